@@ -1,0 +1,49 @@
+//! A request, in the words that a policy has for it.
+
+use serde::Deserialize;
+use strum::{Display, IntoStaticStr};
+
+/// A kind of change, as a policy's `changes` lists it.
+#[derive(Clone, Copy, PartialEq, Deserialize, Display, IntoStaticStr)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Change {
+    Scopes,
+    Expiry,
+    Properties,
+    Persistent,
+    Rotate,
+    Binding,
+    AuthorizationDetails,
+    ExternalAttachment,
+    TokenValue,
+    JwtClaims,
+    Resources,
+    Authentication,
+    ClientIdentity,
+}
+
+impl Change {
+    /// The kinds that are paired with `true`.
+    pub fn those<const N: usize>(kinds: [(Self, bool); N]) -> Vec<Self> {
+        kinds.into_iter().filter_map(|(kind, made)| made.then_some(kind)).collect()
+    }
+}
+
+/// How long the request's field of this name lets a token live.
+#[derive(Clone, Copy)]
+pub enum Lifetime {
+    Millis(&'static str, i64),
+    /// For ever, or for a time that Authlete chooses.
+    Unbounded(&'static str),
+    /// The field is unset, so Authlete's default applies.
+    Default(&'static str),
+}
+
+#[derive(Default)]
+pub struct Demand<'a> {
+    pub changes: Vec<Change>,
+    /// The scopes to be put on a token.
+    pub scopes: Option<&'a [String]>,
+    pub lifetimes: Vec<Lifetime>,
+}

@@ -1,0 +1,59 @@
+//! Who is calling, and what it may do.
+
+mod demand;
+mod identity;
+mod policy;
+mod rules;
+
+use std::sync::Arc;
+
+use http::HeaderMap;
+
+pub use self::{
+    demand::{Change, Demand, Lifetime},
+    identity::{Peer, Unidentified},
+    policy::Policy,
+    rules::Denial,
+};
+use crate::{method::Method, reload::Watched};
+
+pub struct Access {
+    /// The methods that are on, for anyone.
+    pub methods: Vec<Method>,
+    pub policy: Option<Arc<Watched<Policy>>>,
+    pub verifies_certificates: bool,
+}
+
+pub struct Caller {
+    pub name: String,
+    /// `None` where there is no policy.
+    rules: Option<Arc<rules::Rules>>,
+}
+
+impl Access {
+    pub fn identify(&self, headers: &HeaderMap, peer: &Peer) -> Result<Caller, Unidentified> {
+        if let Some(policy) = &self.policy {
+            let rules = identity::find(&policy.get(), headers, peer)?;
+            return Ok(Caller { name: rules.name.clone(), rules: Some(rules) });
+        }
+        let name = match &peer.certificate_names {
+            Some(names) => names.first().map_or("unnamed certificate", String::as_str),
+            None if self.verifies_certificates => return Err(Unidentified::NoCertificate),
+            None => "anonymous",
+        };
+        Ok(Caller { name: name.into(), rules: None })
+    }
+
+    pub fn permit_method(&self, caller: &Caller, method: Method) -> Result<(), Denial> {
+        if !self.methods.contains(&method) {
+            return Err(Denial::MethodOff(method));
+        }
+        caller.rules.as_ref().map_or(Ok(()), |rules| rules.permit_method(method))
+    }
+}
+
+impl Caller {
+    pub fn permit(&self, demand: &Demand) -> Result<(), Denial> {
+        self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(demand))
+    }
+}

@@ -1,0 +1,164 @@
+//! The policy file.
+
+use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{Change, rules::Rules};
+use crate::method::Method;
+
+#[derive(Default)]
+pub struct Policy {
+    callers: Vec<Arc<Rules>>,
+    pub(super) keys: HashMap<[u8; 32], Arc<Rules>>,
+    pub(super) certificates: HashMap<String, Arc<Rules>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    caller: Option<Vec<Entry>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Entry {
+    name: Spanned<String>,
+    #[serde(default)]
+    key_sha256: Vec<Spanned<String>>,
+    #[serde(default)]
+    certificate: Vec<Spanned<String>>,
+    #[serde(default)]
+    methods: Vec<Method>,
+    #[serde(default)]
+    changes: Vec<Change>,
+    #[serde(default)]
+    scopes: Vec<Spanned<String>>,
+    max_lifetime: Option<Spanned<String>>,
+}
+
+/// What is wrong, and at which bytes of the file.
+type Mistake = (Range<usize>, String);
+
+impl Policy {
+    /// An error has line numbers but no values: one may be a key pasted in
+    /// where its hash belongs.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let mut policy = Self::default();
+        let mut mistakes = Vec::new();
+        match toml::from_str::<File>(text) {
+            Ok(File { caller: Some(entries) }) => {
+                entries.into_iter().for_each(|entry| policy.add(entry, &mut mistakes));
+            }
+            Ok(_) => {
+                return Err(
+                    "it has no [[caller]]; add one, or write `caller = []` to deny everyone".into(),
+                );
+            }
+            Err(error) => {
+                mistakes.push((error.span().unwrap_or_default(), without_values(error.message())))
+            }
+        }
+        let lines = mistakes.iter().map(|(span, mistake)| {
+            let line = text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1;
+            format!("line {line}: {mistake}")
+        });
+        if mistakes.is_empty() { Ok(policy) } else { Err(lines.collect::<Vec<_>>().join("; ")) }
+    }
+
+    fn add(&mut self, entry: Entry, mistakes: &mut Vec<Mistake>) {
+        let mut require = |holds: bool, value: &Spanned<String>, mistake: &str| {
+            if !holds {
+                mistakes.push((value.span(), mistake.into()));
+            }
+        };
+        let name = entry.name.get_ref();
+        require(!name.trim().is_empty(), &entry.name, "the name is empty; give the caller one");
+        let unique = self.callers.iter().all(|caller| caller.name != *name);
+        require(unique, &entry.name, "another caller has this name; rename or merge them");
+        let identifiable = !entry.key_sha256.is_empty() || !entry.certificate.is_empty();
+        require(
+            identifiable,
+            &entry.name,
+            "nothing identifies this caller; add `key_sha256` or `certificate`",
+        );
+        for scope in &entry.scopes {
+            let stem = scope.get_ref().strip_suffix('*').unwrap_or(scope.get_ref());
+            let valid = !scope.get_ref().is_empty()
+                && !stem.contains(|c: char| c == '*' || c.is_whitespace());
+            require(valid, scope, "write one scope per string, with `*` only at its end");
+        }
+        let max_lifetime = entry.max_lifetime.map(|text| {
+            let lifetime = humantime::parse_duration(text.get_ref()).unwrap_or(Duration::ZERO);
+            require(
+                !lifetime.is_zero(),
+                &text,
+                "`max_lifetime` must be a positive duration, such as \"24h\"",
+            );
+            lifetime
+        });
+
+        let rules = Arc::new(Rules {
+            name: name.clone(),
+            methods: entry.methods,
+            changes: entry.changes,
+            scopes: entry.scopes.into_iter().map(Spanned::into_inner).collect(),
+            max_lifetime,
+        });
+        let is_own =
+            |holder: Option<Arc<Rules>>| holder.is_none_or(|holder| Arc::ptr_eq(&holder, &rules));
+        for key in &entry.key_sha256 {
+            let mut hash = [0; 32];
+            let is_hash = hex::decode_to_slice(key.get_ref(), &mut hash).is_ok();
+            require(
+                is_hash,
+                key,
+                "`key_sha256` takes a key's SHA-256 as 64 hex digits, not the key; `keygen` prints one",
+            );
+            let own = !is_hash || is_own(self.keys.insert(hash, Arc::clone(&rules)));
+            require(own, key, "another caller has this key; give each its own");
+        }
+        for certificate in &entry.certificate {
+            // A URI is compared exactly, a DNS name in any case.
+            let name = certificate.get_ref();
+            let name = if name.contains(':') { name.clone() } else { name.to_ascii_lowercase() };
+            let valid = !name.is_empty() && !name.contains(|c: char| c == '*' || c.is_whitespace());
+            require(
+                valid,
+                certificate,
+                "`certificate` takes a whole URI or DNS name, with no wildcard",
+            );
+            let own = is_own(self.certificates.insert(name, Arc::clone(&rules)));
+            require(
+                own,
+                certificate,
+                "another caller has this certificate name; give each its own",
+            );
+        }
+        self.callers.push(rules);
+    }
+
+    /// Each caller's name, with each method that it lists.
+    pub fn grants(&self) -> impl Iterator<Item = (&str, Method)> {
+        self.callers
+            .iter()
+            .flat_map(|caller| caller.methods.iter().map(|method| (caller.name.as_str(), *method)))
+    }
+
+    pub fn has_keys(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    pub fn has_certificates(&self) -> bool {
+        !self.certificates.is_empty()
+    }
+}
+
+/// serde quotes a string of the wrong type: `invalid type: string "...", expected`.
+fn without_values(message: &str) -> String {
+    match (message.split_once("string \""), message.rsplit_once('"')) {
+        (Some((before, _)), Some((_, after))) => format!("{before}a string{after}"),
+        _ => message.trim().into(),
+    }
+}

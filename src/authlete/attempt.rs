@@ -1,0 +1,114 @@
+//! One HTTP round trip to Authlete.
+
+use std::time::Duration;
+
+use http::{
+    HeaderName, HeaderValue, StatusCode,
+    header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE},
+};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{
+    Client, Credential, Error, Exchange, Kind, Object, Request, hold, latch::Latch, reply::Reply,
+    request::Payload,
+};
+use crate::{
+    body::{ReadError, read_limited},
+    telemetry::Span,
+};
+
+const MAX_REPLY_BYTES: usize = 4 * 1024 * 1024;
+
+/// Ends an attempt that hangs, however distant the deadline is.
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How long a reply is still awaited once the caller has gone, so that the
+/// audit line can say what became of the request.
+const ORPHAN_GRACE: Duration = Duration::from_secs(2);
+
+const JSON: HeaderValue = HeaderValue::from_static("application/json");
+
+impl Client {
+    pub(super) async fn attempt<T>(
+        &self,
+        request: &Request,
+        credential: &Credential,
+        exchange: &mut Exchange,
+        span: &Span,
+        read: impl Fn(&Object) -> Option<T>,
+    ) -> Result<T, Error> {
+        let latch = Latch::default();
+        let mut http = request.line(&self.upstream.endpoints);
+        let headers = http.headers_mut();
+        headers.insert(AUTHORIZATION, credential.header.clone());
+        headers.insert(ACCEPT, JSON);
+        headers
+            .insert(const { HeaderName::from_static("request-id") }, exchange.request_id.clone());
+        span.propagate(headers);
+        if let Payload::Json(body) = &request.payload {
+            headers.insert(CONTENT_TYPE, JSON);
+            *http.body_mut() = Some(latch.guard(body.clone()));
+        } else {
+            latch.mark_sent();
+        }
+
+        exchange.attempts += 1;
+        exchange.result_code = None;
+        let reply = self.await_reply(http, &latch, exchange).await;
+        if let Ok(reply) = &reply {
+            span.set("http.response.status_code", i64::from(reply.status.as_u16()));
+        }
+        let result = reply.and_then(|reply| {
+            reply.interpret(request, credential, &mut exchange.result_code, read)
+        });
+        result.map_err(|mut error| {
+            if !latch.withdraw() && error.kind.leaves_doubt() {
+                exchange.in_doubt = true;
+                error.outcome_unknown = !request.repeatable;
+            }
+            error
+        })
+    }
+
+    async fn await_reply(
+        &self,
+        http: reqwest::Request,
+        latch: &Latch,
+        exchange: &Exchange,
+    ) -> Result<Reply, Error> {
+        let limit = exchange.deadline.min(Instant::now() + ATTEMPT_TIMEOUT);
+        let orphaned = async {
+            exchange.gone.cancelled().await;
+            if !latch.withdraw() {
+                sleep(ORPHAN_GRACE).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            reply = self.fetch(http) => reply,
+            () = sleep_until(limit) => Err(match limit == exchange.deadline {
+                true => Kind::Deadline.into(),
+                false => Error::new(Kind::Interrupted, "no reply in 60 s"),
+            }),
+            () = orphaned => Err(Kind::Abandoned.into()),
+            () = self.cutoff.cancelled() => Err(Kind::Stopping.into()),
+        }
+    }
+
+    async fn fetch(&self, http: reqwest::Request) -> Result<Reply, Error> {
+        let response = self.upstream.http.execute(http).await?;
+        let status = response.status();
+        let throttled = status == StatusCode::TOO_MANY_REQUESTS;
+        let wait = throttled.then(|| hold::requested_wait(response.headers())).flatten();
+        let body = match read_limited(reqwest::Body::from(response), MAX_REPLY_BYTES).await {
+            Ok(body) => body,
+            // A failure's status says enough without its body.
+            Err(_) if !status.is_success() => Default::default(),
+            Err(ReadError::TooLarge) => {
+                return Err(Error::new(Kind::BadResponse, "it is over 4 MiB"));
+            }
+            Err(ReadError::Cut(error)) => return Err(error.into()),
+        };
+        Ok(Reply { status, wait, body })
+    }
+}

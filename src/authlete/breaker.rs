@@ -1,0 +1,109 @@
+//! The circuit breaker.
+//!
+//! Callers' failures only raise suspicion: a short deadline, or a request that
+//! makes Authlete answer 500, looks just like an outage. A probe of our own
+//! decides whether the breaker opens, and when it closes.
+
+use std::{
+    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    time::Duration,
+};
+
+use http::HeaderValue;
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
+
+use super::{Client, Error, Exchange, Kind, Request, wire};
+use crate::{crypto::random_secret, telemetry::Span};
+
+/// How many attempts in a row must fail before a probe is sent.
+const SUSPICIOUS_RUN: u32 = 20;
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Breaker {
+    open: AtomicBool,
+    failures: AtomicU32,
+    suspicion: Notify,
+}
+
+impl Breaker {
+    pub fn is_open(&self) -> bool {
+        self.open.load(Relaxed)
+    }
+
+    pub fn record(&self, failed: bool) {
+        if !failed {
+            self.failures.store(0, Relaxed);
+        } else if self.failures.fetch_add(1, Relaxed) >= SUSPICIOUS_RUN - 1 {
+            self.suspicion.notify_one();
+        }
+    }
+
+    fn is_suspicious(&self) -> bool {
+        self.failures.load(Relaxed) >= SUSPICIOUS_RUN
+    }
+}
+
+impl Client {
+    /// Runs the breaker until it next opens or closes, and says if it is open.
+    pub async fn next_breaker_change(&self, probe_timeout: Duration) -> bool {
+        let breaker = &self.breaker;
+        let outage = async || {
+            self.probe(probe_timeout).await.err().filter(|error| error.kind.suggests_outage())
+        };
+        let opening = !breaker.is_open();
+        if opening {
+            let error = loop {
+                while !breaker.is_suspicious() {
+                    breaker.suspicion.notified().await;
+                }
+                match outage().await {
+                    Some(error) if breaker.is_suspicious() => break error,
+                    _ => breaker.record(false),
+                }
+                sleep(PROBE_INTERVAL).await;
+            };
+            tracing::warn!(cause = error.to_string(), "the circuit breaker opened");
+        } else {
+            sleep(PROBE_INTERVAL).await;
+            while outage().await.is_some() {
+                sleep(PROBE_INTERVAL).await;
+            }
+            breaker.record(false);
+            tracing::info!("the circuit breaker closed");
+        }
+        breaker.open.store(opening, Relaxed);
+        self.metrics.set_breaker_open(opening);
+        opening
+    }
+
+    /// Updates a random token, which cannot exist, with no change. Only a
+    /// working Authlete that accepts our credentials answers NOT_FOUND.
+    pub async fn probe(&self, timeout: Duration) -> Result<(), Error> {
+        let token =
+            random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
+        let request =
+            Request::update(wire::Update { access_token: Some(token), ..Default::default() })?;
+        if let Some(wait) = self.holds.get(request.method).remaining() {
+            return Err(Kind::RateLimited(Some(wait)).into());
+        }
+        let request_id = HeaderValue::from_static("authlete-grpc-probe");
+        let mut exchange = Exchange::new(Instant::now() + timeout, request_id, Span::default());
+        let credential = self.upstream.credential.get();
+        match self
+            .attempt(&request, &credential, &mut exchange, &Span::default(), |_| Some(()))
+            .await
+        {
+            Ok(()) => Err(Error::new(
+                Kind::BadResponse,
+                "it says that a token which cannot exist was updated",
+            )),
+            Err(error) if error.kind == Kind::NotFound => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! The ways in which a request to Authlete fails.
+
+use std::{error::Error as _, io, time::Duration};
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Kind {
+    #[error("Authlete refused the request")]
+    BadRequest,
+    #[error("Authlete forbids the request")]
+    Forbidden,
+    #[error("Authlete has no such token")]
+    NotFound,
+    #[error("Authlete reported an internal error")]
+    Internal,
+    #[error("Authlete refused this server's credentials")]
+    Unauthorized,
+    #[error("Authlete denies this server's credentials access")]
+    AccessDenied,
+    #[error("this server's settings do not lead to Authlete's token API")]
+    Misconfigured,
+    /// Holds the wait that Authlete asked for, if it named one.
+    #[error("Authlete's rate limit was reached")]
+    RateLimited(Option<Duration>),
+    #[error("cannot connect to Authlete")]
+    Unreachable,
+    #[error("TLS with Authlete failed")]
+    Tls,
+    #[error("Authlete is failing, so the circuit breaker is open")]
+    BreakerOpen,
+    #[error("Authlete failed, or its reply was cut")]
+    Interrupted,
+    #[error("Authlete's reply cannot be understood")]
+    BadResponse,
+    #[error("the deadline passed before Authlete answered")]
+    Deadline,
+    #[error("the caller went away")]
+    Abandoned,
+    #[error("the server is shutting down")]
+    Stopping,
+}
+
+impl Kind {
+    /// Whether a request that was sent and failed like this may have been applied.
+    pub(super) fn leaves_doubt(self) -> bool {
+        matches!(
+            self,
+            Self::Interrupted
+                | Self::BadResponse
+                | Self::Deadline
+                | Self::Abandoned
+                | Self::Stopping
+        )
+    }
+
+    /// Whether an outage would fail a request like this.
+    pub(super) fn suggests_outage(self) -> bool {
+        matches!(
+            self,
+            Self::Unreachable | Self::Tls | Self::Interrupted | Self::Deadline | Self::Abandoned
+        )
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{kind}{}", .detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default())]
+pub struct Error {
+    pub kind: Kind,
+    /// Free of secrets: our own words, or text that went through `scrub`.
+    detail: Option<String>,
+    /// The request must not be repeated, and may have been applied.
+    pub outcome_unknown: bool,
+}
+
+impl Error {
+    pub(super) fn new(kind: Kind, detail: impl Into<String>) -> Self {
+        Self { detail: Some(detail.into()), ..kind.into() }
+    }
+}
+
+impl From<Kind> for Error {
+    fn from(kind: Kind) -> Self {
+        Self { kind, detail: None, outcome_unknown: false }
+    }
+}
+
+impl From<reqwest::Error> for Error {
+    fn from(error: reqwest::Error) -> Self {
+        // Delete's URL holds a token.
+        let error = error.without_url();
+        let mut cause = error.source().unwrap_or(&error);
+        while let Some(deeper) = underlying(cause) {
+            cause = deeper;
+        }
+        let kind = match (error.is_connect(), cause.is::<rustls::Error>()) {
+            (true, true) => Kind::Tls,
+            (true, false) => Kind::Unreachable,
+            (false, _) => Kind::Interrupted,
+        };
+        Self::new(kind, cause.to_string())
+    }
+}
+
+/// Like `source`, which on an `io::Error` skips the error that it wraps.
+fn underlying<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> Option<&'a (dyn std::error::Error + 'static)> {
+    match error.downcast_ref::<io::Error>() {
+        Some(io) => Some(io.get_ref()?),
+        None => error.source(),
+    }
+}

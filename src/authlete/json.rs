@@ -1,0 +1,101 @@
+//! A lenient view of Authlete's JSON.
+//!
+//! By the time a reply arrives, the change is made. So a member that is
+//! missing, null or of another type reads as absent, and never fails the rest.
+
+use std::{borrow::Cow, fmt};
+
+use serde::{
+    Deserialize, Deserializer,
+    de::{MapAccess, Visitor},
+};
+use serde_json::value::RawValue;
+
+#[derive(Default)]
+pub struct Object<'a>(Vec<(Name<'a>, &'a RawValue)>);
+
+#[derive(Deserialize)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl<'a> Object<'a> {
+    /// serde's error is dropped, since it can quote the text.
+    pub fn parse(text: &'a str) -> Option<Self> {
+        serde_json::from_str(text).ok()
+    }
+
+    /// A string, or the digits of a number.
+    pub fn text(&self, name: &str) -> Option<String> {
+        text(self.get(name)?)
+    }
+
+    /// A whole number, also when it is quoted or written as `1.0e3`.
+    pub fn integer(&self, name: &str) -> Option<i64> {
+        let digits = self.get(name)?.get().trim_matches('"');
+        digits.parse().ok().or_else(|| {
+            let float = digits.parse::<f64>().ok().filter(|float| float.abs() < 2f64.powi(53));
+            float.map(|float| float as i64)
+        })
+    }
+
+    pub fn flag(&self, name: &str) -> Option<bool> {
+        self.get(name)?.get().trim_matches('"').parse().ok()
+    }
+
+    pub fn object(&self, name: &str) -> Option<Self> {
+        Self::parse(self.get(name)?.get())
+    }
+
+    pub fn texts(&self, name: &str) -> Vec<String> {
+        self.items(name).filter_map(text).collect()
+    }
+
+    pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> {
+        self.items(name).filter_map(|item| Self::parse(item.get()))
+    }
+
+    /// JSON text, whether it came inside a string or as an object.
+    pub fn json_text(&self, name: &str) -> Option<String> {
+        let value = self.get(name)?;
+        text(value).or_else(|| value.get().starts_with('{').then(|| value.get().into()))
+    }
+
+    fn items(&self, name: &str) -> impl Iterator<Item = &'a RawValue> + use<'a> {
+        let items = self.get(name).and_then(|list| serde_json::from_str::<Vec<_>>(list.get()).ok());
+        items.into_iter().flatten()
+    }
+
+    fn get(&self, name: &str) -> Option<&'a RawValue> {
+        let (_, value) = self.0.iter().rfind(|(key, _)| key.0 == name)?;
+        Some(*value).filter(|value| value.get() != "null")
+    }
+}
+
+fn text(value: &RawValue) -> Option<String> {
+    let json = value.get();
+    match json.bytes().next()? {
+        b'"' => serde_json::from_str(json).ok(),
+        b'-' | b'0'..=b'9' => Some(json.into()),
+        _ => None,
+    }
+}
+
+impl<'de> Deserialize<'de> for Object<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Object(Vec::with_capacity(12)))
+    }
+}
+
+impl<'de> Visitor<'de> for Object<'de> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
+        while let Some(member) = members.next_entry()? {
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}

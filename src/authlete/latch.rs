@@ -1,0 +1,77 @@
+//! Knows for certain whether a request's body has left.
+//!
+//! reqwest's errors do not tell: "connection closed before message completed"
+//! also comes after the server has read a whole POST. But Authlete cannot apply
+//! a body that the connection never asked us for.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU8, Ordering::SeqCst},
+    },
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+
+const WAITING: u8 = 0;
+const SENT: u8 = 1;
+const WITHDRAWN: u8 = 2;
+
+#[derive(Clone, Default)]
+pub struct Latch(Arc<AtomicU8>);
+
+impl Latch {
+    /// A body that is sent only if the latch is not withdrawn first.
+    pub fn guard(&self, bytes: Bytes) -> reqwest::Body {
+        reqwest::Body::wrap(GuardedBody { bytes: Some(bytes), latch: self.clone() })
+    }
+
+    /// Returns true if the body has not been sent, and now never will be.
+    pub fn withdraw(&self) -> bool {
+        self.settle(WITHDRAWN)
+    }
+
+    /// Returns true unless the body was withdrawn.
+    pub fn mark_sent(&self) -> bool {
+        self.settle(SENT)
+    }
+
+    fn settle(&self, state: u8) -> bool {
+        self.0
+            .compare_exchange(WAITING, state, SeqCst, SeqCst)
+            .err()
+            .is_none_or(|earlier| earlier == state)
+    }
+}
+
+struct GuardedBody {
+    bytes: Option<Bytes>,
+    latch: Latch,
+}
+
+impl http_body::Body for GuardedBody {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        Poll::Ready(self.bytes.take().map(|bytes| match self.latch.mark_sent() {
+            true => Ok(Frame::data(bytes)),
+            false => Err(io::Error::other("the request was withdrawn")),
+        }))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.bytes.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.bytes.as_ref().map_or(0, |bytes| bytes.len() as u64))
+    }
+}

@@ -1,0 +1,98 @@
+//! The client of Authlete's REST API. It knows nothing of gRPC.
+
+mod attempt;
+mod breaker;
+mod credential;
+mod error;
+mod hold;
+mod json;
+mod latch;
+mod reply;
+mod request;
+mod retry;
+mod scrub;
+mod transport;
+pub mod wire;
+
+use std::{sync::Arc, time::Duration};
+
+use http::HeaderValue;
+use reqwest::Url;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tower::retry::budget::TpsBudget;
+
+pub use self::{
+    credential::Credential,
+    error::{Error, Kind},
+    json::Object,
+    request::{Request, endpoints},
+    transport::{http_client, is_loopback},
+};
+use crate::{
+    method::PerMethod,
+    reload::Watched,
+    telemetry::{Metrics, Span},
+};
+
+/// Where Authlete is, and how to reach it.
+pub struct Upstream {
+    pub http: reqwest::Client,
+    pub endpoints: PerMethod<Url>,
+    pub credential: Arc<Watched<Credential>>,
+}
+
+pub struct Client {
+    upstream: Upstream,
+    max_attempts: u32,
+    budget: TpsBudget,
+    holds: PerMethod<hold::Hold>,
+    breaker: breaker::Breaker,
+    metrics: Arc<Metrics>,
+    /// Cancelled when the process is about to exit and calls must answer now.
+    cutoff: CancellationToken,
+}
+
+impl Client {
+    pub fn new(upstream: Upstream, max_attempts: u32, metrics: Arc<Metrics>) -> Self {
+        Self {
+            upstream,
+            max_attempts,
+            budget: retry::budget(),
+            holds: PerMethod::default(),
+            breaker: breaker::Breaker::default(),
+            metrics,
+            cutoff: CancellationToken::new(),
+        }
+    }
+
+    /// Ends every call in flight at once, each with an answer that is true.
+    pub fn cut_off(&self) {
+        self.cutoff.cancel();
+    }
+}
+
+/// One caller's dealings with Authlete, over all its requests and attempts.
+pub struct Exchange {
+    pub deadline: Instant,
+    /// Cancelled when the caller has gone.
+    pub gone: CancellationToken,
+    pub request_id: HeaderValue,
+    pub span: Span,
+    pub attempts: u32,
+    /// The result code in the latest reply.
+    pub result_code: Option<String>,
+    /// Whether an attempt that failed may have been applied all the same.
+    pub in_doubt: bool,
+}
+
+impl Exchange {
+    pub fn new(deadline: Instant, request_id: HeaderValue, span: Span) -> Self {
+        let gone = CancellationToken::new();
+        Self { deadline, gone, request_id, span, attempts: 0, result_code: None, in_doubt: false }
+    }
+
+    pub fn time_left(&self) -> Duration {
+        self.deadline.saturating_duration_since(Instant::now())
+    }
+}

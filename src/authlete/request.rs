@@ -1,0 +1,108 @@
+//! A request to Authlete, encoded once and sent unchanged on every attempt.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::Url;
+use serde::Serialize;
+
+use super::{Error, Kind, wire};
+use crate::method::{Method, PerMethod};
+
+/// Everything but the unreserved characters of RFC 3986.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// The URL of each operation. `service_id` is set for v3.
+pub fn endpoints(base: &Url, service_id: Option<&str>) -> PerMethod<Url> {
+    let prefix = base.path().trim_end_matches('/');
+    let prefix = prefix.strip_suffix("/api").unwrap_or(prefix);
+    let service = service_id.map(|id| format!("/{id}")).unwrap_or_default();
+    PerMethod::new(|method| {
+        let operation = match method {
+            Method::Update => "update",
+            Method::List => "get/list",
+            Method::Revoke => "revoke",
+            Method::Delete => "delete",
+            Method::Create => "create",
+        };
+        let mut url = base.clone();
+        url.set_path(&format!("{prefix}/api{service}/auth/token/{operation}"));
+        url
+    })
+}
+
+pub struct Request {
+    pub(super) method: Method,
+    pub(super) payload: Payload,
+    /// Sending it twice does no harm.
+    pub(super) repeatable: bool,
+    /// An HTTP 404 can mean that the token it names does not exist.
+    pub(super) may_lack_token: bool,
+}
+
+pub(super) enum Payload {
+    Json(Bytes),
+    Query(String),
+    Segment(String),
+}
+
+impl Request {
+    pub fn update(body: wire::Update) -> Result<Self, Error> {
+        let repeatable = body.access_token_value_updated != Some(true);
+        Ok(Self { repeatable, ..Self::new(Method::Update, json(&body)?) })
+    }
+
+    pub fn create(body: wire::Create) -> Result<Self, Error> {
+        Ok(Self { repeatable: false, ..Self::new(Method::Create, json(&body)?) })
+    }
+
+    pub fn revoke(body: wire::Revoke) -> Result<Self, Error> {
+        let may_lack_token = !matches!(body, wire::Revoke::Owner { .. });
+        Ok(Self { may_lack_token, ..Self::new(Method::Revoke, json(&body)?) })
+    }
+
+    /// `identifier` must not be empty or dots alone, which no encoding protects.
+    pub fn delete(identifier: String) -> Self {
+        Self { may_lack_token: true, ..Self::new(Method::Delete, Payload::Segment(identifier)) }
+    }
+
+    pub fn list(client: Option<&str>, subject: Option<&str>, range: Range<i32>) -> Self {
+        let filters: String = [("clientIdentifier", client), ("subject", subject)]
+            .into_iter()
+            .filter_map(|(name, value)| {
+                Some(format!("{name}={}&", utf8_percent_encode(value?, ESCAPED)))
+            })
+            .collect();
+        let query = format!("{filters}start={}&end={}", range.start, range.end);
+        Self::new(Method::List, Payload::Query(query))
+    }
+
+    fn new(method: Method, payload: Payload) -> Self {
+        Self { method, payload, repeatable: true, may_lack_token: false }
+    }
+
+    /// The HTTP request, as yet without headers or a body.
+    pub(super) fn line(&self, endpoints: &PerMethod<Url>) -> reqwest::Request {
+        let mut url = endpoints.get(self.method).clone();
+        let verb = match &self.payload {
+            Payload::Json(_) => http::Method::POST,
+            Payload::Query(query) => {
+                url.set_query(Some(query));
+                http::Method::GET
+            }
+            Payload::Segment(segment) => {
+                url.set_path(&format!("{}/{}", url.path(), utf8_percent_encode(segment, ESCAPED)));
+                http::Method::DELETE
+            }
+        };
+        reqwest::Request::new(verb, url)
+    }
+}
+
+fn json(body: &impl Serialize) -> Result<Payload, Error> {
+    let mut bytes = Vec::with_capacity(256);
+    serde_json::to_writer(&mut bytes, body)
+        .map_err(|_| Error::new(Kind::BadRequest, "it has no JSON form"))?;
+    Ok(Payload::Json(bytes.into()))
+}

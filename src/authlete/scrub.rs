@@ -1,0 +1,122 @@
+//! Takes secrets out of Authlete's messages, which can quote a token.
+
+use std::collections::HashSet;
+
+use serde_json::Value;
+
+use super::{
+    Credential,
+    request::{Payload, Request},
+};
+use crate::text::clip;
+
+const MAX_MESSAGE_BYTES: usize = 400;
+
+/// A word is hidden if it shares this many bytes in a row with a secret, which
+/// catches a secret that is quoted in part.
+const SHARED_RUN: usize = 8;
+
+/// A secret shorter than this is matched only as a whole word, or a property
+/// value of `1` would blot out most of a message.
+const SHORT_SECRET: usize = 4;
+
+/// A run of this many base64url characters may be a token we never saw.
+const TOKEN_LIKE_RUN: usize = 20;
+
+/// The members whose values are not secret. Any other, known or not, is.
+const PUBLIC_MEMBERS: [&str; 9] = [
+    "action",
+    "clientIdentifier",
+    "grantType",
+    "key",
+    "resultCode",
+    "resultMessage",
+    "scopes",
+    "tokenType",
+    "type",
+];
+
+/// Every secret that one attempt touched.
+pub struct Secrets(Vec<String>);
+
+impl Secrets {
+    pub fn of(request: &Request, credential: &Credential, reply: &str) -> Self {
+        let mut secrets = Self(credential.forms().map(String::from).into());
+        secrets.collect(serde_json::from_str(reply).unwrap_or_default());
+        match &request.payload {
+            Payload::Json(body) => {
+                secrets.collect(serde_json::from_slice(body).unwrap_or_default())
+            }
+            Payload::Segment(token) => secrets.0.push(token.clone()),
+            Payload::Query(_) => {}
+        }
+        secrets
+    }
+
+    fn collect(&mut self, value: Value) {
+        match value {
+            Value::String(text) => self.0.push(text),
+            Value::Array(items) => items.into_iter().for_each(|item| self.collect(item)),
+            Value::Object(members) => members
+                .into_iter()
+                .filter(|(name, _)| !PUBLIC_MEMBERS.contains(&name.as_str()))
+                .for_each(|(_, member)| self.collect(member)),
+            _ => {}
+        }
+    }
+
+    /// `message` cut short and on one line, with each suspect word hidden.
+    pub fn scrub(&self, message: &str) -> String {
+        let message = clip(message, MAX_MESSAGE_BYTES);
+        let quoted = self.quoted_in(&message);
+        let mut offset = 0;
+        let mut words = Vec::new();
+        for piece in message.split_inclusive(is_gap) {
+            let span = offset..offset + piece.len();
+            offset = span.end;
+            let word = piece.trim_end_matches(is_gap);
+            let word_end = span.start + word.len();
+            let is_quoted =
+                quoted.iter().any(|(start, end)| *start < word_end && span.start < *end);
+            if !word.is_empty() {
+                words.push(if is_quoted || is_suspect(word) { "[redacted]" } else { word });
+            }
+        }
+        words.join(" ")
+    }
+
+    /// The byte ranges of `message` that come from a secret.
+    fn quoted_in(&self, message: &str) -> HashSet<(usize, usize)> {
+        let runs: HashSet<&[u8]> = message.as_bytes().windows(SHARED_RUN).collect();
+        let secret_runs = self.0.iter().flat_map(|secret| secret.as_bytes().windows(SHARED_RUN));
+        let shared: HashSet<&[u8]> = secret_runs.filter(|run| runs.contains(run)).collect();
+        let windows = message.as_bytes().windows(SHARED_RUN).enumerate();
+        let mut ranges: HashSet<_> = windows
+            .filter(|(_, run)| shared.contains(run))
+            .map(|(at, _)| (at, at + SHARED_RUN))
+            .collect();
+
+        let short: HashSet<&String> =
+            self.0.iter().filter(|secret| (1..SHARED_RUN).contains(&secret.len())).collect();
+        let in_word = |at: usize| message.as_bytes().get(at).is_some_and(u8::is_ascii_alphanumeric);
+        for secret in short {
+            let found =
+                message.match_indices(secret.as_str()).map(|(at, _)| (at, at + secret.len()));
+            ranges.extend(found.filter(|(start, end)| {
+                secret.len() >= SHORT_SECRET || !(in_word(start.wrapping_sub(1)) || in_word(*end))
+            }));
+        }
+        ranges
+    }
+}
+
+fn is_gap(character: char) -> bool {
+    character.is_whitespace() || character.is_control()
+}
+
+/// Whether a word looks like a token, or is escaped so that a secret in it
+/// would not be recognised.
+fn is_suspect(word: &str) -> bool {
+    let mut runs = word.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_');
+    word.contains(['%', '\\']) || word.contains("&#") || runs.any(|run| run.len() >= TOKEN_LIKE_RUN)
+}

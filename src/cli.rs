@@ -1,0 +1,71 @@
+//! The command line.
+
+use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser};
+
+use crate::config::{ADDRESS_MEND, flags, parse_address};
+
+const VARIABLES: &str = "\
+Variables:
+  AUTHLETE_BASE_URL                    Authlete's API server, as https://HOST
+  AUTHLETE_SERVICE_APIKEY              The service's id (v3) or API key (v2)
+  AUTHLETE_SERVICE_ACCESSTOKEN[_FILE]  The service access token (v3)
+  AUTHLETE_SERVICE_APISECRET[_FILE]    The API secret (v2)
+  AUTHLETE_API_VERSION                 V2 or V3 [default: V2 with an API secret, else V3]
+  HTTPS_PROXY, HTTP_PROXY, NO_PROXY    The proxy to Authlete; never used for loopback
+  RUST_LOG                             The log's level [default: info]; audit lines are always on
+  OTEL_EXPORTER_OTLP_ENDPOINT          Where to export spans; other OTEL_* variables apply too";
+
+pub fn command() -> Command {
+    let sandbox_listen = Arg::new("listen")
+        .long("listen")
+        .value_name("ADDR")
+        .default_value("127.0.0.1:8080")
+        .value_parser(|text: &str| parse_address(text).ok_or(ADDRESS_MEND))
+        .help("Address of the HTTP port");
+    let caller_name = Arg::new("name")
+        .value_name("NAME")
+        .default_value("my-service")
+        .value_parser(NonEmptyStringValueParser::new())
+        .help("The caller's name in the policy and in audit lines");
+    clap::command!()
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .propagate_version(true)
+        .subcommand(with_settings("serve").about("Run the gRPC server"))
+        .subcommand(
+            with_settings("check")
+                .about("Check the settings of `serve`, and prove the credentials against Authlete"),
+        )
+        .subcommand(
+            Command::new("sandbox")
+                .about("Run the stand-in for Authlete's REST API alone")
+                .arg(sandbox_listen),
+        )
+        .subcommand(
+            Command::new("keygen")
+                .about("Print a new caller key and its policy entry")
+                .arg(caller_name),
+        )
+}
+
+/// Values stay text here. clap stops at the first wrong one; `config` reports all.
+fn with_settings(name: &'static str) -> Command {
+    let sandbox = Arg::new("sandbox")
+        .long("sandbox")
+        .action(ArgAction::SetTrue)
+        .help("Use a built-in stand-in for Authlete, which needs no account");
+    let settings = flags::ALL.iter().map(|flag| {
+        let default = flag.default.map(|value| format!(" [default: {value}]")).unwrap_or_default();
+        let help = format!("{}{default} [env: {}]", flag.help, flag.variable());
+        let argument = Arg::new(flag.name).long(flag.name).help(help);
+        match flag.value {
+            Some(value) => argument.value_name(value).allow_negative_numbers(true),
+            None => argument
+                .value_name("BOOL")
+                .num_args(0..=1)
+                .require_equals(true)
+                .default_missing_value("true"),
+        }
+    });
+    Command::new(name).arg(sandbox).args(settings).after_help(VARIABLES)
+}

@@ -1,0 +1,51 @@
+//! `check`: proves the settings, and changes nothing.
+
+use std::{
+    io::{self, Write},
+    sync::Arc,
+};
+
+use super::Outcome;
+use crate::{
+    authlete::{Client, Kind},
+    config::{Settings, Target},
+    method::Method,
+    telemetry::{Metrics, Sink},
+};
+
+pub async fn run(settings: Settings, log: &Sink) -> Outcome {
+    let who = if matches!(settings.target, Target::Sandbox) { "the sandbox" } else { "Authlete" };
+    let upstream = settings.target.open().await?;
+    let url = upstream.endpoints.get(Method::Update).to_string();
+    let client = Client::new(upstream, 1, Arc::new(Metrics::new(log)));
+    match client.probe(settings.timeout).await {
+        Ok(()) => Ok(writeln!(
+            io::stdout(),
+            "OK: the settings are valid, and {who} accepts the credentials at {url}"
+        )?),
+        Err(error) => Err(format!("{error}\n  at {url}\n  {}", mend(error.kind)).into()),
+    }
+}
+
+fn mend(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Unreachable | Kind::Deadline => {
+            "Wrong host, or no route to it: check AUTHLETE_BASE_URL, the proxy variables and the firewall."
+        }
+        Kind::Tls => {
+            "Check that the host speaks TLS and that its certificate names it. For a private CA, give --upstream-ca."
+        }
+        Kind::Unauthorized | Kind::AccessDenied => {
+            "Wrong credentials: check AUTHLETE_SERVICE_APIKEY, and AUTHLETE_SERVICE_ACCESSTOKEN (v3) or \
+             AUTHLETE_SERVICE_APISECRET (v2). They must belong to this host."
+        }
+        Kind::Misconfigured | Kind::BadResponse => {
+            "Wrong host or path: check AUTHLETE_BASE_URL, AUTHLETE_API_VERSION and, for v3, the service id in \
+             AUTHLETE_SERVICE_APIKEY."
+        }
+        Kind::BadRequest | Kind::Forbidden => {
+            "The answer should have been NOT_FOUND; mend what Authlete's message names."
+        }
+        _ => "Nothing is proved. Try again later, and if it stays, check AUTHLETE_BASE_URL.",
+    }
+}

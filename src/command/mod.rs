@@ -1,0 +1,50 @@
+//! What each command does.
+
+mod check;
+mod keygen;
+mod sandbox;
+mod serve;
+mod signal;
+
+use std::{error::Error, time::Duration};
+
+use clap::ArgMatches;
+
+use crate::{
+    config::{self, Settings, Source},
+    telemetry::{Sink, start_logging},
+};
+
+type Outcome = Result<(), Box<dyn Error>>;
+
+/// How long the exit waits for a slow reader of the log.
+const LOG_FLUSH: Duration = Duration::from_millis(250);
+
+pub async fn run(arguments: &ArgMatches) -> Outcome {
+    match arguments.subcommand() {
+        Some(("serve", arguments)) => with_settings(arguments, serve::run).await,
+        Some(("check", arguments)) => with_settings(arguments, check::run).await,
+        Some(("sandbox", arguments)) => {
+            sandbox::run(*arguments.get_one("listen").ok_or("give --listen")?).await
+        }
+        Some(("keygen", arguments)) => {
+            keygen::run(arguments.get_one::<String>("name").ok_or("give a name")?)
+        }
+        _ => Err("give a command; --help lists them".into()),
+    }
+}
+
+async fn with_settings(
+    arguments: &ArgMatches,
+    command: impl AsyncFnOnce(Settings, &Sink) -> Outcome,
+) -> Outcome {
+    let mut source = Source::new(arguments);
+    let (format, levels) = config::logging(&mut source);
+    let log = start_logging(format, levels)?;
+    let outcome = match Settings::load(source) {
+        Ok(settings) => command(settings, &log).await,
+        Err(mistakes) => Err(mistakes.into()),
+    };
+    log.flush_within(LOG_FLUSH);
+    outcome
+}

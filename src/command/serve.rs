@@ -1,0 +1,98 @@
+//! `serve`: the life of the server, top to bottom.
+
+use std::{
+    io::{self, Write},
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::{sync::Semaphore, time::Instant};
+use tokio_util::sync::CancellationToken;
+
+use super::{Outcome, signal};
+use crate::{
+    authlete::Client,
+    config::{Settings, Target},
+    sandbox,
+    server::Server,
+    service::{self, Service},
+    telemetry::{Exporter, Metrics, Sink},
+};
+
+/// The end of `--shutdown-timeout` is kept for the last answers, spans and log
+/// lines: this much, or a quarter of a short limit.
+const EXIT_RESERVE: Duration = Duration::from_secs(1);
+
+pub async fn run(settings: Settings, log: &Sink) -> Outcome {
+    let stop_requested = signal::stop_requested()?;
+    // Each call in flight has a socket to Authlete, and the usual soft limit is 1024.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(cause = error.to_string(), "cannot raise the limit on open files");
+    }
+
+    let is_sandbox = matches!(settings.target, Target::Sandbox);
+    let grpcurl_flags = grpcurl_flags(&settings);
+    let metrics = Arc::new(Metrics::new(log));
+    let service = Service {
+        authlete: Client::new(
+            settings.target.open().await?,
+            settings.max_attempts,
+            Arc::clone(&metrics),
+        ),
+        access: settings.access,
+        metrics,
+        tracer: settings.exporter.as_ref().map(Exporter::tracer),
+        timeout: settings.timeout,
+        max_in_flight: settings.max_in_flight,
+        slots: Semaphore::new(settings.max_in_flight as usize),
+        stopping: CancellationToken::new(),
+    };
+    let server = Server::start(settings.server, Arc::new(service)).await?;
+    if is_sandbox {
+        greet(&grpcurl_flags, server.address);
+    }
+
+    stop_requested.await;
+    tracing::info!("shutting down");
+    let reserve = EXIT_RESERVE.min(settings.shutdown_timeout / 4);
+    let cutoff = Instant::now() + settings.shutdown_timeout - reserve;
+    server.drain(cutoff, cutoff + reserve / 4).await;
+    if let Some(exporter) = settings.exporter {
+        exporter
+            .finish(
+                (cutoff + reserve / 2).duration_since(Instant::now()).min(Duration::from_secs(5)),
+            )
+            .await;
+    }
+    Ok(())
+}
+
+fn grpcurl_flags(settings: &Settings) -> String {
+    let transport = if settings.server.tls.is_some() { "-insecure" } else { "-plaintext" };
+    let identity = match (&settings.access.policy, settings.access.verifies_certificates) {
+        (_, true) => r#" -cert "$CLIENT_CERT" -key "$CLIENT_KEY""#,
+        (Some(_), false) => r#" -H "authorization: Bearer $KEY""#,
+        (None, false) => "",
+    };
+    format!("{transport}{identity}")
+}
+
+fn greet(grpcurl_flags: &str, mut address: SocketAddr) {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let request = format!(
+        r#"{{"accessToken": "{}", "scopes": {{"values": ["read_profile"]}}}}"#,
+        sandbox::ACCESS_TOKEN
+    );
+    // A shell would read the brackets of an IPv6 address as a pattern.
+    let address = if address.is_ipv6() { format!("'{address}'") } else { address.to_string() };
+    // The server is of use even if nobody reads this.
+    let _ = writeln!(
+        io::stdout(),
+        "This is a sandbox: its tokens are made up, and nothing reaches Authlete. Try:\n\n  \
+         grpcurl {grpcurl_flags} -d '{request}' {address} {}/Update\n",
+        service::NAME
+    );
+}

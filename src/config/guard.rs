@@ -1,0 +1,97 @@
+//! The settings that guard the gRPC port: TLS, the policy and the methods.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use strum::VariantArray;
+
+use super::{Source, flags};
+use crate::{
+    access::{Access, Policy},
+    method::Method,
+    reload::Watched,
+    server::tls,
+};
+
+pub struct Guard {
+    pub access: Access,
+    pub tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+}
+
+pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Guard {
+    let [certificate, key, client_ca, policy] =
+        [flags::TLS_CERT, flags::TLS_KEY, flags::TLS_CLIENT_CA, flags::POLICY]
+            .map(|flag| source.file(&flag));
+    let (has_tls, verifies_certificates) = (certificate.is_some(), client_ca.is_some());
+
+    let waived = source.switch(&flags::ALLOW_UNAUTHENTICATED);
+    if let Some(address) = listen.filter(|address| !address.ip().to_canonical().is_loopback())
+        && policy.is_none()
+        && !verifies_certificates
+        && !waived
+    {
+        source.mistake(format!(
+            "anyone who reaches {address} could change any token; give --policy or --tls-client-ca, or pass \
+             --allow-unauthenticated if a mesh guards the port"
+        ));
+    }
+
+    let tls = match (certificate, key) {
+        (Some(certificate), Some(key)) => {
+            let files = [certificate, key].into_iter().chain(client_ca).collect();
+            source.check(Watched::open(files, |texts| {
+                let text = |index: usize| texts.get(index).map(String::as_str);
+                tls::server_config(
+                    text(0).unwrap_or_default(),
+                    text(1).unwrap_or_default(),
+                    text(2),
+                )
+            }))
+        }
+        (None, None) if !verifies_certificates => None,
+        (None, None) => {
+            source.check(Err("--tls-client-ca needs TLS; give --tls-cert and --tls-key too"))
+        }
+        _ => source.check(Err("--tls-cert and --tls-key go together; give both")),
+    };
+
+    let methods = methods(source);
+    let enabled = methods.clone();
+    let policy = policy.and_then(|file| {
+        source.check(Watched::open(vec![file], move |texts| {
+            Policy::parse(&texts.concat())
+                .inspect(|policy| review(policy, &enabled, has_tls, verifies_certificates))
+        }))
+    });
+    Guard { access: Access { methods, policy, verifies_certificates }, tls }
+}
+
+fn methods(source: &mut Source) -> Vec<Method> {
+    let mend = "list some of Update, List, Revoke, Delete and Create, with commas between them";
+    let listed = source.parse(&flags::METHODS, mend, |text| {
+        text.split(',').map(|name| name.trim().parse().ok()).collect()
+    });
+    listed.unwrap_or_else(|| {
+        if source.wants_sandbox() { Method::VARIANTS.into() } else { vec![Method::Update] }
+    })
+}
+
+/// Warns where a valid policy does not fit the other settings. These are not
+/// errors, or they would block the reload that takes a leaked key away.
+fn review(policy: &Policy, enabled: &[Method], has_tls: bool, verifies_certificates: bool) {
+    for (caller, method) in policy.grants().filter(|(_, method)| !enabled.contains(method)) {
+        tracing::warn!(
+            caller,
+            "the policy lists {method}, which is off; add it to --methods, or take it out"
+        );
+    }
+    if policy.has_keys() && !has_tls {
+        tracing::warn!(
+            "callers' keys will travel without TLS; give --tls-cert and --tls-key, unless a mesh encrypts them"
+        );
+    }
+    if policy.has_certificates() && !verifies_certificates {
+        tracing::warn!(
+            "the policy names certificates, but none can be verified; give --tls-client-ca"
+        );
+    }
+}

@@ -1,0 +1,110 @@
+//! Settings, parsed once into types. All mistakes are reported together.
+
+pub mod flags;
+mod guard;
+mod source;
+mod telemetry;
+mod upstream;
+
+use std::{error::Error, net::Ipv4Addr, time::Duration};
+
+pub use self::{
+    source::{ADDRESS_MEND, Mistakes, Source, parse_address},
+    telemetry::logging,
+};
+use crate::{
+    access::Access,
+    authlete::Upstream,
+    sandbox,
+    server::{Limits, Options},
+    telemetry::Exporter,
+};
+
+pub struct Settings {
+    pub target: Target,
+    pub access: Access,
+    pub server: Options,
+    pub exporter: Option<Exporter>,
+    pub timeout: Duration,
+    pub shutdown_timeout: Duration,
+    pub max_attempts: u32,
+    pub max_in_flight: u32,
+}
+
+pub enum Target {
+    Authlete(Box<Upstream>),
+    Sandbox,
+}
+
+impl Target {
+    /// The way to Authlete, or to a sandbox that this starts.
+    pub async fn open(self) -> Result<Upstream, Box<dyn Error>> {
+        match self {
+            Self::Authlete(upstream) => Ok(*upstream),
+            Self::Sandbox => {
+                upstream::of_sandbox(sandbox::start((Ipv4Addr::LOCALHOST, 0).into()).await?)
+            }
+        }
+    }
+}
+
+impl Settings {
+    pub fn load(mut source: Source) -> Result<Self, Mistakes> {
+        let settings = Self::read(&mut source);
+        source.finish(settings)
+    }
+
+    /// Reads every setting before it gives up on any.
+    fn read(source: &mut Source) -> Option<Self> {
+        let target = if source.wants_sandbox() {
+            if source.variable(upstream::BASE_URL).is_some() {
+                tracing::warn!(
+                    "--sandbox is given, so AUTHLETE_BASE_URL and the credentials are not used"
+                );
+            }
+            Some(Target::Sandbox)
+        } else {
+            upstream::load(source).map(|upstream| Target::Authlete(upstream.into()))
+        };
+        let [listen, health_listen, metrics_listen] =
+            [flags::LISTEN, flags::HEALTH_LISTEN, flags::METRICS_LISTEN]
+                .map(|flag| source.address(&flag));
+        let guard::Guard { access, tls } = guard::load(source, listen);
+        let [max_attempts, max_in_flight, max_connections] =
+            [flags::MAX_ATTEMPTS, flags::MAX_IN_FLIGHT, flags::MAX_CONNECTIONS]
+                .map(|flag| source.count(&flag));
+        let [timeout, shutdown_timeout, handshake_timeout, idle_timeout, max_connection_age] = [
+            flags::TIMEOUT,
+            flags::SHUTDOWN_TIMEOUT,
+            flags::HANDSHAKE_TIMEOUT,
+            flags::IDLE_TIMEOUT,
+            flags::MAX_CONNECTION_AGE,
+        ]
+        .map(|flag| source.duration(&flag));
+        let exporter = telemetry::exporter(source);
+
+        let limits = Limits {
+            handshake_timeout: handshake_timeout?,
+            idle_timeout: idle_timeout?,
+            max_connection_age: max_connection_age?,
+        };
+        let max_connections = max_connections? as usize;
+        Some(Self {
+            target: target?,
+            access,
+            server: Options {
+                listen: listen?,
+                health_listen,
+                metrics_listen,
+                tls,
+                max_connections,
+                limits,
+            },
+            exporter,
+            timeout: timeout?,
+            shutdown_timeout: shutdown_timeout?,
+            max_attempts: max_attempts?,
+            max_in_flight: max_in_flight?,
+        })
+    }
+}

@@ -1,0 +1,144 @@
+//! Reads flags and variables, and gathers every mistake on the way.
+
+use std::{
+    env::{self, VarError},
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
+
+use clap::ArgMatches;
+
+use super::flags::Flag;
+use crate::reload::File;
+
+const MAX_COUNT: u32 = 1_000_000;
+const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
+
+/// Every mistake in the settings, each with its mend.
+#[derive(Debug, Default, thiserror::Error)]
+pub struct Mistakes(Vec<String>);
+
+impl fmt::Display for Mistakes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the settings are wrong:")?;
+        self.0
+            .iter()
+            .flat_map(|mistake| mistake.lines())
+            .try_for_each(|line| write!(f, "\n  - {line}"))
+    }
+}
+
+pub struct Source<'a> {
+    arguments: &'a ArgMatches,
+    mistakes: Mistakes,
+}
+
+impl<'a> Source<'a> {
+    pub fn new(arguments: &'a ArgMatches) -> Self {
+        Self { arguments, mistakes: Mistakes::default() }
+    }
+
+    pub fn mistake(&mut self, mistake: impl Into<String>) {
+        let mistake = mistake.into();
+        if !self.mistakes.0.contains(&mistake) {
+            self.mistakes.0.push(mistake);
+        }
+    }
+
+    /// The value of `result`, or `None` once its error is noted.
+    pub fn check<T>(&mut self, result: Result<T, impl Into<String>>) -> Option<T> {
+        result.map_err(|mistake| self.mistake(mistake)).ok()
+    }
+
+    /// `settings`, if nothing was wrong.
+    pub fn finish<T>(self, settings: Option<T>) -> Result<T, Mistakes> {
+        settings.filter(|_| self.mistakes.0.is_empty()).ok_or(self.mistakes)
+    }
+
+    pub fn wants_sandbox(&self) -> bool {
+        self.arguments.get_flag("sandbox")
+    }
+
+    /// A variable, trimmed. An empty one counts as unset.
+    pub fn variable(&mut self, name: &str) -> Option<String> {
+        let value = env::var(name);
+        if let Err(VarError::NotUnicode(_)) = value {
+            self.mistake(format!("{name} is not UTF-8; set it again"));
+        }
+        let value = value.ok()?;
+        Some(value.trim_start_matches('\u{feff}').trim().to_owned())
+            .filter(|value| !value.is_empty())
+    }
+
+    /// A flag, else its variable, else its default; with the name to blame.
+    fn text(&mut self, flag: &Flag) -> Option<(String, String)> {
+        let name = format!("--{}", flag.name);
+        if let Some(value) = self.arguments.get_one::<String>(flag.name) {
+            return Some((name, value.trim().into()));
+        }
+        let variable = flag.variable();
+        match self.variable(&variable) {
+            Some(value) => Some((format!("{variable} ({name})"), value)),
+            None => Some((name, flag.default?.into())),
+        }
+    }
+
+    pub fn parse<T>(
+        &mut self,
+        flag: &Flag,
+        mend: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Option<T> {
+        let (name, text) = self.text(flag)?;
+        self.check(parse(&text).ok_or_else(|| format!("{name} cannot be {text:?}; {mend}")))
+    }
+
+    pub fn switch(&mut self, flag: &Flag) -> bool {
+        let value =
+            self.parse(flag, "use true or false", |text| match text.to_lowercase().as_str() {
+                "true" | "1" | "yes" | "on" => Some(true),
+                "false" | "0" | "no" | "off" => Some(false),
+                _ => None,
+            });
+        value.unwrap_or_default()
+    }
+
+    pub fn count(&mut self, flag: &Flag) -> Option<u32> {
+        let mend = format!("use a whole number from 1 to {MAX_COUNT}");
+        self.parse(flag, &mend, |text| {
+            text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count))
+        })
+    }
+
+    pub fn duration(&mut self, flag: &Flag) -> Option<Duration> {
+        self.parse(
+            flag,
+            "use a positive duration with a unit, such as 500ms, 10s or 5m, up to a year",
+            |text| {
+                humantime::parse_duration(text)
+                    .ok()
+                    .filter(|time| !time.is_zero() && *time <= MAX_DURATION)
+            },
+        )
+    }
+
+    pub fn address(&mut self, flag: &Flag) -> Option<SocketAddr> {
+        self.parse(flag, ADDRESS_MEND, parse_address)
+    }
+
+    pub fn file(&mut self, flag: &Flag) -> Option<File> {
+        let (name, path) = self.text(flag)?;
+        Some(File { label: format!("{name} {path:?}"), path: path.into() })
+    }
+}
+
+pub const ADDRESS_MEND: &str =
+    "use an IP address and a port, such as 127.0.0.1:50051 or [::]:50051";
+
+pub fn parse_address(text: &str) -> Option<SocketAddr> {
+    match text.strip_prefix("localhost:") {
+        Some(port) => Some((Ipv4Addr::LOCALHOST, port.parse().ok()?).into()),
+        None => text.parse().ok(),
+    }
+}

@@ -1,0 +1,61 @@
+//! The settings of logs and traces.
+
+use reqwest::Url;
+use tracing_subscriber::filter::Targets;
+
+use super::{Source, flags};
+use crate::{
+    authlete::http_client,
+    telemetry::{Exporter, LogFormat},
+};
+
+/// The log's format and levels.
+pub fn logging(source: &mut Source) -> (LogFormat, Option<Targets>) {
+    let format = source.parse(&flags::LOG_FORMAT, "use text or json", |text| text.parse().ok());
+    let mistake = "RUST_LOG cannot be read; use a level such as info or debug";
+    let levels = source
+        .variable("RUST_LOG")
+        .and_then(|text| source.check(text.parse().map_err(|_| mistake)));
+    (format.unwrap_or_default(), levels)
+}
+
+/// The span exporter, if the standard variables ask for one.
+pub fn exporter(source: &mut Source) -> Option<Exporter> {
+    let mut otlp = |name| {
+        let for_traces = source.variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"));
+        for_traces.or_else(|| source.variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+    };
+    let (endpoint, protocol) = (otlp("ENDPOINT"), otlp("PROTOCOL"));
+    let wanted = match source.variable("OTEL_TRACES_EXPORTER") {
+        Some(exporters) => {
+            exporters.split(',').any(|name| name.trim().eq_ignore_ascii_case("otlp"))
+        }
+        None => endpoint.is_some(),
+    };
+    if !wanted
+        || source
+            .variable("OTEL_SDK_DISABLED")
+            .is_some_and(|value| value.eq_ignore_ascii_case("true"))
+    {
+        return None;
+    }
+    source.check(start_exporter(
+        endpoint.as_deref().unwrap_or("http://localhost"),
+        protocol.as_deref(),
+    ))
+}
+
+fn start_exporter(endpoint: &str, protocol: Option<&str>) -> Result<Exporter, String> {
+    let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = url.ok_or("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL; write it as http://HOST:PORT or https://HOST:PORT")?;
+    let http = match protocol.map(str::to_lowercase).as_deref() {
+        Some("grpc") => None,
+        Some("http/protobuf") | None => Some(http_client(&url, Vec::new()).map_err(|_| {
+            "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates"
+        })?),
+        Some(_) => return Err("OTEL_EXPORTER_OTLP_PROTOCOL is not supported; use grpc or http/protobuf".into()),
+    };
+    Exporter::start(http, url.scheme() == "https").map_err(|error| {
+        format!("spans cannot be exported ({error}); check the OTEL_EXPORTER_OTLP_* variables")
+    })
+}

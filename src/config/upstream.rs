@@ -1,0 +1,156 @@
+//! The settings that lead to Authlete. No message here repeats a value, since
+//! any of them could be a secret in the wrong variable.
+
+use std::{error::Error, net::SocketAddr, sync::Arc};
+
+use reqwest::{Certificate, Url};
+
+use super::{Source, flags};
+use crate::{
+    authlete::{Credential, Upstream, endpoints, http_client, is_loopback},
+    reload::{File, Watched},
+    sandbox,
+    server::tls,
+};
+
+pub const BASE_URL: &str = "AUTHLETE_BASE_URL";
+const API_VERSION: &str = "AUTHLETE_API_VERSION";
+const API_KEY: &str = "AUTHLETE_SERVICE_APIKEY";
+const API_SECRET: &str = "AUTHLETE_SERVICE_APISECRET";
+const ACCESS_TOKEN: &str = "AUTHLETE_SERVICE_ACCESSTOKEN";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Version {
+    V2,
+    V3,
+}
+
+pub fn load(source: &mut Source) -> Option<Upstream> {
+    let base = base_url(source);
+    let version = version(source);
+    let key = api_key(source);
+    let credential =
+        version.and_then(|version| credential(source, version, key.clone().unwrap_or_default()));
+    if source.variable("AUTHLETE_DPOP_KEY").is_some() {
+        source.mistake("AUTHLETE_DPOP_KEY is set, but DPoP is not supported; unset it and use a plain service access token");
+    }
+    let roots = extra_roots(source)?;
+
+    let base = base?;
+    let http = source.check(http_client(&base, roots).map_err(|error| {
+        let cause = error.source().map(ToString::to_string).unwrap_or_default();
+        format!("TLS to Authlete cannot be set up ({cause}); install the system's CA certificates, or give --upstream-ca")
+    }))?;
+    let service_id = (version? == Version::V3).then_some(key?);
+    Some(Upstream {
+        http,
+        endpoints: endpoints(&base, service_id.as_deref()),
+        credential: credential?,
+    })
+}
+
+/// The way to a sandbox at `address`, through the client that production uses.
+pub fn of_sandbox(address: SocketAddr) -> Result<Upstream, Box<dyn Error>> {
+    let base = Url::parse(&format!("http://{address}"))?;
+    Ok(Upstream {
+        http: http_client(&base, Vec::new())?,
+        endpoints: endpoints(&base, Some(sandbox::SERVICE_ID)),
+        credential: Watched::fixed(Credential::new(None, sandbox::SECRET)?),
+    })
+}
+
+fn base_url(source: &mut Source) -> Option<Url> {
+    let insecure_allowed = source.switch(&flags::ALLOW_INSECURE_UPSTREAM);
+    let url = source.variable(BASE_URL).map(|text| Url::parse(&text));
+    let mistake = match url {
+        None => {
+            "is not set; set it to your Authlete API server, as https://HOST. To try the service with no account, \
+             pass --sandbox"
+        }
+        Some(Ok(url)) if matches!(url.scheme(), "http" | "https") => {
+            if !url.username().is_empty() || url.password().is_some() {
+                "holds credentials; put them in the AUTHLETE_SERVICE_* variables"
+            } else if url.query().is_some() || url.fragment().is_some() {
+                "has a query or a fragment; give only the scheme, the host and any path prefix"
+            } else if url.scheme() == "http" && !is_loopback(&url) && !insecure_allowed {
+                "is plain http, which exposes the credentials; use https, or pass --allow-insecure-upstream"
+            } else {
+                return Some(url);
+            }
+        }
+        Some(_) => "is not an http or https URL; write it as https://HOST",
+    };
+    source.check(Err(format!("{BASE_URL} {mistake}")))
+}
+
+fn version(source: &mut Source) -> Option<Version> {
+    match source.variable(API_VERSION).map(|text| text.to_uppercase()).as_deref() {
+        Some("V2" | "2") => Some(Version::V2),
+        Some("V3" | "3") => Some(Version::V3),
+        Some(_) => {
+            source.check(Err(format!("{API_VERSION} is neither V2 nor V3; set it to one of them")))
+        }
+        None => {
+            let has_secret = source
+                .variable(API_SECRET)
+                .or(source.variable(&format!("{API_SECRET}_FILE")))
+                .is_some();
+            Some(if has_secret { Version::V2 } else { Version::V3 })
+        }
+    }
+}
+
+/// The key goes into a URL path (v3), or before a colon (v2).
+fn api_key(source: &mut Source) -> Option<String> {
+    let mistake = match source.variable(API_KEY) {
+        Some(key) if key.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_') => {
+            return Some(key);
+        }
+        Some(_) => "may hold only letters, digits, - and _",
+        None => "is not set",
+    };
+    source
+        .check(Err(format!("{API_KEY} {mistake}; set it to the service's id (v3) or API key (v2)")))
+}
+
+fn credential(
+    source: &mut Source,
+    version: Version,
+    key: String,
+) -> Option<Arc<Watched<Credential>>> {
+    let (name, basic_user, mend) = match version {
+        Version::V2 => (
+            API_SECRET,
+            Some(key),
+            format!("the API secret (for v3, set {ACCESS_TOKEN} and {API_VERSION}=V3)"),
+        ),
+        Version::V3 => (
+            ACCESS_TOKEN,
+            None,
+            format!("a service access token (for v2, set {API_SECRET} and {API_VERSION}=V2)"),
+        ),
+    };
+    let make = move |secret: &str| Credential::new(basic_user.as_deref(), secret);
+    let file_name = format!("{name}_FILE");
+    let credential = match (source.variable(name), source.variable(&file_name)) {
+        (Some(secret), None) => {
+            make(&secret).map(Watched::fixed).map_err(|cause| format!("{name}: {cause}"))
+        }
+        (None, Some(path)) => {
+            Watched::open(vec![File { label: file_name, path: path.into() }], move |texts| {
+                make(&texts.concat())
+            })
+        }
+        (Some(_), Some(_)) => Err(format!("{name} and {file_name} are both set; unset one")),
+        (None, None) => Err(format!("{name} is not set; set it, or {file_name}, to {mend}")),
+    };
+    source.check(credential)
+}
+
+fn extra_roots(source: &mut Source) -> Option<Vec<Certificate>> {
+    let Some(file) = source.file(&flags::UPSTREAM_CA) else { return Some(Vec::new()) };
+    let pem = source.check(file.read())?;
+    let roots =
+        source.check(tls::authorities(&pem).map_err(|cause| format!("{}: {cause}", file.label)))?;
+    Some(roots.iter().filter_map(|root| Certificate::from_der(root).ok()).collect())
+}

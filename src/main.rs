@@ -1,0 +1,58 @@
+//! A gRPC service in front of Authlete's token API.
+
+mod access;
+mod authlete;
+mod body;
+mod cli;
+mod clock;
+mod command;
+mod config;
+mod crypto;
+mod method;
+mod reload;
+mod sandbox;
+mod server;
+mod service;
+mod telemetry;
+mod text;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+    thread::available_parallelism,
+};
+
+use tokio::runtime::{Builder, Runtime};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let arguments = cli::command().get_matches();
+    // Every TLS user in the process takes this one provider. It fails only if one is set.
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+
+    let result = runtime().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(command::run(&arguments));
+        // A DNS look-up or a file read that hangs must not delay the exit.
+        runtime.shutdown_background();
+        result
+    });
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stderr(), "error: {error}");
+    ExitCode::from(if error.is::<config::Mistakes>() { 2 } else { 1 })
+}
+
+/// On one CPU, worker threads would only add hand-overs.
+fn runtime() -> io::Result<Runtime> {
+    match available_parallelism().map_or(1, usize::from) {
+        1 => Builder::new_current_thread(),
+        cpus => {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(cpus);
+            builder
+        }
+    }
+    .enable_all()
+    .build()
+}

@@ -1,0 +1,120 @@
+//! A value that follows the files it is made from.
+
+use std::{
+    path::PathBuf,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use tokio::{task::spawn_blocking, time::sleep};
+
+use crate::text;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// How long new contents must last before they are used. Half a policy file can
+/// be valid, and allow more than the whole one.
+const SETTLE_TIME: Duration = Duration::from_millis(100);
+
+pub struct File {
+    /// What messages call the file.
+    pub label: String,
+    pub path: PathBuf,
+}
+
+impl File {
+    pub fn read(&self) -> Result<String, String> {
+        text::read_file(&self.path).map_err(|cause| format!("{}: {cause}", self.label))
+    }
+}
+
+type Contents = Result<Vec<String>, String>;
+type Parser<T> = Box<dyn Fn(&[String]) -> Result<T, String> + Send + Sync>;
+
+pub struct Watched<T> {
+    current: ArcSwap<T>,
+    source: Option<Source<T>>,
+}
+
+struct Source<T> {
+    files: Vec<File>,
+    parse: Parser<T>,
+    last_seen: Mutex<Contents>,
+}
+
+impl<T: Send + Sync + 'static> Watched<T> {
+    pub fn fixed(value: T) -> Arc<Self> {
+        Arc::new(Self { current: ArcSwap::from_pointee(value), source: None })
+    }
+
+    /// Makes the value from the text of `files`, and again whenever they change.
+    /// It compares contents, not times, so it sees a swapped symlink too.
+    pub fn open(
+        files: Vec<File>,
+        parse: impl Fn(&[String]) -> Result<T, String> + Send + Sync + 'static,
+    ) -> Result<Arc<Self>, String> {
+        let texts = read(&files)?;
+        let value = parse(&texts).map_err(|cause| format!("{}: {cause}", labels(&files)))?;
+        // A pipe can be read only once.
+        if !files.iter().all(|file| file.path.is_file()) {
+            return Ok(Self::fixed(value));
+        }
+        let source = Source { files, parse: Box::new(parse), last_seen: Mutex::new(Ok(texts)) };
+        let watched =
+            Arc::new(Self { current: ArcSwap::from_pointee(value), source: Some(source) });
+        let follower = Arc::clone(&watched);
+        tokio::spawn(async move {
+            loop {
+                sleep(POLL_INTERVAL).await;
+                follower.refresh().await;
+            }
+        });
+        Ok(watched)
+    }
+
+    pub fn get(&self) -> Arc<T> {
+        self.current.load_full()
+    }
+
+    /// Reads the files now. If they are no good, the value stays.
+    pub async fn refresh(self: &Arc<Self>) {
+        if self.source.is_some() {
+            let watched = Arc::clone(self);
+            // This fails only while the runtime is stopping.
+            let _ = spawn_blocking(move || watched.reload()).await;
+        }
+    }
+
+    fn reload(&self) {
+        let Some(source) = &self.source else { return };
+        let mut last_seen = source.last_seen.lock().unwrap_or_else(PoisonError::into_inner);
+        let contents = read(&source.files);
+        if contents == *last_seen {
+            return;
+        }
+        std::thread::sleep(SETTLE_TIME);
+        if contents != read(&source.files) {
+            return;
+        }
+        let file = labels(&source.files);
+        match contents.as_deref().map_err(String::clone).and_then(&source.parse) {
+            Ok(value) => {
+                self.current.store(Arc::new(value));
+                tracing::info!(file, "reloaded");
+            }
+            Err(cause) => tracing::warn!(file, cause, "keeping the last good value"),
+        }
+        *last_seen = contents;
+    }
+}
+
+fn read(files: &[File]) -> Contents {
+    let texts: Vec<_> = files.iter().map(File::read).collect();
+    let errors: Vec<_> = texts.iter().filter_map(|text| text.as_ref().err().cloned()).collect();
+    if errors.is_empty() { texts.into_iter().collect() } else { Err(errors.join("\n")) }
+}
+
+fn labels(files: &[File]) -> String {
+    files.iter().map(|file| file.label.as_str()).collect::<Vec<_>>().join(", ")
+}

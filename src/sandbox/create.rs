@@ -1,0 +1,133 @@
+//! `POST /auth/token/create`.
+
+use std::collections::HashSet;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{
+    catalog::{self, ACCESS_TOKEN_DURATION, CLIENT_ID, REFRESH_TOKEN_DURATION},
+    reply::{Failure, Reply, Success},
+    routes::Api,
+    store::{Details, Key, Property, Token, accept_properties, hash},
+};
+use crate::{clock::now_millis, crypto::random_secret};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Request {
+    grant_type: Option<String>,
+    client_id: Option<i64>,
+    client_identifier: Option<String>,
+    subject: Option<String>,
+    scopes: Option<Vec<String>>,
+    access_token_duration: Option<i64>,
+    refresh_token_duration: Option<i64>,
+    properties: Option<Vec<Property>>,
+    access_token: Option<String>,
+    refresh_token: Option<String>,
+    access_token_persistent: Option<bool>,
+    dpop_key_thumbprint: Option<String>,
+    authorization_details: Option<Details>,
+    for_external_attachment: Option<bool>,
+    session_id: Option<String>,
+}
+
+pub fn create(api: &Api, request: Request) -> Reply {
+    check(&request, api.v3).map_err(Failure::bad_request)?;
+    let grant_type = request.grant_type.unwrap_or_default();
+    let refreshable = !matches!(grant_type.as_str(), "IMPLICIT" | "CLIENT_CREDENTIALS");
+    let chosen_or_random = |chosen: Option<String>| {
+        chosen.filter(|value| !value.is_empty()).map_or_else(random_secret, Ok)
+    };
+    let value = chosen_or_random(request.access_token)?;
+    let refresh_value = refreshable.then(|| chosen_or_random(request.refresh_token)).transpose()?;
+    let seconds =
+        |given: Option<i64>, default| given.filter(|seconds| *seconds > 0).unwrap_or(default);
+    let expires_in = (request.access_token_persistent != Some(true))
+        .then(|| seconds(request.access_token_duration, ACCESS_TOKEN_DURATION));
+    let refresh_expires_in =
+        refreshable.then(|| seconds(request.refresh_token_duration, REFRESH_TOKEN_DURATION));
+    let mut scopes = request.scopes.unwrap_or_default();
+    let mut seen = HashSet::new();
+    scopes.retain(|name| seen.insert(name.clone()));
+
+    let token = Token {
+        id: random_secret()?,
+        hash: hash(&value),
+        refresh_hash: refresh_value.as_deref().map(hash),
+        expires_at: expires_in.map_or(0, catalog::from_now),
+        refresh_expires_at: refresh_expires_in.map_or(0, catalog::from_now),
+        created_at: now_millis(),
+        subject: request.subject.filter(|_| grant_type != "CLIENT_CREDENTIALS"),
+        grant_type,
+        scopes,
+        properties: accept_properties(request.properties.unwrap_or_default())
+            .map_err(Failure::bad_request)?,
+        details: request.authorization_details,
+        dpop: request.dpop_key_thumbprint.is_some_and(|print| !print.is_empty()),
+        for_external_attachment: request.for_external_attachment == Some(true),
+    };
+
+    let mut store = api.store();
+    let keys =
+        [Some(Key::Access(token.hash.clone())), token.refresh_hash.clone().map(Key::Refresh)];
+    if keys.iter().flatten().any(|key| store.find(key).is_some()) {
+        return Err(Failure::bad_request("A token with that value exists."));
+    }
+    if !store.make_room() {
+        return Err(Failure::Action(
+            "FORBIDDEN",
+            "The sandbox is full. Revoke tokens, or restart it.",
+        ));
+    }
+    let reply = json!({
+        "resultCode": "A109001",
+        "resultMessage": "[A109001] The sandbox created a token.",
+        "action": "OK",
+        "accessToken": value,
+        "refreshToken": refresh_value,
+        "tokenType": token.token_type(),
+        "expiresAt": token.expires_at,
+        "expiresIn": expires_in.unwrap_or(0),
+        "grantType": token.grant_type,
+        "clientId": CLIENT_ID,
+        "subject": token.subject,
+        "scopes": token.scopes,
+        "properties": token.properties,
+        "authorizationDetails": token.details,
+        "forExternalAttachment": token.for_external_attachment,
+        "tokenId": api.v3.then_some(&token.id),
+        "clientIdentifier": api.v3.then(|| CLIENT_ID.to_string()),
+        "sessionId": request.session_id.filter(|_| api.v3),
+    });
+    store.insert(token);
+    Ok(Success(reply))
+}
+
+fn check(request: &Request, v3: bool) -> Result<(), &'static str> {
+    let needs_subject = match request.grant_type.as_deref() {
+        Some("CLIENT_CREDENTIALS") => false,
+        Some(
+            "AUTHORIZATION_CODE" | "IMPLICIT" | "PASSWORD" | "CIBA" | "DEVICE_CODE"
+            | "TOKEN_EXCHANGE" | "JWT_BEARER",
+        ) => true,
+        Some("PRE_AUTHORIZED_CODE") if v3 => true,
+        _ => return Err("grantType is missing, or not one that can create a token."),
+    };
+    let known_client = match request.client_identifier.as_deref() {
+        Some(identifier) if v3 => catalog::is_client(identifier),
+        _ => request.client_id == Some(CLIENT_ID),
+    };
+    if !known_client {
+        return Err("There is no such client. The sandbox has one, with the id 2000.");
+    }
+    let subject = request.subject.as_deref().unwrap_or_default();
+    if needs_subject && !(subject.is_ascii() && (1..=100).contains(&subject.len())) {
+        return Err("subject must be 1 to 100 ASCII characters.");
+    }
+    if request.scopes.iter().flatten().any(|name| catalog::scope(name).is_none()) {
+        return Err("The service does not have one of the scopes.");
+    }
+    Ok(())
+}

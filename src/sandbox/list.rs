@@ -1,0 +1,59 @@
+//! `GET /auth/token/get/list`.
+
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{
+    catalog::{self, BATCH, CLIENT_ID},
+    reply::{Failure, Reply, Success},
+    routes::Api,
+    store::Token,
+};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Request {
+    client_identifier: Option<String>,
+    subject: Option<String>,
+    start: Option<usize>,
+    end: Option<usize>,
+}
+
+pub fn list(api: &Api, request: Request) -> Reply {
+    let start = request.start.unwrap_or(0);
+    let size = request.end.unwrap_or(5).checked_sub(start).filter(|size| *size <= BATCH);
+    let size =
+        size.ok_or(Failure::Http(StatusCode::BAD_REQUEST, "end must be from 0 to 20 past start."))?;
+    let client = request.client_identifier.filter(|client| !client.is_empty());
+    let subject = request.subject.filter(|subject| !subject.is_empty());
+
+    let store = api.store();
+    let client_matches = client.as_deref().is_none_or(catalog::is_client);
+    let matches = || store.of_subject(subject.as_deref()).filter(|_| client_matches);
+    let page: Vec<Value> =
+        matches().skip(start).take(size).map(|(_, token)| entry(token)).collect();
+    Ok(Success(json!({
+        "start": start,
+        "end": start + page.len(),
+        "totalCount": matches().count(),
+        "subject": subject,
+        "accessTokens": page,
+    })))
+}
+
+fn entry(token: &Token) -> Value {
+    json!({
+        "accessTokenHash": token.hash,
+        "accessTokenExpiresAt": token.expires_at,
+        "refreshTokenHash": token.refresh_hash,
+        "refreshTokenExpiresAt": token.refresh_expires_at,
+        "createdAt": token.created_at,
+        "lastRefreshedAt": 0,
+        "clientId": CLIENT_ID,
+        "subject": token.subject,
+        "grantType": token.grant_type,
+        "scopes": token.scopes,
+        "properties": token.properties,
+    })
+}

@@ -1,0 +1,30 @@
+//! A stateful stand-in for Authlete's token API. It shares no wire types with
+//! `authlete`, so that a mistake in one does not hide in the other.
+
+mod catalog;
+mod create;
+mod list;
+mod remove;
+mod reply;
+mod routes;
+mod store;
+mod update;
+
+use std::{io, net::SocketAddr};
+
+use axum::serve::ListenerExt;
+use tokio::net::TcpListener;
+
+pub use catalog::{ACCESS_TOKEN, SECRET, SERVICE_ID};
+
+/// Serves a fresh sandbox until the process ends, and returns its address.
+pub async fn start(address: SocketAddr) -> io::Result<SocketAddr> {
+    let listener = TcpListener::bind(address).await?;
+    let address = listener.local_addr()?;
+    let listener = listener.tap_io(|socket| {
+        // This fails only on a socket that is already dead.
+        let _ = socket.set_nodelay(true);
+    });
+    tokio::spawn(axum::serve(listener, routes::router()).into_future());
+    Ok(address)
+}

@@ -1,0 +1,72 @@
+//! `POST /auth/token/revoke` and `DELETE /auth/token/delete/{identifier}`.
+
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{
+    catalog::{self, BATCH},
+    reply::{Failure, Reply, Success},
+    routes::Api,
+    store::{Key, Store, hash},
+};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Request {
+    access_token_identifier: Option<String>,
+    refresh_token_identifier: Option<String>,
+    client_identifier: Option<String>,
+    subject: Option<String>,
+}
+
+pub fn revoke(api: &Api, request: Request) -> Reply {
+    let given = |field: Option<String>| field.filter(|text| !text.is_empty());
+    let mut store = api.store();
+    let count = if let Some(identifier) = given(request.access_token_identifier) {
+        remove_one(&mut store, Key::Access, identifier).map(|()| 1)
+    } else if let Some(identifier) = given(request.refresh_token_identifier) {
+        remove_one(&mut store, Key::Refresh, identifier).map(|()| 1)
+    } else {
+        remove_batch(&mut store, given(request.client_identifier), given(request.subject))
+    }?;
+    Ok(Success(json!({
+        "resultCode": "A312001",
+        "resultMessage": format!("[A312001] The sandbox revoked {count}."),
+        "count": count,
+    })))
+}
+
+pub fn delete(api: &Api, identifier: String) -> Result<(), Failure> {
+    remove_one(&mut api.store(), Key::Access, identifier)
+}
+
+/// Removes the token whose value or hash is `identifier`.
+fn remove_one(
+    store: &mut Store,
+    key: fn(String) -> Key,
+    identifier: String,
+) -> Result<(), Failure> {
+    let slot = store.find(&key(hash(&identifier))).or_else(|| store.find(&key(identifier)));
+    let removed = slot.and_then(|slot| store.take(slot)).map(drop);
+    removed.ok_or(Failure::Http(StatusCode::NOT_FOUND, "There is no such token."))
+}
+
+fn remove_batch(
+    store: &mut Store,
+    client: Option<String>,
+    subject: Option<String>,
+) -> Result<usize, Failure> {
+    if client.is_none() && subject.is_none() {
+        return Err(Failure::Http(
+            StatusCode::BAD_REQUEST,
+            "No token, client or subject is named.",
+        ));
+    }
+    if !client.as_deref().is_none_or(catalog::is_client) {
+        return Ok(0);
+    }
+    let slots: Vec<_> =
+        store.of_subject(subject.as_deref()).take(BATCH).map(|(slot, _)| slot).collect();
+    Ok(slots.into_iter().filter_map(|slot| store.take(slot)).count())
+}

@@ -1,0 +1,64 @@
+//! The sandbox's replies. Only published result codes look like Authlete's.
+
+use axum::{
+    Json,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use serde_json::{Value, json};
+
+use crate::crypto::NoRandomness;
+
+/// A success. Like Authlete's, it leaves out empty lists; nulls go too, since
+/// Authlete's OpenAPI documents allow none.
+pub struct Success(pub Value);
+
+pub enum Failure {
+    /// HTTP 200 with this action and message.
+    Action(&'static str, &'static str),
+    /// This HTTP status and message, with no action.
+    Http(StatusCode, &'static str),
+}
+
+pub type Reply = Result<Success, Failure>;
+
+impl Failure {
+    pub fn bad_request(message: &'static str) -> Self {
+        Self::Action("BAD_REQUEST", message)
+    }
+}
+
+impl From<NoRandomness> for Failure {
+    fn from(_: NoRandomness) -> Self {
+        Self::Action("INTERNAL_SERVER_ERROR", "No random value could be made.")
+    }
+}
+
+impl IntoResponse for Success {
+    fn into_response(mut self) -> Response {
+        prune(&mut self.0);
+        Json(self.0).into_response()
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let (status, action, message) = match self {
+            Self::Action(action, message) => (StatusCode::OK, Some(action), message),
+            Self::Http(status, message) => (status, None, message),
+        };
+        let body = json!({"resultCode": "SANDBOX", "resultMessage": message, "action": action});
+        (status, Success(body)).into_response()
+    }
+}
+
+fn prune(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(prune),
+        Value::Object(members) => members.retain(|_, member| {
+            prune(member);
+            !member.is_null() && !member.as_array().is_some_and(Vec::is_empty)
+        }),
+        _ => {}
+    }
+}

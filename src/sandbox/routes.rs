@@ -1,0 +1,117 @@
+//! The sandbox's HTTP surface: both API versions, and their credentials.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use axum::{
+    Json, Router,
+    extract::{
+        DefaultBodyLimit, Path, Query, Request, State,
+        rejection::{JsonRejection, QueryRejection},
+    },
+    http::{StatusCode, header::AUTHORIZATION},
+    middleware::{self, Next},
+    response::Response,
+    routing::{MethodRouter, delete, get, post},
+};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde::de::DeserializeOwned;
+use serde_json::json;
+
+use super::{
+    catalog::{self, SECRET, SERVICE_ID},
+    create, list, remove,
+    reply::{Failure, Reply},
+    store::Store,
+    update,
+};
+
+/// One API version's view of the store.
+#[derive(Clone)]
+pub struct Api {
+    pub v3: bool,
+    store: Arc<Mutex<Store>>,
+    authorization: Arc<str>,
+}
+
+impl Api {
+    pub fn store(&self) -> MutexGuard<'_, Store> {
+        self.store.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub fn router() -> Router {
+    let v2 = Api {
+        v3: false,
+        store: Arc::new(Mutex::new(catalog::starting_store())),
+        authorization: format!(
+            "Basic {}",
+            BASE64_STANDARD.encode(format!("{SERVICE_ID}:{SECRET}"))
+        )
+        .into(),
+    };
+    let v3 = Api { v3: true, authorization: format!("Bearer {SECRET}").into(), ..v2.clone() };
+    Router::new()
+        .route("/api/info", get(Json(json!({"version": "sandbox", "features": []}))))
+        .nest("/api/auth/token", token_routes(v2))
+        .nest(&format!("/api/{SERVICE_ID}/auth/token"), token_routes(v3))
+        .layer(DefaultBodyLimit::max(512 * 1024))
+}
+
+fn token_routes(api: Api) -> Router {
+    Router::new()
+        .route("/update", post_json(update::update))
+        .route("/create", post_json(create::create))
+        .route("/revoke", post_json(remove::revoke))
+        .route("/get/list", get(list_tokens))
+        .route("/delete/{identifier}", delete(delete_token))
+        .route_layer(middleware::from_fn_with_state(api.clone(), authenticate))
+        .with_state(api)
+}
+
+async fn authenticate(
+    State(api): State<Api>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Failure> {
+    match request.headers().get(AUTHORIZATION) {
+        Some(given) if *given == *api.authorization => Ok(next.run(request).await),
+        _ => Err(Failure::Http(StatusCode::UNAUTHORIZED, "The credentials are missing or wrong.")),
+    }
+}
+
+fn post_json<T>(operation: fn(&Api, T) -> Reply) -> MethodRouter<Api>
+where
+    T: DeserializeOwned + Send + 'static,
+{
+    post(move |State(api): State<Api>, body: Result<Json<T>, JsonRejection>| async move {
+        // axum's own message can quote the body, and so a token.
+        let Json(request) = body.map_err(|rejection| {
+            let message = match rejection {
+                JsonRejection::MissingJsonContentType(_) => "Send the body as application/json.",
+                JsonRejection::JsonSyntaxError(_) => "The body is not JSON.",
+                JsonRejection::JsonDataError(_) => {
+                    "A field has the wrong type, or a required one is missing."
+                }
+                _ => "The body is cut short or over 512 KiB.",
+            };
+            Failure::Http(StatusCode::BAD_REQUEST, message)
+        })?;
+        operation(&api, request)
+    })
+}
+
+async fn list_tokens(
+    State(api): State<Api>,
+    query: Result<Query<list::Request>, QueryRejection>,
+) -> Reply {
+    let refusal =
+        Failure::Http(StatusCode::BAD_REQUEST, "start and end must be whole numbers, 0 or more.");
+    list::list(&api, query.map_err(|_| refusal)?.0)
+}
+
+async fn delete_token(
+    State(api): State<Api>,
+    Path(identifier): Path<String>,
+) -> Result<StatusCode, Failure> {
+    remove::delete(&api, identifier).map(|()| StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,145 @@
+//! The sandbox's tokens. Like Authlete, it keeps hashes and no values.
+
+use std::collections::{BTreeMap, HashMap};
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use serde::{Deserialize, Serialize};
+
+use crate::{clock::now_millis, crypto::sha256};
+
+pub const CAPACITY: usize = 10_000;
+
+#[derive(Default)]
+pub struct Token {
+    pub id: String,
+    pub hash: String,
+    pub refresh_hash: Option<String>,
+    /// 0 for a persistent token.
+    pub expires_at: i64,
+    pub refresh_expires_at: i64,
+    pub created_at: i64,
+    pub grant_type: String,
+    pub subject: Option<String>,
+    pub scopes: Vec<String>,
+    pub properties: Vec<Property>,
+    pub details: Option<Details>,
+    pub dpop: bool,
+    pub for_external_attachment: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Property {
+    pub key: Option<String>,
+    pub value: Option<String>,
+    pub hidden: Option<bool>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Details {
+    elements: Option<Vec<Element>>,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Element {
+    r#type: String,
+    locations: Option<Vec<String>>,
+    actions: Option<Vec<String>>,
+    data_types: Option<Vec<String>>,
+    identifier: Option<String>,
+    privileges: Option<Vec<String>>,
+    other_fields: Option<String>,
+}
+
+impl Token {
+    pub fn token_type(&self) -> &'static str {
+        if self.dpop { "DPoP" } else { "Bearer" }
+    }
+
+    fn is_dead(&self, now: i64) -> bool {
+        self.expires_at != 0 && self.expires_at.max(self.refresh_expires_at) < now
+    }
+
+    fn keys(&self) -> impl Iterator<Item = Key> + use<> {
+        [Key::Id(self.id.clone()), Key::Access(self.hash.clone())]
+            .into_iter()
+            .chain(self.refresh_hash.clone().map(Key::Refresh))
+    }
+}
+
+pub fn hash(value: &str) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(sha256(value))
+}
+
+/// What a token is found by: its id, or the hash of one of its two values.
+#[derive(PartialEq, Eq, Hash)]
+pub enum Key {
+    Id(String),
+    Access(String),
+    Refresh(String),
+}
+
+/// A token's place in the order of creation.
+pub type Slot = u64;
+
+#[derive(Default)]
+pub struct Store {
+    tokens: BTreeMap<Slot, Token>,
+    index: HashMap<Key, Slot>,
+    next: Slot,
+}
+
+impl Store {
+    pub fn insert(&mut self, token: Token) {
+        self.put(self.next, token);
+        self.next += 1;
+    }
+
+    pub fn put(&mut self, slot: Slot, token: Token) {
+        self.index.extend(token.keys().map(|key| (key, slot)));
+        self.tokens.insert(slot, token);
+    }
+
+    pub fn take(&mut self, slot: Slot) -> Option<Token> {
+        let token = self.tokens.remove(&slot)?;
+        for key in token.keys() {
+            self.index.remove(&key);
+        }
+        Some(token)
+    }
+
+    pub fn find(&self, key: &Key) -> Option<Slot> {
+        self.index.get(key).copied()
+    }
+
+    /// The tokens of a subject, or all tokens, oldest first.
+    pub fn of_subject(&self, subject: Option<&str>) -> impl Iterator<Item = (Slot, &Token)> {
+        let tokens = self.tokens.iter().map(|(slot, token)| (*slot, token));
+        tokens.filter(move |(_, token)| subject.is_none() || token.subject.as_deref() == subject)
+    }
+
+    /// Whether another token fits, if need be in place of one that has expired.
+    pub fn make_room(&mut self) -> bool {
+        if self.tokens.len() < CAPACITY {
+            return true;
+        }
+        let now = now_millis();
+        let dead = self.of_subject(None).find(|(_, token)| token.is_dead(now));
+        let slot = dead.map(|(slot, _)| slot);
+        slot.and_then(|slot| self.take(slot)).is_some()
+    }
+}
+
+/// Drops the properties that Authlete ignores, and applies its size limit.
+pub fn accept_properties(mut properties: Vec<Property>) -> Result<Vec<Property>, &'static str> {
+    const IGNORED: &str = "access_token token_type expires_in refresh_token scope error \
+                           error_description error_uri id_token";
+    properties.retain(|property| {
+        let key = property.key.as_deref().unwrap_or_default();
+        !key.is_empty() && !IGNORED.split(' ').any(|ignored| ignored == key)
+    });
+    match serde_json::to_vec(&properties) {
+        Ok(json) if json.len() <= 49_000 => Ok(properties),
+        _ => Err("The properties are over 49,000 bytes of JSON."),
+    }
+}

@@ -1,0 +1,127 @@
+//! `POST /auth/token/update`.
+
+use std::collections::HashSet;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{
+    catalog::{self, Durations},
+    reply::{Failure, Reply, Success},
+    routes::Api,
+    store::{Details, Key, Property, Token, accept_properties, hash},
+};
+use crate::crypto::random_secret;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Request {
+    access_token: Option<String>,
+    access_token_hash: Option<String>,
+    refresh_token: Option<String>,
+    refresh_token_hash: Option<String>,
+    token_id: Option<String>,
+    access_token_expires_at: Option<i64>,
+    refresh_token_expires_at: Option<i64>,
+    scopes: Option<Vec<String>>,
+    properties: Option<Vec<Property>>,
+    authorization_details: Option<Details>,
+    access_token_expires_at_updated_on_scope_update: Option<bool>,
+    refresh_token_expires_at_updated_on_scope_update: Option<bool>,
+    access_token_persistent: Option<bool>,
+    access_token_value_updated: Option<bool>,
+    dpop_key_thumbprint: Option<String>,
+    for_external_attachment: Option<bool>,
+}
+
+pub fn update(api: &Api, mut request: Request) -> Reply {
+    let key = selector(&request, api.v3)
+        .ok_or(Failure::bad_request("No token is named. (tokenId needs API version 3.)"))?;
+    let properties = request.properties.take().map(accept_properties).transpose();
+    request.properties = properties.map_err(Failure::bad_request)?;
+    let rotate = request.access_token_value_updated == Some(true);
+    let new_value = rotate.then(random_secret).transpose()?;
+    let old_value = request.access_token.take().filter(|value| !value.is_empty());
+
+    let mut store = api.store();
+    let found = store.find(&key).and_then(|slot| Some((slot, store.take(slot)?)));
+    let (slot, mut token) = found.ok_or(Failure::Action("NOT_FOUND", "There is no such token."))?;
+    apply(&mut token, request);
+    if let Some(value) = &new_value {
+        token.hash = hash(value);
+    }
+    let reply = json!({
+        "resultCode": "A135001",
+        "resultMessage": "[A135001] The sandbox updated the token.",
+        "action": "OK",
+        "accessToken": new_value.or(old_value),
+        "tokenType": token.token_type(),
+        "accessTokenExpiresAt": token.expires_at,
+        "refreshTokenExpiresAt": token.refresh_expires_at,
+        "scopes": token.scopes,
+        "properties": token.properties,
+        "authorizationDetails": token.details,
+        "forExternalAttachment": token.for_external_attachment,
+        "tokenId": api.v3.then_some(&token.id),
+    });
+    store.put(slot, token);
+    Ok(Success(reply))
+}
+
+/// The first selector given decides alone: if it matches nothing, the others
+/// are not tried.
+fn selector(request: &Request, v3: bool) -> Option<Key> {
+    let given = |field: &Option<String>| field.clone().filter(|text| !text.is_empty());
+    given(&request.access_token)
+        .map(|value| Key::Access(hash(&value)))
+        .or_else(|| given(&request.access_token_hash).map(Key::Access))
+        .or_else(|| given(&request.refresh_token).map(|value| Key::Refresh(hash(&value))))
+        .or_else(|| given(&request.refresh_token_hash).map(Key::Refresh))
+        .or_else(|| given(&request.token_id).filter(|_| v3).map(Key::Id))
+}
+
+fn apply(token: &mut Token, request: Request) {
+    let scopes_changed = request.scopes.is_some_and(|scopes| replace_scopes(token, scopes));
+    let expiry =
+        |given: Option<i64>, follow: Option<bool>, attribute: fn(Durations) -> Option<i64>| {
+            let durations = token.scopes.iter().filter_map(|name| attribute(catalog::scope(name)?));
+            let shortest = durations.min().filter(|_| scopes_changed && follow == Some(true));
+            given.filter(|at| *at > 0).or(shortest.map(catalog::from_now))
+        };
+    let was_persistent = token.expires_at == 0;
+    let access = expiry(
+        request.access_token_expires_at,
+        request.access_token_expires_at_updated_on_scope_update.filter(|_| !was_persistent),
+        |durations| durations.access,
+    );
+    let refresh = expiry(
+        request.refresh_token_expires_at,
+        request.refresh_token_expires_at_updated_on_scope_update,
+        |durations| durations.refresh,
+    );
+
+    if request.access_token_persistent == Some(true) {
+        token.expires_at = 0;
+    } else if let Some(at) = access {
+        token.expires_at = at;
+    }
+    if let Some(at) = refresh.filter(|_| token.refresh_hash.is_some()) {
+        token.refresh_expires_at = at;
+    }
+    if let Some(properties) = request.properties {
+        token.properties = properties;
+    }
+    if request.authorization_details.is_some() {
+        token.details = request.authorization_details;
+    }
+    token.dpop |= request.dpop_key_thumbprint.is_some_and(|print| !print.is_empty());
+    token.for_external_attachment |= request.for_external_attachment == Some(true);
+}
+
+/// Keeps the scopes that the service has, and says whether the set changed.
+fn replace_scopes(token: &mut Token, mut scopes: Vec<String>) -> bool {
+    let mut kept = HashSet::new();
+    scopes.retain(|name| catalog::scope(name).is_some() && kept.insert(name.clone()));
+    let old = std::mem::replace(&mut token.scopes, scopes);
+    kept != old.into_iter().collect()
+}

@@ -1,0 +1,51 @@
+//! Whether a connection is in use.
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use tokio::time::{Instant, sleep_until};
+
+pub struct Activity(Mutex<State>);
+
+struct State {
+    calls: usize,
+    last_used: Instant,
+}
+
+/// Marks a call as running until it is dropped.
+pub struct Busy(Arc<Activity>);
+
+impl Activity {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self(Mutex::new(State { calls: 0, last_used: Instant::now() })))
+    }
+
+    pub fn begin_call(self: &Arc<Self>) -> Busy {
+        self.lock().calls += 1;
+        Busy(Arc::clone(self))
+    }
+
+    /// Returns once `period` has passed, from now on, with no call running.
+    pub async fn quiet_for(&self, period: Duration) {
+        let mut wake = Instant::now() + period;
+        while wake > Instant::now() {
+            sleep_until(wake).await;
+            let state = self.lock();
+            wake = if state.calls == 0 { state.last_used } else { Instant::now() } + period;
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.calls -= 1;
+        state.last_used = Instant::now();
+    }
+}

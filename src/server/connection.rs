@@ -1,0 +1,159 @@
+//! The life of one gRPC connection.
+
+use std::{
+    convert::Infallible,
+    future::pending,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use hyper::{server::conn::http2, service::service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::{Instant, sleep, sleep_until, timeout_at},
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
+
+use super::{
+    Limits,
+    activity::Activity,
+    listener::{Accepted, Listener},
+    routes::Router,
+};
+use crate::{access::Peer, reload::Watched, service::Service, telemetry::Metrics};
+
+/// The bytes with which every HTTP/2 client begins.
+const PREFACE_BYTES: usize = 24;
+
+/// Streams beyond `--max-in-flight`, so that a call over that limit is refused
+/// rather than queued, and health answers on a full connection.
+const SPARE_STREAMS: u32 = 256;
+
+const PING_INTERVAL: Duration = Duration::from_secs(60);
+const PING_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// After GOAWAY and its last call, how long a client has to read its answers
+/// and hang up. The second applies during shutdown.
+const LINGER: Duration = Duration::from_secs(5);
+const SHUTDOWN_LINGER: Duration = Duration::from_secs(1);
+
+pub struct Port {
+    router: Router,
+    tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+    limits: Limits,
+    http2: http2::Builder<TokioExecutor>,
+    metrics: Arc<Metrics>,
+    stopping: CancellationToken,
+}
+
+impl Port {
+    pub fn new(
+        router: Router,
+        tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+        limits: Limits,
+        service: &Service,
+    ) -> Arc<Self> {
+        let streams = service.max_in_flight + SPARE_STREAMS;
+        let mut http2 = http2::Builder::new(TokioExecutor::new());
+        http2
+            .timer(TokioTimer::new())
+            .auto_date_header(false)
+            .keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .max_concurrent_streams(streams)
+            // By default, 20 quick cancellations end a connection and all its other calls.
+            .max_pending_accept_reset_streams(streams as usize);
+        let (metrics, stopping) = (Arc::clone(&service.metrics), service.stopping.clone());
+        Arc::new(Self { router, tls, limits, http2, metrics, stopping })
+    }
+
+    /// Serves `listener` until shutdown, and then closes it.
+    pub async fn accept(self: Arc<Self>, mut listener: Listener, connections: TaskTracker) {
+        while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
+            let port = Arc::clone(&self);
+            connections.spawn(async move {
+                port.metrics.connections.inc();
+                port.open(accepted).await;
+                port.metrics.connections.dec();
+            });
+        }
+    }
+
+    async fn open(self: &Arc<Self>, Accepted { stream, address, place: _place }: Accepted) {
+        let greeting_due = Instant::now() + self.limits.handshake_timeout;
+        let Some(tls) = &self.tls else {
+            return self.serve(stream, Peer::new(address, None), greeting_due).await;
+        };
+        let handshake = timeout_at(greeting_due, TlsAcceptor::from(tls.get()).accept(stream));
+        match self.stopping.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(stream))) => {
+                let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+                let peer = Peer::new(address, certificate);
+                self.serve(stream, peer, greeting_due).await;
+            }
+            Some(Ok(Err(error))) => {
+                tracing::info!(
+                    peer = address.to_string(),
+                    cause = error.to_string(),
+                    "a TLS handshake failed"
+                );
+            }
+            Some(Err(_)) => {
+                tracing::debug!(peer = address.to_string(), "a TLS handshake timed out")
+            }
+            None => {}
+        }
+    }
+
+    async fn serve(
+        self: &Arc<Self>,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send,
+        peer: Peer,
+        greeting_due: Instant,
+    ) {
+        let received = AtomicUsize::new(0);
+        let stream = InspectReader::new(stream, |bytes| {
+            received.store(received.load(Relaxed).saturating_add(bytes.len()), Relaxed);
+        });
+        let (peer, activity) = (Arc::new(peer), Activity::new());
+        let service = service_fn(|request| {
+            let (busy, answer) = (activity.begin_call(), self.router.route(request, &peer));
+            async move {
+                let response = answer.await;
+                drop(busy);
+                Ok::<_, Infallible>(response)
+            }
+        });
+        let mut connection = pin!(self.http2.serve_connection(TokioIo::new(stream), service));
+
+        let silent = async {
+            sleep_until(greeting_due).await;
+            if received.load(Relaxed) >= PREFACE_BYTES {
+                pending::<()>().await;
+            }
+        };
+        // Jitter keeps clients that connected together from leaving together.
+        let age = self.limits.max_connection_age.mul_f64(0.9 + 0.2 * fastrand::f64());
+        tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            () = silent => return,
+            () = self.stopping.cancelled() => {}
+            () = activity.quiet_for(self.limits.idle_timeout) => {}
+            () = sleep(age) => {}
+        }
+
+        connection.as_mut().graceful_shutdown();
+        tokio::select! {
+            _ = connection => {}
+            () = activity.quiet_for(LINGER) => {}
+            () = async { self.stopping.cancelled().await; activity.quiet_for(SHUTDOWN_LINGER).await } => {}
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The ports: listening, TLS, health, reflection and shutdown.
+//!
+//! Connections are served by hyper directly, with tonic's services and codec on
+//! top. tonic's own server cannot close an idle connection or reload a
+//! certificate, and answers an expired deadline with CANCELLED.
+
+mod activity;
+mod connection;
+mod health;
+mod listener;
+mod metrics;
+mod routes;
+pub mod tls;
+
+use std::{error::Error, net::SocketAddr, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, timeout_at};
+use tokio_util::task::TaskTracker;
+
+use self::{connection::Port, listener::Listener, routes::Router};
+use crate::{reload::Watched, service::Service};
+
+/// The most connections to the health port, and to the metrics port.
+const MAX_SIDE_CONNECTIONS: usize = 64;
+
+pub struct Options {
+    pub listen: SocketAddr,
+    pub health_listen: Option<SocketAddr>,
+    pub metrics_listen: Option<SocketAddr>,
+    pub tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+    pub max_connections: usize,
+    pub limits: Limits,
+}
+
+/// How long a connection may last.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub handshake_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub max_connection_age: Duration,
+}
+
+pub struct Server {
+    pub address: SocketAddr,
+    service: Arc<Service>,
+    connections: TaskTracker,
+}
+
+impl Server {
+    /// Binds every port, and only then starts to serve.
+    pub async fn start(options: Options, service: Arc<Service>) -> Result<Self, Box<dyn Error>> {
+        let side = |flag, address: Option<_>| {
+            address.map(|address| Listener::bind(flag, address, MAX_SIDE_CONNECTIONS))
+        };
+        let grpc = Listener::bind("--listen", options.listen, options.max_connections)?;
+        let health_only = side("--health-listen", options.health_listen).transpose()?;
+        let scrapes = side("--metrics-listen", options.metrics_listen).transpose()?;
+
+        let address = grpc.address;
+        let health_address = health_only.as_ref().map(|listener| listener.address.to_string());
+        let metrics_address = scrapes.as_ref().map(|listener| listener.address.to_string());
+        let is_tls = options.tls.is_some();
+
+        let health = health::start(Arc::clone(&service)).await;
+        let connections = TaskTracker::new();
+        let open = |listener, router, tls| {
+            let port = Port::new(router, tls, options.limits, &service);
+            connections.spawn(port.accept(listener, connections.clone()));
+        };
+        open(grpc, Router::full(Arc::clone(&service), health.clone())?, options.tls);
+        if let Some(listener) = health_only {
+            open(listener, Router::health_only(health), None);
+        }
+        if let Some(listener) = scrapes {
+            tokio::spawn(metrics::serve(listener, Arc::clone(&service.metrics)));
+        }
+        connections.close();
+        tracing::info!(
+            address = address.to_string(),
+            tls = is_tls,
+            health = health_address,
+            metrics = metrics_address,
+            "listening"
+        );
+        Ok(Self { address, service, connections })
+    }
+
+    /// Refuses new calls and lets those in flight finish. Any that are left at
+    /// `cutoff` are answered at once, which may take until `end`.
+    ///
+    /// Merely exiting would show callers UNAVAILABLE, and they would repeat a
+    /// rotation that may have been applied.
+    pub async fn drain(self, cutoff: Instant, end: Instant) {
+        self.service.stopping.cancel();
+        let drained = async || {
+            self.connections.wait().await;
+            self.service.idle().await;
+        };
+        if timeout_at(cutoff, drained()).await.is_err() {
+            tracing::warn!("--shutdown-timeout is nearly over: ending the calls that are left");
+            self.service.authlete.cut_off();
+            let _ = timeout_at(end, drained()).await;
+        }
+    }
+}

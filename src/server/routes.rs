@@ -1,0 +1,109 @@
+//! Sends each request to its service.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::{sync::Semaphore, time::timeout};
+use tokio_util::either::Either;
+use tonic::{Status, body::Body, service::Routes};
+use tonic_reflection::server::{Builder, Error};
+use tower::ServiceExt;
+
+use crate::{
+    access::Peer,
+    method::Method,
+    service::{self, Service},
+};
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// Health and reflection need no identity, so they get tight limits.
+pub const MAX_OPEN_MESSAGE_BYTES: usize = 4096;
+const MAX_OPEN_STREAMS: usize = 4096;
+const OPEN_READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
+
+pub struct Router {
+    tokens: Option<Arc<Service>>,
+    /// The services that are open to anyone.
+    open: Routes,
+    open_streams: Arc<Semaphore>,
+}
+
+impl Router {
+    pub fn health_only(health: Routes) -> Self {
+        Self {
+            tokens: None,
+            open: health.prepare(),
+            open_streams: Arc::new(Semaphore::new(MAX_OPEN_STREAMS)),
+        }
+    }
+
+    /// Older grpcurl and Postman know only reflection v1alpha. Both versions
+    /// hold `google.rpc`, without which grpcurl cannot print error details.
+    pub fn full(tokens: Arc<Service>, health: Routes) -> Result<Self, Error> {
+        let reflection = || {
+            [
+                DESCRIPTORS,
+                tonic_health::pb::FILE_DESCRIPTOR_SET,
+                tonic_types::pb::FILE_DESCRIPTOR_SET,
+            ]
+            .into_iter()
+            .fold(Builder::configure(), Builder::register_encoded_file_descriptor_set)
+        };
+        let open = health
+            .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES))
+            .add_service(
+                reflection().build_v1alpha()?.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
+            );
+        Ok(Self { tokens: Some(tokens), ..Self::health_only(open) })
+    }
+
+    pub fn route(
+        &self,
+        request: Request<Incoming>,
+        peer: &Arc<Peer>,
+    ) -> impl Future<Output = Response<Body>> + use<> {
+        match (&self.tokens, token_method(request.uri().path())) {
+            (Some(tokens), Some(method)) => {
+                Either::Left(Arc::clone(tokens).handle(method, request, Arc::clone(peer)))
+            }
+            _ => Either::Right(Box::pin(answer_open(
+                self.open.clone(),
+                Arc::clone(&self.open_streams),
+                request,
+            ))),
+        }
+    }
+}
+
+fn token_method(path: &str) -> Option<Method> {
+    let name = path.strip_prefix('/')?.strip_prefix(service::NAME)?.strip_prefix('/')?;
+    name.parse().ok().filter(|method| name == <&str>::from(method))
+}
+
+async fn answer_open(
+    routes: Routes,
+    streams: Arc<Semaphore>,
+    request: Request<Incoming>,
+) -> Response<Body> {
+    // A probe must be answered even when streams have taken every place.
+    let place = streams.try_acquire_owned().ok();
+    if place.is_none() && request.uri().path() != HEALTH_CHECK {
+        return Status::resource_exhausted("too many health and reflection streams are open")
+            .into_http();
+    }
+    let Ok(Ok(response)) = timeout(OPEN_READ_TIMEOUT, routes.oneshot(request)).await else {
+        return Status::deadline_exceeded("the request did not arrive in time").into_http();
+    };
+    response.map(|body| match http_body::Body::is_end_stream(&body) {
+        true => body,
+        false => Body::new(body.map_frame(move |frame| {
+            let _kept_until_the_stream_ends = &place;
+            frame
+        })),
+    })
+}

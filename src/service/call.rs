@@ -1,0 +1,107 @@
+//! One call's record, from its headers to its audit line.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use tokio::time::Instant;
+use tonic::{Code, body::Body};
+
+use super::{
+    Service, deadline,
+    error::Error,
+    framing,
+    status::{Failure, code_name},
+};
+use crate::{
+    access::{Demand, Peer},
+    authlete::Exchange,
+    clock::now_millis,
+    method::Method,
+    telemetry::{Audit, Metrics, Outcome, Span},
+};
+
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const MAX_REQUEST_ID_BYTES: usize = 128;
+
+pub struct Call {
+    pub method: Method,
+    pub peer: Arc<Peer>,
+    /// When the call arrived, in milliseconds since the epoch.
+    pub now: i64,
+    started: Instant,
+    pub exchange: Exchange,
+    pub audit: Audit,
+}
+
+impl Call {
+    pub fn begin(service: &Service, method: Method, headers: &HeaderMap, peer: Arc<Peer>) -> Self {
+        let started = Instant::now();
+        let deadline = started + deadline::time_allowed(headers).unwrap_or(service.timeout);
+        let span = Span::call(service.tracer.as_ref(), method, headers);
+        let exchange = Exchange::new(deadline, request_id(headers), span);
+        Self { method, peer, now: now_millis(), started, exchange, audit: Audit::default() }
+    }
+
+    pub fn note(&mut self, demand: &Demand) {
+        let changes: Vec<&str> = demand.changes.iter().map(Into::into).collect();
+        self.audit.changes = (!changes.is_empty()).then(|| changes.join(" "));
+        self.audit.scopes = demand.scopes.map(|scopes| scopes.join(" "));
+    }
+
+    /// Records how the call ended, and makes its answer.
+    pub fn finish(
+        self,
+        result: Result<impl prost::Message + 'static, Error>,
+        metrics: &Metrics,
+    ) -> Response<Body> {
+        let result = result.map_err(|error| Failure::new(error, self.method));
+        self.record(result.as_ref().err(), metrics);
+        let mut response = match result {
+            Ok(message) => framing::encode(message),
+            Err(failure) => framing::encode_status(
+                failure.into_status(self.exchange.result_code, self.audit.count),
+            ),
+        };
+        response.headers_mut().insert(REQUEST_ID, self.exchange.request_id);
+        response
+    }
+
+    fn record(&self, failure: Option<&Failure>, metrics: &Metrics) {
+        let Exchange { request_id, span, result_code, attempts, gone, .. } = &self.exchange;
+        let code = failure.map_or(Code::Ok, |failure| failure.code);
+        let outcome = Outcome {
+            method: self.method,
+            peer: &self.peer.address,
+            request_id: request_id.to_str().unwrap_or_default(),
+            trace_id: span.trace_id(),
+            code: code_name(code),
+            reason: failure.and_then(Failure::reason),
+            detail: failure.map(|failure| failure.message.as_str()),
+            result_code: result_code.as_deref(),
+            abandoned: gone.is_cancelled() || code == Code::Cancelled,
+            attempts: *attempts,
+            duration: self.started.elapsed(),
+        };
+        self.audit.write(&outcome);
+        metrics.count_call(self.method, outcome.code, outcome.reason, outcome.duration);
+        if span.is_recording() {
+            span.set("rpc.grpc.status_code", code as i64);
+            span.set("request_id", outcome.request_id.to_owned());
+            if failure.is_some() {
+                span.fail(outcome.reason.unwrap_or(outcome.code));
+            }
+        }
+    }
+}
+
+/// The caller's id if it is short and printable, else a new one.
+fn request_id(headers: &HeaderMap) -> HeaderValue {
+    let usable = |id: &&HeaderValue| {
+        (1..=MAX_REQUEST_ID_BYTES).contains(&id.len())
+            && id.as_bytes().iter().all(|byte| matches!(byte, b' '..=b'~'))
+    };
+    headers.get(REQUEST_ID).filter(usable).cloned().unwrap_or_else(|| {
+        let random = fastrand::u128(..);
+        HeaderValue::try_from(format!("{random:032x}")).unwrap_or_else(|_| fastrand::u64(..).into())
+    })
+}

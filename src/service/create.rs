@@ -1,0 +1,195 @@
+//! `TokenService.Create`.
+
+use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
+
+use super::{
+    Call, Error, Operation, Violations,
+    convert::{self, unless_empty},
+    validate::LATEST_EXPIRY,
+};
+use crate::{
+    access::{Change, Demand, Lifetime},
+    authlete::{Client, Object, Request, wire},
+    telemetry::{Audit, Fingerprint},
+};
+
+impl Operation for TokenCreateRequest {
+    type Response = TokenCreateResponse;
+
+    fn describe(&self, audit: &mut Audit) {
+        audit.token = Fingerprint::of(self.access_token());
+        audit.client = self.client_identifier.clone().or(self.client_id.map(|id| id.to_string()));
+        audit.subject.clone_from(&self.subject);
+    }
+
+    fn demand(&self, _: i64) -> Demand<'_> {
+        let Self {
+            grant_type: _,
+            client_id: _,
+            client_identifier: _,
+            subject: _,
+            scopes,
+            access_token_duration,
+            refresh_token_duration,
+            access_token_persistent,
+            properties,
+            certificate_thumbprint,
+            dpop_key_thumbprint,
+            authorization_details,
+            for_external_attachment,
+            access_token,
+            refresh_token,
+            jwt_at_claims,
+            resources,
+            acr,
+            auth_time,
+            session_id,
+            client_id_alias_used,
+            client_entity_id_used,
+            metadata_document_used,
+        } = self;
+        let [access, refresh] = [access_token_duration, refresh_token_duration]
+            .map(|seconds| seconds.filter(|s| *s > 0));
+        let persistent = *access_token_persistent == Some(true);
+        let changes = Change::those([
+            (Change::Scopes, !scopes.is_empty()),
+            (Change::Expiry, access.is_some() || refresh.is_some()),
+            (Change::Properties, !properties.is_empty()),
+            (Change::Persistent, persistent),
+            (Change::Binding, certificate_thumbprint.is_some() || dpop_key_thumbprint.is_some()),
+            (Change::AuthorizationDetails, authorization_details.is_some()),
+            (Change::ExternalAttachment, *for_external_attachment == Some(true)),
+            (Change::TokenValue, access_token.is_some() || refresh_token.is_some()),
+            (Change::JwtClaims, jwt_at_claims.is_some()),
+            (Change::Resources, !resources.is_empty()),
+            (Change::Authentication, acr.is_some() || auth_time.is_some() || session_id.is_some()),
+            (
+                Change::ClientIdentity,
+                [client_id_alias_used, client_entity_id_used, metadata_document_used]
+                    .contains(&&Some(true)),
+            ),
+        ]);
+
+        let lifetime = |field, seconds: Option<i64>| {
+            seconds.map_or(Lifetime::Default(field), |seconds| {
+                Lifetime::Millis(field, seconds.saturating_mul(1000))
+            })
+        };
+        let refreshable =
+            !matches!(self.grant_type(), GrantType::Implicit | GrantType::ClientCredentials);
+        let lifetimes = [
+            persistent.then_some(Lifetime::Unbounded("access_token_persistent")),
+            Some(lifetime("access_token_duration", access)),
+            (refreshable || refresh.is_some()).then(|| lifetime("refresh_token_duration", refresh)),
+        ];
+        Demand {
+            changes,
+            scopes: Some(scopes),
+            lifetimes: lifetimes.into_iter().flatten().collect(),
+        }
+    }
+
+    fn validate(&self, now: i64, violations: &mut Violations) {
+        match self.grant_type() {
+            GrantType::Unspecified | GrantType::RefreshToken => {
+                let mend = "must be a grant other than REFRESH_TOKEN, such as GRANT_TYPE_CLIENT_CREDENTIALS";
+                violations.add("grant_type", mend);
+            }
+            GrantType::ClientCredentials => {}
+            _ if self.subject.is_none() => {
+                violations.add("subject", "is required with this grant type; name the user")
+            }
+            _ => {}
+        }
+        if !self.subject().is_ascii() || self.subject().len() > 100 {
+            violations.add("subject", "must be at most 100 ASCII characters");
+        }
+        if self.client_id.is_none() && self.client_identifier.is_none() {
+            violations.add("client_id", "no client is named; set client_id or client_identifier");
+        }
+        violations.not_blank("subject", self.subject.as_deref());
+        violations.not_blank("client_identifier", self.client_identifier.as_deref());
+        violations.not_blank("access_token", self.access_token.as_deref());
+        violations.not_blank("refresh_token", self.refresh_token.as_deref());
+        for (field, seconds) in [
+            ("access_token_duration", self.access_token_duration()),
+            ("refresh_token_duration", self.refresh_token_duration()),
+        ] {
+            if !(0..=(LATEST_EXPIRY - now) / 1000).contains(&seconds) {
+                violations.add(
+                    field,
+                    "is negative or ends past the year 9999; send seconds, or 0 for the default",
+                );
+            }
+        }
+        violations.scopes("scopes", &self.scopes);
+        violations.properties("properties", &self.properties);
+        violations.details(self.authorization_details.as_ref());
+        violations.thumbprints(
+            self.certificate_thumbprint.as_deref(),
+            self.dpop_key_thumbprint.as_deref(),
+        );
+        violations.json_object("jwt_at_claims", self.jwt_at_claims.as_deref());
+    }
+
+    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+        let request = Request::create(translate(self))?;
+        let response =
+            authlete.send(&request, &mut call.exchange, |reply| Some(read(reply))).await?;
+        call.audit.token = Fingerprint::of(&response.access_token);
+        Ok(response)
+    }
+}
+
+fn translate(request: TokenCreateRequest) -> wire::Create {
+    wire::Create {
+        grant_type: convert::wire_grant_type(request.grant_type()),
+        client_id: request.client_id,
+        subject: request.subject,
+        scopes: unless_empty(request.scopes),
+        access_token_duration: request.access_token_duration,
+        refresh_token_duration: request.refresh_token_duration,
+        properties: unless_empty(convert::wire_properties(request.properties)),
+        client_id_alias_used: request.client_id_alias_used,
+        access_token: request.access_token,
+        refresh_token: request.refresh_token,
+        access_token_persistent: request.access_token_persistent,
+        certificate_thumbprint: request.certificate_thumbprint,
+        dpop_key_thumbprint: request.dpop_key_thumbprint,
+        authorization_details: request.authorization_details.map(convert::wire_details),
+        resources: unless_empty(request.resources),
+        for_external_attachment: request.for_external_attachment,
+        jwt_at_claims: request.jwt_at_claims,
+        acr: request.acr,
+        auth_time: request.auth_time,
+        client_entity_id_used: request.client_entity_id_used,
+        client_identifier: request.client_identifier,
+        session_id: request.session_id,
+        metadata_document_used: request.metadata_document_used,
+    }
+}
+
+fn read(reply: &Object) -> TokenCreateResponse {
+    let text = |name| reply.text(name).unwrap_or_default();
+    TokenCreateResponse {
+        result_code: text("resultCode"),
+        result_message: text("resultMessage"),
+        access_token: text("accessToken"),
+        token_type: text("tokenType"),
+        expires_at: reply.integer("expiresAt").unwrap_or_default(),
+        expires_in: reply.integer("expiresIn").unwrap_or_default(),
+        refresh_token: text("refreshToken"),
+        grant_type: convert::read_grant_type(reply),
+        client_id: reply.integer("clientId").unwrap_or_default(),
+        subject: text("subject"),
+        scopes: reply.texts("scopes"),
+        properties: convert::read_properties(reply),
+        jwt_access_token: text("jwtAccessToken"),
+        authorization_details: convert::read_details(reply),
+        for_external_attachment: reply.flag("forExternalAttachment").unwrap_or_default(),
+        token_id: text("tokenId"),
+        refresh_token_scopes: reply.texts("refreshTokenScopes"),
+        client_identifier: text("clientIdentifier"),
+        session_id: text("sessionId"),
+    }
+}

@@ -1,0 +1,58 @@
+//! `TokenService.Delete`.
+
+use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
+
+use super::{Call, Error, Operation, Violations, validate::has_space_or_control};
+use crate::{
+    access::Demand,
+    authlete::{Client, Kind, Request},
+    telemetry::{Audit, Fingerprint},
+};
+
+const MAX_IDENTIFIER_BYTES: usize = 4096;
+
+impl Operation for TokenDeleteRequest {
+    type Response = TokenDeleteResponse;
+
+    fn describe(&self, audit: &mut Audit) {
+        audit.token = Fingerprint::of(&self.access_token_identifier);
+    }
+
+    fn demand(&self, _: i64) -> Demand<'_> {
+        let Self { access_token_identifier: _ } = self;
+        Demand::default()
+    }
+
+    fn validate(&self, _: i64, violations: &mut Violations) {
+        let identifier = &self.access_token_identifier;
+        // Slashes are encoded, but some proxies decode them before they resolve `..`.
+        let mut segments = identifier.split(['/', '\\']);
+        let fault = if identifier.is_empty() {
+            "is empty"
+        } else if has_space_or_control(identifier) {
+            "has white space or a control character"
+        } else if segments
+            .any(|segment| !segment.is_empty() && segment.bytes().all(|byte| byte == b'.'))
+        {
+            "has a path segment of dots alone, which could change Authlete's URL"
+        } else if identifier.len() > MAX_IDENTIFIER_BYTES {
+            "is too long for a URL"
+        } else {
+            return;
+        };
+        violations.add(
+            "access_token_identifier",
+            format_args!("{fault}; send the token's value or its hash"),
+        );
+    }
+
+    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+        let request = Request::delete(self.access_token_identifier);
+        match authlete.send(&request, &mut call.exchange, |_| Some(())).await {
+            // An earlier attempt may be what removed it.
+            Err(error) if error.kind == Kind::NotFound && call.exchange.in_doubt => {}
+            result => result?,
+        }
+        Ok(TokenDeleteResponse {})
+    }
+}

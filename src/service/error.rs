@@ -1,0 +1,39 @@
+//! Everything that can end a call badly.
+
+use super::validate::Violations;
+use crate::{
+    access::{Denial, Unidentified},
+    authlete,
+};
+
+pub enum Error {
+    Invalid(Violations),
+    Malformed(String),
+    Compressed,
+    TooLarge,
+    SlowRequest,
+    Abandoned,
+    Overloaded,
+    ShuttingDown,
+    Unidentified(Unidentified),
+    Denied(Denial),
+    Authlete(authlete::Error),
+}
+
+impl From<Unidentified> for Error {
+    fn from(error: Unidentified) -> Self {
+        Self::Unidentified(error)
+    }
+}
+
+impl From<Denial> for Error {
+    fn from(denial: Denial) -> Self {
+        Self::Denied(denial)
+    }
+}
+
+impl From<authlete::Error> for Error {
+    fn from(error: authlete::Error) -> Self {
+        Self::Authlete(error)
+    }
+}

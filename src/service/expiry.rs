@@ -1,0 +1,73 @@
+//! An expiry, given as a time or as a duration.
+
+use prost_types::Duration;
+
+use super::validate::{LATEST_EXPIRY, Violations};
+use crate::access::Lifetime;
+
+/// As milliseconds these lie between 1970 and 1973; as seconds, from 2001 on.
+const SECONDS: std::ops::Range<i64> = 1_000_000_000..100_000_000_000;
+
+/// The two fields of one token's expiry, each with its name.
+pub struct Expiry {
+    at: (&'static str, Option<i64>),
+    after: (&'static str, Option<Duration>),
+}
+
+impl Expiry {
+    pub fn access(at: Option<i64>, after: Option<Duration>) -> Self {
+        Self { at: ("access_token_expires_at", at), after: ("access_token_expires_in", after) }
+    }
+
+    pub fn refresh(at: Option<i64>, after: Option<Duration>) -> Self {
+        Self { at: ("refresh_token_expires_at", at), after: ("refresh_token_expires_in", after) }
+    }
+
+    /// The time to send to Authlete.
+    pub fn resolve(&self, now: i64) -> Option<i64> {
+        self.after.1.map(|duration| now.saturating_add(millis(duration))).or(self.at.1)
+    }
+
+    /// `None` if the expiry is left as it is.
+    pub fn lifetime(&self, now: i64) -> Option<Lifetime> {
+        let field = if self.after.1.is_some() { self.after.0 } else { self.at.0 };
+        self.resolve(now).filter(|at| *at > 0).map(|at| Lifetime::Millis(field, at - now))
+    }
+
+    pub fn validate(&self, now: i64, violations: &mut Violations) {
+        let ((at_field, at), (after_field, after)) = (self.at, self.after);
+        if at.is_some_and(|at| SECONDS.contains(&at)) {
+            let mend = "looks like seconds, so the token would expire at once; send milliseconds (multiply by 1000)";
+            violations.add(at_field, mend);
+        } else if at > Some(LATEST_EXPIRY) {
+            violations.add(
+                at_field,
+                "is past the year 9999; send milliseconds, not micro- or nanoseconds",
+            );
+        }
+        let Some(duration) = after else { return };
+        if at.is_some() {
+            violations
+                .add(after_field, format_args!("cannot be combined with {at_field}; set only one"));
+        }
+        if duration.seconds < 0
+            || !(0..1_000_000_000).contains(&duration.nanos)
+            || millis(duration) == 0
+        {
+            violations.add(after_field, "must be a positive duration, such as 3600s");
+        } else if self.resolve(now) > Some(LATEST_EXPIRY) {
+            violations.add(
+                after_field,
+                "ends past the year 9999; for no expiry, set access_token_persistent",
+            );
+        }
+    }
+}
+
+/// Rounded up, so that a positive duration stays positive.
+fn millis(duration: Duration) -> i64 {
+    duration
+        .seconds
+        .saturating_mul(1000)
+        .saturating_add((i64::from(duration.nanos) + 999_999) / 1_000_000)
+}

@@ -1,0 +1,123 @@
+//! `TokenService.Revoke`.
+
+use std::time::Duration;
+
+use authlete_grpc::v1::{
+    TokenOwner, TokenRevokeRequest, TokenRevokeResponse, token_revoke_request::Target,
+};
+use tokio::time::Instant;
+
+use super::{Call, Error, Operation, Violations, convert};
+use crate::{
+    access::Demand,
+    authlete::{Client, Kind, Object, Request, wire},
+    telemetry::{Audit, Fingerprint},
+};
+
+impl Operation for TokenRevokeRequest {
+    type Response = TokenRevokeResponse;
+
+    fn describe(&self, audit: &mut Audit) {
+        match &self.target {
+            Some(Target::AccessTokenIdentifier(token) | Target::RefreshTokenIdentifier(token)) => {
+                audit.token = Fingerprint::of(token);
+            }
+            Some(Target::Owner(owner)) => {
+                audit.client.clone_from(&owner.client_identifier);
+                audit.subject.clone_from(&owner.subject);
+            }
+            None => {}
+        }
+    }
+
+    fn demand(&self, _: i64) -> Demand<'_> {
+        let Self { target: _ } = self;
+        Demand::default()
+    }
+
+    fn validate(&self, _: i64, violations: &mut Violations) {
+        match &self.target {
+            None => violations.add("target", NO_TARGET),
+            Some(Target::AccessTokenIdentifier(token)) => {
+                violations.not_blank("access_token_identifier", Some(token))
+            }
+            Some(Target::RefreshTokenIdentifier(token)) => {
+                violations.not_blank("refresh_token_identifier", Some(token))
+            }
+            Some(Target::Owner(TokenOwner { client_identifier: None, subject: None })) => {
+                violations.add("owner", "is empty; set client_identifier, subject or both");
+            }
+            Some(Target::Owner(owner)) => {
+                violations.not_blank("owner.client_identifier", owner.client_identifier.as_deref());
+                violations.not_blank("owner.subject", owner.subject.as_deref());
+            }
+        }
+    }
+
+    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+        match self.target.ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
+            Target::AccessTokenIdentifier(access_token_identifier) => {
+                revoke_one(wire::Revoke::AccessToken { access_token_identifier }, authlete, call)
+                    .await
+            }
+            Target::RefreshTokenIdentifier(refresh_token_identifier) => {
+                revoke_one(wire::Revoke::RefreshToken { refresh_token_identifier }, authlete, call)
+                    .await
+            }
+            Target::Owner(TokenOwner { client_identifier, subject }) => {
+                revoke_all(wire::Revoke::Owner { client_identifier, subject }, authlete, call).await
+            }
+        }
+    }
+}
+
+const NO_TARGET: &str =
+    "nothing is named; set access_token_identifier, refresh_token_identifier or owner";
+
+/// A reply with no count is no use: reading it as 0 would report live tokens
+/// as gone.
+fn read(reply: &Object) -> Option<i32> {
+    convert::read_count(reply, "count")
+}
+
+async fn revoke_one(
+    body: wire::Revoke,
+    authlete: &Client,
+    call: &mut Call,
+) -> Result<TokenRevokeResponse, Error> {
+    let count = match authlete.send(&Request::revoke(body)?, &mut call.exchange, read).await {
+        Err(error) if error.kind == Kind::NotFound && call.exchange.in_doubt => 0,
+        Ok(0) if !call.exchange.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
+        result => result?,
+    };
+    call.audit.count = Some(count);
+    Ok(TokenRevokeResponse { count, more_may_remain: false })
+}
+
+/// Authlete revokes at most 20 tokens a request, so this asks until none is left.
+async fn revoke_all(
+    body: wire::Revoke,
+    authlete: &Client,
+    call: &mut Call,
+) -> Result<TokenRevokeResponse, Error> {
+    let request = Request::revoke(body)?;
+    let count = call.audit.count.insert(0);
+    let mut quickest = Duration::MAX;
+    let more_may_remain = loop {
+        let started = Instant::now();
+        match authlete.send(&request, &mut call.exchange, read).await {
+            Ok(0) => break false,
+            Ok(revoked) => *count = count.saturating_add(revoked),
+            Err(error) if *count > 0 && matches!(error.kind, Kind::Deadline | Kind::Stopping) => {
+                break true;
+            }
+            Err(error) => return Err(error.into()),
+        }
+        // A round that the deadline cuts short may revoke tokens that go uncounted.
+        quickest = quickest.min(started.elapsed());
+        if call.exchange.time_left() < quickest * 2 {
+            break true;
+        }
+    };
+    Ok(TokenRevokeResponse { count: *count, more_may_remain })
+}

@@ -1,0 +1,185 @@
+//! `TokenService.Update`.
+
+use std::collections::HashSet;
+
+use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
+
+use super::{Call, Error, Operation, Violations, convert, expiry::Expiry};
+use crate::{
+    access::{Change, Demand, Lifetime},
+    authlete::{Client, Object, Request, wire},
+    telemetry::{Audit, Fingerprint},
+};
+
+impl Operation for TokenUpdateRequest {
+    type Response = TokenUpdateResponse;
+
+    fn describe(&self, audit: &mut Audit) {
+        audit.token = selector(self).and_then(Fingerprint::of);
+        audit.validate_only = self.validate_only;
+    }
+
+    fn demand(&self, now: i64) -> Demand<'_> {
+        let Self {
+            access_token: _,
+            access_token_hash: _,
+            refresh_token: _,
+            refresh_token_hash: _,
+            token_id: _,
+            validate_only: _,
+            access_token_expires_at: access_at,
+            access_token_expires_in: access_in,
+            refresh_token_expires_at: refresh_at,
+            refresh_token_expires_in: refresh_in,
+            access_token_expires_at_updated_on_scope_update: access_follows_scopes,
+            refresh_token_expires_at_updated_on_scope_update: refresh_follows_scopes,
+            access_token_persistent: persistent,
+            access_token_value_updated: rotate,
+            scopes,
+            properties,
+            authorization_details,
+            certificate_thumbprint,
+            dpop_key_thumbprint,
+            for_external_attachment,
+        } = self;
+        let unbounded = |flag: &Option<bool>, field| {
+            (*flag == Some(true)).then_some(Lifetime::Unbounded(field))
+        };
+        let expiries = [
+            Expiry::access(*access_at, *access_in).lifetime(now),
+            Expiry::refresh(*refresh_at, *refresh_in).lifetime(now),
+            unbounded(access_follows_scopes, "access_token_expires_at_updated_on_scope_update"),
+            unbounded(refresh_follows_scopes, "refresh_token_expires_at_updated_on_scope_update"),
+        ];
+        // Authlete does not say what `false` does to persistence or to an
+        // external attachment, so there it counts as a change too.
+        let changes = Change::those([
+            (Change::Scopes, scopes.is_some()),
+            (Change::Expiry, expiries.iter().any(Option::is_some)),
+            (Change::Properties, properties.is_some()),
+            (Change::Persistent, persistent.is_some()),
+            (Change::Rotate, *rotate == Some(true)),
+            (Change::Binding, certificate_thumbprint.is_some() || dpop_key_thumbprint.is_some()),
+            (Change::AuthorizationDetails, authorization_details.is_some()),
+            (Change::ExternalAttachment, for_external_attachment.is_some()),
+        ]);
+        let lifetimes =
+            expiries.into_iter().chain([unbounded(persistent, "access_token_persistent")]);
+        Demand {
+            changes,
+            scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
+            lifetimes: lifetimes.flatten().collect(),
+        }
+    }
+
+    fn validate(&self, now: i64, violations: &mut Violations) {
+        if selector(self).is_none() {
+            let mend = "no token is named; set access_token, access_token_hash, refresh_token, refresh_token_hash or token_id";
+            violations.add("access_token", mend);
+        }
+        for expiry in expiries(self) {
+            expiry.validate(now, violations);
+        }
+        if let Some(scopes) = &self.scopes {
+            violations.scopes("scopes.values", &scopes.values);
+        }
+        if let Some(properties) = &self.properties {
+            violations.properties("properties.values", &properties.values);
+        }
+        violations.details(self.authorization_details.as_ref());
+        violations.thumbprints(
+            self.certificate_thumbprint.as_deref(),
+            self.dpop_key_thumbprint.as_deref(),
+        );
+    }
+
+    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+        if self.validate_only {
+            return Ok(TokenUpdateResponse::default());
+        }
+        let rotates = self.access_token_value_updated();
+        let requested = self.scopes.clone().unwrap_or_default().values;
+        let request = Request::update(translate(self, call.now))?;
+        let mut response =
+            authlete.send(&request, &mut call.exchange, |reply| Some(read(reply))).await?;
+        response.ignored_scopes = ignored(&requested, &response.scopes);
+        if rotates {
+            call.audit.new_token = Fingerprint::of(&response.access_token);
+        }
+        Ok(response)
+    }
+}
+
+/// The identifier that Authlete will go by.
+fn selector(request: &TokenUpdateRequest) -> Option<&str> {
+    let selectors = [
+        request.access_token(),
+        request.access_token_hash(),
+        request.refresh_token(),
+        request.refresh_token_hash(),
+        request.token_id(),
+    ];
+    selectors.into_iter().find(|selector| !selector.is_empty())
+}
+
+fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
+    [
+        Expiry::access(request.access_token_expires_at, request.access_token_expires_in),
+        Expiry::refresh(request.refresh_token_expires_at, request.refresh_token_expires_in),
+    ]
+}
+
+fn translate(request: TokenUpdateRequest, now: i64) -> wire::Update {
+    let [access_token_expires_at, refresh_token_expires_at] =
+        expiries(&request).map(|expiry| expiry.resolve(now));
+    let given = |selector: Option<String>| selector.filter(|text| !text.is_empty());
+    wire::Update {
+        access_token: given(request.access_token),
+        access_token_hash: given(request.access_token_hash),
+        refresh_token: given(request.refresh_token),
+        refresh_token_hash: given(request.refresh_token_hash),
+        token_id: given(request.token_id),
+        access_token_expires_at,
+        refresh_token_expires_at,
+        scopes: request.scopes.map(|scopes| scopes.values),
+        properties: request
+            .properties
+            .map(|properties| convert::wire_properties(properties.values)),
+        authorization_details: request.authorization_details.map(convert::wire_details),
+        access_token_expires_at_updated_on_scope_update: request
+            .access_token_expires_at_updated_on_scope_update,
+        refresh_token_expires_at_updated_on_scope_update: request
+            .refresh_token_expires_at_updated_on_scope_update,
+        access_token_persistent: request.access_token_persistent,
+        access_token_value_updated: request.access_token_value_updated,
+        certificate_thumbprint: request.certificate_thumbprint,
+        dpop_key_thumbprint: request.dpop_key_thumbprint,
+        for_external_attachment: request.for_external_attachment,
+    }
+}
+
+fn read(reply: &Object) -> TokenUpdateResponse {
+    TokenUpdateResponse {
+        result_code: reply.text("resultCode").unwrap_or_default(),
+        result_message: reply.text("resultMessage").unwrap_or_default(),
+        access_token: reply.text("accessToken").unwrap_or_default(),
+        token_type: reply.text("tokenType").unwrap_or_default(),
+        access_token_expires_at: reply.integer("accessTokenExpiresAt").unwrap_or_default(),
+        refresh_token_expires_at: reply.integer("refreshTokenExpiresAt").unwrap_or_default(),
+        scopes: reply.texts("scopes"),
+        properties: convert::read_properties(reply),
+        authorization_details: convert::read_details(reply),
+        for_external_attachment: reply.flag("forExternalAttachment").unwrap_or_default(),
+        token_id: reply.text("tokenId").unwrap_or_default(),
+        ignored_scopes: Vec::new(),
+    }
+}
+
+/// The requested scopes that were not granted, each once.
+fn ignored(requested: &[String], granted: &[String]) -> Vec<String> {
+    if requested.is_empty() || requested == granted {
+        return Vec::new();
+    }
+    let mut seen: HashSet<&String> = granted.iter().collect();
+    requested.iter().filter(|scope| seen.insert(scope)).cloned().collect()
+}

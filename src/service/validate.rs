@@ -1,0 +1,164 @@
+//! The checks that several methods share. A violation names the field and the
+//! mend, and never repeats the value, which may be a secret in the wrong place.
+
+use std::fmt::Display;
+
+use authlete_grpc::v1::{AuthzDetails, Property};
+use tonic_types::FieldViolation;
+
+use super::error::Error;
+use crate::authlete::Object;
+
+/// The last millisecond of the year 9999.
+pub const LATEST_EXPIRY: i64 = 253_402_300_799_999;
+
+/// More than fit a status.
+const MAX_LISTED: usize = 40;
+
+/// Property keys that Authlete ignores without a word.
+const RESERVED_KEYS: [&str; 9] = [
+    "access_token",
+    "token_type",
+    "expires_in",
+    "refresh_token",
+    "scope",
+    "error",
+    "error_description",
+    "error_uri",
+    "id_token",
+];
+
+#[derive(Default)]
+pub struct Violations {
+    listed: Vec<FieldViolation>,
+    total: usize,
+}
+
+impl Violations {
+    pub fn add(&mut self, field: impl Display, description: impl Display) {
+        self.total += 1;
+        if self.listed.len() < MAX_LISTED {
+            self.listed.push(FieldViolation::new(field.to_string(), description.to_string()));
+        }
+    }
+
+    pub fn into_result(self) -> Result<(), Error> {
+        if self.total == 0 { Ok(()) } else { Err(Error::Invalid(self)) }
+    }
+
+    pub fn listed(&self) -> &[FieldViolation] {
+        &self.listed
+    }
+
+    /// As many violations as fit `max_bytes`, and a count of the rest.
+    pub fn summary(&self, max_bytes: usize) -> String {
+        let mut room = max_bytes.saturating_sub("; and 999999 more".len());
+        let mut shown = Vec::new();
+        for violation in &self.listed {
+            let line = format!("{}: {}", violation.field, violation.description);
+            let Some(left) = room.checked_sub(line.len() + "; ".len()) else { break };
+            room = left;
+            shown.push(line);
+        }
+        if shown.len() < self.total {
+            shown.push(format!("and {} more", self.total - shown.len()));
+        }
+        shown.join("; ")
+    }
+
+    pub fn scopes(&mut self, field: &str, scopes: &[String]) {
+        for (index, scope) in scopes.iter().enumerate() {
+            if scope.is_empty() {
+                self.add(format_args!("{field}[{index}]"), "is empty; leave it out");
+            } else if has_space_or_control(scope) {
+                let mend =
+                    "has white space or a control character; give each scope as its own value";
+                self.add(format_args!("{field}[{index}]"), mend);
+            }
+        }
+    }
+
+    pub fn properties(&mut self, field: &str, properties: &[Property]) {
+        for (index, property) in properties.iter().enumerate() {
+            let key = property.key();
+            if key.is_empty() {
+                self.add(format_args!("{field}[{index}].key"), "is empty; name the property");
+            } else if RESERVED_KEYS.contains(&key) {
+                let mend = format_args!(
+                    "`{key}` is reserved, and Authlete would ignore it; choose another key"
+                );
+                self.add(format_args!("{field}[{index}].key"), mend);
+            }
+        }
+    }
+
+    pub fn details(&mut self, details: Option<&AuthzDetails>) {
+        for (index, element) in details.iter().flat_map(|details| &details.elements).enumerate() {
+            let field = format_args!("authorization_details.elements[{index}]");
+            if element.r#type().is_empty() {
+                self.add(
+                    format_args!("{field}.type"),
+                    "is required; name the kind of authorization",
+                );
+            }
+            self.json_object(format_args!("{field}.other_fields"), element.other_fields.as_deref());
+        }
+    }
+
+    pub fn json_object(&mut self, field: impl Display, text: Option<&str>) {
+        if text.is_some_and(|text| Object::parse(text).is_none()) {
+            self.add(field, r#"must be the text of a JSON object, such as {"name":"value"}"#);
+        }
+    }
+
+    pub fn thumbprints(&mut self, certificate: Option<&str>, dpop_key: Option<&str>) {
+        for (field, print) in
+            [("certificate_thumbprint", certificate), ("dpop_key_thumbprint", dpop_key)]
+        {
+            if let Some(fault) = print.and_then(thumbprint_fault) {
+                self.add(
+                    field,
+                    format_args!(
+                        "{fault}; send the SHA-256 as 43 base64url characters, with no padding"
+                    ),
+                );
+            }
+        }
+    }
+
+    /// Authlete may read a blank identifier as none, which would widen a
+    /// request to more tokens than were meant.
+    pub fn not_blank(&mut self, field: &str, value: Option<&str>) {
+        if value.is_some_and(|value| value.chars().all(is_space_or_control)) {
+            self.add(field, "is set but empty; give a value, or leave it unset");
+        }
+    }
+}
+
+pub fn has_space_or_control(text: &str) -> bool {
+    text.contains(is_space_or_control)
+}
+
+fn is_space_or_control(character: char) -> bool {
+    character.is_whitespace() || character.is_control()
+}
+
+fn thumbprint_fault(print: &str) -> Option<&'static str> {
+    let made_of = |text: &str, extra: &str| {
+        text.chars().all(|c| c.is_ascii_alphanumeric() || extra.contains(c))
+    };
+    if print.len() == 43 && made_of(print, "-_") {
+        return None;
+    }
+    let digits = print.replace(':', "");
+    let unpadded = print.trim_end_matches('=');
+    Some(if digits.len() >= 40 && digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        "is hex"
+    } else if unpadded.len() != 43 || !made_of(unpadded, "-_+/") {
+        "is not a thumbprint"
+    } else if unpadded.len() < print.len() {
+        "is padded base64"
+    } else {
+        "is base64 with + or /"
+    })
+}

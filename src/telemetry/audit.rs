@@ -1,0 +1,89 @@
+//! The one line that records each call.
+
+use std::{fmt, time::Duration};
+
+use crate::{crypto::sha256, method::Method, text::clip};
+
+pub const TARGET: &str = "audit";
+
+/// The most that a call which sent nothing may put in one field.
+const MAX_UNSENT_BYTES: usize = 1024;
+
+/// The first 48 bits of an identifier's SHA-256: enough to follow a token
+/// through the log, and no use for naming it to Authlete.
+pub struct Fingerprint([u8; 6]);
+
+impl Fingerprint {
+    pub fn of(identifier: &str) -> Option<Self> {
+        (!identifier.is_empty()).then(|| sha256(identifier).first_chunk().copied().map(Self))?
+    }
+}
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+/// What is learnt about a call while it runs.
+#[derive(Default)]
+pub struct Audit {
+    pub caller: Option<String>,
+    pub token: Option<Fingerprint>,
+    pub new_token: Option<Fingerprint>,
+    pub client: Option<String>,
+    pub subject: Option<String>,
+    pub changes: Option<String>,
+    pub scopes: Option<String>,
+    pub validate_only: bool,
+    /// How many tokens a Revoke has removed so far.
+    pub count: Option<i32>,
+}
+
+/// How a call ended.
+pub struct Outcome<'a> {
+    pub method: Method,
+    pub peer: &'a str,
+    pub request_id: &'a str,
+    pub trace_id: Option<String>,
+    pub code: &'static str,
+    pub reason: Option<&'static str>,
+    pub detail: Option<&'a str>,
+    pub result_code: Option<&'a str>,
+    pub abandoned: bool,
+    pub attempts: u32,
+    pub duration: Duration,
+}
+
+impl Audit {
+    /// Callers' text is recorded as strings, which both formats escape.
+    pub fn write(&self, outcome: &Outcome) {
+        let limit = if outcome.attempts == 0 { MAX_UNSENT_BYTES } else { usize::MAX };
+        let [client, subject, scopes] = [&self.client, &self.subject, &self.scopes]
+            .map(|text| text.as_deref().map(|text| clip(text, limit)));
+        tracing::info!(
+            target: TARGET,
+            caller = self.caller.as_deref(),
+            peer = outcome.peer,
+            method = <&str>::from(outcome.method),
+            request_id = outcome.request_id,
+            trace_id = outcome.trace_id.as_deref(),
+            token = self.token.as_ref().map(display),
+            new_token = self.new_token.as_ref().map(display),
+            client = client.as_deref(),
+            subject = subject.as_deref(),
+            changes = self.changes.as_deref(),
+            scopes = scopes.as_deref(),
+            validate_only = self.validate_only.then_some(true),
+            count = self.count,
+            code = outcome.code,
+            reason = outcome.reason,
+            detail = outcome.detail,
+            result_code = outcome.result_code,
+            abandoned = outcome.abandoned.then_some(true),
+            attempts = outcome.attempts,
+            duration_ms = outcome.duration.as_micros() as f64 / 1000.0,
+            "call"
+        );
+    }
+}

@@ -1,0 +1,102 @@
+//! Carries log lines to standard error without ever making a call wait.
+//!
+//! Lines gather in a bounded buffer, which a thread writes out in batches: a
+//! queue of single lines costs a wake-up and a system call per call.
+
+use std::{
+    io::{self, Write},
+    mem,
+    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    thread,
+    time::Duration,
+};
+
+use prometheus_client::metrics::counter::Counter;
+
+const CAPACITY: usize = 4 * 1024 * 1024;
+const BATCH_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub struct Sink {
+    state: Mutex<State>,
+    changed: Condvar,
+    /// Lines lost to a full buffer or a failed write.
+    pub(super) dropped: Counter,
+}
+
+#[derive(Default)]
+struct State {
+    pending: Vec<u8>,
+    writing: bool,
+    flushing: bool,
+}
+
+impl Sink {
+    pub(super) fn start() -> io::Result<Arc<Self>> {
+        let sink = Arc::new(Self::default());
+        let writer = Arc::clone(&sink);
+        thread::Builder::new().name("log".into()).spawn(move || writer.write_forever())?;
+        Ok(sink)
+    }
+
+    /// Waits at most `limit` for the lines so far to be written.
+    pub fn flush_within(&self, limit: Duration) {
+        let mut state = self.lock();
+        state.flushing = true;
+        self.changed.notify_all();
+        drop(
+            self.changed.wait_timeout_while(state, limit, |state| {
+                state.writing || !state.pending.is_empty()
+            }),
+        );
+    }
+
+    fn write_forever(&self) {
+        let mut batch = Vec::new();
+        let mut reported = 0;
+        loop {
+            let waited = self.changed.wait_while(self.lock(), |state| state.pending.is_empty());
+            let mut state = waited.unwrap_or_else(PoisonError::into_inner);
+            mem::swap(&mut state.pending, &mut batch);
+            state.writing = true;
+            drop(state);
+
+            if io::stderr().write_all(&batch).is_err() {
+                self.dropped.inc_by(batch.iter().filter(|byte| **byte == b'\n').count() as u64);
+            } else if let dropped @ 1.. = self.dropped.get() - reported {
+                reported += dropped;
+                tracing::warn!(target: super::audit::TARGET, dropped, "log lines were dropped: the reader is too slow");
+            }
+            batch.clear();
+
+            let mut state = self.lock();
+            state.writing = false;
+            self.changed.notify_all();
+            drop(self.changed.wait_timeout_while(state, BATCH_INTERVAL, |state| !state.flushing));
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Each write is one whole line, which is kept or dropped whole.
+impl Write for &Sink {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let mut state = self.lock();
+        if state.pending.is_empty() {
+            self.changed.notify_all();
+        }
+        if state.pending.len() + line.len() <= CAPACITY {
+            state.pending.extend_from_slice(line);
+        } else {
+            self.dropped.inc();
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

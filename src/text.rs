@@ -1,0 +1,39 @@
+//! Text from outside: read from files, and cut to size.
+
+use std::{borrow::Cow, fs::File, io::Read, path::Path};
+
+const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
+
+/// Reads a file as editors save it: UTF-8 with or without a byte-order mark,
+/// or UTF-16 with one.
+pub fn read_file(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| {
+            format!("cannot read the file: {error}; check its path and permissions")
+        })?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err("the file is over 4 MiB; check that it is the right one".into());
+    }
+    let text = match bytes.as_slice() {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(String::from),
+    };
+    text.filter(|text| !text.contains('\0'))
+        .ok_or_else(|| "the file is not UTF-8 text; save it as UTF-8".into())
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (pairs, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+}
+
+/// Cuts `text` to about `max_bytes` on a character boundary, and marks the cut.
+pub fn clip(text: &str, max_bytes: usize) -> Cow<'_, str> {
+    match text.split_at_checked(text.floor_char_boundary(max_bytes)) {
+        Some((head, tail)) if !tail.is_empty() => format!("{head}...").into(),
+        _ => text.into(),
+    }
+}
