@@ -55,7 +55,13 @@ impl Secrets {
 
     fn collect(&mut self, value: Value) {
         match value {
-            Value::String(text) => self.0.push(text),
+            Value::String(text) => {
+                // `otherFields` and `jwtAtClaims` are JSON inside a string.
+                if let Ok(inner @ Value::Object(_)) = serde_json::from_str(&text) {
+                    self.collect(inner);
+                }
+                self.0.push(text);
+            }
             Value::Array(items) => items.into_iter().for_each(|item| self.collect(item)),
             Value::Object(members) => members
                 .into_iter()
