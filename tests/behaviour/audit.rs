@@ -1,0 +1,116 @@
+//! The audit line and the request id.
+
+use serde_json::{Value, json};
+
+use crate::{
+    policy::caller,
+    support::{client::encode, *},
+};
+
+fn fingerprint(token: &str) -> String {
+    sha256_hex(token).chars().take(12).collect()
+}
+
+/// A line without the members that differ from run to run.
+fn stable(mut line: Value) -> Value {
+    for name in ["timestamp", "peer", "duration_ms", "level", "target", "message"] {
+        line.as_object_mut().unwrap().remove(name).expect(name);
+    }
+    line
+}
+
+#[tokio::test]
+async fn every_call_gets_one_line_whatever_the_log_level() {
+    let (upstream, files) = (Upstream::script([Step::status(429), Step::ok()]).await, Files::new());
+    let policy =
+        caller("shop", "methods = ['Update']\nchanges = ['scopes', 'rotate']\nscopes = ['email']");
+    let setup = Setup::v3(&upstream.url).env("RUST_LOG", "off,authlete_grpc::server=info");
+    let server = setup.args(["--policy", &files.write("policy", policy)]).start().await;
+    let client = server.header("x-request-id", "r1");
+    let common = json!({"method": "Update", "request_id": "r1", "attempts": 0});
+    let known = with(common.clone(), json!({"caller": "shop", "token": fingerprint("the-token")}));
+
+    client.key("shop").update(with(update(), rotation())).await.unwrap();
+    let expected = json!({
+        "new_token": fingerprint("new-token"), "changes": "scopes rotate", "scopes": "email", "code": "OK",
+        "result_code": "A135001", "attempts": 2,
+    });
+    assert_eq!(stable(server.audit(0).await), with(known.clone(), expected));
+
+    let denial = client
+        .key("shop")
+        .update(json!({"accessToken": "the-token", "properties": {}, "validateOnly": true}))
+        .await;
+    let expected = json!({
+        "changes": "properties", "validate_only": true, "code": "PERMISSION_DENIED", "reason": "POLICY_DENIED",
+        "detail": denial.unwrap_err().message(),
+    });
+    assert_eq!(stable(server.audit(1).await), with(known, expected));
+
+    let refusal = client.update(update()).await.unwrap_err();
+    let expected =
+        json!({"code": "UNAUTHENTICATED", "reason": "CALLER_UNKNOWN", "detail": refusal.message()});
+    assert_eq!(stable(server.audit(2).await), with(common, expected));
+    assert_eq!(server.stop().await.matches(r#""target":"audit""#).count(), 3);
+}
+
+#[tokio::test]
+async fn callers_text_cannot_forge_or_colour_a_line() {
+    for format in ["text", "json"] {
+        let server = Setup::sandbox().args(["--log-format", format]).start().await;
+        let forgery = "x\"\n\u{1b}[31m\r INFO audit: call caller=\"root\"";
+        let client = server.header("x-request-id", r#"a" caller="root"#);
+        client
+            .update(json!({"accessToken": "t", "scopes": {"values": [forgery]}}))
+            .await
+            .unwrap_err();
+        client.call("List", json!({"subject": forgery})).await.unwrap();
+        let log = server.stop().await;
+        assert_eq!(log.lines().filter(|line| line.contains("audit")).count(), 2, "{log}");
+        assert_eq!(log.lines().count(), 4);
+        assert!(!log.contains(['\u{1b}', '\r']) && !log.contains("caller=\"root"), "{log}");
+    }
+}
+
+#[tokio::test]
+async fn the_request_id_is_taken_or_made_and_goes_both_ways() {
+    let (upstream, server) = scripted([Step::ok(), Step::status(400)]).await;
+    let too_long = "x".repeat(129);
+    let cases = [
+        (Some(&b"order 17/a"[..]), true),
+        (None, false),
+        (Some(too_long.as_bytes()), false),
+        (Some(b"\xff"), false),
+    ];
+    let mut ids = Vec::new();
+    for (index, (given, kept)) in cases.into_iter().enumerate() {
+        let client = given.map_or(Client::clone(&server), |id| server.header("x-request-id", id));
+        let answer = client.send("Update", encode("Update", update())).await.unwrap();
+        let id = answer.metadata["x-request-id"].to_str().unwrap().to_owned();
+        assert!(
+            if kept { Some(id.as_bytes()) == given } else { id.len() == 32 && !ids.contains(&id) },
+            "{id}"
+        );
+        assert_eq!(upstream.last().headers["request-id"], id);
+        assert_eq!(server.audit(index).await["request_id"], id);
+        ids.push(id);
+    }
+}
+
+#[tokio::test]
+async fn a_stalled_reader_stalls_no_call_and_each_line_is_written_or_counted() {
+    let upstream = Upstream::script([Step::ok()]).await;
+    let server = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let stall = server.log_gate.write().await;
+    for _ in 0..100 {
+        server
+            .update(json!({"accessToken": "t", "scopes": {"values": ["s".repeat(100_000)]}}))
+            .await
+            .unwrap();
+    }
+    let dropped = server.metric("log_lines_dropped_total").await.unwrap();
+    assert!(dropped > 0.0);
+    drop(stall);
+    server.logged("log lines were dropped").await;
+    assert_eq!(server.stop().await.matches(r#""message":"call""#).count() as f64, 100.0 - dropped);
+}

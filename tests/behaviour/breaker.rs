@@ -1,0 +1,93 @@
+//! The circuit breaker.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
+
+use futures_util::future::join_all;
+use serde_json::json;
+use tonic_health::pb::health_check_response::ServingStatus::{self, NotServing, Serving};
+
+use crate::support::{client::SERVICE, *};
+
+async fn health_becomes(server: &Server, wanted: ServingStatus) {
+    eventually(wanted.as_str_name(), async || {
+        (server.health(SERVICE).await.unwrap() == wanted).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn it_opens_in_an_outage_and_closes_with_no_traffic() {
+    let down = Arc::new(AtomicBool::new(true));
+    let is_down = Arc::clone(&down);
+    let upstream =
+        Upstream::new(move |_| if is_down.load(SeqCst) { Step::status(503) } else { Step::ok() })
+            .await;
+    let server = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    join_all((0..25).map(|_| server.update(update()))).await;
+    health_becomes(&server, NotServing).await;
+    assert_eq!(server.health("").await.unwrap(), Serving);
+    assert_eq!(server.metric("breaker_open").await, Some(1.0));
+
+    let callers_requests = || upstream.seen().iter().filter(|seen| !seen.is_probe()).count();
+    let before = callers_requests();
+    for request in [update(), rotation()] {
+        let status =
+            assert_error(server.update(request).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+        assert_has(status.message(), "circuit breaker");
+    }
+    assert_eq!(callers_requests(), before);
+
+    down.store(false, SeqCst);
+    health_becomes(&server, Serving).await;
+    server.update(update()).await.unwrap();
+    assert_eq!(server.metric("breaker_open").await, Some(0.0));
+}
+
+#[tokio::test]
+async fn it_opens_when_authlete_hangs() {
+    let upstream = Upstream::script([Step::Hang]).await;
+    let server = Setup::v3(&upstream.url).args(["--timeout", "500ms"]).start().await;
+    join_all((0..30).map(|_| server.update(update()))).await;
+    health_becomes(&server, NotServing).await;
+}
+
+#[tokio::test]
+async fn a_few_failures_and_any_number_of_refusals_raise_no_suspicion() {
+    let failures = vec![Step::status(503); 15].into_iter().chain(vec![Step::status(400); 50]);
+    let (upstream, server) = scripted(failures.chain([Step::ok()])).await;
+    for _ in 0..55 {
+        server.update(update()).await.unwrap_err();
+    }
+    server.update(update()).await.unwrap();
+    assert!(!upstream.seen().iter().any(|seen| seen.is_probe()));
+}
+
+#[tokio::test]
+async fn one_callers_short_deadlines_or_poisonous_requests_do_not_open_it() {
+    for (token, millis) in [("slow", 300), ("poison", 10_000)] {
+        let upstream = Upstream::new(|seen| match seen.json()["accessToken"].as_str().unwrap() {
+            "slow" => Step::Hang,
+            "poison" => Step::status(500),
+            "the-token" => Step::ok(),
+            _ => Step::json(200, json!({"action": "NOT_FOUND"})),
+        })
+        .await;
+        let server = Setup::v3(&upstream.url).start().await;
+        let client = server.deadline(millis);
+        // A second probe shows that the first one's verdict has been acted on.
+        eventually("two probes", async || {
+            for result in
+                join_all((0..30).map(|_| client.update(json!({"accessToken": token})))).await
+            {
+                assert!(!result.unwrap_err().message().contains("circuit breaker"));
+            }
+            upstream.seen().into_iter().filter(|seen| seen.is_probe()).nth(1)
+        })
+        .await;
+        assert_eq!(server.health(SERVICE).await.unwrap(), Serving);
+        server.update(update()).await.unwrap();
+    }
+}

@@ -1,0 +1,135 @@
+//! Thousands of calls through a proxy that drops, delays and cuts, after which
+//! the sandbox's state must agree with what each caller was told.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream};
+use serde_json::{Value, json};
+
+use crate::support::{
+    process::Sandbox,
+    upstream::{Seen, reserved_port},
+    *,
+};
+
+const SEED: u64 = 20_240_229;
+const CALLS: u64 = 4000;
+const CONCURRENCY: usize = 64;
+const DEADLINE_MILLIS: u64 = 2000;
+
+/// Each call has a token of its own, so the final state tells what the call did.
+fn token(call: u64) -> String {
+    format!("token-{call}")
+}
+
+fn rotates(call: u64) -> bool {
+    call.is_multiple_of(2)
+}
+
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    attempts: u64,
+    applied: u64,
+}
+
+struct Proxy {
+    sandbox: Sandbox,
+    tallies: Mutex<HashMap<u64, Tally>>,
+}
+
+impl Proxy {
+    /// The fault depends on the call and the attempt, not on scheduling.
+    async fn forward(self: Arc<Self>, seen: Seen) -> Step {
+        let Ok(call) = seen.headers["request-id"].parse::<u64>() else { return Step::status(404) };
+        let attempt = self.tally(call, |tally| tally.attempts += 1).attempts;
+        let mut random = fastrand::Rng::with_seed(SEED ^ (call << 8) ^ attempt);
+        let fault = random.u8(..100);
+        match fault {
+            0..3 => return Step::close(),
+            3..6 => return Step::status(503),
+            6..9 => return Step::status(429),
+            _ => tokio::time::sleep(Duration::from_millis(random.u64(..10))).await,
+        }
+        let (status, reply) = self.sandbox.post("update", &seen.json()).await;
+        self.tally(call, |tally| tally.applied += u64::from(reply["action"] == "OK"));
+        match fault {
+            9..12 => Step::close(),
+            12..15 => Step::cut(),
+            15..18 => Step::status(502),
+            18 => Step::Hang,
+            19 => Step::bytes(200, "{\"action\":"),
+            _ => Step::json(status, reply).after(random.u64(..10)),
+        }
+    }
+
+    fn tally(&self, call: u64, change: impl FnOnce(&mut Tally)) -> Tally {
+        let mut tallies = self.tallies.lock().unwrap();
+        let tally = tallies.entry(call).or_default();
+        change(tally);
+        *tally
+    }
+
+    /// The stored token with this value, if there is one.
+    async fn stored(&self, value: &str) -> Option<Value> {
+        Some(self.sandbox.post("update", &json!({"accessToken": value})).await.1)
+            .filter(|reply| reply["action"] == "OK")
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_is_lost_rotated_twice_or_misreported() {
+    let proxy = Arc::new(Proxy { sandbox: Sandbox::start().await, tallies: Mutex::default() });
+    let create = async |call| {
+        let fields = json!({"grantType": "PASSWORD", "clientId": 2000, "subject": "bob", "accessToken": token(call), "refreshToken": token(call)});
+        assert_eq!(proxy.sandbox.post("create", &fields).await.1["action"], "OK");
+    };
+    stream::iter(0..CALLS).for_each_concurrent(CONCURRENCY, create).await;
+    let forwarder = Arc::clone(&proxy);
+    let upstream =
+        Upstream::on(reserved_port(), None, move |seen| Arc::clone(&forwarder).forward(seen));
+    let server = Setup::v3(&upstream.url).start().await;
+
+    // Named by its refresh token, a rotation that was sent twice would be applied twice.
+    let calls = stream::iter(0..CALLS).map(async |call| {
+        let request = json!({"refreshToken": token(call), "scopes": {"values": ["email"]}, "accessTokenValueUpdated": rotates(call)});
+        (call, server.header("x-request-id", call.to_string()).deadline(DEADLINE_MILLIS).update(request).await)
+    });
+    let answers: Vec<_> = calls.buffer_unordered(CONCURRENCY).collect().await;
+    assert_eq!(server.stop().await.matches(r#""message":"call""#).count() as u64, CALLS);
+
+    let mut outcomes = BTreeMap::<_, u32>::new();
+    for (call, answer) in answers {
+        let rotated = proxy.stored(&token(call)).await.is_none();
+        assert!(
+            !rotates(call) || proxy.tally(call, |_| {}).applied <= 1,
+            "call {call} rotated twice"
+        );
+        let outcome = match answer {
+            Ok(response) => {
+                assert_eq!(rotated, rotates(call));
+                let value = response["accessToken"].as_str().map_or(token(call), String::from);
+                assert_eq!(
+                    proxy.stored(&value).await.expect("the value that was returned")["scopes"],
+                    json!(["email"])
+                );
+                "OK".into()
+            }
+            Err(status) => reason(&status),
+        };
+        assert!(
+            !rotated || outcome == "OK" || outcome == "OUTCOME_UNKNOWN",
+            "call {call} rotated, but was told {outcome}"
+        );
+        assert!(rotates(call) || outcome != "OUTCOME_UNKNOWN");
+        *outcomes.entry((outcome, rotated)).or_default() += 1;
+    }
+    for (outcome, rotated) in
+        [("OK", true), ("OK", false), ("OUTCOME_UNKNOWN", true), ("OUTCOME_UNKNOWN", false)]
+    {
+        assert!(outcomes[&(outcome.into(), rotated)] > 50, "the faults were too few: {outcomes:?}");
+    }
+}

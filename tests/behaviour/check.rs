@@ -1,0 +1,65 @@
+//! The `check` command.
+
+use serde_json::json;
+
+use crate::support::{
+    pki::Authority,
+    process::Sandbox,
+    upstream::{reserved_port, url_of},
+    *,
+};
+
+#[tokio::test]
+async fn right_credentials_pass_on_both_versions() {
+    let sandbox = Sandbox::start().await;
+    for setup in [Setup::v2(&sandbox.url), Setup::v3(&sandbox.url)] {
+        let finished = setup.run("check").await;
+        assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+        assert_has(&finished.stdout, "accepts the credentials");
+    }
+}
+
+#[tokio::test]
+async fn it_updates_a_new_random_token_and_asks_for_no_change() {
+    let upstream = Upstream::script([Step::json(200, json!({"action": "NOT_FOUND"}))]).await;
+    for _ in 0..2 {
+        assert_eq!(Setup::v3(&upstream.url).run("check").await.code, Some(0));
+    }
+    let seen = upstream.seen();
+    assert_ne!(seen[0].body, seen[1].body);
+    assert_eq!(seen[0].body.len(), r#"{"accessToken":""}"#.len() + 43);
+}
+
+#[tokio::test]
+async fn each_kind_of_failure_has_its_own_mend() {
+    let (sandbox, closed, files) = (Sandbox::start().await, reserved_port(), Files::new());
+    let acceptor = Authority::new().issue(&["127.0.0.1"]).acceptor();
+    let untrusted = Upstream::on(reserved_port(), Some(acceptor), async |_| Step::ok());
+    let other_ca = files.write("ca", Authority::new().pem());
+    let (website, yes_man) =
+        (Upstream::script([Step::status(200)]).await, Upstream::script([Step::ok()]).await);
+    let cases = [
+        (Setup::v3(&url_of(&closed)), "cannot connect", "Wrong host"),
+        (Setup::v3(&website.url), "no JSON object", "Wrong host or path"),
+        (Setup::v3(&yes_man.url), "cannot exist", "Wrong host or path"),
+        (Setup::v3(&format!("{}/typo", sandbox.url)), "HTTP 404", "Wrong host or path"),
+        (
+            Setup::v3(&untrusted.url).args(["--upstream-ca", &other_ca]),
+            "TLS with Authlete failed",
+            "--upstream-ca",
+        ),
+        (
+            Setup::v2(&sandbox.url).env("AUTHLETE_SERVICE_APISECRET", "MARKER"),
+            "HTTP 401",
+            "Wrong credentials",
+        ),
+    ];
+    for (setup, cause, mend) in cases {
+        let finished = setup.run("check").await;
+        assert_eq!(finished.code, Some(1));
+        assert_has(&finished.stderr, cause);
+        assert_has(&finished.stderr, mend);
+        assert!(!finished.stderr.contains("MARKER"));
+    }
+    assert_eq!(Setup::default().run("check").await.code, Some(2));
+}

@@ -1,0 +1,114 @@
+//! Limits on connections.
+
+use authlete_grpc::v1::{TokenUpdateRequest, token_service_client::TokenServiceClient};
+use futures_util::future::join_all;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
+
+use crate::support::*;
+
+/// Connects, sends `greeting`, and waits for the server to hang up.
+pub async fn is_hung_up_on(address: &str, greeting: &[u8]) {
+    let mut socket = TcpStream::connect(address).await.unwrap();
+    socket.write_all(greeting).await.unwrap();
+    let _ = timeout(PATIENCE, socket.read_to_end(&mut Vec::new()))
+        .await
+        .expect("the server to hang up");
+}
+
+#[tokio::test]
+async fn a_connection_over_the_limit_is_closed_until_a_place_is_free() {
+    let server = Setup::sandbox()
+        .args(["--max-connections", "2", "--handshake-timeout", "1h"])
+        .start()
+        .await;
+    let second = Client::connect(&server.address).await;
+    second.health("").await.unwrap();
+    is_hung_up_on(&server.address, b"").await;
+    assert_has(server.logged("cannot accept").await["cause"].as_str().unwrap(), "limit");
+    server.health("").await.unwrap();
+
+    drop(second);
+    let address = format!("http://{}", server.address);
+    eventually("a free place", async || {
+        let status = TokenServiceClient::connect(address.clone())
+            .await
+            .ok()?
+            .update(TokenUpdateRequest::default())
+            .await;
+        status.err().filter(|status| status.code() == Code::InvalidArgument)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_silent_socket_is_closed_but_a_quiet_client_is_not() {
+    let server = Setup::sandbox().args(["--handshake-timeout", "1s"]).start().await;
+    tokio::join!(is_hung_up_on(&server.address, b""), is_hung_up_on(&server.address, b"PRI * HT"));
+    server.health("").await.unwrap();
+}
+
+#[tokio::test]
+async fn an_idle_connection_is_closed_but_not_during_a_call() {
+    let upstream = Upstream::script([Step::ok().after(2500)]).await;
+    let server = Setup::v3(&upstream.url).args(["--idle-timeout", "1s"]).start().await;
+    server.update(rotation()).await.unwrap();
+    server.health("").await.unwrap();
+    eventually("an idle connection's end", async || server.is_closed().then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_client_moves_to_a_new_connection_at_the_maximum_age_with_no_failed_call() {
+    let upstream = Upstream::script([Step::ok().after(450)]).await;
+    let server = Setup::v3(&upstream.url).args(["--max-connection-age", "1s"]).start().await;
+    let client = TokenServiceClient::connect(format!("http://{}", server.address)).await.unwrap();
+    let request = TokenUpdateRequest {
+        token_id: Some("id".into()),
+        access_token_value_updated: Some(true),
+        ..Default::default()
+    };
+    for _ in 0..5 {
+        for result in
+            join_all((0..4).map(async |_| client.clone().update(request.clone()).await)).await
+        {
+            result.unwrap();
+        }
+    }
+    assert_eq!(upstream.count(), 20);
+    assert_ne!(server.audit(0).await["peer"], server.audit(19).await["peer"]);
+}
+
+#[tokio::test]
+async fn out_of_file_descriptors_it_warns_and_recovers() {
+    let server = Setup::sandbox().open_files(32).start().await;
+    let crowd = join_all((0..40).map(|_| TcpStream::connect(&server.address))).await;
+    assert_has(
+        server.logged("cannot accept").await["cause"].as_str().unwrap(),
+        "Too many open files",
+    );
+    drop(crowd);
+    Client::connect(&server.address).await.health("").await.unwrap();
+    assert!(server.log().matches("cannot accept").count() < 20);
+}
+
+/// Without `TCP_NODELAY`, small answers stall for 40 ms.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn accepted_sockets_have_nodelay() {
+    use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
+
+    let server = Setup::sandbox().start().await;
+    server.health("").await.unwrap();
+    let pid = Pid::from_raw(server.child.id().unwrap().cast_signed()).unwrap();
+    let borrow =
+        |fd| pidfd_getfd(pidfd_open(pid, PidfdFlags::empty())?, fd, PidfdGetfdFlags::empty());
+    // Containers often forbid a look at another process's descriptors.
+    if borrow(2).is_ok() {
+        let sockets = (3..64).filter_map(|fd| borrow(fd).ok()).map(std::net::TcpStream::from);
+        let accepted = sockets.filter(|socket| socket.peer_addr().is_ok());
+        assert_eq!(accepted.map(|socket| socket.nodelay().unwrap()).collect::<Vec<_>>(), [true]);
+    }
+}

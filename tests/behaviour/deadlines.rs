@@ -1,0 +1,105 @@
+//! Deadlines, and callers that go away.
+
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::support::{client::encode, pki::Authority, upstream::reserved_port, *};
+
+#[tokio::test]
+async fn expiry_is_deadline_exceeded_and_says_if_the_outcome_is_unknown() {
+    let upstream = Upstream::script([Step::Hang]).await;
+    let server = Setup::v3(&upstream.url).args(["--timeout", "1h"]).start().await;
+    let client = server.deadline(1000);
+    let (plain, rotated, created) = tokio::join!(
+        client.update(update()),
+        client.update(rotation()),
+        client.call("Create", creation())
+    );
+    assert_error(plain, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    assert_has(
+        assert_error(rotated, Code::DeadlineExceeded, "OUTCOME_UNKNOWN").message(),
+        "token_id",
+    );
+    assert_error(created, Code::DeadlineExceeded, "OUTCOME_UNKNOWN");
+    assert_eq!(upstream.count(), 3);
+}
+
+#[tokio::test]
+async fn the_timeout_applies_only_where_the_caller_has_no_deadline() {
+    let upstream = Upstream::script([Step::ok().after(600)]).await;
+    let server = Setup::v3(&upstream.url).args(["--timeout", "200ms"]).start().await;
+    for client in [Client::clone(&server), server.header("grpc-timeout", "soon")] {
+        assert_error(client.update(update()).await, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    }
+    for timeout in ["30S", "99999999H", "50000000u"] {
+        server.header("grpc-timeout", timeout).update(update()).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn one_deadline_covers_all_attempts() {
+    let upstream = Upstream::script([Step::status(503).after(400)]).await;
+    let server = Setup::v3(&upstream.url).args(["--max-attempts", "15"]).start().await;
+    let status = server.deadline(1200).update(update()).await.unwrap_err();
+    assert!(["DEADLINE_EXCEEDED", "AUTHLETE_UNAVAILABLE"].contains(&reason(&status).as_str()));
+    assert!(upstream.count() <= 3);
+}
+
+#[tokio::test]
+async fn a_rotation_that_never_left_is_not_in_doubt() {
+    // The port accepts, but never answers the TLS handshake.
+    let (listener, files) = (reserved_port().listen(8).unwrap(), Files::new());
+    let setup = Setup::v3(&format!("https://{}", listener.local_addr().unwrap()));
+    let server =
+        setup.args(["--upstream-ca", &files.write("ca", Authority::new().pem())]).start().await;
+    for client in [server.deadline(300), server.header("grpc-timeout", "1n")] {
+        assert_error(client.update(rotation()).await, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_never_ends_is_not_acted_on() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let result = server.deadline(200).stall("Update", encode("Update", rotation())).await;
+    assert_error(result, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+async fn no_attempt_starts_after_the_caller_has_gone() {
+    let (upstream, server) =
+        scripted([Step::status(429).header("retry-after", "200"), Step::ok()]).await;
+    let call = server.deadline(600_000).spawn("Update", rotation());
+    upstream.received(1).await;
+    call.abort();
+    let line = server.audit(0).await;
+    assert_eq!(
+        json!([line["code"], line["abandoned"], line["attempts"]]),
+        json!(["CANCELLED", true, 1])
+    );
+    assert_eq!(upstream.count(), 1);
+}
+
+#[tokio::test]
+async fn a_write_whose_caller_has_gone_is_audited_with_its_real_outcome() {
+    let gate = CancellationToken::new();
+    let (upstream, server) = scripted([Step::ok().gated(&gate), Step::Hang]).await;
+    let expected =
+        [json!(["OK", null, "A135001", true]), json!(["CANCELLED", "OUTCOME_UNKNOWN", null, true])];
+    for (index, expected) in expected.into_iter().enumerate() {
+        let call = server.deadline(600_000).spawn("Update", rotation());
+        upstream.received(index + 1).await;
+        call.abort();
+        call.await.unwrap_err();
+        // These follow the cancellation on the same connection.
+        for _ in 0..10 {
+            server.health("").await.unwrap();
+        }
+        gate.cancel();
+        let line = server.audit(index).await;
+        assert_eq!(
+            json!([line["code"], line["reason"], line["result_code"], line["abandoned"]]),
+            expected
+        );
+    }
+}

@@ -1,0 +1,67 @@
+//! Delete.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn of(identifier: &str) -> Value {
+    json!({"accessTokenIdentifier": identifier})
+}
+
+#[tokio::test]
+async fn the_identifier_stays_one_path_segment() {
+    let upstream = Upstream::script([Step::bytes(204, "")]).await;
+    let server = Setup::v2(&upstream.url).start().await;
+    for (identifier, segment) in [
+        ("a-b_c.d", "a-b_c.d"),
+        ("a/b\\c?d#e;f+=", "a%2Fb%5Cc%3Fd%23e%3Bf%2B%3D"),
+        ("%2e%2E", "%252e%252E"),
+        ("鍵", "%E9%8D%B5"),
+    ] {
+        assert_eq!(server.call("Delete", of(identifier)).await.unwrap(), json!({}));
+        assert_eq!(upstream.last().line, format!("DELETE /api/auth/token/delete/{segment}"));
+    }
+    for identifier in [
+        "",
+        ".",
+        "..",
+        "...",
+        "..\n",
+        "\t.",
+        "a b",
+        "a\0",
+        "../../client/delete/1",
+        &"a".repeat(4097),
+    ] {
+        assert_invalid(server.call("Delete", of(identifier)).await, &["access_token_identifier"]);
+    }
+    assert_eq!(upstream.count(), 4);
+}
+
+#[tokio::test]
+async fn it_removes_the_refresh_token_too() {
+    let server = Setup::sandbox().start().await;
+    server.call("Delete", of("sandbox-token")).await.unwrap();
+    assert_error(
+        server.update(json!({"refreshToken": "sandbox-refresh-token"})).await,
+        Code::NotFound,
+        "TOKEN_NOT_FOUND",
+    );
+    assert_error(
+        server.call("Delete", of("sandbox-token")).await,
+        Code::NotFound,
+        "TOKEN_NOT_FOUND",
+    );
+}
+
+#[tokio::test]
+async fn a_retry_that_finds_nothing_succeeds_but_a_web_page_does_not() {
+    let (_upstream, server) = scripted([
+        Step::close(),
+        Step::json(404, json!({"resultCode": "A000001"})),
+        Step::status(200),
+    ])
+    .await;
+    server.call("Delete", of("t")).await.unwrap();
+    assert_error(server.call("Delete", of("t")).await, Code::Internal, "AUTHLETE_BAD_RESPONSE");
+}

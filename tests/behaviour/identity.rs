@@ -1,0 +1,95 @@
+//! Callers' keys and certificates.
+
+use serde_json::json;
+
+use crate::{
+    policy::caller,
+    support::{pki::Authority, *},
+    tls::secured,
+};
+
+#[tokio::test]
+async fn any_of_a_callers_keys_identifies_it_and_never_reaches_authlete() {
+    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let keys = [sha256_hex("old-key"), sha256_hex("new-key").to_uppercase()];
+    let policy =
+        format!("[[caller]]\nname = 'billing'\nkey_sha256 = {keys:?}\nmethods = ['Update']");
+    let server =
+        Setup::v3(&upstream.url).args(["--policy", &files.write("policy", policy)]).start().await;
+    let request = || json!({"accessToken": "t"});
+
+    server.key("old-key").update(request()).await.unwrap();
+    server.header("authorization", "bearer  new-key").update(request()).await.unwrap();
+    assert_eq!(server.audit(1).await["caller"], "billing");
+    assert!(!format!("{:?}", upstream.seen()).contains("-key"));
+
+    let strangers = [
+        Client::clone(&server),
+        server.key("wrong"),
+        server.key(""),
+        server.key(&keys[0]),
+        server.key("old-key").key("old-key"),
+        server.header("authorization", "old-key"),
+        server.header("authorization", "Basic old-key"),
+        server.header("authorization", b"Bearer \xff"),
+    ];
+    for stranger in strangers {
+        assert_error(stranger.update(request()).await, Code::Unauthenticated, "CALLER_UNKNOWN");
+    }
+    assert_eq!(upstream.count(), 2);
+    server.health("").await.unwrap();
+    assert_eq!(server.logged("without TLS").await["level"], "WARN");
+}
+
+#[tokio::test]
+async fn a_name_in_a_verified_certificate_identifies_a_caller() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let by_name = |name, certificate| {
+        format!(
+            "[[caller]]\nname = '{name}'\ncertificate = ['{certificate}']\nmethods = ['List']\n"
+        )
+    };
+    let policy = by_name("billing", "spiffe://test/billing")
+        + &by_name("shop", "Shop.test")
+        + &caller("keyed", "methods = ['List']");
+    let (ca, policy) = (files.write("ca", authority.pem()), files.write("policy", policy));
+    let server = secured(&authority, &files)
+        .args(["--tls-client-ca", &ca, "--policy", &policy])
+        .start()
+        .await;
+    let cases: [(&[&str], _, _); 8] = [
+        (&["other.test", "spiffe://test/billing"], None, Some("billing")),
+        (&["shop.TEST"], None, Some("shop")),
+        (&["shop.test"], Some("keyed"), Some("keyed")),
+        (&[], Some("keyed"), Some("keyed")),
+        (&["shop.test"], Some("wrong"), None),
+        (&["spiffe://test/billing/more"], None, None),
+        (&["*.test"], None, None),
+        (&["shop.test", "spiffe://test/billing"], None, None),
+    ];
+    for (index, (names, key, expected)) in cases.into_iter().enumerate() {
+        let identity = (!names.is_empty()).then(|| authority.issue(names));
+        let client = authority.connect(&server.address, identity.as_ref()).await.unwrap();
+        let result =
+            key.map_or(client.clone(), |key| client.key(key)).call("List", json!({})).await;
+        match expected {
+            Some(_) => drop(result.unwrap()),
+            None => drop(assert_error(result, Code::Unauthenticated, "CALLER_UNKNOWN")),
+        }
+        assert_eq!(server.audit(index).await["caller"].as_str(), expected);
+    }
+    assert!(!server.log().contains("without TLS"));
+}
+
+#[tokio::test]
+async fn keygen_prints_a_key_and_an_entry_that_work_together() {
+    let name = "the \"shop\"";
+    let keygen = async || Setup::default().args([name]).run("keygen").await.stdout;
+    let (output, files) = (keygen().await, Files::new());
+    assert_ne!(output, keygen().await);
+    let key = output.lines().find(|line| line.len() == 43).unwrap();
+    let entry = format!("[[caller]]{}", output.split_once("[[caller]]").unwrap().1);
+    let server = Setup::sandbox().args(["--policy", &files.write("policy", entry)]).start().await;
+    server.key(key).update(json!({"accessToken": "sandbox-token"})).await.unwrap();
+    assert_eq!(server.audit(0).await["caller"], name);
+}

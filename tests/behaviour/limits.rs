@@ -1,0 +1,93 @@
+//! Limits on calls.
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+use tonic_health::pb::health_check_response::ServingStatus;
+
+use crate::support::{
+    client::{encode, framed},
+    *,
+};
+
+#[tokio::test]
+async fn calls_over_the_limit_are_refused_while_health_and_the_rest_go_on() {
+    let gate = CancellationToken::new();
+    let upstream = Upstream::script([Step::ok().gated(&gate)]).await;
+    let server =
+        Setup::v3(&upstream.url).args(["--max-in-flight", "4", "--timeout", "5m"]).start().await;
+    let held: Vec<_> = (0..4).map(|_| server.spawn("Update", rotation())).collect();
+    upstream.received(4).await;
+
+    // So many refusals must not cost the connection that the held calls are on.
+    let mut refused = stream::iter(0..3000).map(|_| server.update(update())).buffer_unordered(200);
+    while let Some(result) = refused.next().await {
+        assert!(!retry_delay(&assert_error(result, Code::Unavailable, "OVERLOADED")).is_zero());
+    }
+    assert_eq!(server.health("").await.unwrap(), ServingStatus::Serving);
+    assert_eq!(upstream.count(), 4);
+
+    gate.cancel();
+    for call in held {
+        call.await.unwrap().unwrap();
+    }
+    server.update(update()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_request_may_be_256_kib_and_no_more() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    // The field's tag and length take four bytes.
+    let of_size = |bytes: usize| json!({"accessToken": "t".repeat(bytes - 4)});
+    server.update(of_size(256 * 1024)).await.unwrap();
+    for bytes in [256 * 1024 + 1, 2_000_000] {
+        assert_error(server.update(of_size(bytes)).await, Code::OutOfRange, "REQUEST_TOO_LARGE");
+    }
+    assert_eq!(upstream.count(), 1);
+    assert_eq!(server.audit(1).await["reason"], "REQUEST_TOO_LARGE");
+}
+
+#[tokio::test]
+async fn a_reply_may_be_4_mib() {
+    let (_upstream, server) = scripted([Step::bytes(
+        200,
+        format!(r#"{{"action":"OK"}}{}"#, " ".repeat(4 * 1024 * 1024 - 15)),
+    )])
+    .await;
+    server.update(update()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_request_that_is_not_one_plain_message_is_refused() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let valid = encode("Update", update());
+    let cases = [
+        (Bytes::new(), "exactly one message"),
+        ([&valid[..], &valid[..]].concat().into(), "exactly one message"),
+        (valid.slice(..9), "cannot be decoded"),
+        (framed(b"\x0a\x02\xff\xfe"), "access_token"),
+    ];
+    for (body, cause) in cases {
+        let result = server.send("Update", body).await.unwrap().decode("Update");
+        assert_has(assert_error(result, Code::InvalidArgument, "INVALID_REQUEST").message(), cause);
+    }
+    assert_error(
+        server.header("grpc-encoding", "gzip").update(update()).await,
+        Code::Unimplemented,
+        "INVALID_REQUEST",
+    );
+    assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+async fn health_watches_are_bounded_and_cannot_crowd_out_a_probe() {
+    let server = Setup::sandbox().args(["--max-in-flight", "5000"]).start().await;
+    let watches: Vec<_> =
+        stream::iter(0..4097).map(|_| server.open_health("Watch", "")).buffered(50).collect().await;
+    let refused = watches
+        .iter()
+        .filter(|watch| watch.as_ref().unwrap().headers().contains_key("grpc-status"));
+    assert_eq!(refused.count(), 1);
+    assert_eq!(server.health("").await.unwrap(), ServingStatus::Serving);
+}

@@ -1,0 +1,79 @@
+//! List.
+
+use std::collections::HashSet;
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn filters_stay_text_and_the_page_size_is_clamped() {
+    let (upstream, server) =
+        scripted([Step::json(200, json!({"accessTokens": null, "totalCount": 0}))]).await;
+    let cases = [
+        (json!({}), "start=0&end=20"),
+        (json!({"pageSize": 7}), "start=0&end=7"),
+        (json!({"pageSize": 21}), "start=0&end=20"),
+        (
+            json!({"clientIdentifier": "a+b c", "subject": "é&end=9#"}),
+            "clientIdentifier=a%2Bb%20c&subject=%C3%A9%26end%3D9%23&start=0&end=20",
+        ),
+    ];
+    for (request, query) in cases {
+        assert_eq!(server.call("List", request).await.unwrap(), json!({}));
+        assert_eq!(upstream.last().line, format!("GET /api/1000/auth/token/get/list?{query}"));
+    }
+    let wrong = json!({"clientIdentifier": "c".repeat(1025), "subject": "", "pageSize": -1, "pageToken": "20"});
+    assert_invalid(
+        server.call("List", wrong).await,
+        &["client_identifier", "subject", "page_size", "page_token"],
+    );
+}
+
+#[tokio::test]
+async fn every_field_comes_back_and_an_unknown_grant_type_fails_nothing() {
+    let token = json!({
+        "accessTokenHash": "a", "accessTokenExpiresAt": 1, "refreshTokenHash": "r", "refreshTokenExpiresAt": 2,
+        "createdAt": 3, "lastRefreshedAt": 4, "clientId": i64::MAX, "subject": "bob", "scopes": ["s"],
+        "properties": [{"key": "k", "value": "v", "hidden": true}], "refreshTokenScopes": ["t"],
+    });
+    let granted = |grant| with(token.clone(), json!({"grantType": grant}));
+    let page = json!({"totalCount": 2, "client": {"clientSecret": "x"}, "accessTokens": [granted("CIBA"), granted("NEW")]});
+    let (_upstream, server) = scripted([Step::json(200, page)]).await;
+    assert_eq!(
+        server.call("List", json!({})).await.unwrap(),
+        json!({"totalCount": 2, "tokens": [granted("GRANT_TYPE_CIBA"), token]})
+    );
+}
+
+#[tokio::test]
+async fn pages_cover_each_token_once_and_are_tied_to_their_filter() {
+    let sandbox = process::Sandbox::start().await;
+    for _ in 0..45 {
+        sandbox
+            .post("create", &json!({"grantType": "PASSWORD", "clientId": 2000, "subject": "bob"}))
+            .await;
+    }
+    // Each page comes from another replica than the one before.
+    let replicas = [Setup::v2(&sandbox.url).start().await, Setup::v3(&sandbox.url).start().await];
+    let (mut page_token, mut hashes, mut sizes) = (json!(""), HashSet::new(), Vec::new());
+    for server in replicas.iter().cycle() {
+        let mut page =
+            server.call("List", json!({"subject": "bob", "pageToken": page_token})).await.unwrap();
+        assert_eq!(page["totalCount"], 45);
+        let tokens = page["tokens"].as_array().unwrap();
+        sizes.push(tokens.len());
+        hashes.extend(tokens.iter().map(|token| token["accessTokenHash"].clone()));
+        page_token = page["nextPageToken"].take();
+        if page_token.is_null() {
+            break;
+        }
+        for other in [json!({}), json!({"subject": "alice"}), json!({"clientIdentifier": "bob"})] {
+            assert_invalid(
+                server.call("List", with(other, json!({"pageToken": page_token}))).await,
+                &["page_token"],
+            );
+        }
+    }
+    assert_eq!((sizes, hashes.len()), (vec![20, 20, 5], 45));
+}

@@ -1,0 +1,38 @@
+//! Every test drives the real binary over loopback sockets.
+
+// A panic is how a test fails.
+#![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+#![cfg(unix)]
+
+mod audit;
+mod breaker;
+mod chaos;
+mod check;
+mod connections;
+mod create;
+mod credentials;
+mod deadlines;
+mod delete;
+mod errors;
+mod identity;
+mod limits;
+mod list;
+mod live;
+mod metrics;
+mod policy;
+mod policy_file;
+mod properties;
+mod rate_limits;
+mod reflection;
+mod retries;
+mod revoke;
+mod sandbox;
+mod secrets;
+mod settings;
+mod shutdown;
+mod support;
+mod tls;
+mod traces;
+mod transport;
+mod update;
+mod validation;

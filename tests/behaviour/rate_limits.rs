@@ -1,0 +1,77 @@
+//! Authlete's 429s.
+
+use std::time::{Duration, SystemTime};
+
+use serde_json::json;
+
+use crate::support::*;
+
+fn throttled() -> Step {
+    Step::json(429, json!({"resultCode": "A001311"}))
+}
+
+#[tokio::test]
+async fn the_wait_is_sat_out() {
+    for reply in [
+        throttled().header("retry-after", "1").header("ratelimit-reset", "200"),
+        throttled().header("ratelimit-reset", "1"),
+    ] {
+        let (upstream, server) = scripted([reply, Step::ok()]).await;
+        server.update(rotation()).await.unwrap();
+        let seen = upstream.seen();
+        assert!(seen[1].at - seen[0].at >= Duration::from_secs(1));
+    }
+}
+
+#[tokio::test]
+async fn a_wait_past_the_deadline_is_handed_to_the_caller_clamped() {
+    let date = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(200));
+    let cases = [
+        (throttled().header("retry-after", "120"), 120..=120),
+        (throttled().header("retry-after", &date), 100..=200),
+        (throttled().header("retry-after", "soon").header("ratelimit-reset", "90"), 90..=90),
+        (
+            throttled().header("retry-after", "-5").header("ratelimit-reset", "1893456000"),
+            300..=300,
+        ),
+        (throttled().header("retry-after", "1e999"), 300..=300),
+    ];
+    for (reply, seconds) in cases {
+        let (upstream, server) = scripted([reply]).await;
+        let status =
+            assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
+        assert!(seconds.contains(&retry_delay(&status).as_secs()), "{:?}", retry_delay(&status));
+        assert_eq!(error_metadata(&status, "result_code").as_deref(), Some("A001311"));
+        assert_eq!(upstream.count(), 1);
+    }
+}
+
+#[tokio::test]
+async fn a_429_that_names_no_wait_still_has_retry_info() {
+    let (upstream, server) = scripted([throttled()]).await;
+    let status =
+        assert_error(server.update(rotation()).await, Code::ResourceExhausted, "RATE_LIMITED");
+    assert_eq!((retry_delay(&status), upstream.count()), (Duration::from_secs(1), 3));
+}
+
+#[tokio::test]
+async fn other_calls_to_that_endpoint_alone_hold_back() {
+    let (upstream, server) = scripted([throttled().header("retry-after", "200"), Step::ok()]).await;
+    for _ in 0..3 {
+        let status =
+            assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
+        assert!(retry_delay(&status) > Duration::from_secs(100));
+    }
+    assert_eq!(upstream.count(), 1);
+    server.call("Create", creation()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_held_call_goes_on_when_the_wait_is_over() {
+    let upstream = Upstream::script([throttled().header("retry-after", "1"), Step::ok()]).await;
+    let server = Setup::v3(&upstream.url).args(["--max-attempts", "1"]).start().await;
+    assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
+    server.update(update()).await.unwrap();
+    let seen = upstream.seen();
+    assert!(seen[1].at - seen[0].at >= Duration::from_secs(1));
+}

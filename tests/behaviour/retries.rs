@@ -1,0 +1,105 @@
+//! What is sent again, and what never is.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+
+use crate::support::{
+    upstream::{reserved_port, url_of},
+    *,
+};
+
+fn doubtful_failures() -> [Step; 5] {
+    [Step::close(), Step::cut(), Step::status(500), Step::status(504), Step::status(408)]
+}
+
+#[tokio::test]
+async fn a_repeatable_call_is_retried_with_the_same_body_after_a_pause() {
+    for failure in doubtful_failures().into_iter().chain([Step::status(429)]) {
+        let (upstream, server) = scripted([failure.clone(), failure, Step::ok()]).await;
+        server.update(update()).await.unwrap();
+        let seen = upstream.seen();
+        assert_eq!([&seen[1].body, &seen[2].body], [&seen[0].body; 2]);
+        assert_eq!(seen[2].headers["request-id"], seen[0].headers["request-id"]);
+        assert!(seen[1].at - seen[0].at >= Duration::from_millis(50));
+        assert!(seen[2].at - seen[1].at >= Duration::from_millis(100));
+    }
+}
+
+#[tokio::test]
+async fn retries_stop_at_max_attempts() {
+    for failure in doubtful_failures() {
+        let (upstream, server) = scripted([failure]).await;
+        assert_error(server.update(update()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+        assert_eq!(upstream.count(), 3);
+    }
+}
+
+#[tokio::test]
+async fn a_rotation_or_a_create_that_may_have_been_applied_is_never_sent_again() {
+    for (method, request, advice) in
+        [("Update", rotation(), "refresh_token"), ("Create", creation(), "List")]
+    {
+        // The success between failures makes each one come on a reused connection.
+        let (upstream, server) =
+            scripted(doubtful_failures().into_iter().flat_map(|failure| [Step::ok(), failure]))
+                .await;
+        for _ in doubtful_failures() {
+            server.update(update()).await.unwrap();
+            let status = assert_error(
+                server.call(method, request.clone()).await,
+                Code::Unknown,
+                "OUTCOME_UNKNOWN",
+            );
+            assert_has(status.message(), advice);
+        }
+        assert_eq!(upstream.count(), 10);
+    }
+}
+
+#[tokio::test]
+async fn a_rotation_is_retried_after_a_429() {
+    let (upstream, server) = scripted([Step::status(429), Step::ok()]).await;
+    assert_eq!(server.update(rotation()).await.unwrap()["accessToken"], "new-token");
+    assert_eq!(upstream.count(), 2);
+}
+
+#[tokio::test]
+async fn a_rotation_is_retried_while_there_is_no_connection() {
+    let port = reserved_port();
+    let server = Setup::v3(&url_of(&port)).start().await;
+    assert_error(server.update(rotation()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+    assert_eq!(server.audit(0).await["attempts"], 3);
+
+    let server = Setup::v3(&url_of(&port))
+        .args(["--max-attempts", "15", "--metrics-listen", "127.0.0.1:0"])
+        .start()
+        .await;
+    let call = server.deadline(60_000).spawn("Update", rotation());
+    eventually("a retry", async || {
+        server.metric(r#"retries_total{method="Update"}"#).await.filter(|count| *count > 0.0)
+    })
+    .await;
+    let upstream = Upstream::on(port, None, async |_| Step::ok());
+    call.await.unwrap().unwrap();
+    assert_eq!(upstream.count(), 1);
+}
+
+#[tokio::test]
+async fn the_budget_keeps_retries_to_about_a_fifth_of_the_calls() {
+    // The probe succeeds, so the breaker stays closed and only the budget is left.
+    let upstream = Upstream::new(|seen| match seen.is_probe() {
+        true => Step::json(200, json!({"action": "NOT_FOUND"})),
+        false => Step::status(503),
+    })
+    .await;
+    let server = Setup::v3(&upstream.url).start().await;
+    let calls = stream::iter(0..2000).map(|_| server.update(update())).buffer_unordered(100);
+    calls
+        .for_each(async |result| {
+            drop(assert_error(result, Code::Unavailable, "AUTHLETE_UNAVAILABLE"))
+        })
+        .await;
+    assert!((2200..2500).contains(&upstream.count()), "{}", upstream.count());
+}

@@ -1,0 +1,189 @@
+//! The sandbox's rules. `live.rs` has its assumptions.
+
+use futures_util::{StreamExt, stream};
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use crate::support::{process::Sandbox, *};
+
+fn scopes(values: &[&str]) -> Value {
+    json!({"accessToken": "sandbox-token", "scopes": {"values": values}, "accessTokenExpiresAtUpdatedOnScopeUpdate": true})
+}
+
+#[tokio::test]
+async fn it_says_that_it_is_a_sandbox_and_starts_with_one_token() {
+    let before = now_millis();
+    let mut server = Setup::sandbox().start().await;
+    let mut lines = BufReader::new(server.child.stdout.take().unwrap()).lines();
+    assert_has(&lines.next_line().await.unwrap().unwrap(), "This is a sandbox");
+    let page = server.call("List", json!({})).await.unwrap();
+    let token = &page["tokens"][0];
+    assert_eq!(
+        json!([page["totalCount"], token["subject"], token["clientId"], token["scopes"]]),
+        json!([1, "alice", 2000, ["openid"]])
+    );
+    assert_ahead(&token["accessTokenExpiresAt"], 3600, before);
+}
+
+#[tokio::test]
+async fn the_expiry_follows_the_shortest_scope_only_when_all_three_conditions_hold() {
+    let server = Setup::sandbox().start().await;
+    let expiry =
+        async |request| server.update(request).await.unwrap()["accessTokenExpiresAt"].take();
+    let before = now_millis();
+    assert_ahead(&expiry(scopes(&["read_profile"])).await, 10_000, before);
+    assert_ahead(&expiry(scopes(&["read_profile", "write_profile"])).await, 5000, before);
+
+    let fixed = json!(1_900_000_000_000_i64);
+    assert_eq!(
+        expiry(with(scopes(&["read_profile"]), json!({"accessTokenExpiresAt": fixed}))).await,
+        fixed
+    );
+    assert_eq!(
+        expiry(scopes(&["read_profile", "read_profile", "unknown"])).await,
+        fixed,
+        "the set is the same"
+    );
+    assert_eq!(expiry(scopes(&["email"])).await, fixed, "no scope has a duration");
+    let unflagged = with(
+        scopes(&["write_profile"]),
+        json!({"accessTokenExpiresAtUpdatedOnScopeUpdate": false}),
+    );
+    assert_eq!(expiry(unflagged).await, fixed);
+
+    let request = with(
+        scopes(&["stay_signed_in"]),
+        json!({"refreshTokenExpiresAtUpdatedOnScopeUpdate": true}),
+    );
+    assert_ahead(
+        &server.update(request).await.unwrap()["refreshTokenExpiresAt"],
+        2_592_000,
+        before,
+    );
+}
+
+#[tokio::test]
+async fn it_drops_unknown_scopes_binds_dpop_and_lets_persistence_win() {
+    let server = Setup::sandbox().start().await;
+    let details =
+        json!({"elements": [{"type": "t", "dataTypes": ["d"], "otherFields": "{\"a\": 1}"}]});
+    let fields = json!({
+        "dpopKeyThumbprint": THUMBPRINT, "accessTokenPersistent": true, "accessTokenExpiresIn": "60s",
+        "authorizationDetails": details,
+    });
+    server
+        .update(with(
+            scopes(&["email"]),
+            json!({"authorizationDetails": {"elements": [{"type": "old"}]}}),
+        ))
+        .await
+        .unwrap();
+    let token = server.update(with(scopes(&["admin", "email"]), fields)).await.unwrap();
+    let found = json!([
+        token["scopes"],
+        token["ignoredScopes"],
+        token["tokenType"],
+        token["accessTokenExpiresAt"],
+        token["authorizationDetails"]
+    ]);
+    assert_eq!(found, json!([["email"], ["admin"], "DPoP", null, details]));
+}
+
+#[tokio::test]
+async fn the_first_selector_given_decides() {
+    let server = Setup::sandbox().start().await;
+    let listed = server.call("List", json!({})).await.unwrap()["tokens"][0].take();
+    let selectors = [
+        ("accessToken", json!("sandbox-token")),
+        ("accessTokenHash", listed["accessTokenHash"].clone()),
+        ("refreshToken", json!("sandbox-refresh-token")),
+        ("refreshTokenHash", listed["refreshTokenHash"].clone()),
+        ("tokenId", json!("sandbox-token-id")),
+    ];
+    for pair in selectors.windows(2) {
+        let [(first, first_value), (second, second_value)] = pair else { unreachable!() };
+        server.update(json!({*first: first_value, *second: "wrong"})).await.unwrap();
+        server.update(json!({*second: second_value})).await.unwrap();
+        assert_error(
+            server.update(json!({*first: "wrong", *second: second_value})).await,
+            Code::NotFound,
+            "TOKEN_NOT_FOUND",
+        );
+    }
+}
+
+#[tokio::test]
+async fn it_checks_credentials_and_v2_has_no_token_id() {
+    let sandbox = Sandbox::start().await;
+    for setup in [
+        Setup::v2(&sandbox.url).env("AUTHLETE_SERVICE_APIKEY", "1001"),
+        Setup::v3(&sandbox.url).env("AUTHLETE_SERVICE_ACCESSTOKEN", "wrong"),
+    ] {
+        assert_error(
+            setup.start().await.update(update()).await,
+            Code::FailedPrecondition,
+            "AUTHLETE_ACCESS_DENIED",
+        );
+    }
+    let by_id =
+        Setup::v2(&sandbox.url).start().await.update(json!({"tokenId": "sandbox-token-id"})).await;
+    assert_has(
+        assert_error(by_id, Code::InvalidArgument, "AUTHLETE_BAD_REQUEST").message(),
+        "version 3",
+    );
+}
+
+#[tokio::test]
+async fn it_takes_explicit_nulls_and_invents_no_authlete_code() {
+    let sandbox = Sandbox::start().await;
+    let nulls = json!({
+        "accessToken": "sandbox-token", "accessTokenHash": null, "scopes": null, "accessTokenPersistent": null,
+        "accessTokenExpiresAt": 0, "authorizationDetails": null,
+        "properties": [{"key": "scope", "value": "ignored", "hidden": null}, {"key": "k", "value": "v", "hidden": null}],
+    });
+    let (_, token) = sandbox.post("update", &nulls).await;
+    assert_eq!(
+        json!([token["scopes"], token["properties"]]),
+        json!([["openid"], [{"key": "k", "value": "v"}]])
+    );
+
+    let oversized = json!({"accessToken": "sandbox-token", "scopes": [], "properties": [{"key": "k", "value": "v".repeat(50_000)}]});
+    for (request, status, action) in [
+        (json!({"accessToken": "other"}), 200, json!("NOT_FOUND")),
+        (json!({"accessToken": 1}), 400, Value::Null),
+        (oversized, 200, json!("BAD_REQUEST")),
+    ] {
+        let (answered, reply) = sandbox.post("update", &request).await;
+        assert_eq!(
+            (answered, &reply["action"], &reply["resultCode"]),
+            (status, &action, &json!("SANDBOX"))
+        );
+    }
+    assert_eq!(
+        sandbox.post("update", &json!({"accessToken": "sandbox-token"})).await.1["scopes"],
+        json!(["openid"])
+    );
+}
+
+#[tokio::test]
+async fn it_caps_a_page_a_revocation_and_the_tokens_it_keeps() {
+    let sandbox = Sandbox::start().await;
+    let request = json!({"grantType": "PASSWORD", "clientId": 2000, "subject": "bob"});
+    let create = async || sandbox.post("create", &request).await.1["action"].take();
+    let actions: Vec<_> =
+        stream::iter(0..10_000).map(|_| create()).buffer_unordered(8).collect().await;
+    assert_eq!(actions.iter().filter(|action| *action != "OK").collect::<Vec<_>>(), ["FORBIDDEN"]);
+
+    let expired = json!({"accessToken": "sandbox-token", "accessTokenExpiresAt": 1, "refreshTokenExpiresAt": 1});
+    sandbox.post("update", &expired).await;
+    assert_eq!([create().await, create().await], ["OK", "FORBIDDEN"]);
+
+    assert_eq!(sandbox.post("revoke", &json!({"subject": "bob"})).await.1["count"], 20);
+    for (end, status) in [(25, 200), (26, 400)] {
+        let url = format!("{}/api/1000/auth/token/get/list?start=5&end={end}", sandbox.url);
+        assert_eq!(
+            sandbox.http.get(url).bearer_auth("sandbox").send().await.unwrap().status(),
+            status
+        );
+    }
+}

@@ -1,0 +1,154 @@
+//! Marker secrets through every failure path, at the highest log level.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde_json::{Value, json};
+use tonic::Status;
+
+use crate::{
+    policy::caller,
+    support::{
+        upstream::{Seen, reserved_port, url_of},
+        *,
+    },
+    traces::Collector,
+};
+
+/// Each is short, so that none is hidden merely for looking like a token.
+const MARKERS: [&str; 9] = [
+    "ZZtoken",
+    "ZZrefresh",
+    "ZZhash",
+    "ZZ value",
+    "ZZclaim",
+    "ZZcredential",
+    "ZZkey",
+    "ZZnew",
+    "ZZwrong",
+];
+
+fn requests() -> Vec<(&'static str, Value)> {
+    let property = json!([{"key": "k", "value": "ZZ value"}]);
+    let selectors =
+        json!({"accessToken": "ZZtoken", "refreshToken": "ZZrefresh", "accessTokenHash": "ZZhash"});
+    let update = with(selectors, json!({"properties": {"values": property}}));
+    let chosen = json!({"accessToken": "ZZtoken", "properties": property, "jwtAtClaims": r#"{"c":"ZZclaim"}"#});
+    vec![
+        ("Update", update.clone()),
+        ("Update", with(update.clone(), json!({"accessTokenValueUpdated": true}))),
+        ("Update", with(update.clone(), json!({"dpopKeyThumbprint": "ZZtoken"}))),
+        ("Update", with(update, json!({"accessTokenPersistent": true}))),
+        ("Create", with(creation(), chosen)),
+        ("Revoke", json!({"refreshTokenIdentifier": "ZZrefresh"})),
+        ("Delete", json!({"accessTokenIdentifier": "ZZtoken"})),
+        ("Delete", json!({"accessTokenIdentifier": "ZZtoken\n"})),
+        ("List", json!({"pageToken": "ZZtoken"})),
+    ]
+}
+
+/// Fails as the request id says, quoting all that it was sent.
+fn indiscreet(seen: Seen) -> Step {
+    let spaced = seen.body.replace(['"', '\\', ':', ',', '{', '}', '[', ']'], " ");
+    let quote =
+        format!("ZZnew {} ZZcredential {} {spaced}", seen.headers["authorization"], seen.line);
+    let body =
+        json!({"resultCode": "ZZcredential", "resultMessage": quote, "accessToken": "ZZnew"});
+    let id = seen.headers["request-id"].as_str();
+    match id {
+        "close" => Step::close(),
+        "hang" => Step::Hang,
+        "garbage" => Step::Raw(quote.into()),
+        "text" => Step::bytes(200, quote),
+        "mistyped" => Step::json(200, json!({"action": quote, "count": quote, "scopes": quote})),
+        "redirect" => Step::json(307, body).header("location", "/ZZtoken"),
+        _ => match id.parse() {
+            Ok(status) => Step::json(status, body),
+            Err(_) => Step::json(200, with(body, json!({"action": id, "count": 1}))),
+        },
+    }
+}
+
+fn describe(status: &Status) -> String {
+    format!(
+        "{} {} {:?}\n",
+        status.message(),
+        String::from_utf8_lossy(status.details()),
+        status.metadata()
+    )
+}
+
+#[tokio::test]
+async fn no_secret_reaches_a_log_a_status_a_metric_or_a_span() {
+    let (upstream, closed, files) =
+        (Upstream::new(indiscreet).await, reserved_port(), Files::new());
+    let collector = Collector::start().await;
+    let rules = "methods = ['Update', 'List', 'Revoke', 'Delete', 'Create']\nchanges = ['properties', 'rotate', 'token_value', 'jwt_claims']";
+    let policy = files.write("policy", caller("ZZkey", rules).replace("'ZZkey'", "'shop'"));
+    let faults = "OK BAD_REQUEST NOT_FOUND FORBIDDEN INTERNAL_SERVER_ERROR NEW 400 401 404 429 500 close garbage text mistyped redirect hang";
+    let setups = [
+        (Setup::v2(&upstream.url).env("AUTHLETE_SERVICE_APISECRET", "ZZcredential"), faults),
+        (Setup::v3(&upstream.url).env("AUTHLETE_SERVICE_ACCESSTOKEN", "ZZcredential"), faults),
+        (
+            Setup::v3(&url_of(&closed)).env("AUTHLETE_SERVICE_ACCESSTOKEN", "ZZcredential"),
+            "refused",
+        ),
+    ];
+    let mut written = String::new();
+    for (setup, faults) in setups {
+        let setup = collector.receives(setup).env("RUST_LOG", "trace");
+        let server = setup
+            .args(["--policy", &policy, "--metrics-listen", "127.0.0.1:0", "--max-attempts", "1"])
+            .start()
+            .await;
+        for fault in faults.split(' ') {
+            let client = server.header("x-request-id", fault).deadline(if fault == "hang" {
+                100
+            } else {
+                60_000
+            });
+            for ((method, request), key) in
+                requests().into_iter().flat_map(|call| [(call.clone(), "ZZkey"), (call, "ZZwrong")])
+            {
+                written.extend(
+                    client.key(key).call(method, request).await.err().as_ref().map(describe),
+                );
+            }
+        }
+        written += &server.metrics().await;
+        written += &server.stop().await;
+    }
+    written += &format!("{:?}", collector.spans());
+
+    for proof_of_coverage in
+        ["[redacted]", "OUTCOME_UNKNOWN", "cannot connect", "POLICY_DENIED", "Authlete Delete"]
+    {
+        assert!(written.contains(proof_of_coverage), "{proof_of_coverage}");
+    }
+    let basic = BASE64_STANDARD.encode("1000:ZZcredential");
+    for marker in MARKERS.into_iter().chain([basic.as_str()]) {
+        assert_eq!(written.lines().find(|line| line.contains(marker)), None);
+    }
+}
+
+#[tokio::test]
+async fn a_secret_is_hidden_in_part_or_escaped_and_the_rest_stays_readable() {
+    let cases = [
+        ("[A1] The token (start-of-t...) is gone.", "[A1] The token [redacted] is gone."),
+        ("Bad value 1 in A100.", "Bad value [redacted] in A100."),
+        ("Bad caf%C3%A9 or caf\\u00e9\r\nhere", "Bad [redacted] or [redacted] here"),
+        ("Clashes with Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z.", "Clashes with [redacted]"),
+        ("Bad scope email.", "Bad scope email."),
+    ];
+    let (_upstream, server) =
+        scripted(cases.map(|(message, _)| Step::json(400, json!({"resultMessage": message}))))
+            .await;
+    let properties = json!({"values": [{"key": "a", "value": "1"}, {"key": "b", "value": "café"}]});
+    let request =
+        with(update(), json!({"accessToken": "start-of-the-secret", "properties": properties}));
+    for (_, scrubbed) in cases {
+        let status = server.update(request.clone()).await.unwrap_err();
+        assert_eq!(
+            status.message(),
+            format!("Authlete refused the request (HTTP 400: {scrubbed})")
+        );
+    }
+}

@@ -1,0 +1,142 @@
+//! Flags and variables.
+
+use crate::support::{upstream::reserved_port, *};
+
+const UNUSED: &str = "http://127.0.0.1:1";
+
+#[tokio::test]
+async fn with_no_settings_it_says_what_to_set_and_does_not_start() {
+    let refusal = Setup::default().refusal().await;
+    for part in [
+        "AUTHLETE_BASE_URL",
+        "AUTHLETE_SERVICE_APIKEY",
+        "AUTHLETE_SERVICE_ACCESSTOKEN",
+        "--sandbox",
+    ] {
+        assert_has(&refusal, part);
+    }
+}
+
+#[tokio::test]
+async fn all_mistakes_are_reported_at_once() {
+    let setup = Setup::default()
+        .env("AUTHLETE_BASE_URL", "http://authlete.invalid")
+        .env("AUTHLETE_API_VERSION", "V4")
+        .env("AUTHLETE_SERVICE_APIKEY", "../1")
+        .env("AUTHLETE_DPOP_KEY", "MARKER")
+        .env("AUTHLETE_GRPC_MAX_IN_FLIGHT", "lots")
+        .env("AUTHLETE_GRPC_ALLOW_UNAUTHENTICATED", "perhaps")
+        .env("OTEL_EXPORTER_OTLP_ENDPOINT", "collector")
+        .args([
+            "--timeout",
+            "10",
+            "--max-attempts",
+            "-1",
+            "--listen",
+            "50051",
+            "--methods",
+            "Update,Read",
+        ])
+        .args([
+            "--policy",
+            "/missing.toml",
+            "--upstream-ca",
+            "/missing.pem",
+            "--tls-key",
+            "k",
+            "--log-format",
+            "xml",
+        ]);
+    let refusal = setup.refusal().await;
+    let mends = [
+        "use https, or pass --allow-insecure-upstream",
+        "AUTHLETE_API_VERSION is neither V2 nor V3",
+        "AUTHLETE_SERVICE_APIKEY may hold only",
+        "DPoP is not supported",
+        "AUTHLETE_GRPC_MAX_IN_FLIGHT (--max-in-flight) cannot be \"lots\"; use a whole number",
+        "use true or false",
+        "OTEL_EXPORTER_OTLP_ENDPOINT is not a URL",
+        "--timeout cannot be \"10\"; use a positive duration with a unit",
+        "--max-attempts cannot be \"-1\"",
+        "use an IP address and a port",
+        "list some of Update",
+        "--policy \"/missing.toml\": cannot read",
+        "--upstream-ca \"/missing.pem\": cannot read",
+        "--tls-cert and --tls-key go together",
+        "use text or json",
+    ];
+    mends.iter().for_each(|mend| assert_has(&refusal, mend));
+    assert_eq!(refusal.matches("\n  - ").count(), mends.len());
+}
+
+#[tokio::test]
+async fn a_wrong_value_that_could_be_a_secret_is_not_repeated() {
+    let cases = [
+        (Setup::v3("https://1000:MARKER@127.0.0.1"), "holds credentials"),
+        (Setup::v3("https://127.0.0.1/?token=MARKER"), "query"),
+        (Setup::v3("MARKER"), "not an http or https URL"),
+        (Setup::v3(UNUSED).env("AUTHLETE_SERVICE_ACCESSTOKEN", "MARKER\nMARKER"), "on one line"),
+        (Setup::v3(UNUSED).env("AUTHLETE_SERVICE_ACCESSTOKEN_FILE", "MARKER"), "both set"),
+        (
+            Setup::v3(UNUSED).env("AUTHLETE_SERVICE_APISECRET_FILE", "MARKER"),
+            "APISECRET_FILE: cannot read",
+        ),
+        (
+            Setup::v3(UNUSED).env("AUTHLETE_API_VERSION", "2"),
+            "AUTHLETE_SERVICE_APISECRET is not set",
+        ),
+    ];
+    for (setup, mend) in cases {
+        let refusal = setup.refusal().await;
+        assert_has(&refusal, mend);
+        assert!(!refusal.contains("MARKER"), "{refusal}");
+    }
+}
+
+#[tokio::test]
+async fn a_flag_beats_its_variable_and_an_empty_variable_is_unset() {
+    let upstream = Upstream::script([Step::status(503)]).await;
+    let setup =
+        Setup::v3(&upstream.url).env("AUTHLETE_GRPC_TIMEOUT", " ").env("AUTHLETE_DPOP_KEY", "");
+    let server =
+        setup.env("AUTHLETE_GRPC_MAX_ATTEMPTS", "5").args(["--max-attempts", "2"]).start().await;
+    assert_error(server.update(update()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+    assert_eq!(upstream.count(), 2);
+}
+
+#[tokio::test]
+async fn beyond_loopback_it_does_not_start_unguarded() {
+    // `check` opens no port, so nothing here listens beyond loopback.
+    let open = Setup::sandbox().args(["--listen", "0.0.0.0:0"]);
+    assert_has(&open.refusal().await, "--allow-unauthenticated");
+    let files = Files::new();
+    let policy = files.write("policy", "caller = []");
+    for setup in [open.clone().args(["--allow-unauthenticated"]), open.args(["--policy", &policy])]
+    {
+        assert_eq!(setup.run("check").await.code, Some(0));
+    }
+}
+
+#[tokio::test]
+async fn a_port_in_use_is_a_clear_error() {
+    let taken = reserved_port().listen(1).unwrap();
+    let finished = Setup::sandbox()
+        .args(["--metrics-listen", &taken.local_addr().unwrap().to_string()])
+        .run("serve")
+        .await;
+    assert_eq!(finished.code, Some(1));
+    assert_has(&finished.stderr, "choose another address with --metrics-listen");
+}
+
+#[tokio::test]
+async fn the_manual_lists_every_flag_that_the_help_does() {
+    let help = Setup::default().args(["--help"]).run("serve").await.stdout;
+    let manual = include_str!("../../docs/configuration.md");
+    let options =
+        help.lines().filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next());
+    assert_eq!(options.inspect(|flag| assert_has(manual, &format!("`--{flag}"))).count(), 21);
+    assert_eq!(
+        Setup::default().run("--version").await.stdout.trim(),
+        concat!("authlete-grpc ", env!("CARGO_PKG_VERSION"))
+    );
+}

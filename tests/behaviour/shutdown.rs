@@ -1,0 +1,78 @@
+//! SIGTERM and SIGINT.
+
+use prost::Message;
+use rustix::process::Signal;
+use serde_json::json;
+use tokio::{io::AsyncWriteExt, net::TcpStream};
+use tokio_util::sync::CancellationToken;
+use tonic_health::pb::{HealthCheckResponse, health_check_response::ServingStatus};
+
+use crate::support::{client::Answer, *};
+
+#[tokio::test]
+async fn calls_in_flight_finish_and_new_ones_are_refused() {
+    for signal in [Signal::TERM, Signal::INT] {
+        let gate = CancellationToken::new();
+        let (upstream, server) = scripted([Step::ok().gated(&gate)]).await;
+        let call = server.spawn("Update", rotation());
+        upstream.received(1).await;
+        server.signal(signal);
+        eventually("a closed port", async || TcpStream::connect(&server.address).await.err()).await;
+        assert_eq!(server.update(update()).await.unwrap_err().code(), Code::Unavailable);
+
+        gate.cancel();
+        assert_eq!(call.await.unwrap().unwrap()["accessToken"], "new-token");
+        assert_has(&server.exited().await, r#""code":"OK""#);
+        assert_eq!(upstream.count(), 1);
+    }
+}
+
+#[tokio::test]
+async fn a_watch_hears_not_serving_and_nothing_idle_holds_up_the_exit() {
+    let server = Setup::sandbox()
+        .args(["--shutdown-timeout", "1h", "--handshake-timeout", "1h"])
+        .start()
+        .await;
+    let _silent = TcpStream::connect(&server.address).await.unwrap();
+    let mut deaf = TcpStream::connect(&server.address).await.unwrap();
+    deaf.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").await.unwrap();
+    let watches =
+        [server.open_health("Watch", "").await, server.open_health("Watch", client::SERVICE).await];
+    server.stop().await;
+    for watch in watches {
+        let updates = Answer::read(watch.unwrap()).await.unwrap().body;
+        let last = HealthCheckResponse::decode(updates.slice(updates.len() - 2..)).unwrap();
+        assert_eq!(last.status(), ServingStatus::NotServing);
+    }
+}
+
+#[tokio::test]
+async fn calls_left_at_the_limit_get_a_true_answer_and_an_audit_line() {
+    let upstream = Upstream::script([Step::Hang]).await;
+    let server = Setup::v3(&upstream.url)
+        .args(["--shutdown-timeout", "4s", "--timeout", "1h"])
+        .start()
+        .await;
+    let (plain, rotated) = (server.spawn("Update", update()), server.spawn("Update", rotation()));
+    upstream.received(2).await;
+    let log = server.stop().await;
+    assert_error(plain.await.unwrap(), Code::Unavailable, "SHUTTING_DOWN");
+    assert_error(rotated.await.unwrap(), Code::Unknown, "OUTCOME_UNKNOWN");
+    assert_has(&log, r#""reason":"OUTCOME_UNKNOWN""#);
+}
+
+#[tokio::test]
+async fn a_reader_of_the_log_that_has_stalled_does_not_hold_up_the_exit() {
+    let mut server = Setup::sandbox().start().await;
+    let _stall = server.log_gate.clone().write_owned().await;
+    for _ in 0..20 {
+        server
+            .update(
+                json!({"accessToken": "sandbox-token", "scopes": {"values": ["s".repeat(50_000)]}}),
+            )
+            .await
+            .unwrap();
+    }
+    server.signal(Signal::TERM);
+    assert!(tokio::time::timeout(PATIENCE, server.child.wait()).await.unwrap().unwrap().success());
+}

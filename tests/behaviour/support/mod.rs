@@ -1,0 +1,148 @@
+//! What the tests share: the real binary, a raw gRPC client and a scripted Authlete.
+
+pub mod client;
+pub mod pki;
+pub mod process;
+pub mod upstream;
+
+use std::{
+    fs,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+pub use tonic::Code;
+use tonic::Status;
+use tonic_types::StatusExt;
+
+pub use self::{
+    client::Client,
+    process::{Server, Setup},
+    upstream::{Step, Upstream},
+};
+
+/// How long to wait for something that must happen. It is no speed limit.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub const THUMBPRINT: &str = "0ZcOCORZNYy-DWpqq30jZyJGHTN0d2HglBV3uiguA4I";
+
+pub fn update() -> Value {
+    json!({"accessToken": "the-token", "scopes": {"values": ["email"]}})
+}
+
+pub fn rotation() -> Value {
+    json!({"accessToken": "the-token", "accessTokenValueUpdated": true})
+}
+
+pub fn creation() -> Value {
+    json!({"grantType": "GRANT_TYPE_CLIENT_CREDENTIALS", "clientId": 2000})
+}
+
+/// `base` with the members of `extra` added.
+pub fn with(mut base: Value, extra: Value) -> Value {
+    base.as_object_mut().unwrap().extend(extra.as_object().unwrap().clone());
+    base
+}
+
+/// A server in front of an Authlete that follows `script`.
+pub async fn scripted(script: impl IntoIterator<Item = Step>) -> (Upstream, Server) {
+    let upstream = Upstream::script(script).await;
+    let server = Setup::v3(&upstream.url).start().await;
+    (upstream, server)
+}
+
+/// Asserts an error's code, reason and domain, and returns it.
+#[track_caller]
+pub fn assert_error(result: Result<Value, Status>, code: Code, reason: &str) -> Status {
+    let status = result.expect_err(reason);
+    let info =
+        status.get_details_error_info().unwrap_or_else(|| panic!("no ErrorInfo in {status:?}"));
+    assert_eq!((status.code(), info.reason.as_str()), (code, reason), "{}", status.message());
+    assert_eq!(info.domain, "authlete-grpc");
+    status
+}
+
+/// Asserts a refusal by validation of exactly `fields`, and returns its message.
+#[track_caller]
+pub fn assert_invalid(result: Result<Value, Status>, fields: &[&str]) -> String {
+    let status = assert_error(result, Code::InvalidArgument, "INVALID_REQUEST");
+    let violations = status.get_details_bad_request().expect("BadRequest").field_violations;
+    assert_eq!(
+        violations.iter().map(|violation| violation.field.as_str()).collect::<Vec<_>>(),
+        fields
+    );
+    assert_has(status.message(), fields[0]);
+    status.message().into()
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
+
+pub fn error_metadata(status: &Status, key: &str) -> Option<String> {
+    status.get_details_error_info().unwrap().metadata.remove(key)
+}
+
+pub fn reason(status: &Status) -> String {
+    status.get_details_error_info().map(|info| info.reason).unwrap_or_default()
+}
+
+pub fn retry_delay(status: &Status) -> Duration {
+    status.get_details_retry_info().and_then(|info| info.retry_delay).expect("RetryInfo")
+}
+
+pub fn now_millis() -> i64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis().try_into().unwrap()
+}
+
+/// Asserts that `time` lies `seconds` after some moment between `before` and now.
+#[track_caller]
+pub fn assert_ahead(time: &Value, seconds: i64, before: i64) {
+    let start = time.as_i64().expect("a time") - seconds * 1000;
+    assert!((before..=now_millis()).contains(&start), "{time} is not {seconds} s after {before}");
+}
+
+/// Polls until `probe` finds something.
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let poll = async {
+        loop {
+            match probe().await {
+                Some(found) => return found,
+                None => tokio::time::sleep(Duration::from_millis(10)).await,
+            }
+        }
+    };
+    tokio::time::timeout(PATIENCE, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"))
+}
+
+pub fn sha256_hex(text: &str) -> String {
+    hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes()))
+}
+
+pub fn http_client() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
+}
+
+/// A temporary folder.
+pub struct Files(TempDir);
+
+impl Files {
+    pub fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().into()
+    }
+
+    /// Replaces a file as Kubernetes does, by swapping a symlink, and returns its path.
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        let (data, link) = (self.path(&format!("data-{}", fastrand::u64(..))), self.path("link"));
+        fs::write(&data, contents).unwrap();
+        std::os::unix::fs::symlink(data, &link).unwrap();
+        fs::rename(link, self.path(name)).unwrap();
+        self.path(name)
+    }
+}

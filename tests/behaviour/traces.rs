@@ -1,0 +1,150 @@
+//! Trace context, and spans over OTLP.
+
+use std::sync::{Arc, Mutex};
+
+use axum::{Router, body::Bytes, routing::post};
+use opentelemetry_proto::tonic::{
+    collector::trace::v1::{
+        ExportTraceServiceRequest as Export, ExportTraceServiceResponse,
+        trace_service_server::{TraceService, TraceServiceServer},
+    },
+    trace::v1::Span,
+};
+use prost::Message;
+use tokio::net::TcpListener;
+use tonic::{Request, Response, Status, transport::server::TcpIncoming};
+
+use crate::support::{
+    upstream::{reserved_port, url_of},
+    *,
+};
+
+const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
+const PARENT: &str = "b7ad6b7169203331";
+
+fn traced(server: &Server) -> Client {
+    server.header("traceparent", format!("00-{TRACE}-{PARENT}-01")).header("tracestate", "vendor=1")
+}
+
+/// An OTLP collector with a port for each protocol.
+#[derive(Clone)]
+pub struct Collector {
+    http: String,
+    grpc: String,
+    exports: Arc<Mutex<Vec<Export>>>,
+}
+
+#[tonic::async_trait]
+impl TraceService for Collector {
+    async fn export(
+        &self,
+        request: Request<Export>,
+    ) -> Result<Response<ExportTraceServiceResponse>, Status> {
+        self.exports.lock().unwrap().push(request.into_inner());
+        Ok(Response::new(Default::default()))
+    }
+}
+
+impl Collector {
+    pub async fn start() -> Self {
+        let [http, grpc] = [(); 2].map(|()| reserved_port().listen(8).unwrap());
+        let url = |listener: &TcpListener| format!("http://{}", listener.local_addr().unwrap());
+        let collector = Self { http: url(&http), grpc: url(&grpc), exports: Arc::default() };
+        let exports = Arc::clone(&collector.exports);
+        let receive =
+            async move |body: Bytes| exports.lock().unwrap().push(Export::decode(body).unwrap());
+        tokio::spawn(
+            axum::serve(http, Router::new().route("/v1/traces", post(receive))).into_future(),
+        );
+        let service = TraceServiceServer::new(collector.clone());
+        tokio::spawn(
+            tonic::transport::Server::builder()
+                .serve_with_incoming(service, TcpIncoming::from(grpc)),
+        );
+        collector
+    }
+
+    pub fn receives(&self, setup: Setup) -> Setup {
+        setup.env("OTEL_EXPORTER_OTLP_ENDPOINT", &self.http)
+    }
+
+    pub fn spans(&self) -> Vec<Span> {
+        let resources = self
+            .exports
+            .lock()
+            .unwrap()
+            .clone()
+            .into_iter()
+            .flat_map(|export| export.resource_spans);
+        resources.flat_map(|resource| resource.scope_spans).flat_map(|scope| scope.spans).collect()
+    }
+}
+
+#[tokio::test]
+async fn with_no_exporter_a_valid_context_is_passed_on() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    traced(&server).update(update()).await.unwrap();
+    assert_eq!(upstream.last().headers["traceparent"], format!("00-{TRACE}-{PARENT}-01"));
+    assert_eq!(upstream.last().headers["tracestate"], "vendor=1");
+    assert_eq!(server.audit(0).await["trace_id"], TRACE);
+
+    server.header("traceparent", "00-not-a-trace-01").update(update()).await.unwrap();
+    assert_eq!(upstream.last().headers.get("traceparent"), None);
+}
+
+#[tokio::test]
+async fn a_call_and_each_attempt_are_exported_in_the_callers_trace() {
+    for protocol in ["http/protobuf", "grpc"] {
+        let (upstream, collector) =
+            (Upstream::script([Step::status(503), Step::ok()]).await, Collector::start().await);
+        let endpoint = if protocol == "grpc" { &collector.grpc } else { &collector.http };
+        let setup = Setup::v3(&upstream.url).env("OTEL_EXPORTER_OTLP_PROTOCOL", protocol);
+        let server = setup.env("OTEL_EXPORTER_OTLP_ENDPOINT", endpoint).start().await;
+        traced(&server).update(update()).await.unwrap();
+        server.stop().await;
+
+        let [failed, retried, call] = collector.spans().try_into().expect("three spans");
+        assert_eq!(call.name, "authlete.token.v1.TokenService/Update");
+        assert_eq!(
+            (hex::encode(&call.trace_id), hex::encode(&call.parent_span_id)),
+            (TRACE.into(), PARENT.into())
+        );
+        assert_eq!([&failed.parent_span_id, &retried.parent_span_id], [&call.span_id; 2]);
+        assert_eq!([&failed, &retried].map(|span| span.status.as_ref().unwrap().code), [2, 0]);
+        assert_eq!(
+            upstream.last().headers["traceparent"],
+            format!("00-{TRACE}-{}-01", hex::encode(retried.span_id))
+        );
+        assert_has(
+            &format!("{:?}", collector.exports.lock().unwrap()[0].resource_spans[0].resource),
+            "\"authlete-grpc\"",
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_standard_variables_turn_export_off() {
+    for (name, value) in [
+        ("OTEL_SDK_DISABLED", "true"),
+        ("OTEL_TRACES_EXPORTER", "none"),
+        ("OTEL_TRACES_SAMPLER", "always_off"),
+    ] {
+        let collector = Collector::start().await;
+        let server = collector.receives(Setup::sandbox()).env(name, value).start().await;
+        traced(&server).update(update()).await.unwrap_err();
+        server.stop().await;
+        assert_eq!(collector.spans(), []);
+    }
+}
+
+#[tokio::test]
+async fn a_collector_that_is_down_costs_a_warning_and_no_call() {
+    let closed = reserved_port();
+    let setup = Setup::sandbox()
+        .env("OTEL_EXPORTER_OTLP_ENDPOINT", &url_of(&closed))
+        .env("OTEL_BSP_SCHEDULE_DELAY", "10");
+    let server = setup.start().await;
+    server.call("Create", creation()).await.unwrap();
+    assert_eq!(server.logged("cannot export spans").await["level"], "WARN");
+    server.call("Create", creation()).await.unwrap();
+}
