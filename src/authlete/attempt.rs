@@ -40,6 +40,8 @@ impl Client {
         let latch = Latch::default();
         let mut http = request.line(&self.upstream.endpoints);
         let headers = http.headers_mut();
+        // reqwest and hyper add three more.
+        headers.reserve(9);
         headers.insert(AUTHORIZATION, credential.header.clone());
         headers.insert(ACCEPT, JSON);
         headers

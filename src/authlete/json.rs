@@ -73,7 +73,8 @@ impl<'a> Object<'a> {
 fn text(value: &RawValue) -> Option<String> {
     let json = value.get();
     match json.bytes().next()? {
-        b'"' => serde_json::from_str(json).ok(),
+        b'"' if json.contains('\\') => serde_json::from_str(json).ok(),
+        b'"' => Some(json.strip_prefix('"')?.strip_suffix('"')?.into()),
         b'-' | b'0'..=b'9' => Some(json.into()),
         _ => None,
     }

@@ -1,6 +1,6 @@
 //! Decides what one reply from Authlete means.
 
-use std::time::Duration;
+use std::{borrow::Cow, time::Duration};
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -24,7 +24,9 @@ impl Reply {
         result_code: &mut Option<String>,
         read: impl Fn(&Object) -> Option<T>,
     ) -> Result<T, Error> {
-        let text = String::from_utf8_lossy(&self.body);
+        // The strict check is much the faster one.
+        let text = str::from_utf8(&self.body)
+            .map_or_else(|_| String::from_utf8_lossy(&self.body), Cow::from);
         let text = text.trim_start_matches('\u{feff}');
         let parsed = Object::parse(text);
         let readable =

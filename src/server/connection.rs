@@ -12,7 +12,7 @@ use std::{
 };
 
 use hyper::{server::conn::http2, service::service_fn};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     time::{Instant, sleep, sleep_until, timeout_at},
@@ -34,9 +34,6 @@ const PREFACE_BYTES: usize = 24;
 /// Streams beyond `--max-in-flight`, so that a call over that limit is refused
 /// rather than queued, and health answers on a full connection.
 const SPARE_STREAMS: u32 = 256;
-
-const PING_INTERVAL: Duration = Duration::from_secs(60);
-const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// After GOAWAY and its last call, how long a client has to read its answers
 /// and hang up. The second applies during shutdown.
@@ -62,10 +59,7 @@ impl Port {
         let streams = service.max_in_flight + SPARE_STREAMS;
         let mut http2 = http2::Builder::new(TokioExecutor::new());
         http2
-            .timer(TokioTimer::new())
             .auto_date_header(false)
-            .keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
             .max_concurrent_streams(streams)
             // By default, 20 quick cancellations end a connection and all its other calls.
             .max_pending_accept_reset_streams(streams as usize);

@@ -28,7 +28,7 @@ pub struct Call {
     pub peer: Arc<Peer>,
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
-    started: Instant,
+    pub started: Instant,
     pub exchange: Exchange,
     pub audit: Audit,
 }
@@ -62,7 +62,10 @@ impl Call {
                 failure.into_status(self.exchange.result_code, self.audit.count),
             ),
         };
-        response.headers_mut().insert(REQUEST_ID, self.exchange.request_id);
+        let mut request_id = self.exchange.request_id;
+        // This keeps an id that never recurs from churning HTTP/2's header table.
+        request_id.set_sensitive(true);
+        response.headers_mut().insert(REQUEST_ID, request_id);
         response
     }
 
@@ -101,7 +104,8 @@ fn request_id(headers: &HeaderMap) -> HeaderValue {
             && id.as_bytes().iter().all(|byte| matches!(byte, b' '..=b'~'))
     };
     headers.get(REQUEST_ID).filter(usable).cloned().unwrap_or_else(|| {
-        let random = fastrand::u128(..);
-        HeaderValue::try_from(format!("{random:032x}")).unwrap_or_else(|_| fastrand::u64(..).into())
+        let mut digits = [b'0'; 32];
+        let _ = hex::encode_to_slice(fastrand::u128(..).to_be_bytes(), &mut digits);
+        HeaderValue::from_bytes(&digits).unwrap_or_else(|_| fastrand::u64(..).into())
     })
 }

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use prost::Message;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{timeout, timeout_at};
 use tonic::{
     Code, Status, Streaming,
     body::Body,
@@ -16,7 +16,7 @@ use tonic::{
 };
 use tonic_prost::{ProstDecoder, ProstEncoder};
 
-use super::error::Error;
+use super::{Call, error::Error};
 use crate::body::{ReadError, read_limited};
 
 const MAX_MESSAGE_BYTES: usize = 256 * 1024;
@@ -39,9 +39,9 @@ pub fn refuse_compression(headers: &HeaderMap) -> Result<(), Error> {
 /// its encoded size, and must not be held while a slow caller ends its stream.
 pub async fn decode<M: Message + Default + 'static>(
     body: Incoming,
-    deadline: Instant,
+    call: &Call,
 ) -> Result<M, Error> {
-    let limit = deadline.min(Instant::now() + READ_TIMEOUT);
+    let limit = call.exchange.deadline.min(call.started + READ_TIMEOUT);
     let bytes = match timeout_at(limit, read_limited(body, MAX_BODY_BYTES)).await {
         Ok(Ok(bytes)) => bytes,
         Ok(Err(ReadError::TooLarge)) => return Err(Error::TooLarge),

@@ -141,7 +141,7 @@ impl Service {
         caller: &Caller,
         call: &mut Call,
     ) -> Result<R::Response, Error> {
-        let request: R = framing::decode(body, call.exchange.deadline).await?;
+        let request: R = framing::decode(body, call).await?;
         let demand = request.demand(call.now);
         request.describe(&mut call.audit);
         call.note(&demand);

@@ -1,6 +1,6 @@
 //! The one line that records each call.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 use crate::{crypto::sha256, method::Method, text::clip};
 
@@ -11,17 +11,17 @@ const MAX_UNSENT_BYTES: usize = 1024;
 
 /// The first 48 bits of an identifier's SHA-256: enough to follow a token
 /// through the log, and no use for naming it to Authlete.
-pub struct Fingerprint([u8; 6]);
+pub struct Fingerprint([u8; 12]);
 
 impl Fingerprint {
     pub fn of(identifier: &str) -> Option<Self> {
-        (!identifier.is_empty()).then(|| sha256(identifier).first_chunk().copied().map(Self))?
+        let mut digits = [0; 12];
+        hex::encode_to_slice(sha256(identifier).first_chunk::<6>()?, &mut digits).ok()?;
+        (!identifier.is_empty()).then_some(Self(digits))
     }
-}
 
-impl fmt::Display for Fingerprint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&hex::encode(self.0))
+    fn as_str(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default()
     }
 }
 
@@ -68,8 +68,8 @@ impl Audit {
             method = <&str>::from(outcome.method),
             request_id = outcome.request_id,
             trace_id = outcome.trace_id.as_deref(),
-            token = self.token.as_ref().map(display),
-            new_token = self.new_token.as_ref().map(display),
+            token = self.token.as_ref().map(Fingerprint::as_str),
+            new_token = self.new_token.as_ref().map(Fingerprint::as_str),
             client = client.as_deref(),
             subject = subject.as_deref(),
             changes = self.changes.as_deref(),

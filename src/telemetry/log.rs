@@ -1,26 +1,15 @@
-//! What is logged, and in which format.
+//! What is logged.
 
 use std::{io, sync::Arc};
 
-use strum::EnumString;
 use tracing::Level;
 use tracing_subscriber::{
-    Layer,
     filter::{LevelFilter, Targets, filter_fn},
-    fmt,
     layer::SubscriberExt,
     util::SubscriberInitExt,
 };
 
-use super::{Sink, audit};
-
-#[derive(Clone, Copy, Default, EnumString)]
-#[strum(ascii_case_insensitive)]
-pub enum LogFormat {
-    #[default]
-    Text,
-    Json,
-}
+use super::{LogFormat, Sink, audit, format::Formatter};
 
 /// Starts logging to standard error. `levels` is the value of `RUST_LOG`.
 ///
@@ -34,16 +23,10 @@ pub fn start_logging(format: LogFormat, levels: Option<Targets>) -> io::Result<A
         event.target() == audit::TARGET
             || (ours && levels.would_enable(event.target(), event.level()))
     });
-    let layer = fmt::layer().with_writer(Arc::clone(&sink));
-    let layer = match format {
-        LogFormat::Text => layer.boxed(),
-        LogFormat::Json => {
-            layer.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
-        }
-    };
-    let subscriber = tracing_subscriber::registry()
-        .with(layer)
-        .with(filter.with_max_level_hint(LevelFilter::DEBUG));
-    subscriber.try_init().map_err(io::Error::other)?;
+    tracing_subscriber::registry()
+        .with(Formatter { format, sink: Arc::clone(&sink) })
+        .with(filter.with_max_level_hint(LevelFilter::DEBUG))
+        .try_init()
+        .map_err(io::Error::other)?;
     Ok(sink)
 }

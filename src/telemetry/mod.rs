@@ -1,6 +1,7 @@
 //! Logs, the audit line, metrics and traces.
 
 mod audit;
+mod format;
 mod log;
 mod metrics;
 mod otlp;
@@ -9,7 +10,8 @@ mod span;
 
 pub use self::{
     audit::{Audit, Fingerprint, Outcome},
-    log::{LogFormat, start_logging},
+    format::LogFormat,
+    log::start_logging,
     metrics::Metrics,
     otlp::Exporter,
     sink::Sink,

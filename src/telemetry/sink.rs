@@ -39,6 +39,19 @@ impl Sink {
         Ok(sink)
     }
 
+    /// Queues a line, or drops and counts it if the buffer is full.
+    pub(super) fn add(&self, line: &[u8]) {
+        let mut state = self.lock();
+        if state.pending.is_empty() {
+            self.changed.notify_all();
+        }
+        if state.pending.len() + line.len() <= CAPACITY {
+            state.pending.extend_from_slice(line);
+        } else {
+            self.dropped.inc();
+        }
+    }
+
     /// Waits at most `limit` for the lines so far to be written.
     pub fn flush_within(&self, limit: Duration) {
         let mut state = self.lock();
@@ -78,25 +91,5 @@ impl Sink {
 
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// Each write is one whole line, which is kept or dropped whole.
-impl Write for &Sink {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let mut state = self.lock();
-        if state.pending.is_empty() {
-            self.changed.notify_all();
-        }
-        if state.pending.len() + line.len() <= CAPACITY {
-            state.pending.extend_from_slice(line);
-        } else {
-            self.dropped.inc();
-        }
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

@@ -1,0 +1,120 @@
+//! Writes an event as one line of text or JSON.
+//!
+//! tracing-subscriber's formatters go through `std::fmt` for every name and
+//! value, which made the audit line the dearest safeguard.
+
+use std::{
+    fmt::Debug,
+    io::{self, Write},
+    sync::Arc,
+    time::SystemTime,
+};
+
+use serde::Serialize;
+use strum::EnumString;
+use tracing::{
+    Event, Subscriber,
+    field::{Field, Visit},
+};
+use tracing_subscriber::layer::{Context, Layer};
+
+use super::Sink;
+
+#[derive(Clone, Copy, Default, PartialEq, EnumString)]
+#[strum(ascii_case_insensitive)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+pub struct Formatter {
+    pub format: LogFormat,
+    pub sink: Arc<Sink>,
+}
+
+impl<S: Subscriber> Layer<S> for Formatter {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let (level, target) = (event.metadata().level().as_str(), event.metadata().target());
+        let mut line = Line { format: self.format, bytes: Vec::with_capacity(512) };
+        let (start, rest, end) = match self.format {
+            LogFormat::Text => ("", [" ", level, " ", target, ":"], "\n"),
+            LogFormat::Json => (
+                r#"{"timestamp":""#,
+                [r#"","level":""#, level, r#"","target":""#, target, "\""],
+                "}\n",
+            ),
+        };
+        line.push([start]);
+        line.write(|bytes| {
+            write!(bytes, "{}", humantime::format_rfc3339_micros(SystemTime::now()))
+        });
+        line.push(rest);
+        event.record(&mut line);
+        line.push([end]);
+        self.sink.add(&line.bytes);
+    }
+}
+
+struct Line {
+    format: LogFormat,
+    bytes: Vec<u8>,
+}
+
+impl Line {
+    fn push<const N: usize>(&mut self, parts: [&str; N]) {
+        parts.iter().for_each(|part| self.bytes.extend_from_slice(part.as_bytes()));
+    }
+
+    fn write(&mut self, write: impl FnOnce(&mut Vec<u8>) -> io::Result<()>) {
+        // Writing to memory cannot fail.
+        let _ = write(&mut self.bytes);
+    }
+
+    fn name(&mut self, field: &Field) {
+        match self.format {
+            LogFormat::Text => self.push([" ", field.name(), "="]),
+            LogFormat::Json => self.push([",\"", field.name(), "\":"]),
+        }
+    }
+
+    fn member(&mut self, field: &Field, value: impl Serialize) {
+        self.name(field);
+        self.write(|bytes| Ok(serde_json::to_writer(bytes, &value)?));
+    }
+}
+
+impl Visit for Line {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        if self.format == LogFormat::Json || value.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+            return self.member(field, value);
+        }
+        // JSON leaves some characters that a terminal acts on; `Debug` does not.
+        self.name(field);
+        self.write(|bytes| write!(bytes, "{value:?}"));
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
+        match (self.format, field.name()) {
+            // A message is always our own words.
+            (LogFormat::Text, "message") => self.write(|bytes| write!(bytes, " {value:?}")),
+            _ => self.record_str(field, &format!("{value:?}")),
+        }
+    }
+
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        self.member(field, value);
+    }
+
+    fn record_i64(&mut self, field: &Field, value: i64) {
+        self.member(field, value);
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.member(field, value);
+    }
+
+    fn record_f64(&mut self, field: &Field, value: f64) {
+        self.member(field, value);
+    }
+}
