@@ -1,0 +1,168 @@
+"""The processes of a benchmark: nginx as Authlete, and the two contenders."""
+
+import hashlib
+import json
+import os
+import socket
+import subprocess
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import trustme
+
+import envoy_config
+
+CONTENDER_CPU, LOAD_CPU = sorted(os.sched_getaffinity(0))[:2]
+CALLER_KEY = "benchmark-key"
+UPDATE_PATH = "/api/1000/auth/token/update"
+TOKEN = "Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z--0YKD9-Nf6Q"
+REPLY = {
+    "resultCode": "A135001",
+    "resultMessage": "[A135001] Updated the access token successfully.",
+    "action": "OK",
+    "accessToken": TOKEN,
+    "accessTokenExpiresAt": 1900000000000,
+    "scopes": ["read_profile"],
+    "properties": [{"key": "plan", "value": "gold", "hidden": False}],
+    "tokenType": "Bearer",
+}
+
+
+@dataclass(frozen=True)
+class Process:
+    pid: int
+    port: int
+
+    def cpu_seconds(self, thread: str = "") -> float:
+        """User and system time, of all threads unless one is named."""
+        stat = Path(f"/proc/{self.pid}", f"task/{thread}" if thread else "", "stat").read_text()
+        user, system = stat.rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+    def peak_mib(self) -> float:
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def pinned(cpu: int | None, command: list[str]) -> list[str]:
+    return command if cpu is None else ["taskset", "--cpu-list", str(cpu), *command]
+
+
+class Stage:
+    """Starts processes on loopback, with their files in one folder."""
+
+    def __init__(self, folder: Path, binary: Path) -> None:
+        self.folder, self.binary = folder, binary
+        self.plain_port, self.tls_port, self.slow_port = free_port(), free_port(), free_port()
+        self.ca, self.cert, self.key = (folder / f"{name}.pem" for name in ("ca", "cert", "key"))
+        authority = trustme.CA()
+        authority.cert_pem.write_to_path(self.ca)
+        identity = authority.issue_cert("127.0.0.1")
+        identity.cert_chain_pems[0].write_to_path(self.cert)
+        identity.private_key_pem.write_to_path(self.key)
+
+    @contextmanager
+    def run(self, command: list[str], port: int, env: dict[str, str]) -> Iterator[Process]:
+        log = self.folder / f"{port}.log"
+        with log.open("w") as output:
+            env = {"PATH": os.environ["PATH"], **env}
+            child = subprocess.Popen(command, env=env, stdout=output, stderr=output)
+        try:
+            for _ in range(200):
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.05)
+            else:
+                raise RuntimeError(f"{command} did not start: {log.read_text()}")
+            yield Process(child.pid, port)
+        finally:
+            child.terminate()
+            child.wait(timeout=30)
+            log.unlink()
+
+    @contextmanager
+    def nginx(self) -> Iterator[Process]:
+        temp_paths = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        config = self.folder / "nginx.conf"
+        config.write_text(f"""
+            load_module /usr/lib/nginx/modules/ngx_http_echo_module.so;
+            daemon off; master_process off; pid nginx.pid; worker_rlimit_nofile 8192;
+            events {{ worker_connections 4096; }}
+            http {{
+              access_log off; default_type application/json; keepalive_requests 100000000;
+              {" ".join(f"{name}_temp_path {name};" for name in temp_paths)}
+              server {{
+                listen 127.0.0.1:{self.plain_port}; listen 127.0.0.1:{self.tls_port} ssl;
+                ssl_certificate {self.cert}; ssl_certificate_key {self.key};
+                location = {UPDATE_PATH} {{ return 200 '{json.dumps(REPLY)}'; }}
+                location = /status {{ stub_status; }}
+              }}
+              server {{
+                listen 127.0.0.1:{self.slow_port} backlog=4096;
+                location = {UPDATE_PATH} {{ echo_sleep 0.05; echo '{json.dumps(REPLY)}'; }}
+              }}
+            }}""")
+        command = ["nginx", "-p", str(self.folder), "-c", str(config), "-e", "stderr"]
+        with self.run(pinned(LOAD_CPU, command), self.plain_port, {}) as process:
+            yield process
+
+    def nginx_counts(self) -> tuple[int, int]:
+        """The connections and requests that nginx has taken, this one included."""
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://127.0.0.1:{self.plain_port}/status", timeout=10) as page:
+            connections, _, requests = page.read().splitlines()[2].split()
+        return int(connections), int(requests)
+
+    @contextmanager
+    def ours(
+        self, tls: bool = False, slow: bool = False, cpu: int | None = CONTENDER_CPU
+    ) -> Iterator[Process]:
+        """Default settings; with `tls`, also a policy and metrics. The log goes to a file."""
+        port = free_port()
+        command = [str(self.binary), "serve", "--listen", f"127.0.0.1:{port}"]
+        url = f"http://127.0.0.1:{self.slow_port if slow else self.plain_port}"
+        if tls:
+            policy = self.folder / "policy.toml"
+            policy.write_text(f"""
+                [[caller]]
+                name = "benchmark"
+                key_sha256 = ["{hashlib.sha256(CALLER_KEY.encode()).hexdigest()}"]
+                methods = ["Update"]
+                changes = ["scopes", "properties", "expiry"]
+                scopes = ["read_*"]
+                max_lifetime = "24h"
+            """)
+            command += [f"--tls-cert={self.cert}", f"--tls-key={self.key}", f"--policy={policy}"]
+            command += [f"--upstream-ca={self.ca}", f"--metrics-listen=127.0.0.1:{free_port()}"]
+            url = f"https://127.0.0.1:{self.tls_port}"
+        env = {
+            "AUTHLETE_BASE_URL": url,
+            "AUTHLETE_SERVICE_APIKEY": "1000",
+            "AUTHLETE_SERVICE_ACCESSTOKEN": TOKEN,
+        }
+        with self.run(pinned(cpu, command), port, env) as process:
+            yield process
+
+    @contextmanager
+    def envoy(self, tls: bool = False) -> Iterator[Process]:
+        port, path = free_port(), self.folder / "envoy.json"
+        upstream_port = self.tls_port if tls else self.plain_port
+        pems = (self.ca, self.cert, self.key) if tls else None
+        path.write_text(
+            json.dumps(envoy_config.transcoder(port, upstream_port, self.folder / "api.pb", pems))
+        )
+        command = ["envoy", "-c", str(path), "--concurrency", "1", "--disable-hot-restart"]
+        with self.run(pinned(CONTENDER_CPU, [*command, "-l", "error"]), port, {}) as process:
+            if Path(f"/proc/{process.pid}/exe").resolve().name.startswith("python"):
+                raise RuntimeError("the process to be measured is Envoy's launcher, not Envoy")
+            yield process
