@@ -43,16 +43,12 @@ fn main() -> ExitCode {
     ExitCode::from(if error.is::<config::Mistakes>() { 2 } else { 1 })
 }
 
-/// On one CPU, worker threads would only add hand-overs.
 fn runtime() -> io::Result<Runtime> {
-    match available_parallelism().map_or(1, usize::from) {
+    // On one CPU, worker threads would only add hand-overs.
+    let mut builder = match available_parallelism().map_or(1, usize::from) {
         1 => Builder::new_current_thread(),
-        cpus => {
-            let mut builder = Builder::new_multi_thread();
-            builder.worker_threads(cpus);
-            builder
-        }
-    }
-    .enable_all()
-    .build()
+        _ => Builder::new_multi_thread(),
+    };
+    // More tasks between two polls for I/O let more answers share one write.
+    builder.event_interval(255).enable_all().build()
 }

@@ -2,6 +2,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
+use http::{HeaderMap, HeaderValue, header::HOST};
 use reqwest::{Certificate, Url, redirect, retry};
 
 /// Short enough for three attempts to fit the default deadline.
@@ -25,7 +26,11 @@ pub fn is_loopback(url: &Url) -> bool {
 /// stream limit would cap the calls in flight, and whose loss would put every
 /// rotation on it in doubt.
 pub fn http_client(base: &Url, extra_roots: Vec<Certificate>) -> reqwest::Result<reqwest::Client> {
+    // hyper would format this header anew for every request.
+    let host =
+        HeaderValue::try_from(base.authority()).ok().filter(|_| !base.authority().contains('@'));
     let mut builder = reqwest::Client::builder()
+        .default_headers(HeaderMap::from_iter(host.map(|host| (HOST, host))))
         .user_agent(concat!("authlete-grpc/", env!("CARGO_PKG_VERSION")))
         .redirect(redirect::Policy::none())
         .retry(retry::never())

@@ -104,8 +104,8 @@ fn request_id(headers: &HeaderMap) -> HeaderValue {
             && id.as_bytes().iter().all(|byte| matches!(byte, b' '..=b'~'))
     };
     headers.get(REQUEST_ID).filter(usable).cloned().unwrap_or_else(|| {
-        let mut digits = [b'0'; 32];
-        let _ = hex::encode_to_slice(fastrand::u128(..).to_be_bytes(), &mut digits);
+        let mut digits = [b'0'; 16];
+        let _ = hex::encode_to_slice(fastrand::u64(..).to_be_bytes(), &mut digits);
         HeaderValue::from_bytes(&digits).unwrap_or_else(|_| fastrand::u64(..).into())
     })
 }

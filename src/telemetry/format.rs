@@ -62,8 +62,11 @@ struct Line {
 }
 
 impl Line {
+    #[inline(always)]
     fn push<const N: usize>(&mut self, parts: [&str; N]) {
-        parts.iter().for_each(|part| self.bytes.extend_from_slice(part.as_bytes()));
+        for part in parts {
+            self.bytes.extend_from_slice(part.as_bytes());
+        }
     }
 
     fn write(&mut self, write: impl FnOnce(&mut Vec<u8>) -> io::Result<()>) {
@@ -86,12 +89,18 @@ impl Line {
 
 impl Visit for Line {
     fn record_str(&mut self, field: &Field, value: &str) {
-        if self.format == LogFormat::Json || value.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
-            return self.member(field, value);
+        // A fold with no early exit is vectorised.
+        let needs_escape = |byte| !(b' '..=b'~').contains(&byte) | (byte == b'"') | (byte == b'\\');
+        if !value.bytes().fold(false, |any, byte| any | needs_escape(byte)) {
+            self.name(field);
+            self.push(["\"", value, "\""]);
+        } else if self.format == LogFormat::Json {
+            self.member(field, value);
+        } else {
+            // JSON leaves some characters that a terminal acts on; `Debug` does not.
+            self.name(field);
+            self.write(|bytes| write!(bytes, "{value:?}"));
         }
-        // JSON leaves some characters that a terminal acts on; `Debug` does not.
-        self.name(field);
-        self.write(|bytes| write!(bytes, "{value:?}"));
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn Debug) {

@@ -88,7 +88,7 @@ async fn the_request_id_is_taken_or_made_and_goes_both_ways() {
         let answer = client.send("Update", encode("Update", update())).await.unwrap();
         let id = answer.metadata["x-request-id"].to_str().unwrap().to_owned();
         assert!(
-            if kept { Some(id.as_bytes()) == given } else { id.len() == 32 && !ids.contains(&id) },
+            if kept { Some(id.as_bytes()) == given } else { id.len() == 16 && !ids.contains(&id) },
             "{id}"
         );
         assert_eq!(upstream.last().headers["request-id"], id);

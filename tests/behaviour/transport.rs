@@ -23,6 +23,7 @@ async fn each_api_version_has_its_own_path_and_credentials() {
         let seen = upstream.last();
         assert_eq!(seen.line, format!("POST {prefix}{api}/auth/token/update"));
         assert_eq!(seen.headers["authorization"], authorization);
+        assert_eq!(format!("http://{}", seen.headers["host"]), *url);
         assert_eq!(seen.headers["content-type"], "application/json");
     }
 }
