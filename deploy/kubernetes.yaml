@@ -1,0 +1,122 @@
+# docs/operations.md has the steps, and the secrets to make first.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: authlete-grpc-policy
+data:
+  # This denies everyone. Replace it with entries from `authlete-grpc keygen`.
+  policy.toml: |
+    caller = []
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: authlete-grpc
+spec:
+  replicas: 2
+  strategy:
+    rollingUpdate:
+      maxUnavailable: 0
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: authlete-grpc
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: authlete-grpc
+    spec:
+      # Longer than the preStop sleep and the drain together.
+      terminationGracePeriodSeconds: 30
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 65532
+        seccompProfile:
+          type: RuntimeDefault
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: authlete-grpc
+      containers:
+        - name: authlete-grpc
+          image: authlete-grpc:0.1.0
+          args:
+            - serve
+            - --policy=/etc/authlete-grpc/policy/policy.toml
+            - --tls-cert=/etc/authlete-grpc/tls/tls.crt
+            - --tls-key=/etc/authlete-grpc/tls/tls.key
+            - --health-listen=0.0.0.0:50052
+            - --metrics-listen=0.0.0.0:9090
+            - --shutdown-timeout=15s
+            - --max-connection-age=5m
+          env:
+            - name: AUTHLETE_BASE_URL
+              valueFrom:
+                secretKeyRef: { name: authlete, key: base-url }
+            - name: AUTHLETE_SERVICE_APIKEY
+              valueFrom:
+                secretKeyRef: { name: authlete, key: service-id }
+            - name: AUTHLETE_SERVICE_ACCESSTOKEN_FILE
+              value: /etc/authlete-grpc/authlete/access-token
+          ports:
+            - { name: grpc, containerPort: 50051 }
+            - { name: health, containerPort: 50052 }
+            - { name: metrics, containerPort: 9090 }
+          # Both probes ask about the process, not Authlete: its outage must
+          # neither restart the pods nor take them all out of DNS.
+          readinessProbe:
+            grpc: { port: 50052 }
+            periodSeconds: 2
+          livenessProbe:
+            grpc: { port: 50052 }
+            timeoutSeconds: 3
+          lifecycle:
+            # Keeps serving while the pod's address leaves DNS.
+            preStop:
+              sleep: { seconds: 5 }
+          resources:
+            requests: { cpu: 100m, memory: 64Mi }
+            limits: { memory: 1Gi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          # Whole folders: a subPath mount would never see an update.
+          volumeMounts:
+            - { name: authlete, mountPath: /etc/authlete-grpc/authlete, readOnly: true }
+            - { name: policy, mountPath: /etc/authlete-grpc/policy, readOnly: true }
+            - { name: tls, mountPath: /etc/authlete-grpc/tls, readOnly: true }
+      volumes:
+        - name: authlete
+          secret: { secretName: authlete, defaultMode: 0440 }
+        - name: policy
+          configMap: { name: authlete-grpc-policy }
+        - name: tls
+          secret: { secretName: authlete-grpc-tls, defaultMode: 0440 }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: authlete-grpc
+spec:
+  # Headless, so that clients see every replica and balance call by call.
+  clusterIP: None
+  selector:
+    app.kubernetes.io/name: authlete-grpc
+  ports:
+    - { name: grpc, port: 50051 }
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: authlete-grpc
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: authlete-grpc
