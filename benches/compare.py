@@ -94,7 +94,9 @@ class Benchmark:
         busy = median(result.busy_share for result in results)
         opened = max(result.upstream_connections for result in results)
         figure = f"{rate:,.0f} calls/s, {busy:.0%} of a core, {memory(results):.0f} MiB"
-        self.row("1,000 in flight", figure, "", "18,000 or CPU-bound", rate >= 18_000 or busy >= 0.95)
+        self.row(
+            "1,000 in flight", figure, "", "18,000 or CPU-bound", rate >= 18_000 or busy >= 0.95
+        )
         figure = f"{opened:,} for {calls:,} calls"
         self.row("Connections opened meanwhile", figure, "", "reused", opened <= calls / 100)
 
@@ -122,7 +124,9 @@ class Benchmark:
     def cores(self) -> None:
         with self.stage.ours(cpu=None) as process:
             self.load.measure(process, CALLS, STANDARD)
-            threads = [process.cpu_seconds(name) for name in os.listdir(f"/proc/{process.pid}/task")]
+            threads = [
+                process.cpu_seconds(name) for name in os.listdir(f"/proc/{process.pid}/task")
+            ]
         shares = [seconds / sum(threads) for seconds in sorted(threads, reverse=True)[:2]]
         figure = f"{shares[0]:.0%} and {shares[1]:.0%} of its CPU time"
         self.row("Not pinned: the two busiest threads", figure, "", "both work", shares[1] > 0.1)

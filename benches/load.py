@@ -35,7 +35,11 @@ class Load:
         """Compiles the protos, and leaves Envoy a copy with an HTTP rule on Update."""
         self.stage = stage
         path = stage.folder / "api.pb"
-        includes = [PROTOS, files("grpc_tools") / "_proto", Path(annotations_pb2.__file__).parents[2]]
+        includes = [
+            PROTOS,
+            files("grpc_tools") / "_proto",
+            Path(annotations_pb2.__file__).parents[2],
+        ]
         protos = ["google/api/annotations.proto", "authlete/token/v1/token_service.proto"]
         flags = [*(f"-I{folder}" for folder in includes), "--include_imports", f"-o{path}"]
         if protoc.main(["protoc", *flags, *protos]) != 0:
@@ -78,7 +82,8 @@ class Load:
         report, latencies = self.h2load(url, calls, body, flags)
         cpu = process.cpu_seconds() - cpu
         connections, requests = (
-            after - before - 1 for before, after in zip(counts, self.stage.nginx_counts(), strict=True)
+            after - before - 1
+            for before, after in zip(counts, self.stage.nginx_counts(), strict=True)
         )
         received = int(find(r"\((\d+)\) data", report))
         if received != calls * response_bytes or requests != calls:
@@ -97,10 +102,14 @@ class Load:
         target, options = f"127.0.0.1:{process.port}", [("grpc.enable_http_proxy", 0)]
         roots = grpc.ssl_channel_credentials(self.stage.ca.read_bytes())
         with (
-            grpc.secure_channel(target, roots, options) if tls else grpc.insecure_channel(target, options)
+            grpc.secure_channel(target, roots, options)
+            if tls
+            else grpc.insecure_channel(target, options)
         ) as channel:
             call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(METHOD)
-            response = call(request, timeout=10, metadata=(("authorization", f"Bearer {CALLER_KEY}"),))
+            response = call(
+                request, timeout=10, metadata=(("authorization", f"Bearer {CALLER_KEY}"),)
+            )
         message = self.messages["authlete.token.v1.TokenUpdateResponse"].FromString(response)
         if json_format.MessageToDict(message).get("accessToken") != TOKEN:
             raise RuntimeError(f"a wrong response: {message}")

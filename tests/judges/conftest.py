@@ -1,0 +1,74 @@
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+import trustme
+
+from harness import BUILD, Process, free_address
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts a command that listens on an address, and kills it after the test."""
+    processes = []
+
+    def spawn(command, address, env=None):
+        processes.append(Process(command, address, env or {}, tmp_path / f"{len(processes)}.log"))
+        return processes[-1]
+
+    yield spawn
+    for process in processes:
+        process.child.kill()
+        process.child.wait()
+
+
+@pytest.fixture
+def start(spawn):
+    """Starts authlete-grpc."""
+
+    def start(*arguments, env=None, address=None, binary=BUILD / "authlete-grpc"):
+        address = address or free_address()
+        return spawn([binary, *arguments, "--listen", address], address, env)
+
+    return start
+
+
+@pytest.fixture
+def upstream():
+    """Serves `answer(request) -> (status, body)` over HTTP, and returns the address."""
+    servers = []
+
+    def upstream(answer):
+        class Handler(BaseHTTPRequestHandler):
+            def respond(self):
+                self.body = self.rfile.read(int(self.headers.get("content-length", 0)))
+                status, body = answer(self)
+                self.send_response(status)
+                self.end_headers()
+                self.wfile.write(body)
+
+            do_GET = do_POST = do_DELETE = respond
+
+        servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
+        threading.Thread(target=servers[-1].serve_forever, daemon=True).start()
+        return f"127.0.0.1:{servers[-1].server_port}"
+
+    yield upstream
+    for server in servers:
+        server.shutdown()
+
+
+@pytest.fixture
+def issue(tmp_path):
+    """Returns the paths of a new certificate and its key; their CA is ca.pem beside them."""
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+
+    def issue(name):
+        identity = authority.issue_cert(name)
+        certificate, key = tmp_path / f"{name}.crt", tmp_path / f"{name}.key"
+        identity.cert_chain_pems[0].write_to_path(certificate)
+        identity.private_key_pem.write_to_path(key)
+        return certificate, key
+
+    return issue

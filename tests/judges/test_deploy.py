@@ -1,0 +1,90 @@
+"""The files under deploy/, as far as they can be run without a cluster."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+import yaml
+
+from grpcio_client import connect
+from harness import BUILD, ROOT, authlete_env, free_address, output_of, wait_until
+
+
+def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(start, issue, tmp_path):
+    policy, deployment, *_ = yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text())
+    pod = deployment["spec"]["template"]["spec"]
+    [container] = pod["containers"]
+    certificate, key = issue("localhost")
+    secret = {"base-url": f"http://{start('sandbox').address}", "service-id": "1000"}
+    volumes = {
+        "authlete": {"access-token": "sandbox"},
+        "policy": policy["data"],
+        "tls": {"tls.crt": certificate.read_text(), "tls.key": key.read_text()},
+    }
+    for mount in container["volumeMounts"]:
+        folder = tmp_path / mount["mountPath"].lstrip("/")
+        folder.mkdir(parents=True)
+        for name, text in volumes[mount["name"]].items():
+            (folder / name).write_text(text)
+
+    def mounted(text):
+        return text.replace("/etc/", f"{tmp_path}/etc/")
+
+    env = {
+        entry["name"]: mounted(
+            entry.get("value") or secret[entry["valueFrom"]["secretKeyRef"]["key"]]
+        )
+        for entry in container["env"]
+    }
+    flags = [mounted(flag) for flag in container["args"][1:]]
+    assert output_of(BUILD / "authlete-grpc", "check", *flags, env=env).startswith("OK")
+
+    settings = dict(flag.split("=") for flag in flags)
+    drain = int(settings["--shutdown-timeout"].removesuffix("s"))
+    sleep = container["lifecycle"]["preStop"]["sleep"]["seconds"]
+    assert pod["terminationGracePeriodSeconds"] > sleep + drain
+    for probe in ("readinessProbe", "livenessProbe"):
+        assert settings["--health-listen"].endswith(f":{container[probe]['grpc']['port']}")
+
+
+def test_no_rotation_is_lost_while_replicas_restart_behind_envoy(start, spawn, tmp_path):
+    env = authlete_env(start("sandbox").address)
+    replicas = [start("serve", "--methods=Update,Create", env=env) for _ in range(2)]
+    front, config = free_address(), (ROOT / "deploy/envoy.yaml").read_text()
+    addresses = [front, *(replica.address for replica in replicas)]
+    ports = dict(zip(("50051", "50061", "50062"), addresses, strict=True))
+    config = " ".join(
+        ports.get(word, word).removeprefix("127.0.0.1:") for word in config.split(" ")
+    )
+    (tmp_path / "envoy.yaml").write_text(config)
+    spawn(["envoy", "-c", tmp_path / "envoy.yaml", "--disable-hot-restart", "-l", "error"], front)
+    call, done = connect(front), threading.Event()
+
+    def rotate():
+        """Each rotation needs the value that the last one returned, so one loss ends the chain."""
+        value = call("Create", {"grant_type": 4, "client_id": 2000}).access_token
+        rotations = refusals = 0
+        while not done.is_set() and rotations + refusals < 100_000:
+            try:
+                rotation = {"access_token": value, "access_token_value_updated": True}
+                value, rotations = call("Update", rotation).access_token, rotations + 1
+            except grpc.RpcError as error:
+                assert error.code() == grpc.StatusCode.UNAVAILABLE, error
+                refusals += 1
+        assert call("Update", {"access_token": value}).access_token == value
+        return rotations, refusals
+
+    with ThreadPoolExecutor(16) as pool:
+        chains = [pool.submit(rotate) for _ in range(16)]
+        try:
+            for index in (0, 1, 0, 1):
+                wait_until(lambda: all(replica.calls() > 200 for replica in replicas))
+                assert replicas[index].stop() == 0
+                address = replicas[index].address
+                replicas[index] = start("serve", env=env, address=address)
+            wait_until(lambda: all(replica.calls() > 200 for replica in replicas))
+        finally:
+            done.set()
+    rotations, refusals = map(sum, zip(*(chain.result() for chain in chains), strict=True))
+    print(f"{rotations} rotations; {refusals} calls were refused and made again")
+    assert rotations > 1000

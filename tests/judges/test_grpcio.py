@@ -1,0 +1,68 @@
+"""gRPC's C core, which is stricter than a Rust client in several ways."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+import pytest
+
+from grpcio_client import connect, reason
+from harness import ROOT, authlete_env, free_address, wait_until
+
+ROTATION = {"access_token": "t", "access_token_value_updated": True}
+
+
+def slowly(seconds):
+    def answer(_):
+        time.sleep(seconds)
+        return 200, b'{"action": "OK"}'
+
+    return answer
+
+
+def failure(call, *arguments, **options):
+    with pytest.raises(grpc.RpcError) as raised:
+        call(*arguments, **options)
+    return raised.value.code().name, reason(raised.value)
+
+
+def test_the_servers_verdict_arrives_before_the_clients_own_deadline(start, upstream):
+    call = connect(start("serve", env=authlete_env(upstream(slowly(4)))).address)
+    assert failure(call, "Update", ROTATION, timeout=2) == ("DEADLINE_EXCEEDED", "OUTCOME_UNKNOWN")
+
+
+def test_a_large_error_and_a_large_request_keep_their_codes(start):
+    call = connect(start("serve", "--sandbox").address)
+    flood = {"scopes": {"values": ["読 書"] * 9000}}
+    assert failure(call, "Update", flood) == ("INVALID_ARGUMENT", "INVALID_REQUEST")
+    huge = {"access_token": "t" * 3_000_000}
+    assert failure(call, "Update", huge) == ("OUT_OF_RANGE", "REQUEST_TOO_LARGE")
+
+
+def test_no_call_fails_as_connections_age(start, upstream):
+    env = authlete_env(upstream(slowly(0.2)))
+    server = start("serve", "--max-connection-age=500ms", env=env)
+    call = connect(server.address)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: call("Update", ROTATION), range(60)))
+    server.stop()
+    lines = [line for line in server.log.read_text().splitlines() if "audit: call" in line]
+    assert len(lines) == 60
+    assert len({line.split("peer=")[1].split()[0] for line in lines}) > 2
+
+
+def test_the_service_config_balances_and_retries_only_what_is_safe(start):
+    config = (ROOT / "examples/service-config.json").read_text()
+    env = authlete_env(free_address())
+    replicas = [start("serve", "--methods=Update,Create", env=env) for _ in range(2)]
+    target = "ipv4:" + ",".join(replica.address for replica in replicas)
+    call = connect(target, [("grpc.service_config", config), ("grpc.default_authority", "tokens")])
+
+    for _ in range(20):
+        assert failure(call, "Update", {})[0] == "INVALID_ARGUMENT"
+    assert failure(call, "Update", ROTATION)[0] == "UNAVAILABLE"
+    assert failure(call, "Create", {"grant_type": 4, "client_id": 1})[0] == "UNAVAILABLE"
+    wait_until(lambda: sum(replica.calls() for replica in replicas) >= 20 + 3 + 1)
+    assert [replica.stop() for replica in replicas] == [0, 0]
+    assert sum(replica.calls() for replica in replicas) == 20 + 3 + 1
+    assert min(replica.calls() for replica in replicas) > 3
