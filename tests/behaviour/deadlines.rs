@@ -47,11 +47,17 @@ async fn one_deadline_covers_all_attempts() {
 
 #[tokio::test]
 async fn a_rotation_that_never_left_is_not_in_doubt() {
-    // The port accepts, but never answers the TLS handshake.
+    // The port accepts, but never answers the TLS handshake, so connecting times out.
     let (listener, files) = (reserved_port().listen(8).unwrap(), Files::new());
-    let setup = Setup::v3(&format!("https://{}", listener.local_addr().unwrap()));
+    let setup = Setup::v3(&format!("https://{}", listener.local_addr().unwrap()))
+        .args(["--max-attempts", "1"]);
     let server =
         setup.args(["--upstream-ca", &files.write("ca", Authority::new().pem())]).start().await;
+    let result = server.deadline(600_000).update(rotation()).await;
+    assert_has(
+        assert_error(result, Code::Unavailable, "AUTHLETE_UNAVAILABLE").message(),
+        "cannot connect",
+    );
     for client in [server.deadline(300), server.header("grpc-timeout", "1n")] {
         assert_error(client.update(rotation()).await, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
     }
