@@ -18,6 +18,10 @@ const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
 /// Spreads out the calls that one hold releases.
 const HOLD_JITTER: Duration = Duration::from_millis(100);
 
+/// The time that a wait must leave for a request that cannot be repeated. Sent
+/// at the last moment, its outcome would be unknown.
+const REPLY_RESERVE: Duration = Duration::from_millis(250);
+
 /// Over any 10 s, retries may add 20% to the callers' requests, plus two a
 /// second so that a quiet server can retry too.
 pub fn budget() -> TpsBudget {
@@ -54,8 +58,9 @@ impl Client {
                     backoff.get_or_insert_with(|| BACKOFF.build()).next().unwrap_or_default();
                 let wait =
                     self.holds.get(request.method).remaining().unwrap_or_default().max(delay);
-                let retry =
-                    is_worth_retrying(&error) && retries_left > 0 && wait < exchange.time_left();
+                let retry = is_worth_retrying(&error)
+                    && retries_left > 0
+                    && wait < longest_wait(request, exchange);
                 if !(retry && self.budget.withdraw()) {
                     return Err(error);
                 }
@@ -70,10 +75,9 @@ impl Client {
     /// Returns once an attempt may start, or says why none may.
     async fn wait_for_turn(&self, request: &Request, exchange: &Exchange) -> Result<(), Kind> {
         loop {
-            let time_left = exchange.time_left();
             if exchange.gone.is_cancelled() {
                 return Err(Kind::Abandoned);
-            } else if time_left.is_zero() {
+            } else if exchange.time_left().is_zero() {
                 return Err(Kind::Deadline);
             } else if self.cutoff.is_cancelled() {
                 return Err(Kind::Stopping);
@@ -81,7 +85,9 @@ impl Client {
                 return Err(Kind::BreakerOpen);
             }
             let Some(wait) = self.holds.get(request.method).remaining() else { return Ok(()) };
-            let slack = time_left.checked_sub(wait).ok_or(Kind::RateLimited(Some(wait)))?;
+            let slack = longest_wait(request, exchange)
+                .checked_sub(wait)
+                .ok_or(Kind::RateLimited(Some(wait)))?;
             self.pause(wait + HOLD_JITTER.min(slack / 2).mul_f32(fastrand::f32()), exchange).await;
         }
     }
@@ -123,6 +129,11 @@ impl Client {
         let _ = tokio::time::timeout_at(exchange.deadline, credential.refresh()).await;
         *credential.get() != *refused
     }
+}
+
+fn longest_wait(request: &Request, exchange: &Exchange) -> Duration {
+    let reserve = if request.repeatable { Duration::ZERO } else { REPLY_RESERVE };
+    exchange.time_left().saturating_sub(reserve)
 }
 
 fn is_worth_retrying(error: &Error) -> bool {

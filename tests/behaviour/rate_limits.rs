@@ -75,3 +75,11 @@ async fn a_held_call_goes_on_when_the_wait_is_over() {
     let seen = upstream.seen();
     assert!(seen[1].at - seen[0].at >= Duration::from_secs(1));
 }
+
+#[tokio::test]
+async fn a_rotation_does_not_wait_to_be_sent_at_the_last_moment() {
+    let (upstream, server) = scripted([throttled().header("retry-after", "2"), Step::ok()]).await;
+    let result = server.deadline(2300).update(rotation()).await;
+    assert_error(result, Code::ResourceExhausted, "RATE_LIMITED");
+    assert_eq!(upstream.count(), 1);
+}
