@@ -1,5 +1,7 @@
 //! The sandbox's one service: its credentials, client, scopes and first token.
 
+use std::collections::HashSet;
+
 use super::store::{Store, Token, hash};
 use crate::clock::now_millis;
 
@@ -32,6 +34,13 @@ pub fn scope(name: &str) -> Option<Durations> {
         _ => return None,
     };
     Some(Durations { access, refresh })
+}
+
+/// The scopes among `names` that the service has, each once.
+pub fn known_scopes(mut names: Vec<String>) -> Vec<String> {
+    let mut seen = HashSet::new();
+    names.retain(|name| scope(name).is_some() && seen.insert(name.clone()));
+    names
 }
 
 pub fn is_client(identifier: &str) -> bool {

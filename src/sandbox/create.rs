@@ -1,15 +1,14 @@
 //! `POST /auth/token/create`.
 
-use std::collections::HashSet;
-
 use serde::Deserialize;
 use serde_json::json;
 
 use super::{
     catalog::{self, ACCESS_TOKEN_DURATION, CLIENT_ID, REFRESH_TOKEN_DURATION},
+    given,
     reply::{Failure, Reply, Success},
     routes::Api,
-    store::{Details, Key, Property, Token, accept_properties, hash},
+    store::{Details, Property, Token, accept_properties, hash},
 };
 use crate::{clock::now_millis, crypto::random_secret};
 
@@ -37,20 +36,15 @@ pub fn create(api: &Api, request: Request) -> Reply {
     check(&request, api.v3).map_err(Failure::bad_request)?;
     let grant_type = request.grant_type.unwrap_or_default();
     let refreshable = !matches!(grant_type.as_str(), "IMPLICIT" | "CLIENT_CREDENTIALS");
-    let chosen_or_random = |chosen: Option<String>| {
-        chosen.filter(|value| !value.is_empty()).map_or_else(random_secret, Ok)
-    };
+    let chosen_or_random = |chosen: Option<String>| given(chosen).map_or_else(random_secret, Ok);
     let value = chosen_or_random(request.access_token)?;
     let refresh_value = refreshable.then(|| chosen_or_random(request.refresh_token)).transpose()?;
     let seconds =
-        |given: Option<i64>, default| given.filter(|seconds| *seconds > 0).unwrap_or(default);
+        |asked: Option<i64>, default| asked.filter(|seconds| *seconds > 0).unwrap_or(default);
     let expires_in = (request.access_token_persistent != Some(true))
         .then(|| seconds(request.access_token_duration, ACCESS_TOKEN_DURATION));
     let refresh_expires_in =
         refreshable.then(|| seconds(request.refresh_token_duration, REFRESH_TOKEN_DURATION));
-    let mut scopes = request.scopes.unwrap_or_default();
-    let mut seen = HashSet::new();
-    scopes.retain(|name| seen.insert(name.clone()));
 
     let token = Token {
         id: random_secret()?,
@@ -61,18 +55,16 @@ pub fn create(api: &Api, request: Request) -> Reply {
         created_at: now_millis(),
         subject: request.subject.filter(|_| grant_type != "CLIENT_CREDENTIALS"),
         grant_type,
-        scopes,
+        scopes: catalog::known_scopes(request.scopes.unwrap_or_default()),
         properties: accept_properties(request.properties.unwrap_or_default())
             .map_err(Failure::bad_request)?,
         details: request.authorization_details,
-        dpop: request.dpop_key_thumbprint.is_some_and(|print| !print.is_empty()),
+        dpop: given(request.dpop_key_thumbprint).is_some(),
         for_external_attachment: request.for_external_attachment == Some(true),
     };
 
     let mut store = api.store();
-    let keys =
-        [Some(Key::Access(token.hash.clone())), token.refresh_hash.clone().map(Key::Refresh)];
-    if keys.iter().flatten().any(|key| store.find(key).is_some()) {
+    if store.clashes_with(&token) {
         return Err(Failure::bad_request("A token with that value exists."));
     }
     if !store.make_room() {

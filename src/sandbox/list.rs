@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::{
     catalog::{self, BATCH, CLIENT_ID},
+    given,
     reply::{Failure, Reply, Success},
     routes::Api,
     store::Token,
@@ -25,8 +26,8 @@ pub fn list(api: &Api, request: Request) -> Reply {
     let size = request.end.unwrap_or(5).checked_sub(start).filter(|size| *size <= BATCH);
     let size =
         size.ok_or(Failure::Http(StatusCode::BAD_REQUEST, "end must be from 0 to 20 past start."))?;
-    let client = request.client_identifier.filter(|client| !client.is_empty());
-    let subject = request.subject.filter(|subject| !subject.is_empty());
+    let client = given(request.client_identifier);
+    let subject = given(request.subject);
 
     let store = api.store();
     let client_matches = client.as_deref().is_none_or(catalog::is_client);

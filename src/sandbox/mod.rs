@@ -28,3 +28,8 @@ pub async fn start(address: SocketAddr) -> io::Result<SocketAddr> {
     tokio::spawn(axum::serve(listener, routes::router()).into_future());
     Ok(address)
 }
+
+/// A request's text field. An empty one counts as absent.
+fn given(field: Option<String>) -> Option<String> {
+    field.filter(|text| !text.is_empty())
+}

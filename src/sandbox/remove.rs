@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::{
     catalog::{self, BATCH},
+    given,
     reply::{Failure, Reply, Success},
     routes::Api,
     store::{Key, Store, hash},
@@ -21,7 +22,6 @@ pub struct Request {
 }
 
 pub fn revoke(api: &Api, request: Request) -> Reply {
-    let given = |field: Option<String>| field.filter(|text| !text.is_empty());
     let mut store = api.store();
     let count = if let Some(identifier) = given(request.access_token_identifier) {
         remove_one(&mut store, Key::Access, identifier).map(|()| 1)

@@ -112,6 +112,11 @@ impl Store {
         self.index.get(key).copied()
     }
 
+    /// Whether a stored token can be found by one of `token`'s keys.
+    pub fn clashes_with(&self, token: &Token) -> bool {
+        token.keys().any(|key| self.index.contains_key(&key))
+    }
+
     /// The tokens of a subject, or all tokens, oldest first.
     pub fn of_subject(&self, subject: Option<&str>) -> impl Iterator<Item = (Slot, &Token)> {
         let tokens = self.tokens.iter().map(|(slot, token)| (*slot, token));

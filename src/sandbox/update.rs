@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::{
     catalog::{self, Durations},
+    given,
     reply::{Failure, Reply, Success},
     routes::Api,
     store::{Details, Key, Property, Token, accept_properties, hash},
@@ -41,7 +42,7 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
     request.properties = properties.map_err(Failure::bad_request)?;
     let rotate = request.access_token_value_updated == Some(true);
     let new_value = rotate.then(random_secret).transpose()?;
-    let old_value = request.access_token.take().filter(|value| !value.is_empty());
+    let old_value = given(request.access_token.take());
 
     let mut store = api.store();
     let found = store.find(&key).and_then(|slot| Some((slot, store.take(slot)?)));
@@ -71,22 +72,22 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
 /// The first selector given decides alone: if it matches nothing, the others
 /// are not tried.
 fn selector(request: &Request, v3: bool) -> Option<Key> {
-    let given = |field: &Option<String>| field.clone().filter(|text| !text.is_empty());
-    given(&request.access_token)
+    let named = |field: &Option<String>| given(field.clone());
+    named(&request.access_token)
         .map(|value| Key::Access(hash(&value)))
-        .or_else(|| given(&request.access_token_hash).map(Key::Access))
-        .or_else(|| given(&request.refresh_token).map(|value| Key::Refresh(hash(&value))))
-        .or_else(|| given(&request.refresh_token_hash).map(Key::Refresh))
-        .or_else(|| given(&request.token_id).filter(|_| v3).map(Key::Id))
+        .or_else(|| named(&request.access_token_hash).map(Key::Access))
+        .or_else(|| named(&request.refresh_token).map(|value| Key::Refresh(hash(&value))))
+        .or_else(|| named(&request.refresh_token_hash).map(Key::Refresh))
+        .or_else(|| named(&request.token_id).filter(|_| v3).map(Key::Id))
 }
 
 fn apply(token: &mut Token, request: Request) {
     let scopes_changed = request.scopes.is_some_and(|scopes| replace_scopes(token, scopes));
     let expiry =
-        |given: Option<i64>, follow: Option<bool>, attribute: fn(Durations) -> Option<i64>| {
+        |asked: Option<i64>, follow: Option<bool>, attribute: fn(Durations) -> Option<i64>| {
             let durations = token.scopes.iter().filter_map(|name| attribute(catalog::scope(name)?));
             let shortest = durations.min().filter(|_| scopes_changed && follow == Some(true));
-            given.filter(|at| *at > 0).or(shortest.map(catalog::from_now))
+            asked.filter(|at| *at > 0).or(shortest.map(catalog::from_now))
         };
     let was_persistent = token.expires_at == 0;
     let access = expiry(
@@ -114,14 +115,12 @@ fn apply(token: &mut Token, request: Request) {
     if request.authorization_details.is_some() {
         token.details = request.authorization_details;
     }
-    token.dpop |= request.dpop_key_thumbprint.is_some_and(|print| !print.is_empty());
+    token.dpop |= given(request.dpop_key_thumbprint).is_some();
     token.for_external_attachment |= request.for_external_attachment == Some(true);
 }
 
 /// Keeps the scopes that the service has, and says whether the set changed.
-fn replace_scopes(token: &mut Token, mut scopes: Vec<String>) -> bool {
-    let mut kept = HashSet::new();
-    scopes.retain(|name| catalog::scope(name).is_some() && kept.insert(name.clone()));
-    let old = std::mem::replace(&mut token.scopes, scopes);
-    kept != old.into_iter().collect()
+fn replace_scopes(token: &mut Token, scopes: Vec<String>) -> bool {
+    let old = std::mem::replace(&mut token.scopes, catalog::known_scopes(scopes));
+    old.iter().collect::<HashSet<_>>() != token.scopes.iter().collect()
 }
