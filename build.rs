@@ -2,22 +2,26 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
+use heck::{ToSnakeCase, ToUpperCamelCase};
 use prost::Message;
+use prost_types::DescriptorProto;
 
+const PACKAGE: &str = "authlete.token.v1";
 const PROTOS: [&str; 2] =
     ["authlete/token/v1/token_service.proto", "authlete/token/v1/error_reason.proto"];
 
-/// Messages that hold a token or a property value. `src/lib.rs` gives them a
-/// `Debug` that shows neither.
-const SENSITIVE: [&str; 8] = [
-    "Property",
-    "Token",
-    "TokenCreateRequest",
-    "TokenCreateResponse",
-    "TokenDeleteRequest",
-    "TokenRevokeRequest",
-    "TokenUpdateRequest",
-    "TokenUpdateResponse",
+/// The messages whose own fields hold no token and no property value. Any
+/// other prints only its name, so a new one is safe until it is listed here.
+const PRINTABLE: &[&str] = &[
+    "AuthzDetails",
+    "AuthzDetailsElement",
+    "PropertyList",
+    "ScopeList",
+    "TokenDeleteResponse",
+    "TokenListRequest",
+    "TokenListResponse",
+    "TokenOwner",
+    "TokenRevokeResponse",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -26,11 +30,29 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("descriptors.bin"), descriptors.encode_to_vec())?;
 
-    // The server has no generated half: `src/service` must see a call before
-    // its body is decoded, to refuse and audit it.
+    let ours = descriptors.file.iter().filter(|file| file.package() == PACKAGE);
+    let opaque: Vec<_> = ours
+        .flat_map(|file| &file.message_type)
+        .filter(|message| !PRINTABLE.contains(&message.name()))
+        .collect();
+    let types: Vec<_> = opaque.iter().copied().flat_map(rust_types).collect();
+    fs::write(out_dir.join("opaque.rs"), format!("opaque_debug!({});", types.join(", ")))?;
+
     tonic_prost_build::configure()
         .build_server(false)
-        .skip_debug(SENSITIVE.map(|name| format!(".authlete.token.v1.{name}")))
-        .compile_fds(descriptors)?;
+        .skip_debug(opaque.iter().map(|message| format!(".{PACKAGE}.{}", message.name())))
+        .compile_fds(descriptors.clone())?;
     Ok(())
+}
+
+/// The types that prost makes of a message: a struct, and an enum for each oneof.
+fn rust_types(message: &DescriptorProto) -> impl Iterator<Item = String> {
+    let name = message.name();
+    // An `optional` field is described as a oneof too, named with a leading `_`.
+    let oneofs = message.oneof_decl.iter().filter(|oneof| !oneof.name().starts_with('_'));
+    oneofs
+        .map(move |oneof| {
+            format!("{}::{}", name.to_snake_case(), oneof.name().to_upper_camel_case())
+        })
+        .chain([name.to_upper_camel_case()])
 }

@@ -36,15 +36,5 @@ pub mod v1 {
         )*};
     }
 
-    opaque_debug!(
-        Property,
-        Token,
-        TokenCreateRequest,
-        TokenCreateResponse,
-        TokenDeleteRequest,
-        TokenRevokeRequest,
-        TokenUpdateRequest,
-        TokenUpdateResponse,
-        token_revoke_request::Target
-    );
+    include!(concat!(env!("OUT_DIR"), "/opaque.rs"));
 }
