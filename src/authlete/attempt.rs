@@ -35,7 +35,7 @@ impl Client {
         credential: &Credential,
         exchange: &mut Exchange,
         span: &Span,
-        read: impl Fn(&Object) -> Option<T>,
+        read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         let latch = Latch::default();
         let mut http = request.line(&self.upstream.endpoints);
@@ -66,7 +66,7 @@ impl Client {
         result.map_err(|mut error| {
             if !latch.withdraw() && error.kind.leaves_doubt() {
                 exchange.in_doubt = true;
-                error.outcome_unknown = !request.repeatable;
+                error.recovery = request.rules.recovery();
             }
             error
         })

@@ -88,16 +88,13 @@ impl Client {
             random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
         let request =
             Request::update(wire::Update { access_token: Some(token), ..Default::default() })?;
-        if let Some(wait) = self.holds.get(request.method).remaining() {
+        if let Some(wait) = self.holds.get(request.rules.method).remaining() {
             return Err(Kind::RateLimited(Some(wait)).into());
         }
         let request_id = HeaderValue::from_static("authlete-grpc-probe");
         let mut exchange = Exchange::new(Instant::now() + timeout, request_id, Span::default());
         let credential = self.upstream.credential.get();
-        match self
-            .attempt(&request, &credential, &mut exchange, &Span::default(), |_| Some(()))
-            .await
-        {
+        match self.attempt(&request, &credential, &mut exchange, &Span::default(), |_| ()).await {
             Ok(()) => Err(Error::new(
                 Kind::BadResponse,
                 "it says that a token which cannot exist was updated",

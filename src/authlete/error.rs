@@ -67,8 +67,8 @@ pub struct Error {
     pub kind: Kind,
     /// Free of secrets: our own words, or text that went through `scrub`.
     detail: Option<String>,
-    /// The request must not be repeated, and may have been applied.
-    pub outcome_unknown: bool,
+    /// The advice, if the request may have been applied and must not be repeated.
+    pub recovery: Option<&'static str>,
 }
 
 impl Error {
@@ -79,7 +79,7 @@ impl Error {
 
 impl From<Kind> for Error {
     fn from(kind: Kind) -> Self {
-        Self { kind, detail: None, outcome_unknown: false }
+        Self { kind, detail: None, recovery: None }
     }
 }
 

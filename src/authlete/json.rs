@@ -37,6 +37,12 @@ impl<'a> Object<'a> {
         })
     }
 
+    /// A whole number that is not negative.
+    pub fn count(&self, name: &str) -> Option<i32> {
+        let count = self.integer(name).filter(|count| *count >= 0)?;
+        Some(count.try_into().unwrap_or(i32::MAX))
+    }
+
     pub fn flag(&self, name: &str) -> Option<bool> {
         self.get(name)?.get().trim_matches('"').parse().ok()
     }

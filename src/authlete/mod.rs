@@ -10,6 +10,7 @@ mod latch;
 mod reply;
 mod request;
 mod retry;
+mod rules;
 mod scrub;
 mod transport;
 pub mod wire;

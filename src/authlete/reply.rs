@@ -6,7 +6,6 @@ use bytes::Bytes;
 use http::StatusCode;
 
 use super::{Credential, Error, Kind, Object, Request, scrub::Secrets};
-use crate::method::Method;
 
 pub struct Reply {
     pub status: StatusCode,
@@ -16,36 +15,35 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// Reads a success with `read`, whose `None` means that the reply is no use.
+    /// Reads a success with `read`.
     pub fn interpret<T>(
         &self,
         request: &Request,
         credential: &Credential,
         result_code: &mut Option<String>,
-        read: impl Fn(&Object) -> Option<T>,
+        read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         // The strict check is much the faster one.
         let text = str::from_utf8(&self.body)
             .map_or_else(|_| String::from_utf8_lossy(&self.body), Cow::from);
         let text = text.trim_start_matches('\u{feff}');
         let parsed = Object::parse(text);
-        let readable =
-            parsed.is_some() || (request.method == Method::Delete && text.trim().is_empty());
+        let readable = parsed.is_some();
+        let proven =
+            (readable || text.trim().is_empty()) && (request.rules.evidence)(parsed.as_ref());
         let body = parsed.unwrap_or_default();
         let scrub = |message: &str| Secrets::of(request, credential, text).scrub(message);
 
         let code = body.text("resultCode");
-        let failure = self.failure(request, body.text("action").as_deref(), code.is_some());
+        let failure = self.failure(request, body.text("action").as_deref(), code.is_some(), proven);
         *result_code =
             code.filter(|code| is_authlete_code(code) || (is_word(code) && scrub(code) == *code));
 
-        let Some(kind) = failure else {
-            let useless = || Error::new(Kind::BadResponse, "it is not the JSON that was expected");
-            return readable.then(|| read(&body)).flatten().ok_or_else(useless);
-        };
+        let Some(kind) = failure else { return Ok(read(&body)) };
         let mut detail = format!("HTTP {}", self.status.as_u16());
         if kind == Kind::BadResponse {
-            detail += if readable { " with no known action" } else { " with no JSON object" };
+            detail +=
+                if readable { " without what a success holds" } else { " with no JSON object" };
         }
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
@@ -58,21 +56,19 @@ impl Reply {
         request: &Request,
         action: Option<&str>,
         has_result_code: bool,
+        proven: bool,
     ) -> Option<Kind> {
-        let needs_action = matches!(request.method, Method::Update | Method::Create);
         Some(match (action, self.status.as_u16()) {
             (Some("BAD_REQUEST"), _) => Kind::BadRequest,
             (Some("FORBIDDEN"), _) => Kind::Forbidden,
             (Some("NOT_FOUND"), _) => Kind::NotFound,
             (Some("INTERNAL_SERVER_ERROR"), _) => Kind::Internal,
-            (Some("OK"), 200..=299) => return None,
-            (_, 200..=299) if needs_action => Kind::BadResponse,
-            (_, 200..=299) => return None,
+            (_, 200..=299) if proven => return None,
             (_, 400 | 413 | 414 | 422) => Kind::BadRequest,
             (_, 401) => Kind::Unauthorized,
             (_, 403) => Kind::AccessDenied,
             // A proxy's 404 has no result code.
-            (_, 404) if request.may_lack_token && has_result_code => Kind::NotFound,
+            (_, 404) if request.rules.may_lack_token && has_result_code => Kind::NotFound,
             (_, 429) => Kind::RateLimited(self.wait),
             (_, 408 | 500..) => Kind::Interrupted,
             (_, 300..) => Kind::Misconfigured,

@@ -7,7 +7,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::Url;
 use serde::Serialize;
 
-use super::{Error, Kind, wire};
+use super::{
+    Error, Kind,
+    rules::{self, Rules},
+    wire,
+};
 use crate::method::{Method, PerMethod};
 
 /// Everything but the unreserved characters of RFC 3986.
@@ -33,12 +37,8 @@ pub fn endpoints(base: &Url, service_id: Option<&str>) -> PerMethod<Url> {
 }
 
 pub struct Request {
-    pub(super) method: Method,
+    pub(super) rules: &'static Rules,
     pub(super) payload: Payload,
-    /// Sending it twice does no harm.
-    pub(super) repeatable: bool,
-    /// An HTTP 404 can mean that the token it names does not exist.
-    pub(super) may_lack_token: bool,
 }
 
 pub(super) enum Payload {
@@ -49,22 +49,28 @@ pub(super) enum Payload {
 
 impl Request {
     pub fn update(body: wire::Update) -> Result<Self, Error> {
-        let repeatable = body.access_token_value_updated != Some(true);
-        Ok(Self { repeatable, ..Self::new(Method::Update, json(&body)?) })
+        let rotates = body.access_token_value_updated == Some(true);
+        let rules = if rotates { &rules::ROTATE } else { &rules::UPDATE };
+        Ok(Self { rules, payload: json(&body)? })
     }
 
     pub fn create(body: wire::Create) -> Result<Self, Error> {
-        Ok(Self { repeatable: false, ..Self::new(Method::Create, json(&body)?) })
+        Ok(Self { rules: &rules::CREATE, payload: json(&body)? })
     }
 
     pub fn revoke(body: wire::Revoke) -> Result<Self, Error> {
-        let may_lack_token = !matches!(body, wire::Revoke::Owner { .. });
-        Ok(Self { may_lack_token, ..Self::new(Method::Revoke, json(&body)?) })
+        let rules = match body {
+            wire::Revoke::AccessToken { .. } | wire::Revoke::RefreshToken { .. } => {
+                &rules::REVOKE_ONE
+            }
+            wire::Revoke::Owner { .. } => &rules::REVOKE_OWNER,
+        };
+        Ok(Self { rules, payload: json(&body)? })
     }
 
     /// `identifier` must not be empty or dots alone, which no encoding protects.
     pub fn delete(identifier: String) -> Self {
-        Self { may_lack_token: true, ..Self::new(Method::Delete, Payload::Segment(identifier)) }
+        Self { rules: &rules::DELETE, payload: Payload::Segment(identifier) }
     }
 
     pub fn list(client: Option<&str>, subject: Option<&str>, range: Range<i32>) -> Self {
@@ -75,16 +81,12 @@ impl Request {
             })
             .collect();
         let query = format!("{filters}start={}&end={}", range.start, range.end);
-        Self::new(Method::List, Payload::Query(query))
-    }
-
-    fn new(method: Method, payload: Payload) -> Self {
-        Self { method, payload, repeatable: true, may_lack_token: false }
+        Self { rules: &rules::LIST, payload: Payload::Query(query) }
     }
 
     /// The HTTP request, as yet without headers or a body.
     pub(super) fn line(&self, endpoints: &PerMethod<Url>) -> reqwest::Request {
-        let mut url = endpoints.get(self.method).clone();
+        let mut url = endpoints.get(self.rules.method).clone();
         let verb = match &self.payload {
             Payload::Json(_) => http::Method::POST,
             Payload::Query(query) => {

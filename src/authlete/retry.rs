@@ -35,7 +35,7 @@ impl Client {
         &self,
         request: &Request,
         exchange: &mut Exchange,
-        read: impl Fn(&Object) -> Option<T>,
+        read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         self.wait_for_turn(request, exchange).await?;
         self.budget.deposit();
@@ -57,7 +57,7 @@ impl Client {
                 let delay =
                     backoff.get_or_insert_with(|| BACKOFF.build()).next().unwrap_or_default();
                 let wait =
-                    self.holds.get(request.method).remaining().unwrap_or_default().max(delay);
+                    self.holds.get(request.rules.method).remaining().unwrap_or_default().max(delay);
                 let retry = is_worth_retrying(&error)
                     && retries_left > 0
                     && wait < longest_wait(request, exchange);
@@ -68,7 +68,7 @@ impl Client {
                 self.pause(delay, exchange).await;
             }
             self.wait_for_turn(request, exchange).await?;
-            self.metrics.count_retry(request.method);
+            self.metrics.count_retry(request.rules.method);
         }
     }
 
@@ -84,7 +84,9 @@ impl Client {
             } else if self.breaker.is_open() {
                 return Err(Kind::BreakerOpen);
             }
-            let Some(wait) = self.holds.get(request.method).remaining() else { return Ok(()) };
+            let Some(wait) = self.holds.get(request.rules.method).remaining() else {
+                return Ok(());
+            };
             let slack = longest_wait(request, exchange)
                 .checked_sub(wait)
                 .ok_or(Kind::RateLimited(Some(wait)))?;
@@ -106,16 +108,16 @@ impl Client {
         request: &Request,
         credential: &Credential,
         exchange: &mut Exchange,
-        read: impl Fn(&Object) -> Option<T>,
+        read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
-        let span = exchange.span.attempt(request.method);
+        let span = exchange.span.attempt(request.rules.method);
         let started = Instant::now();
         let result = self.attempt(request, credential, exchange, &span, read).await;
-        self.metrics.time_attempt(request.method, started.elapsed());
+        self.metrics.time_attempt(request.rules.method, started.elapsed());
         let failure = result.as_ref().err().map(|error| error.kind);
         self.breaker.record(failure.is_some_and(Kind::suggests_outage));
         if let Some(Kind::RateLimited(Some(wait))) = failure {
-            self.holds.get(request.method).extend(wait);
+            self.holds.get(request.rules.method).extend(wait);
         }
         if let Some(kind) = failure {
             span.fail(kind);
@@ -132,7 +134,7 @@ impl Client {
 }
 
 fn longest_wait(request: &Request, exchange: &Exchange) -> Duration {
-    let reserve = if request.repeatable { Duration::ZERO } else { REPLY_RESERVE };
+    let reserve = request.rules.recovery().map_or(Duration::ZERO, |_| REPLY_RESERVE);
     exchange.time_left().saturating_sub(reserve)
 }
 
@@ -141,5 +143,5 @@ fn is_worth_retrying(error: &Error) -> bool {
         error.kind,
         Kind::Unreachable | Kind::Tls | Kind::Interrupted | Kind::RateLimited(_)
     );
-    passing && !error.outcome_unknown
+    passing && error.recovery.is_none()
 }

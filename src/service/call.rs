@@ -54,7 +54,7 @@ impl Call {
         result: Result<impl prost::Message + 'static, Error>,
         metrics: &Metrics,
     ) -> Response<Body> {
-        let result = result.map_err(|error| Failure::new(error, self.method));
+        let result = result.map_err(Failure::new);
         self.record(result.as_ref().err(), metrics);
         let mut response = match result {
             Ok(message) => framing::encode(message),

@@ -61,11 +61,3 @@ pub fn read_grant_type(parent: &Object) -> i32 {
     let name = parent.text("grantType").unwrap_or_default().to_ascii_uppercase();
     GrantType::from_str_name(&format!("{GRANT_TYPE_PREFIX}{name}")).unwrap_or_default().into()
 }
-
-/// A count, which cannot be negative.
-pub fn read_count(parent: &Object, name: &str) -> Option<i32> {
-    parent
-        .integer(name)
-        .filter(|count| *count >= 0)
-        .map(|count| count.try_into().unwrap_or(i32::MAX))
-}

@@ -134,8 +134,7 @@ impl Operation for TokenCreateRequest {
 
     async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
         let request = Request::create(translate(self))?;
-        let response =
-            authlete.send(&request, &mut call.exchange, |reply| Some(read(reply))).await?;
+        let response = authlete.send(&request, &mut call.exchange, read).await?;
         call.audit.token = Fingerprint::of(&response.access_token);
         Ok(response)
     }

@@ -62,7 +62,7 @@ impl Operation for TokenListRequest {
         let read = |reply: &Object| {
             let tokens: Vec<Token> =
                 reply.objects("accessTokens").map(|token| read_token(&token)).collect();
-            Some((tokens, convert::read_count(reply, "totalCount")))
+            (tokens, reply.count("totalCount"))
         };
         let (tokens, total) = authlete.send(&request, &mut call.exchange, read).await?;
 

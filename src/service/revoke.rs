@@ -7,7 +7,7 @@ use authlete_grpc::v1::{
 };
 use tokio::time::Instant;
 
-use super::{Call, Error, Operation, Violations, convert};
+use super::{Call, Error, Operation, Violations};
 use crate::{
     access::Demand,
     authlete::{Client, Kind, Object, Request, wire},
@@ -74,10 +74,8 @@ impl Operation for TokenRevokeRequest {
 const NO_TARGET: &str =
     "nothing is named; set access_token_identifier, refresh_token_identifier or owner";
 
-/// A reply with no count is no use: reading it as 0 would report live tokens
-/// as gone.
-fn read(reply: &Object) -> Option<i32> {
-    convert::read_count(reply, "count")
+fn read(reply: &Object) -> i32 {
+    reply.count("count").unwrap_or_default()
 }
 
 async fn revoke_one(

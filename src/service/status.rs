@@ -10,7 +10,6 @@ use tonic_types::{ErrorDetails, StatusExt};
 use super::{error::Error, validate::Violations};
 use crate::{
     authlete::{self, Kind},
-    method::Method,
     text::clip,
 };
 
@@ -38,7 +37,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    pub fn new(error: Error, method: Method) -> Self {
+    pub fn new(error: Error) -> Self {
         let (code, reason, message) = match &error {
             Error::Invalid(violations) => (
                 Code::InvalidArgument,
@@ -78,7 +77,7 @@ impl Failure {
             Error::Denied(denial) => {
                 (Code::PermissionDenied, Reason::PolicyDenied, denial.to_string())
             }
-            Error::Authlete(error) => from_authlete(error, method),
+            Error::Authlete(error) => from_authlete(error),
         };
         let retry_after = match &error {
             Error::Overloaded => Some(OVERLOAD_WAIT),
@@ -134,7 +133,7 @@ impl Failure {
     }
 }
 
-fn from_authlete(error: &authlete::Error, method: Method) -> (Code, Reason, String) {
+fn from_authlete(error: &authlete::Error) -> (Code, Reason, String) {
     let (code, reason) = match error.kind {
         Kind::BadRequest => (Code::InvalidArgument, Reason::AuthleteBadRequest),
         Kind::Forbidden => (Code::PermissionDenied, Reason::AuthleteForbidden),
@@ -153,19 +152,7 @@ fn from_authlete(error: &authlete::Error, method: Method) -> (Code, Reason, Stri
         Kind::Abandoned => (Code::Cancelled, Reason::Unspecified),
         Kind::Stopping => (Code::Unavailable, Reason::ShuttingDown),
     };
-    if !error.outcome_unknown {
-        return (code, reason, error.to_string());
-    }
-    let advice = match method {
-        Method::Create => {
-            "a token may have been created. Before you create another, List the subject's or the client's tokens \
-             and Revoke the stray one"
-        }
-        _ => {
-            "the token may have been rotated, and its new value lost. To recover, rotate it again by its refresh \
-             token (refresh_token) or its token id (token_id)"
-        }
-    };
+    let Some(advice) = error.recovery else { return (code, reason, error.to_string()) };
     let code =
         if matches!(code, Code::DeadlineExceeded | Code::Cancelled) { code } else { Code::Unknown };
     (code, Reason::OutcomeUnknown, format!("{advice}. Cause: {error}"))

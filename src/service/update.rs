@@ -100,8 +100,7 @@ impl Operation for TokenUpdateRequest {
         let rotates = self.access_token_value_updated();
         let requested = self.scopes.clone().unwrap_or_default().values;
         let request = Request::update(translate(self, call.now))?;
-        let mut response =
-            authlete.send(&request, &mut call.exchange, |reply| Some(read(reply))).await?;
+        let mut response = authlete.send(&request, &mut call.exchange, read).await?;
         response.ignored_scopes = ignored(&requested, &response.scopes);
         if rotates {
             call.audit.new_token = Fingerprint::of(&response.access_token);

@@ -1,0 +1,95 @@
+//! Every kind of request to Authlete, and the rules that it goes by. No rule
+//! has a default, so a new kind does not compile until each is decided.
+
+use super::Object;
+use crate::method::Method;
+
+pub struct Rules {
+    pub method: Method,
+    pub repeat: Repeat,
+    /// Whether a 2xx reply holds enough to count as a success. Its argument is
+    /// `None` where the body is empty.
+    pub evidence: fn(Option<&Object>) -> bool,
+    /// An HTTP 404 can mean that the token it names does not exist.
+    pub may_lack_token: bool,
+}
+
+pub enum Repeat {
+    Safe,
+    /// Once it may have been applied, it is not sent again. The caller gets this advice.
+    Never(&'static str),
+}
+
+pub const UPDATE: Rules = Rules {
+    method: Method::Update,
+    repeat: Repeat::Safe,
+    evidence: says_ok,
+    may_lack_token: false,
+};
+
+pub const ROTATE: Rules = Rules {
+    method: Method::Update,
+    repeat: Repeat::Never(
+        "the token may have been rotated, and its new value lost. To recover, rotate it again by its refresh \
+         token (refresh_token) or its token id (token_id)",
+    ),
+    evidence: says_ok,
+    may_lack_token: false,
+};
+
+pub const CREATE: Rules = Rules {
+    method: Method::Create,
+    repeat: Repeat::Never(
+        "a token may have been created. Before you create another, List the subject's or the client's tokens \
+         and Revoke the stray one",
+    ),
+    evidence: says_ok,
+    may_lack_token: false,
+};
+
+pub const LIST: Rules = Rules {
+    method: Method::List,
+    repeat: Repeat::Safe,
+    evidence: |reply| reply.is_some(),
+    may_lack_token: false,
+};
+
+pub const REVOKE_ONE: Rules = Rules {
+    method: Method::Revoke,
+    repeat: Repeat::Safe,
+    evidence: has_count,
+    may_lack_token: true,
+};
+
+pub const REVOKE_OWNER: Rules = Rules {
+    method: Method::Revoke,
+    repeat: Repeat::Safe,
+    evidence: has_count,
+    may_lack_token: false,
+};
+
+pub const DELETE: Rules = Rules {
+    method: Method::Delete,
+    repeat: Repeat::Safe,
+    evidence: |_| true,
+    may_lack_token: true,
+};
+
+impl Rules {
+    /// What to tell a caller whose request is in doubt and cannot be repeated.
+    pub fn recovery(&self) -> Option<&'static str> {
+        match self.repeat {
+            Repeat::Safe => None,
+            Repeat::Never(advice) => Some(advice),
+        }
+    }
+}
+
+fn says_ok(reply: Option<&Object>) -> bool {
+    reply.and_then(|reply| reply.text("action")).is_some_and(|action| action == "OK")
+}
+
+/// Reading a missing count as 0 would report live tokens as gone.
+fn has_count(reply: Option<&Object>) -> bool {
+    reply.and_then(|reply| reply.count("count")).is_some()
+}
