@@ -47,7 +47,8 @@ impl Operation for TokenDeleteRequest {
     }
 
     async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
-        let request = Request::delete(self.access_token_identifier);
+        let Self { access_token_identifier } = self;
+        let request = Request::delete(access_token_identifier);
         match authlete.send(&request, &mut call.exchange, |_| ()).await {
             // An earlier attempt may be what removed it.
             Err(error) if error.kind == Kind::NotFound && call.exchange.in_doubt => {}

@@ -50,15 +50,11 @@ impl Operation for TokenListRequest {
     }
 
     async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+        let Self { client_identifier, subject, page_size, page_token: _ } = &self;
         let start = page_start(&self).unwrap_or_default();
-        let size = if (1..MAX_PAGE_SIZE).contains(&self.page_size) {
-            self.page_size
-        } else {
-            MAX_PAGE_SIZE
-        };
+        let size = if (1..MAX_PAGE_SIZE).contains(page_size) { *page_size } else { MAX_PAGE_SIZE };
         let end = start.saturating_add(size);
-        let request =
-            Request::list(self.client_identifier.as_deref(), self.subject.as_deref(), start..end);
+        let request = Request::list(client_identifier.as_deref(), subject.as_deref(), start..end);
         let read = |reply: &Object| {
             let tokens: Vec<Token> =
                 reply.objects("accessTokens").map(|token| read_token(&token)).collect();

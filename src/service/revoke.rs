@@ -55,7 +55,8 @@ impl Operation for TokenRevokeRequest {
     }
 
     async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
-        match self.target.ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
+        let Self { target } = self;
+        match target.ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
             Target::AccessTokenIdentifier(access_token_identifier) => {
                 revoke_one(wire::Revoke::AccessToken { access_token_identifier }, authlete, call)
                     .await

@@ -128,32 +128,54 @@ fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
     ]
 }
 
+/// Names every field, with no `..`, so that a new one cannot go unsent.
 fn translate(request: TokenUpdateRequest, now: i64) -> wire::Update {
-    let [access_token_expires_at, refresh_token_expires_at] =
-        expiries(&request).map(|expiry| expiry.resolve(now));
-    let given = |selector: Option<String>| selector.filter(|text| !text.is_empty());
-    wire::Update {
-        access_token: given(request.access_token),
-        access_token_hash: given(request.access_token_hash),
-        refresh_token: given(request.refresh_token),
-        refresh_token_hash: given(request.refresh_token_hash),
-        token_id: given(request.token_id),
+    let TokenUpdateRequest {
+        access_token,
+        access_token_hash,
+        refresh_token,
+        refresh_token_hash,
+        token_id,
         access_token_expires_at,
         refresh_token_expires_at,
-        scopes: request.scopes.map(|scopes| scopes.values),
-        properties: request
-            .properties
-            .map(|properties| convert::wire_properties(properties.values)),
-        authorization_details: request.authorization_details.map(convert::wire_details),
-        access_token_expires_at_updated_on_scope_update: request
-            .access_token_expires_at_updated_on_scope_update,
-        refresh_token_expires_at_updated_on_scope_update: request
-            .refresh_token_expires_at_updated_on_scope_update,
-        access_token_persistent: request.access_token_persistent,
-        access_token_value_updated: request.access_token_value_updated,
-        certificate_thumbprint: request.certificate_thumbprint,
-        dpop_key_thumbprint: request.dpop_key_thumbprint,
-        for_external_attachment: request.for_external_attachment,
+        scopes,
+        properties,
+        authorization_details,
+        access_token_expires_at_updated_on_scope_update,
+        refresh_token_expires_at_updated_on_scope_update,
+        access_token_persistent,
+        access_token_value_updated,
+        certificate_thumbprint,
+        dpop_key_thumbprint,
+        for_external_attachment,
+        access_token_expires_in,
+        refresh_token_expires_in,
+        validate_only: _,
+    } = request;
+    let given = |selector: Option<String>| selector.filter(|text| !text.is_empty());
+    wire::Update {
+        access_token: given(access_token),
+        access_token_hash: given(access_token_hash),
+        refresh_token: given(refresh_token),
+        refresh_token_hash: given(refresh_token_hash),
+        token_id: given(token_id),
+        access_token_expires_at: Expiry::access(access_token_expires_at, access_token_expires_in)
+            .resolve(now),
+        refresh_token_expires_at: Expiry::refresh(
+            refresh_token_expires_at,
+            refresh_token_expires_in,
+        )
+        .resolve(now),
+        scopes: scopes.map(|scopes| scopes.values),
+        properties: properties.map(|properties| convert::wire_properties(properties.values)),
+        authorization_details: authorization_details.map(convert::wire_details),
+        access_token_expires_at_updated_on_scope_update,
+        refresh_token_expires_at_updated_on_scope_update,
+        access_token_persistent,
+        access_token_value_updated,
+        certificate_thumbprint,
+        dpop_key_thumbprint,
+        for_external_attachment,
     }
 }
 
