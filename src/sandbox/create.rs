@@ -4,10 +4,10 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
+    api::Api,
     catalog::{self, ACCESS_TOKEN_DURATION, CLIENT_ID, REFRESH_TOKEN_DURATION},
     given,
     reply::{Failure, Reply, Success},
-    routes::Api,
     store::{Details, Property, Token, accept_properties, hash},
 };
 use crate::{clock::now_millis, crypto::random_secret};

@@ -5,10 +5,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
+    api::Api,
     catalog::{self, BATCH, CLIENT_ID},
     given,
     reply::{Failure, Reply, Success},
-    routes::Api,
     store::Token,
 };
 

@@ -1,6 +1,7 @@
 //! A stateful stand-in for Authlete's token API. It shares no wire types with
 //! `authlete`, so that a mistake in one does not hide in the other.
 
+mod api;
 mod catalog;
 mod create;
 mod list;

@@ -5,10 +5,10 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
+    api::Api,
     catalog::{self, BATCH},
     given,
     reply::{Failure, Reply, Success},
-    routes::Api,
     store::{Key, Store, hash},
 };
 

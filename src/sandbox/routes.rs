@@ -1,7 +1,5 @@
 //! The sandbox's HTTP surface: both API versions, and their credentials.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
 use axum::{
     Json, Router,
     extract::{
@@ -13,43 +11,19 @@ use axum::{
     response::Response,
     routing::{MethodRouter, delete, get, post},
 };
-use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::{
-    catalog::{self, SECRET, SERVICE_ID},
+    api::Api,
+    catalog::SERVICE_ID,
     create, list, remove,
     reply::{Failure, Reply},
-    store::Store,
     update,
 };
 
-/// One API version's view of the store.
-#[derive(Clone)]
-pub struct Api {
-    pub v3: bool,
-    store: Arc<Mutex<Store>>,
-    authorization: Arc<str>,
-}
-
-impl Api {
-    pub fn store(&self) -> MutexGuard<'_, Store> {
-        self.store.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
 pub fn router() -> Router {
-    let v2 = Api {
-        v3: false,
-        store: Arc::new(Mutex::new(catalog::starting_store())),
-        authorization: format!(
-            "Basic {}",
-            BASE64_STANDARD.encode(format!("{SERVICE_ID}:{SECRET}"))
-        )
-        .into(),
-    };
-    let v3 = Api { v3: true, authorization: format!("Bearer {SECRET}").into(), ..v2.clone() };
+    let (v2, v3) = Api::both_versions();
     Router::new()
         .route("/api/info", get(Json(json!({"version": "sandbox", "features": []}))))
         .nest("/api/auth/token", token_routes(v2))

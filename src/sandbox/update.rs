@@ -6,10 +6,10 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
+    api::Api,
     catalog::{self, Durations},
     given,
     reply::{Failure, Reply, Success},
-    routes::Api,
     store::{Details, Key, Property, Token, accept_properties, hash},
 };
 use crate::crypto::random_secret;

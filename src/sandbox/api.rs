@@ -1,0 +1,36 @@
+//! One API version's view of the sandbox.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+
+use super::{
+    catalog::{self, SECRET, SERVICE_ID},
+    store::Store,
+};
+
+#[derive(Clone)]
+pub struct Api {
+    pub v3: bool,
+    /// The header that a request must have.
+    pub authorization: Arc<str>,
+    store: Arc<Mutex<Store>>,
+}
+
+impl Api {
+    /// v2 and v3, over the same tokens.
+    pub fn both_versions() -> (Self, Self) {
+        let basic = BASE64_STANDARD.encode(format!("{SERVICE_ID}:{SECRET}"));
+        let v2 = Self {
+            v3: false,
+            authorization: format!("Basic {basic}").into(),
+            store: Arc::new(Mutex::new(catalog::starting_store())),
+        };
+        let v3 = Self { v3: true, authorization: format!("Bearer {SECRET}").into(), ..v2.clone() };
+        (v2, v3)
+    }
+
+    pub fn store(&self) -> MutexGuard<'_, Store> {
+        self.store.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
