@@ -42,6 +42,16 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_server(false)
         .skip_debug(opaque.iter().map(|message| format!(".{PACKAGE}.{}", message.name())))
         .compile_fds(descriptors.clone())?;
+
+    // The server half goes into the binary alone, and uses the library's messages.
+    let server_dir = out_dir.join("server");
+    fs::create_dir_all(&server_dir)?;
+    tonic_prost_build::configure()
+        .build_client(false)
+        .extern_path(format!(".{PACKAGE}"), "::authlete_grpc::v1")
+        .codec_path("crate::call::Codec")
+        .out_dir(server_dir)
+        .compile_fds(descriptors)?;
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 mod access;
 mod authlete;
 mod body;
+mod call;
 mod cli;
 mod clock;
 mod command;

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Outcome, signal};
 use crate::{
     authlete::Client,
+    call::Gate,
     config::{Settings, Target},
     sandbox,
     server::Server,
@@ -34,13 +35,14 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let is_sandbox = matches!(settings.target, Target::Sandbox);
     let grpcurl_flags = grpcurl_flags(&settings);
     let metrics = Arc::new(Metrics::new(log));
+    let access = Arc::new(settings.access);
+    let upstream = settings.target.open().await?;
     let service = Service {
-        authlete: Client::new(
-            settings.target.open().await?,
-            settings.max_attempts,
-            Arc::clone(&metrics),
-        ),
-        access: settings.access,
+        authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)),
+        access: Arc::clone(&access),
+    };
+    let gate = Gate {
+        access,
         metrics,
         tracer: settings.exporter.as_ref().map(Exporter::tracer),
         timeout: settings.timeout,
@@ -48,7 +50,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         slots: Semaphore::new(settings.max_in_flight as usize),
         stopping: CancellationToken::new(),
     };
-    let server = Server::start(settings.server, Arc::new(service)).await?;
+    let server = Server::start(settings.server, Arc::new(gate), Arc::new(service)).await?;
     if is_sandbox {
         greet(&grpcurl_flags, server.address);
     }

@@ -1,7 +1,6 @@
 //! The life of one gRPC connection.
 
 use std::{
-    convert::Infallible,
     future::pending,
     pin::pin,
     sync::{
@@ -26,7 +25,7 @@ use super::{
     listener::{Accepted, Listener},
     routes::Router,
 };
-use crate::{access::Peer, reload::Watched, service::Service, telemetry::Metrics};
+use crate::{access::Peer, call::Gate, reload::Watched, telemetry::Metrics};
 
 /// The bytes with which every HTTP/2 client begins.
 const PREFACE_BYTES: usize = 24;
@@ -54,16 +53,16 @@ impl Port {
         router: Router,
         tls: Option<Arc<Watched<rustls::ServerConfig>>>,
         limits: Limits,
-        service: &Service,
+        gate: &Gate,
     ) -> Arc<Self> {
-        let streams = service.max_in_flight + SPARE_STREAMS;
+        let streams = gate.max_in_flight + SPARE_STREAMS;
         let mut http2 = http2::Builder::new(TokioExecutor::new());
         http2
             .auto_date_header(false)
             .max_concurrent_streams(streams)
             // By default, 20 quick cancellations end a connection and all its other calls.
             .max_pending_accept_reset_streams(streams as usize);
-        let (metrics, stopping) = (Arc::clone(&service.metrics), service.stopping.clone());
+        let (metrics, stopping) = (Arc::clone(&gate.metrics), gate.stopping.clone());
         Arc::new(Self { router, tls, limits, http2, metrics, stopping })
     }
 
@@ -121,7 +120,7 @@ impl Port {
             async move {
                 let response = answer.await;
                 drop(busy);
-                Ok::<_, Infallible>(response)
+                response
             }
         });
         let mut connection = pin!(self.http2.serve_connection(TokioIo::new(stream), service));

@@ -9,15 +9,18 @@ use tonic_health::{
 };
 
 use super::routes::MAX_OPEN_MESSAGE_BYTES;
-use crate::service::{NAME, Service};
+use crate::{
+    call::Gate,
+    service::{NAME, Service},
+};
 
 /// Returns the health service, and keeps it true until shutdown.
-pub async fn start(service: Arc<Service>) -> Routes {
+pub async fn start(gate: Arc<Gate>, service: Arc<Service>) -> Routes {
     let (mut reporter, server) = health_reporter();
     reporter.set_service_status(NAME, Serving).await;
     tokio::spawn(async move {
-        let change = || service.authlete.next_breaker_change(service.timeout);
-        while let Some(open) = service.stopping.run_until_cancelled(change()).await {
+        let change = || service.authlete.next_breaker_change(gate.timeout);
+        while let Some(open) = gate.stopping.run_until_cancelled(change()).await {
             reporter.set_service_status(NAME, if open { NotServing } else { Serving }).await;
         }
         for name in [NAME, ""] {

@@ -1,8 +1,7 @@
 //! The ports: listening, TLS, health, reflection and shutdown.
 //!
-//! Connections are served by hyper directly, with tonic's services and codec on
-//! top. tonic's own server cannot close an idle connection or reload a
-//! certificate, and answers an expired deadline with CANCELLED.
+//! The accept loop is ours, on hyper, because tonic's own cannot close an idle
+//! connection or limit the time that one takes to begin HTTP/2.
 
 mod activity;
 mod connection;
@@ -18,7 +17,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::task::TaskTracker;
 
 use self::{connection::Port, listener::Listener, routes::Router};
-use crate::{reload::Watched, service::Service};
+use crate::{call::Gate, reload::Watched, service::Service};
 
 /// The most connections to the health port, and to the metrics port.
 const MAX_SIDE_CONNECTIONS: usize = 64;
@@ -42,13 +41,18 @@ pub struct Limits {
 
 pub struct Server {
     pub address: SocketAddr,
+    gate: Arc<Gate>,
     service: Arc<Service>,
     connections: TaskTracker,
 }
 
 impl Server {
     /// Binds every port, and only then starts to serve.
-    pub async fn start(options: Options, service: Arc<Service>) -> Result<Self, Box<dyn Error>> {
+    pub async fn start(
+        options: Options,
+        gate: Arc<Gate>,
+        service: Arc<Service>,
+    ) -> Result<Self, Box<dyn Error>> {
         let side = |flag, address: Option<_>| {
             address.map(|address| Listener::bind(flag, address, MAX_SIDE_CONNECTIONS))
         };
@@ -61,18 +65,22 @@ impl Server {
         let metrics_address = scrapes.as_ref().map(|listener| listener.address.to_string());
         let is_tls = options.tls.is_some();
 
-        let health = health::start(Arc::clone(&service)).await;
+        let health = health::start(Arc::clone(&gate), Arc::clone(&service)).await;
         let connections = TaskTracker::new();
         let open = |listener, router, tls| {
-            let port = Port::new(router, tls, options.limits, &service);
+            let port = Port::new(router, tls, options.limits, &gate);
             connections.spawn(port.accept(listener, connections.clone()));
         };
-        open(grpc, Router::full(Arc::clone(&service), health.clone())?, options.tls);
+        open(
+            grpc,
+            Router::full(Arc::clone(&gate), Arc::clone(&service), health.clone())?,
+            options.tls,
+        );
         if let Some(listener) = health_only {
             open(listener, Router::health_only(health), None);
         }
         if let Some(listener) = scrapes {
-            tokio::spawn(metrics::serve(listener, Arc::clone(&service.metrics)));
+            tokio::spawn(metrics::serve(listener, Arc::clone(&gate.metrics)));
         }
         connections.close();
         tracing::info!(
@@ -82,7 +90,7 @@ impl Server {
             metrics = metrics_address,
             "listening"
         );
-        Ok(Self { address, service, connections })
+        Ok(Self { address, gate, service, connections })
     }
 
     /// Refuses new calls and lets those in flight finish. Any that are left at
@@ -91,10 +99,10 @@ impl Server {
     /// Merely exiting would show callers UNAVAILABLE, and they would repeat a
     /// rotation that may have been applied.
     pub async fn drain(self, cutoff: Instant, end: Instant) {
-        self.service.stopping.cancel();
+        self.gate.stopping.cancel();
         let drained = async || {
             self.connections.wait().await;
-            self.service.idle().await;
+            self.gate.idle().await;
         };
         if timeout_at(cutoff, drained()).await.is_err() {
             tracing::warn!("--shutdown-timeout is nearly over: ending the calls that are left");

@@ -1,6 +1,6 @@
 //! Sends each request to its service.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use http::{Request, Response};
 use http_body_util::BodyExt;
@@ -9,12 +9,13 @@ use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::either::Either;
 use tonic::{Status, body::Body, service::Routes};
 use tonic_reflection::server::{Builder, Error};
-use tower::ServiceExt;
+use tower::{Layer, Service as _, ServiceExt};
 
 use crate::{
     access::Peer,
+    call::{Arrival, CallLayer, Calls, Gate, MAX_MESSAGE_BYTES},
     method::Method,
-    service::{self, Service},
+    service::{self, Service, TokenServiceServer},
 };
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
@@ -27,7 +28,7 @@ const OPEN_READ_TIMEOUT: Duration = Duration::from_secs(10);
 const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 
 pub struct Router {
-    tokens: Option<Arc<Service>>,
+    tokens: Option<Calls<TokenServiceServer<Service>>>,
     /// The services that are open to anyone.
     open: Routes,
     open_streams: Arc<Semaphore>,
@@ -44,7 +45,7 @@ impl Router {
 
     /// Older grpcurl and Postman know only reflection v1alpha. Both versions
     /// hold `google.rpc`, without which grpcurl cannot print error details.
-    pub fn full(tokens: Arc<Service>, health: Routes) -> Result<Self, Error> {
+    pub fn full(gate: Arc<Gate>, service: Arc<Service>, health: Routes) -> Result<Self, Error> {
         let reflection = || {
             [
                 DESCRIPTORS,
@@ -59,23 +60,27 @@ impl Router {
             .add_service(
                 reflection().build_v1alpha()?.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
             );
-        Ok(Self { tokens: Some(tokens), ..Self::health_only(open) })
+        let server =
+            TokenServiceServer::from_arc(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        Ok(Self { tokens: Some(CallLayer(gate).layer(server)), ..Self::health_only(open) })
     }
 
     pub fn route(
         &self,
         request: Request<Incoming>,
         peer: &Arc<Peer>,
-    ) -> impl Future<Output = Response<Body>> + use<> {
+    ) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
         match (&self.tokens, token_method(request.uri().path())) {
-            (Some(tokens), Some(method)) => {
-                Either::Left(Arc::clone(tokens).handle(method, request, Arc::clone(peer)))
-            }
-            _ => Either::Right(Box::pin(answer_open(
-                self.open.clone(),
-                Arc::clone(&self.open_streams),
+            (Some(tokens), Some(method)) => Either::Left(tokens.clone().call(Arrival {
+                method,
+                peer: Arc::clone(peer),
                 request,
-            ))),
+            })),
+            _ => {
+                let answer =
+                    answer_open(self.open.clone(), Arc::clone(&self.open_streams), request);
+                Either::Right(Box::pin(async { Ok(answer.await) }))
+            }
         }
     }
 }

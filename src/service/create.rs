@@ -10,10 +10,12 @@ use super::{
 use crate::{
     access::{Change, Demand, Lifetime},
     authlete::{Client, Object, Request, wire},
+    method::Method,
     telemetry::{Audit, Fingerprint},
 };
 
 impl Operation for TokenCreateRequest {
+    const METHOD: Method = Method::Create;
     type Response = TokenCreateResponse;
 
     fn describe(&self, audit: &mut Audit) {

@@ -6,12 +6,14 @@ use super::{Call, Error, Operation, Violations, validate::has_space_or_control};
 use crate::{
     access::Demand,
     authlete::{Client, Kind, Request},
+    method::Method,
     telemetry::{Audit, Fingerprint},
 };
 
 const MAX_IDENTIFIER_BYTES: usize = 4096;
 
 impl Operation for TokenDeleteRequest {
+    const METHOD: Method = Method::Delete;
     type Response = TokenDeleteResponse;
 
     fn describe(&self, audit: &mut Audit) {

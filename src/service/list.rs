@@ -8,6 +8,7 @@ use crate::{
     access::Demand,
     authlete::{Client, Object, Request},
     crypto::sha256,
+    method::Method,
     telemetry::Audit,
 };
 
@@ -18,6 +19,7 @@ const MAX_PAGE_SIZE: i32 = 20;
 const MAX_FILTER_BYTES: usize = 1024;
 
 impl Operation for TokenListRequest {
+    const METHOD: Method = Method::List;
     type Response = TokenListResponse;
 
     fn describe(&self, audit: &mut Audit) {

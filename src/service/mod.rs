@@ -1,45 +1,40 @@
-//! `TokenService`. Every method takes the one path in this file: identify,
-//! admit, decode, validate, permit, Authlete, audit.
+//! `TokenService`. Every RPC takes the one path in `Service::process`.
 
-mod call;
 mod convert;
 mod create;
-mod deadline;
 mod delete;
-mod detach;
-mod error;
 mod expiry;
-mod framing;
 mod list;
 mod revoke;
-mod status;
 mod update;
 mod validate;
 
-use std::{sync::Arc, time::Duration};
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/server/authlete.token.v1.rs"));
+}
 
-use http::{HeaderMap, Request, Response};
-use hyper::body::Incoming;
-use opentelemetry_sdk::trace::SdkTracer;
-use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio_util::sync::CancellationToken;
-use tonic::body::Body;
+use std::sync::Arc;
 
-use self::{call::Call, detach::Detached, error::Error, validate::Violations};
-use crate::{
-    access::{Access, Caller, Demand, Peer},
-    authlete,
-    method::Method,
-    telemetry::{Audit, Metrics},
-};
 use authlete_grpc::v1;
+use tonic::{Request, Response, Status};
 
-pub const NAME: &str = "authlete.token.v1.TokenService";
+use self::generated::token_service_server::TokenService;
+pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
+use crate::{
+    access::{Access, Caller, Demand},
+    authlete,
+    call::{Admitted, Call, Error, Violations},
+    method::Method,
+    telemetry::Audit,
+};
 
 /// What differs from one method to the next. `now` is when the call arrived,
 /// in milliseconds since the epoch.
-trait Operation: prost::Message + Default + 'static {
-    type Response: prost::Message + Default + 'static;
+trait Operation: Send {
+    /// The layer admits only the paths that `Method` names.
+    const METHOD: Method;
+
+    type Response;
 
     /// Notes which token, or whose, the request is about.
     fn describe(&self, audit: &mut Audit);
@@ -59,110 +54,70 @@ trait Operation: prost::Message + Default + 'static {
 
 pub struct Service {
     pub authlete: authlete::Client,
-    pub access: Access,
-    pub metrics: Arc<Metrics>,
-    pub tracer: Option<SdkTracer>,
-    /// The deadline of a call that brings none.
-    pub timeout: Duration,
-    pub max_in_flight: u32,
-    /// One permit for each of `max_in_flight`.
-    pub slots: Semaphore,
-    /// Cancelled when shutdown begins.
-    pub stopping: CancellationToken,
+    pub access: Arc<Access>,
+}
+
+type Answer<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl TokenService for Service {
+    async fn update(
+        &self,
+        request: Request<v1::TokenUpdateRequest>,
+    ) -> Answer<v1::TokenUpdateResponse> {
+        self.answer(request).await
+    }
+
+    async fn list(&self, request: Request<v1::TokenListRequest>) -> Answer<v1::TokenListResponse> {
+        self.answer(request).await
+    }
+
+    async fn revoke(
+        &self,
+        request: Request<v1::TokenRevokeRequest>,
+    ) -> Answer<v1::TokenRevokeResponse> {
+        self.answer(request).await
+    }
+
+    async fn delete(
+        &self,
+        request: Request<v1::TokenDeleteRequest>,
+    ) -> Answer<v1::TokenDeleteResponse> {
+        self.answer(request).await
+    }
+
+    async fn create(
+        &self,
+        request: Request<v1::TokenCreateRequest>,
+    ) -> Answer<v1::TokenCreateResponse> {
+        self.answer(request).await
+    }
 }
 
 impl Service {
-    pub fn handle(
-        self: Arc<Self>,
-        method: Method,
-        request: Request<Incoming>,
-        peer: Arc<Peer>,
-    ) -> Detached<Response<Body>> {
-        let call = Call::begin(&self, method, request.headers(), peer);
-        let gone = call.exchange.gone.clone();
-        match method {
-            Method::Update => {
-                Detached::new(gone, self.answer::<v1::TokenUpdateRequest>(request, call))
-            }
-            Method::List => Detached::new(gone, self.answer::<v1::TokenListRequest>(request, call)),
-            Method::Revoke => {
-                Detached::new(gone, self.answer::<v1::TokenRevokeRequest>(request, call))
-            }
-            Method::Delete => {
-                Detached::new(gone, self.answer::<v1::TokenDeleteRequest>(request, call))
-            }
-            Method::Create => {
-                Detached::new(gone, self.answer::<v1::TokenCreateRequest>(request, call))
-            }
-        }
-    }
-
-    /// Returns once no call is in flight.
-    pub async fn idle(&self) {
-        drop(self.slots.acquire_many(self.max_in_flight).await);
-    }
-
-    async fn answer<R: Operation>(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-        mut call: Call,
-    ) -> Response<Body> {
-        let (head, body) = request.into_parts();
-        let admission = self.admit(&head.headers, &mut call);
-        drop(head);
-        // The slot is held until the audit line is written, so shutdown waits for it.
-        let (result, _slot) = match admission {
-            Ok((caller, slot)) => (self.process::<R>(body, &caller, &mut call).await, Some(slot)),
-            Err(error) => {
-                framing::discard(body).await;
-                (Err(error), None)
-            }
-        };
-        call.finish(result, &self.metrics)
-    }
-
-    /// Decides from the headers alone, so that neither strangers nor a crowd
-    /// can make the server hold their requests in memory.
-    fn admit(&self, headers: &HeaderMap, call: &mut Call) -> Result<(Caller, Slot<'_>), Error> {
-        let caller = self.access.identify(headers, &call.peer)?;
-        call.audit.caller = Some(caller.name.clone());
-        framing::refuse_compression(headers)?;
-        if self.stopping.is_cancelled() {
-            return Err(Error::ShuttingDown);
-        }
-        let permit = self.slots.try_acquire().map_err(|_| Error::Overloaded)?;
-        self.metrics.calls_in_flight.inc();
-        Ok((caller, Slot { _permit: permit, metrics: &self.metrics }))
+    async fn answer<R: Operation>(&self, request: Request<R>) -> Answer<R::Response> {
+        let admitted = request.extensions().get::<Arc<Admitted>>().cloned();
+        let admitted = admitted.ok_or_else(|| Status::internal("the call was not admitted"))?;
+        let mut call = admitted.call.lock().await;
+        let result = self.process(request.into_inner(), &admitted.caller, &mut call).await;
+        result.map(Response::new).map_err(|error| call.fail(error))
     }
 
     async fn process<R: Operation>(
         &self,
-        body: Incoming,
+        request: R,
         caller: &Caller,
         call: &mut Call,
     ) -> Result<R::Response, Error> {
-        let request: R = framing::decode(body, call).await?;
         let demand = request.demand(call.now);
         request.describe(&mut call.audit);
         call.note(&demand);
 
-        self.access.permit_method(caller, call.method)?;
+        self.access.permit_method(caller, R::METHOD)?;
         let mut violations = Violations::default();
         request.validate(call.now, &mut violations);
         violations.into_result()?;
         caller.permit(&demand)?;
         request.run(&self.authlete, call).await
-    }
-}
-
-/// A place among the calls in flight.
-struct Slot<'a> {
-    _permit: SemaphorePermit<'a>,
-    metrics: &'a Metrics,
-}
-
-impl Drop for Slot<'_> {
-    fn drop(&mut self) {
-        self.metrics.calls_in_flight.dec();
     }
 }

@@ -11,10 +11,12 @@ use super::{Call, Error, Operation, Violations};
 use crate::{
     access::Demand,
     authlete::{Client, Kind, Object, Request, wire},
+    method::Method,
     telemetry::{Audit, Fingerprint},
 };
 
 impl Operation for TokenRevokeRequest {
+    const METHOD: Method = Method::Revoke;
     type Response = TokenRevokeResponse;
 
     fn describe(&self, audit: &mut Audit) {

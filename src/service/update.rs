@@ -8,10 +8,12 @@ use super::{Call, Error, Operation, Violations, convert, expiry::Expiry};
 use crate::{
     access::{Change, Demand, Lifetime},
     authlete::{Client, Object, Request, wire},
+    method::Method,
     telemetry::{Audit, Fingerprint},
 };
 
 impl Operation for TokenUpdateRequest {
+    const METHOD: Method = Method::Update;
     type Response = TokenUpdateResponse;
 
     fn describe(&self, audit: &mut Audit) {

@@ -4,16 +4,11 @@
 use std::fmt::Display;
 
 use authlete_grpc::v1::{AuthzDetails, Property};
-use tonic_types::FieldViolation;
 
-use super::error::Error;
-use crate::authlete::Object;
+use crate::{authlete::Object, call::Violations};
 
 /// The last millisecond of the year 9999.
 pub const LATEST_EXPIRY: i64 = 253_402_300_799_999;
-
-/// More than fit a status.
-const MAX_LISTED: usize = 40;
 
 /// Property keys that Authlete ignores without a word.
 const RESERVED_KEYS: [&str; 9] = [
@@ -28,44 +23,7 @@ const RESERVED_KEYS: [&str; 9] = [
     "id_token",
 ];
 
-#[derive(Default)]
-pub struct Violations {
-    listed: Vec<FieldViolation>,
-    total: usize,
-}
-
 impl Violations {
-    pub fn add(&mut self, field: impl Display, description: impl Display) {
-        self.total += 1;
-        if self.listed.len() < MAX_LISTED {
-            self.listed.push(FieldViolation::new(field.to_string(), description.to_string()));
-        }
-    }
-
-    pub fn into_result(self) -> Result<(), Error> {
-        if self.total == 0 { Ok(()) } else { Err(Error::Invalid(self)) }
-    }
-
-    pub fn listed(&self) -> &[FieldViolation] {
-        &self.listed
-    }
-
-    /// As many violations as fit `max_bytes`, and a count of the rest.
-    pub fn summary(&self, max_bytes: usize) -> String {
-        let mut room = max_bytes.saturating_sub("; and 999999 more".len());
-        let mut shown = Vec::new();
-        for violation in &self.listed {
-            let line = format!("{}: {}", violation.field, violation.description);
-            let Some(left) = room.checked_sub(line.len() + "; ".len()) else { break };
-            room = left;
-            shown.push(line);
-        }
-        if shown.len() < self.total {
-            shown.push(format!("and {} more", self.total - shown.len()));
-        }
-        shown.join("; ")
-    }
-
     pub fn scopes(&mut self, field: &str, scopes: &[String]) {
         for (index, scope) in scopes.iter().enumerate() {
             if scope.is_empty() {

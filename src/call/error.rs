@@ -1,6 +1,6 @@
 //! Everything that can end a call badly.
 
-use super::validate::Violations;
+use super::Violations;
 use crate::{
     access::{Denial, Unidentified},
     authlete,
@@ -18,6 +18,12 @@ pub enum Error {
     Unidentified(Unidentified),
     Denied(Denial),
     Authlete(authlete::Error),
+}
+
+impl From<Violations> for Error {
+    fn from(violations: Violations) -> Self {
+        Self::Invalid(violations)
+    }
 }
 
 impl From<Unidentified> for Error {

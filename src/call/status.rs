@@ -7,7 +7,7 @@ use http::HeaderMap;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use super::{error::Error, validate::Violations};
+use super::{Error, Violations};
 use crate::{
     authlete::{self, Kind},
     text::clip,
@@ -107,7 +107,7 @@ impl Failure {
             .filter(|_| self.reason != Reason::Unspecified)
     }
 
-    pub fn into_status(self, result_code: Option<String>, count: Option<i32>) -> Status {
+    pub fn status(&self, result_code: Option<String>, count: Option<i32>) -> Status {
         let metadata =
             [("result_code", result_code), ("count", count.map(|count| count.to_string()))];
         let metadata: HashMap<_, _> = metadata

@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
-use tonic::{Code, body::Body};
+use tonic::{Code, Status, body::Body};
 
 use super::{
-    Service, deadline,
-    error::Error,
-    framing,
+    Error, Gate, deadline,
     status::{Failure, code_name},
 };
 use crate::{
@@ -31,15 +29,24 @@ pub struct Call {
     pub started: Instant,
     pub exchange: Exchange,
     pub audit: Audit,
+    failure: Option<Failure>,
 }
 
 impl Call {
-    pub fn begin(service: &Service, method: Method, headers: &HeaderMap, peer: Arc<Peer>) -> Self {
+    pub(super) fn begin(gate: &Gate, method: Method, headers: &HeaderMap, peer: Arc<Peer>) -> Self {
         let started = Instant::now();
-        let deadline = started + deadline::time_allowed(headers).unwrap_or(service.timeout);
-        let span = Span::call(service.tracer.as_ref(), method, headers);
+        let deadline = started + deadline::time_allowed(headers).unwrap_or(gate.timeout);
+        let span = Span::call(gate.tracer.as_ref(), method, headers);
         let exchange = Exchange::new(deadline, request_id(headers), span);
-        Self { method, peer, now: now_millis(), started, exchange, audit: Audit::default() }
+        Self {
+            method,
+            peer,
+            now: now_millis(),
+            started,
+            exchange,
+            audit: Audit::default(),
+            failure: None,
+        }
     }
 
     pub fn note(&mut self, demand: &Demand) {
@@ -48,28 +55,35 @@ impl Call {
         self.audit.scopes = demand.scopes.map(|scopes| scopes.join(" "));
     }
 
-    /// Records how the call ended, and makes its answer.
-    pub fn finish(
-        self,
-        result: Result<impl prost::Message + 'static, Error>,
-        metrics: &Metrics,
-    ) -> Response<Body> {
-        let result = result.map_err(Failure::new);
-        self.record(result.as_ref().err(), metrics);
-        let mut response = match result {
-            Ok(message) => framing::encode(message),
-            Err(failure) => framing::encode_status(
-                failure.into_status(self.exchange.result_code, self.audit.count),
-            ),
-        };
-        let mut request_id = self.exchange.request_id;
+    /// Notes why the call failed, and returns the status that says so.
+    pub fn fail(&mut self, error: Error) -> Status {
+        let failure = self.failure.insert(Failure::new(error));
+        failure.status(self.exchange.result_code.clone(), self.audit.count)
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    /// Ends a call that did not reach its handler.
+    pub(super) fn refuse(&mut self, error: Error, metrics: &Metrics) -> Response<Body> {
+        let mut response = self.fail(error).into_http();
+        response.headers_mut().insert("grpc-accept-encoding", HeaderValue::from_static("identity"));
+        self.finish(response, metrics)
+    }
+
+    /// Records how the call ended, and completes its answer.
+    pub(super) fn finish(&self, mut response: Response<Body>, metrics: &Metrics) -> Response<Body> {
+        self.record(metrics);
+        let mut request_id = self.exchange.request_id.clone();
         // This keeps an id that never recurs from churning HTTP/2's header table.
         request_id.set_sensitive(true);
         response.headers_mut().insert(REQUEST_ID, request_id);
         response
     }
 
-    fn record(&self, failure: Option<&Failure>, metrics: &Metrics) {
+    fn record(&self, metrics: &Metrics) {
+        let failure = self.failure.as_ref();
         let Exchange { request_id, span, result_code, attempts, gone, .. } = &self.exchange;
         let code = failure.map_or(Code::Ok, |failure| failure.code);
         let outcome = Outcome {

@@ -1,0 +1,68 @@
+//! A request's message, before tonic decodes it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use tokio::time::{timeout, timeout_at};
+use tonic::{Code, Status};
+
+use super::{Call, Error};
+use crate::body::{ReadError, read_limited};
+
+pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
+const MAX_BODY_BYTES: usize = MAX_MESSAGE_BYTES + PREFIX_BYTES;
+const PREFIX_BYTES: usize = 5;
+
+/// How long a request may take to arrive, however distant its deadline is.
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+const DISCARD_TIMEOUT: Duration = Duration::from_millis(250);
+
+pub fn check_encoding(headers: &HeaderMap) -> Result<(), Error> {
+    match headers.get(const { HeaderName::from_static("grpc-encoding") }) {
+        Some(encoding) if encoding != "identity" => Err(Error::Compressed),
+        _ => Ok(()),
+    }
+}
+
+/// Reads the whole body. A decoded message can be many times its encoded size,
+/// and must not be held while a slow caller ends its stream.
+pub async fn receive(body: Incoming, call: &Call) -> Result<Bytes, Error> {
+    let limit = call.exchange.deadline.min(call.started + READ_TIMEOUT);
+    match timeout_at(limit, read_limited(body, MAX_BODY_BYTES)).await {
+        // tonic would act on the first of two messages, and drop the second.
+        Ok(Ok(bytes)) if bytes.is_empty() || has_more_than_one(&bytes) => {
+            Err(Error::Malformed("the call must hold exactly one message".into()))
+        }
+        Ok(Ok(bytes)) => Ok(bytes),
+        Ok(Err(ReadError::TooLarge)) => Err(Error::TooLarge),
+        Ok(Err(ReadError::Cut(_))) => Err(Error::Abandoned),
+        Err(_) => Err(Error::SlowRequest),
+    }
+}
+
+fn has_more_than_one(body: &[u8]) -> bool {
+    body.split_first_chunk::<PREFIX_BYTES>().is_some_and(|([_flag, length @ ..], rest)| {
+        rest.len() > u32::from_be_bytes(*length) as usize
+    })
+}
+
+/// Why tonic did not decode a message. It calls most causes INTERNAL, though
+/// they are the caller's.
+pub fn undecodable(status: &Status) -> Error {
+    match status.code() {
+        Code::OutOfRange => Error::TooLarge,
+        // prost names the field at fault, never its value.
+        _ => Error::Malformed(status.message().into()),
+    }
+}
+
+/// Reads a refused request's body and keeps none of it. h2 counts data that comes
+/// after an answer as errors, and enough of those end the whole connection.
+pub async fn discard(body: Incoming) {
+    let mut body = Limited::new(body, MAX_BODY_BYTES);
+    let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+}

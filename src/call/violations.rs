@@ -1,0 +1,47 @@
+//! What is wrong with a request, field by field.
+
+use std::fmt::Display;
+
+use tonic_types::FieldViolation;
+
+/// More than fit a status.
+const MAX_LISTED: usize = 40;
+
+#[derive(Default)]
+pub struct Violations {
+    listed: Vec<FieldViolation>,
+    total: usize,
+}
+
+impl Violations {
+    pub fn add(&mut self, field: impl Display, description: impl Display) {
+        self.total += 1;
+        if self.listed.len() < MAX_LISTED {
+            self.listed.push(FieldViolation::new(field.to_string(), description.to_string()));
+        }
+    }
+
+    pub fn into_result(self) -> Result<(), Self> {
+        if self.total == 0 { Ok(()) } else { Err(self) }
+    }
+
+    pub fn listed(&self) -> &[FieldViolation] {
+        &self.listed
+    }
+
+    /// As many violations as fit `max_bytes`, and a count of the rest.
+    pub fn summary(&self, max_bytes: usize) -> String {
+        let mut room = max_bytes.saturating_sub("; and 999999 more".len());
+        let mut shown = Vec::new();
+        for violation in &self.listed {
+            let line = format!("{}: {}", violation.field, violation.description);
+            let Some(left) = room.checked_sub(line.len() + "; ".len()) else { break };
+            room = left;
+            shown.push(line);
+        }
+        if shown.len() < self.total {
+            shown.push(format!("and {} more", self.total - shown.len()));
+        }
+        shown.join("; ")
+    }
+}
