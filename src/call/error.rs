@@ -9,7 +9,7 @@ use crate::{
 pub enum Error {
     Invalid(Violations),
     Malformed(String),
-    Compressed,
+    UnknownCompression,
     TooLarge,
     SlowRequest,
     Abandoned,

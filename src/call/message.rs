@@ -13,7 +13,12 @@ use super::{Call, Error};
 use crate::body::{ReadError, read_limited};
 
 pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
-const MAX_BODY_BYTES: usize = MAX_MESSAGE_BYTES + PREFIX_BYTES;
+
+/// Where tonic stops reading and inflating. It has one limit for both, and gzip
+/// makes a message that does not shrink a little longer.
+pub const MAX_FRAME_BYTES: usize = MAX_MESSAGE_BYTES + 1024;
+
+const MAX_BODY_BYTES: usize = MAX_FRAME_BYTES + PREFIX_BYTES;
 const PREFIX_BYTES: usize = 5;
 
 /// How long a request may take to arrive, however distant its deadline is.
@@ -23,7 +28,9 @@ const DISCARD_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub fn check_encoding(headers: &HeaderMap) -> Result<(), Error> {
     match headers.get(const { HeaderName::from_static("grpc-encoding") }) {
-        Some(encoding) if encoding != "identity" => Err(Error::Compressed),
+        Some(encoding) if encoding != "identity" && encoding != "gzip" => {
+            Err(Error::UnknownCompression)
+        }
         _ => Ok(()),
     }
 }
@@ -54,7 +61,7 @@ fn has_more_than_one(body: &[u8]) -> bool {
 /// they are the caller's.
 pub fn undecodable(status: &Status) -> Error {
     match status.code() {
-        Code::OutOfRange => Error::TooLarge,
+        Code::OutOfRange | Code::ResourceExhausted => Error::TooLarge,
         // prost names the field at fault, never its value.
         _ => Error::Malformed(status.message().into()),
     }

@@ -68,7 +68,9 @@ impl Call {
     /// Ends a call that did not reach its handler.
     pub(super) fn refuse(&mut self, error: Error, metrics: &Metrics) -> Response<Body> {
         let mut response = self.fail(error).into_http();
-        response.headers_mut().insert("grpc-accept-encoding", HeaderValue::from_static("identity"));
+        response
+            .headers_mut()
+            .insert("grpc-accept-encoding", HeaderValue::from_static("gzip,identity"));
         self.finish(response, metrics)
     }
 

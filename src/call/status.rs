@@ -49,10 +49,10 @@ impl Failure {
                 Reason::InvalidRequest,
                 format!("the request cannot be decoded: {cause}"),
             ),
-            Error::Compressed => (
+            Error::UnknownCompression => (
                 Code::Unimplemented,
                 Reason::InvalidRequest,
-                "compression is not supported; turn it off".into(),
+                "this compression is not supported; use gzip, or none".into(),
             ),
             Error::TooLarge => {
                 (Code::OutOfRange, Reason::RequestTooLarge, "the request is over 256 KiB".into())

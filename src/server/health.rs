@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tonic::service::Routes;
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_health::{
     ServingStatus::{NotServing, Serving},
     server::health_reporter,
@@ -30,5 +30,5 @@ pub async fn start(gate: Arc<Gate>, service: Arc<Service>) -> Routes {
             reporter.set_service_status(name, NotServing).await;
         }
     });
-    Routes::new(server.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES))
+    Routes::new(server.accept_compressed(Gzip).max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES))
 }

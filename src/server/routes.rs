@@ -7,13 +7,13 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::either::Either;
-use tonic::{Status, body::Body, service::Routes};
+use tonic::{Status, body::Body, codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_reflection::server::{Builder, Error};
 use tower::{Layer, Service as _, ServiceExt};
 
 use crate::{
     access::Peer,
-    call::{Arrival, CallLayer, Calls, Gate, MAX_MESSAGE_BYTES},
+    call::{Arrival, CallLayer, Calls, Gate, MAX_FRAME_BYTES},
     method::Method,
     service::{self, Service, TokenServiceServer},
 };
@@ -56,12 +56,21 @@ impl Router {
             .fold(Builder::configure(), Builder::register_encoded_file_descriptor_set)
         };
         let open = health
-            .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES))
             .add_service(
-                reflection().build_v1alpha()?.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
+                reflection()
+                    .build_v1()?
+                    .accept_compressed(Gzip)
+                    .max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
+            )
+            .add_service(
+                reflection()
+                    .build_v1alpha()?
+                    .accept_compressed(Gzip)
+                    .max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
             );
-        let server =
-            TokenServiceServer::from_arc(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let server = TokenServiceServer::from_arc(service)
+            .accept_compressed(Gzip)
+            .max_decoding_message_size(MAX_FRAME_BYTES);
         Ok(Self { tokens: Some(CallLayer(gate).layer(server)), ..Self::health_only(open) })
     }
 

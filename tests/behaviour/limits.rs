@@ -73,7 +73,7 @@ async fn a_request_that_is_not_one_plain_message_is_refused() {
         assert_has(assert_error(result, Code::InvalidArgument, "INVALID_REQUEST").message(), cause);
     }
     assert_error(
-        server.header("grpc-encoding", "gzip").update(update()).await,
+        server.header("grpc-encoding", "snappy").update(update()).await,
         Code::Unimplemented,
         "INVALID_REQUEST",
     );

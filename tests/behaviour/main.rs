@@ -22,6 +22,7 @@ mod metrics;
 mod policy;
 mod policy_file;
 mod properties;
+mod protocol;
 mod rate_limits;
 mod reflection;
 mod retries;

@@ -15,8 +15,8 @@ MESSAGES = message_factory.GetMessages(
 )
 
 
-def connect(target, options=()):
-    channel = grpc.insecure_channel(target, [("grpc.enable_http_proxy", 0), *options])
+def connect(target, options=(), compression=None):
+    channel = grpc.insecure_channel(target, [("grpc.enable_http_proxy", 0), *options], compression)
 
     def call(method, fields, timeout=30):
         request, response = (

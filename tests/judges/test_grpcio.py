@@ -39,6 +39,16 @@ def test_a_large_error_and_a_large_request_keep_their_codes(start):
     assert failure(call, "Update", huge) == ("OUT_OF_RANGE", "REQUEST_TOO_LARGE")
 
 
+def test_a_client_with_gzip_updates_a_token(start):
+    call = connect(start("serve", "--sandbox").address, compression=grpc.Compression.Gzip)
+    # grpcio compresses only a message that it makes smaller.
+    properties = {"values": [{"key": "k", "value": "v" * 5000}]}
+    token = call("Update", {"access_token": "sandbox-token", "properties": properties})
+    assert token.properties[0].value == "v" * 5000
+    huge = {"access_token": "t" * 3_000_000}
+    assert failure(call, "Update", huge) == ("OUT_OF_RANGE", "REQUEST_TOO_LARGE")
+
+
 def test_no_call_fails_as_connections_age(start, upstream):
     env = authlete_env(upstream(slowly(0.2)))
     server = start("serve", "--max-connection-age=500ms", env=env)

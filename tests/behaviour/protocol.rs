@@ -1,0 +1,65 @@
+//! Unary gRPC as other clients speak it, and what is not gRPC at all.
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use serde_json::json;
+
+use crate::support::{
+    client::{Answer, encode, framed},
+    *,
+};
+
+/// `frame` with its message compressed. Level 0 makes it longer.
+fn compressed(frame: &Bytes, level: u32) -> Bytes {
+    [&[1], &framed(&gzip(&frame[5..], level))[1..]].concat().into()
+}
+
+#[tokio::test]
+async fn gzip_is_accepted_and_the_answer_is_not_compressed() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let client = server.header("grpc-encoding", "gzip").header("grpc-accept-encoding", "gzip");
+    let plain = encode("Update", update());
+    for body in [compressed(&plain, 6), plain] {
+        let answer = client.send("Update", body).await.unwrap();
+        assert_eq!((answer.body[0], answer.metadata.get("grpc-encoding")), (0, None));
+        assert_eq!(upstream.last().body, r#"{"accessToken":"the-token","scopes":["email"]}"#);
+    }
+    assert_eq!(upstream.count(), 2);
+
+    let probe = Full::new(compressed(&framed(&[]), 6)).boxed();
+    let health = client.open("grpc.health.v1.Health/Check", probe).await.unwrap();
+    Answer::read(health).await.unwrap().message().unwrap();
+}
+
+#[tokio::test]
+async fn the_size_limit_counts_the_inflated_message() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let send = async |bytes: usize, level| {
+        let frame = encode("Update", json!({"accessToken": "t".repeat(bytes - 4)}));
+        let client = server.header("grpc-encoding", "gzip");
+        client.send("Update", compressed(&frame, level)).await.unwrap().decode("Update")
+    };
+    for level in [0, 6] {
+        send(256 * 1024, level).await.unwrap();
+        assert_error(send(256 * 1024 + 1, level).await, Code::OutOfRange, "REQUEST_TOO_LARGE");
+    }
+    assert_error(send(8_000_000, 6).await, Code::OutOfRange, "REQUEST_TOO_LARGE");
+    assert_eq!(upstream.count(), 2);
+    assert_eq!(server.audit(4).await["reason"], "REQUEST_TOO_LARGE");
+}
+
+#[tokio::test]
+async fn broken_or_unannounced_gzip_is_the_callers_mistake() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let whole = compressed(&encode("Update", rotation()), 6);
+    let mut broken = whole.to_vec();
+    *broken.last_mut().unwrap() ^= 1;
+    let announced = server.header("grpc-encoding", "gzip");
+    for (client, body) in [(&announced, broken.into()), (&server, whole)] {
+        let result = client.send("Update", body).await.unwrap().decode("Update");
+        assert_error(result, Code::InvalidArgument, "INVALID_REQUEST");
+    }
+    let other = server.header("grpc-encoding", "snappy").send("Update", framed(&[])).await;
+    assert_eq!(other.unwrap().metadata["grpc-accept-encoding"], "gzip,identity");
+    assert_eq!(upstream.count(), 0);
+}
