@@ -27,7 +27,11 @@ use tower::{Layer, Service, ServiceExt};
 
 use self::detach::Detached;
 pub use self::{
-    codec::Codec, error::Error, gate::Gate, message::MAX_FRAME_BYTES, record::Call,
+    codec::Codec,
+    error::Error,
+    gate::Gate,
+    message::{MAX_FRAME_BYTES, discard},
+    record::Call,
     violations::Violations,
 };
 use crate::{

@@ -5,6 +5,7 @@
 
 mod activity;
 mod connection;
+mod foreign;
 mod health;
 mod listener;
 mod metrics;

@@ -11,9 +11,10 @@ use tonic::{Status, body::Body, codec::CompressionEncoding::Gzip, service::Route
 use tonic_reflection::server::{Builder, Error};
 use tower::{Layer, Service as _, ServiceExt};
 
+use super::foreign;
 use crate::{
     access::Peer,
-    call::{Arrival, CallLayer, Calls, Gate, MAX_FRAME_BYTES},
+    call::{Arrival, CallLayer, Calls, Gate, MAX_FRAME_BYTES, discard},
     method::Method,
     service::{self, Service, TokenServiceServer},
 };
@@ -79,18 +80,24 @@ impl Router {
         request: Request<Incoming>,
         peer: &Arc<Peer>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
-        match (&self.tokens, token_method(request.uri().path())) {
-            (Some(tokens), Some(method)) => Either::Left(tokens.clone().call(Arrival {
+        let refusal = foreign::refusal(&request);
+        if let (None, Some(tokens), Some(method)) =
+            (&refusal, &self.tokens, token_method(request.uri().path()))
+        {
+            return Either::Left(tokens.clone().call(Arrival {
                 method,
                 peer: Arc::clone(peer),
                 request,
-            })),
-            _ => {
-                let answer =
-                    answer_open(self.open.clone(), Arc::clone(&self.open_streams), request);
-                Either::Right(Box::pin(async { Ok(answer.await) }))
-            }
+            }));
         }
+        let (open, streams) = (self.open.clone(), Arc::clone(&self.open_streams));
+        Either::Right(Box::pin(async {
+            let Some(refusal) = refusal else {
+                return Ok(answer_open(open, streams, request).await);
+            };
+            discard(request.into_body()).await;
+            Ok(refusal)
+        }))
     }
 }
 

@@ -5,7 +5,7 @@ use http_body_util::{BodyExt, Full};
 use serde_json::json;
 
 use crate::support::{
-    client::{Answer, encode, framed},
+    client::{Answer, SERVICE, encode, framed},
     *,
 };
 
@@ -62,4 +62,39 @@ async fn broken_or_unannounced_gzip_is_the_callers_mistake() {
     let other = server.header("grpc-encoding", "snappy").send("Update", framed(&[])).await;
     assert_eq!(other.unwrap().metadata["grpc-accept-encoding"], "gzip,identity");
     assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+async fn only_a_post_of_grpc_is_acted_on() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let cases = [
+        ("GET", Some("application/grpc"), 405),
+        ("PUT", Some("application/grpc"), 405),
+        ("POST", None, 415),
+        ("POST", Some("text/plain"), 415),
+        ("POST", Some("application/json"), 415),
+        ("POST", Some("application/proto"), 415),
+        ("POST", Some("application/grpc+json"), 415),
+        ("POST", Some("application/grpc-web"), 415),
+        ("POST", Some("application/grpc-web+proto"), 415),
+        ("POST", Some("application/grpc+proto"), 200),
+        ("POST", Some("Application/GRPC; charset=utf-8"), 200),
+    ];
+    for (verb, content_type, status) in cases {
+        let mut request =
+            http::Request::builder().method(verb).uri(format!("http://localhost/{SERVICE}/Update"));
+        if let Some(content_type) = content_type {
+            request = request.header("content-type", content_type);
+        }
+        let request = request.body(Full::new(encode("Update", rotation())).boxed()).unwrap();
+        let response = server.request(request).await.unwrap();
+        assert_eq!(response.status(), status, "{verb} {content_type:?}");
+        if status != 200 {
+            assert_eq!(response.headers()["allow"], "POST");
+            let body = response.collect().await.unwrap().to_bytes();
+            assert_has(str::from_utf8(&body).unwrap(), "serves gRPC");
+            assert_eq!(upstream.count(), 0);
+        }
+    }
+    assert_eq!(upstream.count(), 2);
 }

@@ -153,11 +153,14 @@ impl Client {
         for (name, value) in &self.headers {
             request = request.header(*name, value.as_slice());
         }
-        self.sender
-            .clone()
-            .send_request(request.body(body).unwrap())
-            .await
-            .map_err(transport_failure)
+        self.request(request.body(body).unwrap()).await
+    }
+
+    pub async fn request(
+        &self,
+        request: Request<BoxBody<Bytes, Infallible>>,
+    ) -> Result<Response<Incoming>, Status> {
+        self.sender.clone().send_request(request).await.map_err(transport_failure)
     }
 }
 

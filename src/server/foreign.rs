@@ -1,0 +1,39 @@
+//! Answers what is not gRPC, in HTTP's terms.
+//!
+//! tonic takes any HTTP method and content type. A gRPC-Web client could so
+//! rotate a token, and be unable to read the only copy of its new value.
+
+use http::{
+    HeaderValue, Method, Request, Response, StatusCode,
+    header::{ALLOW, CONTENT_TYPE},
+};
+use tonic::body::Body;
+
+const HINT: &str =
+    "This port serves gRPC alone: a POST of application/grpc over HTTP/2, as grpcurl sends.\n";
+
+/// The refusal of an HTTP/2 request that is no gRPC call.
+pub fn refusal<B>(request: &Request<B>) -> Option<Response<Body>> {
+    let status = if request.method() != Method::POST {
+        StatusCode::METHOD_NOT_ALLOWED
+    } else if !request.headers().get(CONTENT_TYPE).is_some_and(is_grpc) {
+        StatusCode::UNSUPPORTED_MEDIA_TYPE
+    } else {
+        return None;
+    };
+    let hint = if request.method() == Method::HEAD { "" } else { HINT };
+    let mut response = Response::new(Body::new(String::from(hint)));
+    *response.status_mut() = status;
+    response.headers_mut().extend([
+        (ALLOW, HeaderValue::from_static("POST")),
+        (CONTENT_TYPE, HeaderValue::from_static("text/plain")),
+    ]);
+    Some(response)
+}
+
+fn is_grpc(content_type: &HeaderValue) -> bool {
+    let essence = content_type.as_bytes().split(|byte| *byte == b';').next().unwrap_or_default();
+    ["application/grpc", "application/grpc+proto"]
+        .iter()
+        .any(|grpc| essence.trim_ascii().eq_ignore_ascii_case(grpc.as_bytes()))
+}
