@@ -7,7 +7,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::either::Either;
-use tonic::{Status, body::Body, codec::CompressionEncoding::Gzip, service::Routes};
+use tonic::{Code, Status, body::Body, codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_reflection::server::{Builder, Error};
 use tower::{Layer, Service as _, ServiceExt};
 
@@ -17,6 +17,7 @@ use crate::{
     call::{Arrival, CallLayer, Calls, Gate, MAX_FRAME_BYTES, discard},
     method::Method,
     service::{self, Service, TokenServiceServer},
+    text::clip,
 };
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
@@ -117,9 +118,17 @@ async fn answer_open(
         return Status::resource_exhausted("too many health and reflection streams are open")
             .into_http();
     }
+    let path = request.uri().path().to_owned();
     let Ok(Ok(response)) = timeout(OPEN_READ_TIMEOUT, routes.oneshot(request)).await else {
         return Status::deadline_exceeded("the request did not arrive in time").into_http();
     };
+    let status = Status::from_header_map(response.headers());
+    if status
+        .is_some_and(|status| status.code() == Code::Unimplemented && status.message().is_empty())
+    {
+        return Status::unimplemented(format!("this port has no method {:?}", clip(&path, 200)))
+            .into_http();
+    }
     response.map(|body| match http_body::Body::is_end_stream(&body) {
         true => body,
         false => Body::new(body.map_frame(move |frame| {

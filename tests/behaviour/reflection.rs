@@ -58,5 +58,6 @@ async fn an_unknown_method_is_unimplemented() {
     for method in ["Read", "update", "Update/"] {
         let answer = server.send(method, framed(&[])).await.unwrap();
         assert_eq!(answer.message().unwrap_err().code(), Code::Unimplemented);
+        assert_has(answer.message().unwrap_err().message(), &format!("{SERVICE}/{method}"));
     }
 }
