@@ -13,7 +13,7 @@ use std::{
 use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader},
     time::{Instant, sleep, sleep_until, timeout_at},
 };
 use tokio_rustls::TlsAcceptor;
@@ -22,6 +22,7 @@ use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 use super::{
     Limits,
     activity::Activity,
+    foreign,
     listener::{Accepted, Listener},
     routes::Router,
 };
@@ -110,6 +111,17 @@ impl Port {
         peer: Peer,
         greeting_due: Instant,
     ) {
+        // Reads larger than this buffer pass it by.
+        let mut stream = BufReader::with_capacity(PREFACE_BYTES, stream);
+        let greeting =
+            self.stopping.run_until_cancelled(timeout_at(greeting_due, stream.fill_buf()));
+        let Some(Ok(Ok(greeting))) = greeting.await else { return };
+        if foreign::is_http1(greeting) {
+            let hint = timeout_at(greeting_due, foreign::refuse_http1(stream));
+            self.stopping.run_until_cancelled(hint).await;
+            return;
+        }
+
         let received = AtomicUsize::new(0);
         let stream = InspectReader::new(stream, |bytes| {
             received.store(received.load(Relaxed).saturating_add(bytes.len()), Relaxed);

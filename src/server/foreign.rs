@@ -3,14 +3,35 @@
 //! tonic takes any HTTP method and content type. A gRPC-Web client could so
 //! rotate a token, and be unable to read the only copy of its new value.
 
+use std::io;
+
 use http::{
     HeaderValue, Method, Request, Response, StatusCode,
     header::{ALLOW, CONTENT_TYPE},
 };
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, sink};
 use tonic::body::Body;
 
 const HINT: &str =
     "This port serves gRPC alone: a POST of application/grpc over HTTP/2, as grpcurl sends.\n";
+
+/// Whether a connection's first bytes are an HTTP/1 request, not HTTP/2's preface.
+pub fn is_http1(greeting: &[u8]) -> bool {
+    greeting.first().is_some_and(u8::is_ascii_uppercase)
+        && greeting.iter().zip(b"PRI ").any(|(sent, expected)| sent != expected)
+}
+
+pub async fn refuse_http1(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+    let response = format!(
+        "HTTP/1.1 505 HTTP Version Not Supported\r\ncontent-type: text/plain\r\ncontent-length: {}\r\n\
+         connection: close\r\n\r\n{HINT}",
+        HINT.len()
+    );
+    stream.write_all(response.as_bytes()).await?;
+    stream.shutdown().await?;
+    // Closing with the request unread would reset the connection, hint and all.
+    copy(&mut stream.take(1024 * 1024), &mut sink()).await.map(drop)
+}
 
 /// The refusal of an HTTP/2 request that is no gRPC call.
 pub fn refusal<B>(request: &Request<B>) -> Option<Response<Body>> {

@@ -34,7 +34,8 @@ pub fn server_config(
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_client_cert_verifier(verifier).with_single_cert(chain, key))
         .map_err(|error| format!("the certificate and the key are not a usable pair ({error}); give the certificate's own key"))?;
-    config.alpn_protocols = vec![b"h2".into()];
+    // HTTP/1.1 is offered only so that its clients can be told to use gRPC.
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(config)
 }
 

@@ -98,3 +98,16 @@ async fn only_a_post_of_grpc_is_acted_on() {
     }
     assert_eq!(upstream.count(), 2);
 }
+
+#[tokio::test]
+async fn http_1_gets_a_hint() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let url = format!("http://{}/{SERVICE}/Update", server.address);
+    for request in [http_client().get(&url), http_client().post(&url).body(rotation().to_string())]
+    {
+        let response = request.send().await.unwrap();
+        assert_eq!(response.status(), 505);
+        assert_has(&response.text().await.unwrap(), "serves gRPC");
+    }
+    assert_eq!(upstream.count(), 0);
+}
