@@ -1,6 +1,8 @@
 //! The command line.
 
-use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser};
+use std::ffi::OsString;
+
+use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser, value_parser};
 
 use crate::config::{ADDRESS_MEND, flags, parse_address};
 
@@ -56,8 +58,12 @@ fn with_settings(name: &'static str) -> Command {
         .help("Use a built-in stand-in for Authlete, which needs no account");
     let settings = flags::ALL.iter().map(|flag| {
         let default = flag.default.map(|value| format!(" [default: {value}]")).unwrap_or_default();
-        let help = format!("{}{default} [env: {}]", flag.help, flag.variable());
-        let argument = Arg::new(flag.name).long(flag.name).help(help);
+        let argument = Arg::new(flag.name)
+            .long(flag.name)
+            .env(flag.variable())
+            .hide_env_values(true)
+            .value_parser(value_parser!(OsString))
+            .help(format!("{}{default}", flag.help));
         match flag.value {
             Some(value) => argument.value_name(value).allow_negative_numbers(true),
             None => argument

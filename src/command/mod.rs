@@ -6,7 +6,7 @@ mod sandbox;
 mod serve;
 mod signal;
 
-use std::{error::Error, time::Duration};
+use std::{env, error::Error, time::Duration};
 
 use clap::ArgMatches;
 
@@ -38,7 +38,7 @@ async fn with_settings(
     arguments: &ArgMatches,
     command: impl AsyncFnOnce(Settings, &Sink) -> Outcome,
 ) -> Outcome {
-    let mut source = Source::new(arguments);
+    let mut source = Source::new(arguments, env::vars_os());
     let (format, levels) = config::logging(&mut source);
     let log = start_logging(format, levels)?;
     let outcome = match Settings::load(source) {

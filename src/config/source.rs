@@ -1,13 +1,14 @@
 //! Reads flags and variables, and gathers every mistake on the way.
 
 use std::{
-    env::{self, VarError},
+    collections::BTreeMap,
+    ffi::{OsStr, OsString},
     fmt,
     net::{Ipv4Addr, SocketAddr},
     time::Duration,
 };
 
-use clap::ArgMatches;
+use clap::{ArgMatches, parser::ValueSource};
 
 use super::flags::Flag;
 use crate::reload::File;
@@ -31,12 +32,21 @@ impl fmt::Display for Mistakes {
 
 pub struct Source<'a> {
     arguments: &'a ArgMatches,
+    variables: BTreeMap<OsString, OsString>,
     mistakes: Mistakes,
 }
 
 impl<'a> Source<'a> {
-    pub fn new(arguments: &'a ArgMatches) -> Self {
-        Self { arguments, mistakes: Mistakes::default() }
+    /// `variables` is the environment. clap has read the flags' own variables.
+    pub fn new(
+        arguments: &'a ArgMatches,
+        variables: impl IntoIterator<Item = (OsString, OsString)>,
+    ) -> Self {
+        Self {
+            arguments,
+            variables: variables.into_iter().collect(),
+            mistakes: Mistakes::default(),
+        }
     }
 
     pub fn mistake(&mut self, mistake: impl Into<String>) {
@@ -62,26 +72,29 @@ impl<'a> Source<'a> {
 
     /// A variable, trimmed. An empty one counts as unset.
     pub fn variable(&mut self, name: &str) -> Option<String> {
-        let value = env::var(name);
-        if let Err(VarError::NotUnicode(_)) = value {
-            self.mistake(format!("{name} is not UTF-8; set it again"));
-        }
-        let value = value.ok()?;
-        Some(value.trim_start_matches('\u{feff}').trim().to_owned())
-            .filter(|value| !value.is_empty())
+        let value = self.variables.get(OsStr::new(name))?.clone();
+        self.clean(name, &value).filter(|value| !value.is_empty())
+    }
+
+    fn clean(&mut self, name: &str, value: &OsStr) -> Option<String> {
+        let value =
+            self.check(value.to_str().ok_or_else(|| format!("{name} is not UTF-8; set it again")))?;
+        Some(value.trim_start_matches('\u{feff}').trim().into())
     }
 
     /// A flag, else its variable, else its default; with the name to blame.
     fn text(&mut self, flag: &Flag) -> Option<(String, String)> {
-        let name = format!("--{}", flag.name);
-        if let Some(value) = self.arguments.get_one::<String>(flag.name) {
-            return Some((name, value.trim().into()));
-        }
-        let variable = flag.variable();
-        match self.variable(&variable) {
-            Some(value) => Some((format!("{variable} ({name})"), value)),
-            None => Some((name, flag.default?.into())),
-        }
+        let is_variable = self.arguments.value_source(flag.name) == Some(ValueSource::EnvVariable);
+        let name = match is_variable {
+            true => format!("{} (--{})", flag.variable(), flag.name),
+            false => format!("--{}", flag.name),
+        };
+        let given = self
+            .arguments
+            .get_one::<OsString>(flag.name)
+            .and_then(|value| self.clean(&name, value));
+        let given = given.filter(|value| !(is_variable && value.is_empty()));
+        Some((name, given.or(flag.default.map(String::from))?))
     }
 
     pub fn parse<T>(
