@@ -1,5 +1,8 @@
 //! A gRPC service in front of Authlete's token API.
 
+// A panic is how a test fails.
+#![cfg_attr(test, allow(clippy::expect_used, clippy::indexing_slicing, clippy::unwrap_used))]
+
 mod access;
 mod authlete;
 mod body;

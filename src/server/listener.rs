@@ -79,3 +79,16 @@ impl Listener {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Without `TCP_NODELAY`, small answers stall for 40 ms.
+    #[tokio::test]
+    async fn accepted_sockets_have_nodelay() {
+        let mut listener = Listener::bind("--listen", ([127, 0, 0, 1], 0).into(), 1).unwrap();
+        let _client = TcpStream::connect(listener.address).await.unwrap();
+        assert!(listener.accept().await.stream.nodelay().unwrap());
+    }
+}

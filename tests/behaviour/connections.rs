@@ -93,22 +93,3 @@ async fn out_of_file_descriptors_it_warns_and_recovers() {
     Client::connect(&server.address).await.health("").await.unwrap();
     assert!(server.log().matches("cannot accept").count() < 20);
 }
-
-/// Without `TCP_NODELAY`, small answers stall for 40 ms.
-#[cfg(target_os = "linux")]
-#[tokio::test]
-async fn accepted_sockets_have_nodelay() {
-    use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
-
-    let server = Setup::sandbox().start().await;
-    server.health("").await.unwrap();
-    let pid = Pid::from_raw(server.child.id().unwrap().cast_signed()).unwrap();
-    let borrow =
-        |fd| pidfd_getfd(pidfd_open(pid, PidfdFlags::empty())?, fd, PidfdGetfdFlags::empty());
-    // Containers often forbid a look at another process's descriptors.
-    if borrow(2).is_ok() {
-        let sockets = (3..64).filter_map(|fd| borrow(fd).ok()).map(std::net::TcpStream::from);
-        let accepted = sockets.filter(|socket| socket.peer_addr().is_ok());
-        assert_eq!(accepted.map(|socket| socket.nodelay().unwrap()).collect::<Vec<_>>(), [true]);
-    }
-}
