@@ -38,3 +38,20 @@ impl Hold {
         until.checked_duration_since(Instant::now())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_hold_only_grows_and_then_ends() {
+        let hold = Hold::default();
+        assert_eq!(hold.remaining(), None);
+        hold.extend(Duration::from_secs(5));
+        hold.extend(Duration::from_secs(1));
+        tokio::time::advance(Duration::from_secs(2)).await;
+        assert_eq!(hold.remaining(), Some(Duration::from_secs(3)));
+        tokio::time::advance(Duration::from_secs(4)).await;
+        assert_eq!(hold.remaining(), None);
+    }
+}

@@ -12,6 +12,7 @@ mod request;
 mod retry;
 mod rules;
 mod scrub;
+mod send;
 mod transport;
 pub mod wire;
 

@@ -1,12 +1,11 @@
-//! The one place that decides whether a request is sent, and sent again.
+//! Decides whether a failed request is sent again.
 
 use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBuilder};
-use tokio::time::{Instant, sleep};
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use tower::retry::budget::{Budget, TpsBudget};
 
-use super::{Client, Credential, Error, Exchange, Kind, Object, Request};
+use super::{Error, Kind};
 
 /// Waits of 50 ms, doubling up to 1 s. Jitter lengthens each by up to 100%.
 const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
@@ -15,127 +14,38 @@ const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
     .with_jitter()
     .without_max_times();
 
-/// Spreads out the calls that one hold releases.
-const HOLD_JITTER: Duration = Duration::from_millis(100);
-
-/// The time that a wait must leave for a request that cannot be repeated. Sent
-/// at the last moment, its outcome would be unknown.
-const REPLY_RESERVE: Duration = Duration::from_millis(250);
-
 /// Over any 10 s, retries may add 20% to the callers' requests, plus two a
 /// second so that a quiet server can retry too.
 pub fn budget() -> TpsBudget {
     TpsBudget::new(Duration::from_secs(10), 2, 0.2)
 }
 
-impl Client {
-    /// Sends `request`, again where that is safe and may help, and reads the
-    /// reply with `read`.
-    pub async fn send<T>(
-        &self,
-        request: &Request,
-        exchange: &mut Exchange,
-        read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
-        self.wait_for_turn(request, exchange).await?;
-        self.budget.deposit();
-        let mut backoff = None;
-        let mut retries_left = self.max_attempts.saturating_sub(1);
-        let mut may_renew = true;
-        loop {
-            let credential = self.upstream.credential.get();
-            let error = match self.observed_attempt(request, &credential, exchange, &read).await {
-                Ok(value) => return Ok(value),
-                Err(error) => error,
-            };
-            if error.kind == Kind::Unauthorized
-                && may_renew
-                && self.renew(&credential, exchange).await
-            {
-                may_renew = false;
-            } else {
-                let delay =
-                    backoff.get_or_insert_with(|| BACKOFF.build()).next().unwrap_or_default();
-                let wait =
-                    self.holds.get(request.rules.method).remaining().unwrap_or_default().max(delay);
-                let retry = is_worth_retrying(&error)
-                    && retries_left > 0
-                    && wait < longest_wait(request, exchange);
-                if !(retry && self.budget.withdraw()) {
-                    return Err(error);
-                }
-                retries_left -= 1;
-                self.pause(delay, exchange).await;
-            }
-            self.wait_for_turn(request, exchange).await?;
-            self.metrics.count_retry(request.rules.method);
-        }
-    }
-
-    /// Returns once an attempt may start, or says why none may.
-    async fn wait_for_turn(&self, request: &Request, exchange: &Exchange) -> Result<(), Kind> {
-        loop {
-            if exchange.gone.is_cancelled() {
-                return Err(Kind::Abandoned);
-            } else if exchange.time_left().is_zero() {
-                return Err(Kind::Deadline);
-            } else if self.cutoff.is_cancelled() {
-                return Err(Kind::Stopping);
-            } else if self.breaker.is_open() {
-                return Err(Kind::BreakerOpen);
-            }
-            let Some(wait) = self.holds.get(request.rules.method).remaining() else {
-                return Ok(());
-            };
-            let slack = longest_wait(request, exchange)
-                .checked_sub(wait)
-                .ok_or(Kind::RateLimited(Some(wait)))?;
-            self.pause(wait + HOLD_JITTER.min(slack / 2).mul_f32(fastrand::f32()), exchange).await;
-        }
-    }
-
-    async fn pause(&self, duration: Duration, exchange: &Exchange) {
-        tokio::select! {
-            () = sleep(duration) => {}
-            () = exchange.gone.cancelled() => {}
-            () = self.cutoff.cancelled() => {}
-        }
-    }
-
-    /// Makes one attempt, and tells everything that learns from attempts.
-    async fn observed_attempt<T>(
-        &self,
-        request: &Request,
-        credential: &Credential,
-        exchange: &mut Exchange,
-        read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
-        let span = exchange.span.attempt(request.rules.method);
-        let started = Instant::now();
-        let result = self.attempt(request, credential, exchange, &span, read).await;
-        self.metrics.time_attempt(request.rules.method, started.elapsed());
-        let failure = result.as_ref().err().map(|error| error.kind);
-        self.breaker.record(failure.is_some_and(Kind::suggests_outage));
-        if let Some(Kind::RateLimited(Some(wait))) = failure {
-            self.holds.get(request.rules.method).extend(wait);
-        }
-        if let Some(kind) = failure {
-            span.fail(kind);
-        }
-        result
-    }
-
-    /// Reads the credential's file again, and says whether it has a new value.
-    async fn renew(&self, refused: &Credential, exchange: &Exchange) -> bool {
-        let credential = &self.upstream.credential;
-        let _ = tokio::time::timeout_at(exchange.deadline, credential.refresh()).await;
-        *credential.get() != *refused
-    }
+/// One request's retries.
+pub struct Retries<'a> {
+    left: u32,
+    backoff: Option<ExponentialBackoff>,
+    budget: &'a TpsBudget,
 }
 
-fn longest_wait(request: &Request, exchange: &Exchange) -> Duration {
-    let reserve = request.rules.recovery().map_or(Duration::ZERO, |_| REPLY_RESERVE);
-    exchange.time_left().saturating_sub(reserve)
+impl<'a> Retries<'a> {
+    pub fn new(max_attempts: u32, budget: &'a TpsBudget) -> Self {
+        budget.deposit();
+        Self { left: max_attempts.saturating_sub(1), backoff: None, budget }
+    }
+
+    /// The pause before another attempt, or `None` if there is to be none. The
+    /// endpoint is `held` for a time, and the call can wait for `longest`.
+    pub fn pause_after(
+        &mut self,
+        error: &Error,
+        held: Duration,
+        longest: Duration,
+    ) -> Option<Duration> {
+        let pause = self.backoff.get_or_insert_with(|| BACKOFF.build()).next()?;
+        self.left = self.left.checked_sub(1)?;
+        (is_worth_retrying(error) && pause.max(held) < longest && self.budget.withdraw())
+            .then_some(pause)
+    }
 }
 
 fn is_worth_retrying(error: &Error) -> bool {
@@ -144,4 +54,57 @@ fn is_worth_retrying(error: &Error) -> bool {
         Kind::Unreachable | Kind::Tls | Kind::Interrupted | Kind::RateLimited(_)
     );
     passing && error.recovery.is_none()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    fn is_retried(error: impl Into<Error>, budget: &TpsBudget) -> bool {
+        Retries::new(2, budget).pause_after(&error.into(), Duration::ZERO, HOUR).is_some()
+    }
+
+    #[test]
+    fn only_a_passing_failure_that_is_safe_to_repeat_is_retried() {
+        for kind in [Kind::Unreachable, Kind::Tls, Kind::Interrupted] {
+            assert!(is_retried(kind, &budget()), "{kind:?}");
+        }
+        for kind in [Kind::BadRequest, Kind::NotFound, Kind::BadResponse, Kind::Deadline] {
+            assert!(!is_retried(kind, &budget()), "{kind:?}");
+        }
+        let mut in_doubt = Error::from(Kind::Interrupted);
+        in_doubt.recovery = Some("advice");
+        assert!(!is_retried(in_doubt, &budget()));
+    }
+
+    #[test]
+    fn pauses_double_up_to_a_second_until_the_attempts_are_used() {
+        let (budget, error) = (budget(), Kind::Interrupted.into());
+        let mut retries = Retries::new(8, &budget);
+        for least in [50, 100, 200, 400, 800, 1000, 1000] {
+            let pause = retries.pause_after(&error, Duration::ZERO, HOUR).unwrap();
+            assert!((least - 1..=least * 2).contains(&pause.as_millis()), "{pause:?}");
+        }
+        assert_eq!(retries.pause_after(&error, Duration::ZERO, HOUR), None);
+    }
+
+    #[test]
+    fn no_retry_waits_past_the_deadline() {
+        let (budget, error) = (budget(), Kind::Interrupted.into());
+        for (held, longest) in [(Duration::ZERO, Duration::from_millis(40)), (HOUR, HOUR)] {
+            assert_eq!(Retries::new(3, &budget).pause_after(&error, held, longest), None);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_budget_runs_out_and_comes_back() {
+        let budget = budget();
+        let retried = (0..1000).filter(|_| is_retried(Kind::Interrupted, &budget)).count();
+        assert!((200..=225).contains(&retried), "{retried}");
+        while budget.withdraw() {}
+        tokio::time::advance(Duration::from_secs(11)).await;
+        assert!(budget.withdraw());
+    }
 }

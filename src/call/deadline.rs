@@ -30,3 +30,31 @@ pub fn time_allowed(headers: &HeaderMap) -> Option<Duration> {
     let margin = (timeout / 20).clamp(MIN_MARGIN, MAX_MARGIN).min(timeout / 2);
     Some(timeout - margin)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn allowed(timeout: &str) -> Option<Duration> {
+        time_allowed(&HeaderMap::from_iter([(
+            HeaderName::from_static("grpc-timeout"),
+            timeout.parse().unwrap(),
+        )]))
+    }
+
+    #[test]
+    fn the_margin_is_a_twentieth_within_its_bounds() {
+        for (timeout, millis) in
+            [("1S", 950), ("100m", 90), ("10000u", 5), ("1M", 59_900), ("99999999H", 86_399_900)]
+        {
+            assert_eq!(allowed(timeout), Some(Duration::from_millis(millis)), "{timeout}");
+        }
+    }
+
+    #[test]
+    fn a_malformed_timeout_is_none() {
+        for timeout in ["", "S", "10", "10s", "-1S", "1.5S", "soon"] {
+            assert_eq!(allowed(timeout), None, "{timeout}");
+        }
+    }
+}

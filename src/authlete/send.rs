@@ -1,0 +1,115 @@
+//! Sends a request: waits until it may go, and tries again where that is allowed.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::{Client, Credential, Error, Exchange, Kind, Object, Request, retry::Retries};
+
+/// Spreads out the calls that one hold releases.
+const HOLD_JITTER: Duration = Duration::from_millis(100);
+
+/// The time that a wait must leave for a request that cannot be repeated. Sent
+/// at the last moment, its outcome would be unknown.
+const REPLY_RESERVE: Duration = Duration::from_millis(250);
+
+impl Client {
+    /// Sends `request`, again where that is safe and may help, and reads the
+    /// reply with `read`.
+    pub async fn send<T>(
+        &self,
+        request: &Request,
+        exchange: &mut Exchange,
+        read: impl Fn(&Object) -> T,
+    ) -> Result<T, Error> {
+        self.wait_for_turn(request, exchange).await?;
+        let mut retries = Retries::new(self.max_attempts, &self.budget);
+        let mut may_renew = true;
+        loop {
+            let credential = self.upstream.credential.get();
+            let error = match self.observed_attempt(request, &credential, exchange, &read).await {
+                Ok(value) => return Ok(value),
+                Err(error) => error,
+            };
+            if error.kind == Kind::Unauthorized
+                && may_renew
+                && self.renew(&credential, exchange).await
+            {
+                may_renew = false;
+            } else {
+                let held = self.holds.get(request.rules.method).remaining().unwrap_or_default();
+                let delay = retries
+                    .pause_after(&error, held, longest_wait(request, exchange))
+                    .ok_or(error)?;
+                self.pause(delay, exchange).await;
+            }
+            self.wait_for_turn(request, exchange).await?;
+            self.metrics.count_retry(request.rules.method);
+        }
+    }
+
+    /// Returns once an attempt may start, or says why none may.
+    async fn wait_for_turn(&self, request: &Request, exchange: &Exchange) -> Result<(), Kind> {
+        loop {
+            if exchange.gone.is_cancelled() {
+                return Err(Kind::Abandoned);
+            } else if exchange.time_left().is_zero() {
+                return Err(Kind::Deadline);
+            } else if self.cutoff.is_cancelled() {
+                return Err(Kind::Stopping);
+            } else if self.breaker.is_open() {
+                return Err(Kind::BreakerOpen);
+            }
+            let Some(wait) = self.holds.get(request.rules.method).remaining() else {
+                return Ok(());
+            };
+            let slack = longest_wait(request, exchange)
+                .checked_sub(wait)
+                .ok_or(Kind::RateLimited(Some(wait)))?;
+            self.pause(wait + HOLD_JITTER.min(slack / 2).mul_f32(fastrand::f32()), exchange).await;
+        }
+    }
+
+    async fn pause(&self, duration: Duration, exchange: &Exchange) {
+        tokio::select! {
+            () = sleep(duration) => {}
+            () = exchange.gone.cancelled() => {}
+            () = self.cutoff.cancelled() => {}
+        }
+    }
+
+    /// Makes one attempt, and tells everything that learns from attempts.
+    async fn observed_attempt<T>(
+        &self,
+        request: &Request,
+        credential: &Credential,
+        exchange: &mut Exchange,
+        read: impl Fn(&Object) -> T,
+    ) -> Result<T, Error> {
+        let span = exchange.span.attempt(request.rules.method);
+        let started = Instant::now();
+        let result = self.attempt(request, credential, exchange, &span, read).await;
+        self.metrics.time_attempt(request.rules.method, started.elapsed());
+        let failure = result.as_ref().err().map(|error| error.kind);
+        self.breaker.record(failure.is_some_and(Kind::suggests_outage));
+        if let Some(Kind::RateLimited(Some(wait))) = failure {
+            self.holds.get(request.rules.method).extend(wait);
+        }
+        if let Some(kind) = failure {
+            span.fail(kind);
+        }
+        result
+    }
+
+    /// Reads the credential's file again, and says whether it has a new value.
+    async fn renew(&self, refused: &Credential, exchange: &Exchange) -> bool {
+        let credential = &self.upstream.credential;
+        let _ = tokio::time::timeout_at(exchange.deadline, credential.refresh()).await;
+        *credential.get() != *refused
+    }
+}
+
+fn longest_wait(request: &Request, exchange: &Exchange) -> Duration {
+    let reserve = request.rules.recovery().map_or(Duration::ZERO, |_| REPLY_RESERVE);
+    exchange.time_left().saturating_sub(reserve)
+}
