@@ -85,3 +85,55 @@ fn is_authlete_code(code: &str) -> bool {
 fn is_word(code: &str) -> bool {
     !code.is_empty() && code.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::authlete::wire;
+
+    fn update() -> Request {
+        Request::update(wire::Update { access_token: Some("old".into()), ..Default::default() })
+            .unwrap()
+    }
+
+    fn meaning(request: &Request, status: u16, body: &str) -> Result<(), Kind> {
+        let status = StatusCode::from_u16(status).unwrap();
+        let reply = Reply { status, wait: None, body: body.to_owned().into() };
+        let credential = Credential::new(None, "secret").unwrap();
+        reply.interpret(request, &credential, &mut None, |_| ()).map_err(|error| error.kind)
+    }
+
+    #[test]
+    fn a_failing_action_decides_before_the_status() {
+        let cases = [
+            (200, "OK", Ok(())),
+            (200, "BRAND_NEW", Err(Kind::BadResponse)),
+            (200, "BAD_REQUEST", Err(Kind::BadRequest)),
+            (403, "FORBIDDEN", Err(Kind::Forbidden)),
+            (404, "NOT_FOUND", Err(Kind::NotFound)),
+            (500, "INTERNAL_SERVER_ERROR", Err(Kind::Internal)),
+            (400, "OK", Err(Kind::BadRequest)),
+        ];
+        for (status, action, expected) in cases {
+            let body = format!(r#"{{"action":"{action}"}}"#);
+            assert_eq!(meaning(&update(), status, &body), expected, "{status} {action}");
+        }
+    }
+
+    #[test]
+    fn with_no_action_the_status_decides() {
+        let cases = [
+            (&[200, 204][..], Kind::BadResponse),
+            (&[400, 413, 414, 422], Kind::BadRequest),
+            (&[401], Kind::Unauthorized),
+            (&[403], Kind::AccessDenied),
+            (&[301, 307, 404, 405], Kind::Misconfigured),
+            (&[408, 500, 503, 599], Kind::Interrupted),
+        ];
+        for (statuses, kind) in cases {
+            for status in statuses {
+                assert_eq!(meaning(&update(), *status, "<html>"), Err(kind), "{status}");
+            }
+        }
+    }
+}

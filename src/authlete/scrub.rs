@@ -126,3 +126,27 @@ fn is_suspect(word: &str) -> bool {
     let mut runs = word.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_');
     word.contains(['%', '\\']) || word.contains("&#") || runs.any(|run| run.len() >= TOKEN_LIKE_RUN)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_is_hidden_in_part_or_escaped_and_the_rest_stays_readable() {
+        let cases = [
+            ("[A1] The token (start-of-t...) is gone.", "[A1] The token [redacted] is gone."),
+            ("Bad value 1 in A100.", "Bad value [redacted] in A100."),
+            ("Bad caf%C3%A9 or caf\\u00e9\r\nhere", "Bad [redacted] or [redacted] here"),
+            ("Clashes with Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z.", "Clashes with [redacted]"),
+            ("Bad scope email.", "Bad scope email."),
+        ];
+        let mut secrets = Secrets(Vec::new());
+        secrets.collect(serde_json::json!({
+            "accessToken": "start-of-the-secret", "scopes": ["email"],
+            "properties": [{"key": "a", "value": "1"}, {"key": "b", "value": "café"}],
+        }));
+        for (message, scrubbed) in cases {
+            assert_eq!(secrets.scrub(message), scrubbed);
+        }
+    }
+}

@@ -4,6 +4,8 @@ pub mod flags;
 mod guard;
 mod source;
 mod telemetry;
+#[cfg(test)]
+mod tests;
 mod upstream;
 
 use std::{error::Error, net::Ipv4Addr, time::Duration};

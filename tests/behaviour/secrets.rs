@@ -128,27 +128,3 @@ async fn no_secret_reaches_a_log_a_status_a_metric_or_a_span() {
         assert_eq!(written.lines().find(|line| line.contains(marker)), None);
     }
 }
-
-#[tokio::test]
-async fn a_secret_is_hidden_in_part_or_escaped_and_the_rest_stays_readable() {
-    let cases = [
-        ("[A1] The token (start-of-t...) is gone.", "[A1] The token [redacted] is gone."),
-        ("Bad value 1 in A100.", "Bad value [redacted] in A100."),
-        ("Bad caf%C3%A9 or caf\\u00e9\r\nhere", "Bad [redacted] or [redacted] here"),
-        ("Clashes with Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z.", "Clashes with [redacted]"),
-        ("Bad scope email.", "Bad scope email."),
-    ];
-    let (_upstream, server) =
-        scripted(cases.map(|(message, _)| Step::json(400, json!({"resultMessage": message}))))
-            .await;
-    let properties = json!({"values": [{"key": "a", "value": "1"}, {"key": "b", "value": "café"}]});
-    let request =
-        with(update(), json!({"accessToken": "start-of-the-secret", "properties": properties}));
-    for (_, scrubbed) in cases {
-        let status = server.update(request.clone()).await.unwrap_err();
-        assert_eq!(
-            status.message(),
-            format!("Authlete refused the request (HTTP 400: {scrubbed})")
-        );
-    }
-}

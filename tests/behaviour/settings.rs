@@ -2,8 +2,6 @@
 
 use crate::support::{upstream::reserved_port, *};
 
-const UNUSED: &str = "http://127.0.0.1:1";
-
 #[tokio::test]
 async fn with_no_settings_it_says_what_to_set_and_does_not_start() {
     let refusal = Setup::default().refusal().await;
@@ -67,30 +65,6 @@ async fn all_mistakes_are_reported_at_once() {
     ];
     mends.iter().for_each(|mend| assert_has(&refusal, mend));
     assert_eq!(refusal.matches("\n  - ").count(), mends.len());
-}
-
-#[tokio::test]
-async fn a_wrong_value_that_could_be_a_secret_is_not_repeated() {
-    let cases = [
-        (Setup::v3("https://1000:MARKER@127.0.0.1"), "holds credentials"),
-        (Setup::v3("https://127.0.0.1/?token=MARKER"), "query"),
-        (Setup::v3("MARKER"), "not an http or https URL"),
-        (Setup::v3(UNUSED).env("AUTHLETE_SERVICE_ACCESSTOKEN", "MARKER\nMARKER"), "on one line"),
-        (Setup::v3(UNUSED).env("AUTHLETE_SERVICE_ACCESSTOKEN_FILE", "MARKER"), "both set"),
-        (
-            Setup::v3(UNUSED).env("AUTHLETE_SERVICE_APISECRET_FILE", "MARKER"),
-            "APISECRET_FILE: cannot read",
-        ),
-        (
-            Setup::v3(UNUSED).env("AUTHLETE_API_VERSION", "2"),
-            "AUTHLETE_SERVICE_APISECRET is not set",
-        ),
-    ];
-    for (setup, mend) in cases {
-        let refusal = setup.refusal().await;
-        assert_has(&refusal, mend);
-        assert!(!refusal.contains("MARKER"), "{refusal}");
-    }
 }
 
 #[tokio::test]

@@ -1,0 +1,55 @@
+//! Settings, from a list of variables in place of the environment.
+
+use super::*;
+use crate::{cli, method::Method};
+
+const V3: [(&str, &str); 3] = [
+    ("AUTHLETE_BASE_URL", "http://127.0.0.1:1"),
+    ("AUTHLETE_SERVICE_APIKEY", "1000"),
+    ("AUTHLETE_SERVICE_ACCESSTOKEN", "secret"),
+];
+
+/// The settings of API v3, with `variables` on top.
+fn load(flags: &[&str], variables: &[(&str, &str)]) -> Result<Settings, Mistakes> {
+    let serve = cli::command().find_subcommand("serve").unwrap().clone();
+    let arguments =
+        serve.mut_args(|flag| flag.env(None)).no_binary_name(true).get_matches_from(flags);
+    let variables = V3.iter().chain(variables).map(|(name, value)| (name.into(), value.into()));
+    Settings::load(Source::new(&arguments, variables))
+}
+
+#[test]
+fn the_defaults_serve_update_alone_on_loopback() {
+    let settings = load(&[], &[]).unwrap();
+    assert!(settings.access.methods == [Method::Update]);
+    assert_eq!(settings.server.listen.to_string(), "127.0.0.1:50051");
+    assert_eq!((settings.timeout.as_secs(), settings.max_attempts), (10, 3));
+}
+
+#[test]
+fn a_wrong_value_that_could_be_a_secret_is_not_repeated() {
+    let cases = [
+        ("AUTHLETE_BASE_URL", "https://1000:MARKER@127.0.0.1", "holds credentials"),
+        ("AUTHLETE_BASE_URL", "https://127.0.0.1/?token=MARKER", "query"),
+        ("AUTHLETE_BASE_URL", "MARKER", "not an http or https URL"),
+        ("AUTHLETE_SERVICE_ACCESSTOKEN", "MARKER\nMARKER", "on one line"),
+        ("AUTHLETE_SERVICE_ACCESSTOKEN_FILE", "MARKER", "both set"),
+        ("AUTHLETE_SERVICE_APISECRET_FILE", "MARKER", "APISECRET_FILE: cannot read"),
+        ("AUTHLETE_API_VERSION", "2", "AUTHLETE_SERVICE_APISECRET is not set"),
+    ];
+    for (name, value, mend) in cases {
+        let refusal = load(&[], &[(name, value)]).err().unwrap().to_string();
+        assert!(refusal.contains(mend) && !refusal.contains("MARKER"), "{refusal}");
+    }
+}
+
+#[test]
+fn a_count_or_a_duration_must_be_positive_and_bounded() {
+    for flag in
+        ["--max-attempts=0", "--max-attempts=1000001", "--timeout=0s", "--timeout=2y", "--timeout="]
+    {
+        let refusal = load(&[flag], &[]).err().unwrap().to_string();
+        assert!(refusal.contains(flag.split('=').next().unwrap()), "{refusal}");
+    }
+    assert_eq!(load(&["--timeout= 1m 30s "], &[]).unwrap().timeout.as_secs(), 90);
+}
