@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from statistics import median, quantiles
 
@@ -69,6 +70,18 @@ class Benchmark:
 
     def tls(self) -> None:
         self.cost(tls=True)
+
+    def against(self, other: Path) -> None:
+        """The CPU of a call beside another build's, to judge a change."""
+        for tls in (False, True):
+            ours, theirs = self.alternate(
+                *(
+                    partial(self.sample, partial(self.stage.ours, tls, binary=binary), tls=tls)
+                    for binary in (self.stage.binary, other)
+                )
+            )
+            figures = f"{cpu(ours):.1f} µs", f"{cpu(theirs):.1f} µs in {other.name}"
+            self.row("CPU per call" + (", with TLS" if tls else ""), *figures)
 
     def latency(self) -> None:
         ours, envoy = self.alternate(
@@ -150,13 +163,16 @@ def main() -> int:
     parser.add_argument("binary", type=Path)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--against", type=Path, help="compare with this build, not with Envoy")
     arguments = parser.parse_args()
 
     with tempfile.TemporaryDirectory() as folder:
         benchmark = Benchmark(Stage(Path(folder), arguments.binary.resolve()), arguments.rounds)
         print("| Measure | authlete-grpc | Envoy | Target |\n|---|---|---|---|")
         with benchmark.stage.nginx():
-            for part in arguments.only:
+            if arguments.against:
+                benchmark.against(arguments.against.resolve())
+            for part in [] if arguments.against else arguments.only:
                 getattr(benchmark, part)()
     return 1 if benchmark.missed else 0
 

@@ -125,11 +125,15 @@ class Stage:
 
     @contextmanager
     def ours(
-        self, tls: bool = False, slow: bool = False, cpu: int | None = CONTENDER_CPU
+        self,
+        tls: bool = False,
+        slow: bool = False,
+        cpu: int | None = CONTENDER_CPU,
+        binary: Path | None = None,
     ) -> Iterator[Process]:
         """Default settings; with `tls`, also a policy and metrics. The log goes to a file."""
         port = free_port()
-        command = [str(self.binary), "serve", "--listen", f"127.0.0.1:{port}"]
+        command = [str(binary or self.binary), "serve", "--listen", f"127.0.0.1:{port}"]
         url = f"http://127.0.0.1:{self.slow_port if slow else self.plain_port}"
         if tls:
             policy = self.folder / "policy.toml"
