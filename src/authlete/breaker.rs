@@ -87,7 +87,7 @@ impl Client {
         let token =
             random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
         let request =
-            Request::update(wire::Update { access_token: Some(token), ..Default::default() })?;
+            Request::update(wire::Update { access_token: Some(&token), ..Default::default() })?;
         if let Some(wait) = self.holds.get(request.rules.method).remaining() {
             return Err(Kind::RateLimited(Some(wait)).into());
         }

@@ -92,8 +92,7 @@ mod tests {
     use crate::authlete::wire;
 
     fn update() -> Request {
-        Request::update(wire::Update { access_token: Some("old".into()), ..Default::default() })
-            .unwrap()
+        Request::update(wire::Update { access_token: Some("old"), ..Default::default() }).unwrap()
     }
 
     fn meaning(request: &Request, status: u16, body: &str) -> Result<(), Kind> {

@@ -69,8 +69,8 @@ impl Request {
     }
 
     /// `identifier` must not be empty or dots alone, which no encoding protects.
-    pub fn delete(identifier: String) -> Self {
-        Self { rules: &rules::DELETE, payload: Payload::Segment(identifier) }
+    pub fn delete(identifier: &str) -> Self {
+        Self { rules: &rules::DELETE, payload: Payload::Segment(identifier.into()) }
     }
 
     pub fn list(client: Option<&str>, subject: Option<&str>, range: Range<i32>) -> Self {

@@ -6,86 +6,86 @@ use serde_with::skip_serializing_none;
 #[skip_serializing_none]
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Update {
-    pub access_token: Option<String>,
-    pub access_token_hash: Option<String>,
-    pub refresh_token: Option<String>,
-    pub refresh_token_hash: Option<String>,
-    pub token_id: Option<String>,
+pub struct Update<'a> {
+    pub access_token: Option<&'a str>,
+    pub access_token_hash: Option<&'a str>,
+    pub refresh_token: Option<&'a str>,
+    pub refresh_token_hash: Option<&'a str>,
+    pub token_id: Option<&'a str>,
     pub access_token_expires_at: Option<i64>,
     pub refresh_token_expires_at: Option<i64>,
-    pub scopes: Option<Vec<String>>,
-    pub properties: Option<Vec<Property>>,
-    pub authorization_details: Option<AuthzDetails>,
+    pub scopes: Option<&'a [String]>,
+    pub properties: Option<Vec<Property<'a>>>,
+    pub authorization_details: Option<AuthzDetails<'a>>,
     pub access_token_expires_at_updated_on_scope_update: Option<bool>,
     pub refresh_token_expires_at_updated_on_scope_update: Option<bool>,
     pub access_token_persistent: Option<bool>,
     pub access_token_value_updated: Option<bool>,
-    pub certificate_thumbprint: Option<String>,
-    pub dpop_key_thumbprint: Option<String>,
+    pub certificate_thumbprint: Option<&'a str>,
+    pub dpop_key_thumbprint: Option<&'a str>,
     pub for_external_attachment: Option<bool>,
 }
 
 #[skip_serializing_none]
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Create {
+pub struct Create<'a> {
     pub grant_type: &'static str,
     pub client_id: Option<i64>,
-    pub subject: Option<String>,
-    pub scopes: Option<Vec<String>>,
+    pub subject: Option<&'a str>,
+    pub scopes: Option<&'a [String]>,
     pub access_token_duration: Option<i64>,
     pub refresh_token_duration: Option<i64>,
-    pub properties: Option<Vec<Property>>,
+    pub properties: Option<Vec<Property<'a>>>,
     pub client_id_alias_used: Option<bool>,
-    pub access_token: Option<String>,
-    pub refresh_token: Option<String>,
+    pub access_token: Option<&'a str>,
+    pub refresh_token: Option<&'a str>,
     pub access_token_persistent: Option<bool>,
-    pub certificate_thumbprint: Option<String>,
-    pub dpop_key_thumbprint: Option<String>,
-    pub authorization_details: Option<AuthzDetails>,
-    pub resources: Option<Vec<String>>,
+    pub certificate_thumbprint: Option<&'a str>,
+    pub dpop_key_thumbprint: Option<&'a str>,
+    pub authorization_details: Option<AuthzDetails<'a>>,
+    pub resources: Option<&'a [String]>,
     pub for_external_attachment: Option<bool>,
-    pub jwt_at_claims: Option<String>,
-    pub acr: Option<String>,
+    pub jwt_at_claims: Option<&'a str>,
+    pub acr: Option<&'a str>,
     pub auth_time: Option<i64>,
     pub client_entity_id_used: Option<bool>,
-    pub client_identifier: Option<String>,
-    pub session_id: Option<String>,
+    pub client_identifier: Option<&'a str>,
+    pub session_id: Option<&'a str>,
     pub metadata_document_used: Option<bool>,
 }
 
 #[skip_serializing_none]
 #[derive(Serialize)]
 #[serde(untagged, rename_all_fields = "camelCase")]
-pub enum Revoke {
-    AccessToken { access_token_identifier: String },
-    RefreshToken { refresh_token_identifier: String },
-    Owner { client_identifier: Option<String>, subject: Option<String> },
+pub enum Revoke<'a> {
+    AccessToken { access_token_identifier: &'a str },
+    RefreshToken { refresh_token_identifier: &'a str },
+    Owner { client_identifier: Option<&'a str>, subject: Option<&'a str> },
 }
 
 #[skip_serializing_none]
 #[derive(Serialize)]
-pub struct Property {
-    pub key: Option<String>,
-    pub value: Option<String>,
+pub struct Property<'a> {
+    pub key: Option<&'a str>,
+    pub value: Option<&'a str>,
     pub hidden: Option<bool>,
 }
 
 #[derive(Serialize)]
-pub struct AuthzDetails {
-    pub elements: Vec<AuthzDetailsElement>,
+pub struct AuthzDetails<'a> {
+    pub elements: Vec<AuthzDetailsElement<'a>>,
 }
 
 #[skip_serializing_none]
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct AuthzDetailsElement {
-    pub r#type: Option<String>,
-    pub locations: Option<Vec<String>>,
-    pub actions: Option<Vec<String>>,
-    pub data_types: Option<Vec<String>>,
-    pub identifier: Option<String>,
-    pub privileges: Option<Vec<String>>,
-    pub other_fields: Option<String>,
+pub struct AuthzDetailsElement<'a> {
+    pub r#type: Option<&'a str>,
+    pub locations: Option<&'a [String]>,
+    pub actions: Option<&'a [String]>,
+    pub data_types: Option<&'a [String]>,
+    pub identifier: Option<&'a str>,
+    pub privileges: Option<&'a [String]>,
+    pub other_fields: Option<&'a str>,
 }

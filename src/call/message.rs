@@ -1,9 +1,9 @@
 //! A request's message, before tonic decodes it.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use tokio::time::{timeout, timeout_at};
@@ -26,8 +26,17 @@ const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 const DISCARD_TIMEOUT: Duration = Duration::from_millis(250);
 
+const ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
+
+/// Drops the headers that tonic does not need. Each pins its connection's read buffer.
+pub fn keep_only_encoding(headers: &mut HeaderMap) {
+    if mem::take(headers).get(ENCODING).is_some_and(|encoding| encoding == "gzip") {
+        headers.insert(ENCODING, HeaderValue::from_static("gzip"));
+    }
+}
+
 pub fn check_encoding(headers: &HeaderMap) -> Result<(), Error> {
-    match headers.get(const { HeaderName::from_static("grpc-encoding") }) {
+    match headers.get(ENCODING) {
         Some(encoding) if encoding != "identity" && encoding != "gzip" => {
             Err(Error::UnknownCompression)
         }

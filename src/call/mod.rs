@@ -95,6 +95,7 @@ where
                     return call.refuse(error, &gate.metrics);
                 }
             };
+            message::keep_only_encoding(&mut head.headers);
             let body = match message::receive(body, &call).await {
                 Ok(bytes) => Full::new(bytes),
                 Err(error) => return call.refuse(error, &gate.metrics),

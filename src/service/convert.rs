@@ -6,26 +6,38 @@ use crate::authlete::{Object, wire};
 
 const GRANT_TYPE_PREFIX: &str = "GRANT_TYPE_";
 
-pub fn unless_empty<T>(list: Vec<T>) -> Option<Vec<T>> {
+pub fn unless_empty<T>(list: &[T]) -> Option<&[T]> {
     Some(list).filter(|list| !list.is_empty())
 }
 
-pub fn wire_properties(properties: Vec<Property>) -> Vec<wire::Property> {
-    properties
-        .into_iter()
-        .map(|Property { key, value, hidden }| wire::Property { key, value, hidden })
-        .collect()
+pub fn wire_properties(properties: &[Property]) -> Vec<wire::Property<'_>> {
+    properties.iter().map(wire_property).collect()
 }
 
-pub fn wire_details(details: AuthzDetails) -> wire::AuthzDetails {
-    let elements = details.elements.into_iter().map(|element| wire::AuthzDetailsElement {
-        r#type: element.r#type,
-        locations: unless_empty(element.locations),
-        actions: unless_empty(element.actions),
-        data_types: unless_empty(element.data_types),
-        identifier: element.identifier,
-        privileges: unless_empty(element.privileges),
-        other_fields: element.other_fields,
+pub fn wire_property(Property { key, value, hidden }: &Property) -> wire::Property<'_> {
+    wire::Property { key: key.as_deref(), value: value.as_deref(), hidden: *hidden }
+}
+
+pub fn wire_details(AuthzDetails { elements }: &AuthzDetails) -> wire::AuthzDetails<'_> {
+    let elements = elements.iter().map(|element| {
+        let AuthzDetailsElement {
+            r#type,
+            locations,
+            actions,
+            data_types,
+            identifier,
+            privileges,
+            other_fields,
+        } = element;
+        wire::AuthzDetailsElement {
+            r#type: r#type.as_deref(),
+            locations: unless_empty(locations),
+            actions: unless_empty(actions),
+            data_types: unless_empty(data_types),
+            identifier: identifier.as_deref(),
+            privileges: unless_empty(privileges),
+            other_fields: other_fields.as_deref(),
+        }
     });
     wire::AuthzDetails { elements: elements.collect() }
 }

@@ -134,7 +134,7 @@ impl Operation for TokenCreateRequest {
         violations.json_object("jwt_at_claims", self.jwt_at_claims.as_deref());
     }
 
-    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
         let request = Request::create(translate(self))?;
         let response = authlete.send(&request, &mut call.exchange, read).await?;
         call.audit.token = Fingerprint::of(&response.access_token);
@@ -143,7 +143,7 @@ impl Operation for TokenCreateRequest {
 }
 
 /// Names every field, with no `..`, so that a new one cannot go unsent.
-fn translate(request: TokenCreateRequest) -> wire::Create {
+fn translate(request: &TokenCreateRequest) -> wire::Create<'_> {
     let TokenCreateRequest {
         grant_type,
         client_id,
@@ -170,29 +170,29 @@ fn translate(request: TokenCreateRequest) -> wire::Create {
         metadata_document_used,
     } = request;
     wire::Create {
-        grant_type: convert::wire_grant_type(GrantType::try_from(grant_type).unwrap_or_default()),
-        client_id,
-        subject,
+        grant_type: convert::wire_grant_type(GrantType::try_from(*grant_type).unwrap_or_default()),
+        client_id: *client_id,
+        subject: subject.as_deref(),
         scopes: unless_empty(scopes),
-        access_token_duration,
-        refresh_token_duration,
-        properties: unless_empty(convert::wire_properties(properties)),
-        client_id_alias_used,
-        access_token,
-        refresh_token,
-        access_token_persistent,
-        certificate_thumbprint,
-        dpop_key_thumbprint,
-        authorization_details: authorization_details.map(convert::wire_details),
+        access_token_duration: *access_token_duration,
+        refresh_token_duration: *refresh_token_duration,
+        properties: unless_empty(properties).map(convert::wire_properties),
+        client_id_alias_used: *client_id_alias_used,
+        access_token: access_token.as_deref(),
+        refresh_token: refresh_token.as_deref(),
+        access_token_persistent: *access_token_persistent,
+        certificate_thumbprint: certificate_thumbprint.as_deref(),
+        dpop_key_thumbprint: dpop_key_thumbprint.as_deref(),
+        authorization_details: authorization_details.as_ref().map(convert::wire_details),
         resources: unless_empty(resources),
-        for_external_attachment,
-        jwt_at_claims,
-        acr,
-        auth_time,
-        client_entity_id_used,
-        client_identifier,
-        session_id,
-        metadata_document_used,
+        for_external_attachment: *for_external_attachment,
+        jwt_at_claims: jwt_at_claims.as_deref(),
+        acr: acr.as_deref(),
+        auth_time: *auth_time,
+        client_entity_id_used: *client_entity_id_used,
+        client_identifier: client_identifier.as_deref(),
+        session_id: session_id.as_deref(),
+        metadata_document_used: *metadata_document_used,
     }
 }
 

@@ -48,7 +48,7 @@ impl Operation for TokenDeleteRequest {
         );
     }
 
-    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
         let Self { access_token_identifier } = self;
         let request = Request::delete(access_token_identifier);
         match authlete.send(&request, &mut call.exchange, |_| ()).await {

@@ -51,9 +51,9 @@ impl Operation for TokenListRequest {
         }
     }
 
-    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
-        let Self { client_identifier, subject, page_size, page_token: _ } = &self;
-        let start = page_start(&self).unwrap_or_default();
+    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+        let Self { client_identifier, subject, page_size, page_token: _ } = self;
+        let start = page_start(self).unwrap_or_default();
         let size = if (1..MAX_PAGE_SIZE).contains(page_size) { *page_size } else { MAX_PAGE_SIZE };
         let end = start.saturating_add(size);
         let request = Request::list(client_identifier.as_deref(), subject.as_deref(), start..end);
@@ -66,7 +66,7 @@ impl Operation for TokenListRequest {
 
         let next = start.saturating_add(tokens.len().try_into().unwrap_or(i32::MAX));
         let more = next > start && total.map_or(next >= end, |total| next < total);
-        let next_page_token = if more { page_token(&self, next) } else { String::new() };
+        let next_page_token = if more { page_token(self, next) } else { String::new() };
         Ok(TokenListResponse { tokens, next_page_token, total_count: total.unwrap_or_default() })
     }
 }

@@ -30,7 +30,7 @@ use crate::{
 
 /// What differs from one method to the next. `now` is when the call arrived,
 /// in milliseconds since the epoch.
-trait Operation: Send {
+trait Operation: Sync {
     /// The layer admits only the paths that `Method` names.
     const METHOD: Method;
 
@@ -46,7 +46,7 @@ trait Operation: Send {
     fn validate(&self, now: i64, violations: &mut Violations);
 
     fn run(
-        self,
+        &self,
         authlete: &authlete::Client,
         call: &mut Call,
     ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
@@ -65,47 +65,47 @@ impl TokenService for Service {
         &self,
         request: Request<v1::TokenUpdateRequest>,
     ) -> Answer<v1::TokenUpdateResponse> {
-        self.answer(request).await
+        self.answer(&request).await
     }
 
     async fn list(&self, request: Request<v1::TokenListRequest>) -> Answer<v1::TokenListResponse> {
-        self.answer(request).await
+        self.answer(&request).await
     }
 
     async fn revoke(
         &self,
         request: Request<v1::TokenRevokeRequest>,
     ) -> Answer<v1::TokenRevokeResponse> {
-        self.answer(request).await
+        self.answer(&request).await
     }
 
     async fn delete(
         &self,
         request: Request<v1::TokenDeleteRequest>,
     ) -> Answer<v1::TokenDeleteResponse> {
-        self.answer(request).await
+        self.answer(&request).await
     }
 
     async fn create(
         &self,
         request: Request<v1::TokenCreateRequest>,
     ) -> Answer<v1::TokenCreateResponse> {
-        self.answer(request).await
+        self.answer(&request).await
     }
 }
 
 impl Service {
-    async fn answer<R: Operation>(&self, request: Request<R>) -> Answer<R::Response> {
-        let admitted = request.extensions().get::<Arc<Admitted>>().cloned();
+    async fn answer<R: Operation>(&self, request: &Request<R>) -> Answer<R::Response> {
+        let admitted = request.extensions().get::<Arc<Admitted>>();
         let admitted = admitted.ok_or_else(|| Status::internal("the call was not admitted"))?;
         let mut call = admitted.call.lock().await;
-        let result = self.process(request.into_inner(), &admitted.caller, &mut call).await;
+        let result = self.process(request.get_ref(), &admitted.caller, &mut call).await;
         result.map(Response::new).map_err(|error| call.fail(error))
     }
 
     async fn process<R: Operation>(
         &self,
-        request: R,
+        request: &R,
         caller: &Caller,
         call: &mut Call,
     ) -> Result<R::Response, Error> {

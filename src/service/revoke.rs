@@ -56,9 +56,9 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
         let Self { target } = self;
-        match target.ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
+        match target.as_ref().ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
             Target::AccessTokenIdentifier(access_token_identifier) => {
                 revoke_one(wire::Revoke::AccessToken { access_token_identifier }, authlete, call)
                     .await
@@ -68,6 +68,8 @@ impl Operation for TokenRevokeRequest {
                     .await
             }
             Target::Owner(TokenOwner { client_identifier, subject }) => {
+                let (client_identifier, subject) =
+                    (client_identifier.as_deref(), subject.as_deref());
                 revoke_all(wire::Revoke::Owner { client_identifier, subject }, authlete, call).await
             }
         }
@@ -82,7 +84,7 @@ fn read(reply: &Object) -> i32 {
 }
 
 async fn revoke_one(
-    body: wire::Revoke,
+    body: wire::Revoke<'_>,
     authlete: &Client,
     call: &mut Call,
 ) -> Result<TokenRevokeResponse, Error> {
@@ -97,7 +99,7 @@ async fn revoke_one(
 
 /// Authlete revokes at most 20 tokens a request, so this asks until none is left.
 async fn revoke_all(
-    body: wire::Revoke,
+    body: wire::Revoke<'_>,
     authlete: &Client,
     call: &mut Call,
 ) -> Result<TokenRevokeResponse, Error> {

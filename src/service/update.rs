@@ -95,15 +95,15 @@ impl Operation for TokenUpdateRequest {
         );
     }
 
-    async fn run(self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
         if self.validate_only {
             return Ok(TokenUpdateResponse::default());
         }
         let rotates = self.access_token_value_updated();
-        let requested = self.scopes.clone().unwrap_or_default().values;
+        let requested = self.scopes.as_ref().map_or(&[][..], |scopes| &scopes.values);
         let request = Request::update(translate(self, call.now))?;
         let mut response = authlete.send(&request, &mut call.exchange, read).await?;
-        response.ignored_scopes = ignored(&requested, &response.scopes);
+        response.ignored_scopes = ignored(requested, &response.scopes);
         if rotates {
             call.audit.new_token = Fingerprint::of(&response.access_token);
         }
@@ -123,6 +123,10 @@ fn selector(request: &TokenUpdateRequest) -> Option<&str> {
     selectors.into_iter().find(|selector| !selector.is_empty())
 }
 
+fn given(selector: &Option<String>) -> Option<&str> {
+    selector.as_deref().filter(|text| !text.is_empty())
+}
+
 fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
     [
         Expiry::access(request.access_token_expires_at, request.access_token_expires_in),
@@ -131,7 +135,7 @@ fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
 }
 
 /// Names every field, with no `..`, so that a new one cannot go unsent.
-fn translate(request: TokenUpdateRequest, now: i64) -> wire::Update {
+fn translate(request: &TokenUpdateRequest, now: i64) -> wire::Update<'_> {
     let TokenUpdateRequest {
         access_token,
         access_token_hash,
@@ -154,30 +158,33 @@ fn translate(request: TokenUpdateRequest, now: i64) -> wire::Update {
         refresh_token_expires_in,
         validate_only: _,
     } = request;
-    let given = |selector: Option<String>| selector.filter(|text| !text.is_empty());
     wire::Update {
         access_token: given(access_token),
         access_token_hash: given(access_token_hash),
         refresh_token: given(refresh_token),
         refresh_token_hash: given(refresh_token_hash),
         token_id: given(token_id),
-        access_token_expires_at: Expiry::access(access_token_expires_at, access_token_expires_in)
+        access_token_expires_at: Expiry::access(*access_token_expires_at, *access_token_expires_in)
             .resolve(now),
         refresh_token_expires_at: Expiry::refresh(
-            refresh_token_expires_at,
-            refresh_token_expires_in,
+            *refresh_token_expires_at,
+            *refresh_token_expires_in,
         )
         .resolve(now),
-        scopes: scopes.map(|scopes| scopes.values),
-        properties: properties.map(|properties| convert::wire_properties(properties.values)),
-        authorization_details: authorization_details.map(convert::wire_details),
-        access_token_expires_at_updated_on_scope_update,
-        refresh_token_expires_at_updated_on_scope_update,
-        access_token_persistent,
-        access_token_value_updated,
-        certificate_thumbprint,
-        dpop_key_thumbprint,
-        for_external_attachment,
+        scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
+        properties: properties
+            .as_ref()
+            .map(|properties| convert::wire_properties(&properties.values)),
+        authorization_details: authorization_details.as_ref().map(convert::wire_details),
+        access_token_expires_at_updated_on_scope_update:
+            *access_token_expires_at_updated_on_scope_update,
+        refresh_token_expires_at_updated_on_scope_update:
+            *refresh_token_expires_at_updated_on_scope_update,
+        access_token_persistent: *access_token_persistent,
+        access_token_value_updated: *access_token_value_updated,
+        certificate_thumbprint: certificate_thumbprint.as_deref(),
+        dpop_key_thumbprint: dpop_key_thumbprint.as_deref(),
+        for_external_attachment: *for_external_attachment,
     }
 }
 
