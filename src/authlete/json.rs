@@ -28,6 +28,18 @@ impl<'a> Object<'a> {
         text(self.get(name)?)
     }
 
+    pub fn string(&self, name: &str) -> Option<String> {
+        self.get(name).filter(|value| value.get().starts_with('"')).and_then(text)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.get(name).is_some()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// A whole number, also when it is quoted or written as `1.0e3`.
     pub fn integer(&self, name: &str) -> Option<i64> {
         let digits = self.get(name)?.get().trim_matches('"');
@@ -65,9 +77,13 @@ impl<'a> Object<'a> {
         text(value).or_else(|| value.get().starts_with('{').then(|| value.get().into()))
     }
 
+    /// A list's items, or `None` if the member is something else. An absent list is empty.
+    pub fn strict_items(&self, name: &str) -> Option<Vec<&'a RawValue>> {
+        self.get(name).map_or(Some(Vec::new()), |list| serde_json::from_str(list.get()).ok())
+    }
+
     fn items(&self, name: &str) -> impl Iterator<Item = &'a RawValue> + use<'a> {
-        let items = self.get(name).and_then(|list| serde_json::from_str::<Vec<_>>(list.get()).ok());
-        items.into_iter().flatten()
+        self.strict_items(name).into_iter().flatten()
     }
 
     fn get(&self, name: &str) -> Option<&'a RawValue> {

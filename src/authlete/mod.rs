@@ -2,6 +2,7 @@
 
 mod attempt;
 mod breaker;
+mod code;
 mod credential;
 mod error;
 mod hold;

@@ -5,7 +5,7 @@ use std::{borrow::Cow, time::Duration};
 use bytes::Bytes;
 use http::StatusCode;
 
-use super::{Credential, Error, Kind, Object, Request, scrub::Secrets};
+use super::{Credential, Error, Kind, Object, Request, code, scrub::Secrets};
 
 pub struct Reply {
     pub status: StatusCode,
@@ -37,7 +37,7 @@ impl Reply {
         let code = body.text("resultCode");
         let failure = self.failure(request, body.text("action").as_deref(), code.is_some(), proven);
         *result_code =
-            code.filter(|code| is_authlete_code(code) || (is_word(code) && scrub(code) == *code));
+            code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
         let Some(kind) = failure else { return Ok(read(&body)) };
         let mut detail = format!("HTTP {}", self.status.as_u16());
@@ -77,11 +77,6 @@ impl Reply {
     }
 }
 
-/// A code such as `A135001`, which needs no scrubbing.
-fn is_authlete_code(code: &str) -> bool {
-    matches!(code.as_bytes(), [b'A', digits @ ..] if digits.len() == 6 && digits.iter().all(u8::is_ascii_digit))
-}
-
 fn is_word(code: &str) -> bool {
     !code.is_empty() && code.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
@@ -93,6 +88,10 @@ mod tests {
 
     fn update() -> Request {
         Request::update(wire::Update { access_token: Some("old"), ..Default::default() }).unwrap()
+    }
+
+    fn revoke() -> Request {
+        Request::revoke(wire::Revoke::AccessToken { access_token_identifier: "t" }).unwrap()
     }
 
     fn meaning(request: &Request, status: u16, body: &str) -> Result<(), Kind> {
@@ -116,6 +115,60 @@ mod tests {
         for (status, action, expected) in cases {
             let body = format!(r#"{{"action":"{action}"}}"#);
             assert_eq!(meaning(&update(), status, &body), expected, "{status} {action}");
+        }
+    }
+
+    #[test]
+    fn a_success_needs_its_evidence() {
+        let rotation =
+            wire::Update { access_token_value_updated: Some(true), ..Default::default() };
+        let (list, delete) = (Request::list(None, None, 0..20), Request::delete("t"));
+        let cases: [(_, &[&str], &[&str]); 4] = [
+            (
+                Request::update(rotation).unwrap(),
+                &[r#"{"action":"OK","accessToken":"new","scopes":7}"#],
+                &[
+                    r#"{"action":"OK"}"#,
+                    r#"{"action":"OK","accessToken":null}"#,
+                    r#"{"action":"OK","accessToken":" "}"#,
+                    r#"{"action":"OK","accessToken":0}"#,
+                    r#"{"accessToken":"new"}"#,
+                ],
+            ),
+            (
+                list,
+                &[r#"{"totalCount":0,"accessTokens":null}"#, r#"{"accessTokens":[{"scopes":7}]}"#],
+                &[
+                    "{}",
+                    r#"{"error":"maintenance"}"#,
+                    r#"{"totalCount":0,"resultCode":"A001101"}"#,
+                    r#"{"totalCount":1,"accessTokens":"hidden"}"#,
+                    r#"{"totalCount":2,"accessTokens":[{},7]}"#,
+                ],
+            ),
+            (
+                revoke(),
+                &[r#"{"count":0,"resultCode":"A312001"}"#, r#"{"count":1}"#],
+                &["{}", r#"{"count":-1}"#, r#"{"count":0,"error":"maintenance"}"#],
+            ),
+            (
+                delete,
+                &["", "\n", "{}", r#"{"action":"OK","new":1}"#, r#"{"resultCode":"A161001"}"#],
+                &[
+                    r#"{"error":"maintenance"}"#,
+                    r#"{"message":"later"}"#,
+                    r#"{"resultCode":"A161101"}"#,
+                    "[]",
+                ],
+            ),
+        ];
+        for (request, good, bad) in cases {
+            for body in good {
+                assert_eq!(meaning(&request, 200, body), Ok(()), "{body}");
+            }
+            for body in bad {
+                assert_eq!(meaning(&request, 200, body), Err(Kind::BadResponse), "{body}");
+            }
         }
     }
 

@@ -1,7 +1,7 @@
 //! Every kind of request to Authlete, and the rules that it goes by. No rule
 //! has a default, so a new kind does not compile until each is decided.
 
-use super::Object;
+use super::{Object, code};
 use crate::method::Method;
 
 pub struct Rules {
@@ -33,7 +33,7 @@ pub const ROTATE: Rules = Rules {
         "the token may have been rotated, and its new value lost. To recover, rotate it again by its refresh \
          token (refresh_token) or its token id (token_id)",
     ),
-    evidence: says_ok,
+    evidence: has_token,
     may_lack_token: false,
 };
 
@@ -43,16 +43,12 @@ pub const CREATE: Rules = Rules {
         "a token may have been created. Before you create another, List the subject's or the client's tokens \
          and Revoke the stray one",
     ),
-    evidence: says_ok,
+    evidence: has_token,
     may_lack_token: false,
 };
 
-pub const LIST: Rules = Rules {
-    method: Method::List,
-    repeat: Repeat::Safe,
-    evidence: |reply| reply.is_some(),
-    may_lack_token: false,
-};
+pub const LIST: Rules =
+    Rules { method: Method::List, repeat: Repeat::Safe, evidence: is_page, may_lack_token: false };
 
 pub const REVOKE_ONE: Rules = Rules {
     method: Method::Revoke,
@@ -71,7 +67,7 @@ pub const REVOKE_OWNER: Rules = Rules {
 pub const DELETE: Rules = Rules {
     method: Method::Delete,
     repeat: Repeat::Safe,
-    evidence: |_| true,
+    evidence: confirms_deletion,
     may_lack_token: true,
 };
 
@@ -89,7 +85,35 @@ fn says_ok(reply: Option<&Object>) -> bool {
     reply.and_then(|reply| reply.text("action")).is_some_and(|action| action == "OK")
 }
 
-/// Reading a missing count as 0 would report live tokens as gone.
+fn has_token(reply: Option<&Object>) -> bool {
+    let value = reply.and_then(|reply| reply.string("accessToken"));
+    says_ok(reply) && value.is_some_and(|value| !value.trim().is_empty())
+}
+
+/// An entry that is skipped would hide a token, and shift the next page.
+fn is_page(reply: Option<&Object>) -> bool {
+    let Some(reply) = reply.filter(|reply| !tells_of_failure(reply)) else { return false };
+    let entries = reply.strict_items("accessTokens");
+    entries.is_some_and(|entries| entries.iter().all(|entry| entry.get().starts_with('{')))
+        && (reply.count("totalCount").is_some() || reply.has("accessTokens"))
+}
+
+/// A count that is missing, or 0 beside a failure, would report live tokens as gone.
 fn has_count(reply: Option<&Object>) -> bool {
-    reply.and_then(|reply| reply.count("count")).is_some()
+    reply.is_some_and(|reply| {
+        reply.count("count").is_some_and(|count| count > 0 || !tells_of_failure(reply))
+    })
+}
+
+/// Authlete sends no body, so one that says anything must say that it worked.
+fn confirms_deletion(reply: Option<&Object>) -> bool {
+    let Some(body) = reply.filter(|body| !body.is_empty()) else { return true };
+    let has_code = body.text("resultCode").is_some_and(|code| code::is_authletes(&code));
+    (says_ok(reply) || has_code) && !tells_of_failure(body)
+}
+
+fn tells_of_failure(reply: &Object) -> bool {
+    reply.has("error")
+        || reply.text("action").is_some_and(|action| action != "OK")
+        || reply.text("resultCode").is_some_and(|code| code::is_failure(&code))
 }

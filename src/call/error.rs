@@ -18,6 +18,8 @@ pub enum Error {
     Unidentified(Unidentified),
     Denied(Denial),
     Authlete(authlete::Error),
+    /// Authlete said OK, but its reply shows this.
+    NotApplied(&'static str),
 }
 
 impl From<Violations> for Error {

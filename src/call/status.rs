@@ -77,6 +77,9 @@ impl Failure {
             Error::Denied(denial) => {
                 (Code::PermissionDenied, Reason::PolicyDenied, denial.to_string())
             }
+            Error::NotApplied(sign) => {
+                (Code::Internal, Reason::NotApplied, format!("Authlete said OK, but {sign}"))
+            }
             Error::Authlete(error) => from_authlete(error),
         };
         let retry_after = match &error {

@@ -105,6 +105,9 @@ impl Operation for TokenUpdateRequest {
         let mut response = authlete.send(&request, &mut call.exchange, read).await?;
         response.ignored_scopes = ignored(requested, &response.scopes);
         if rotates {
+            if selectors(self).contains(&response.access_token.as_str()) {
+                return Err(Error::NotApplied("the rotation returned the value that was sent"));
+            }
             call.audit.new_token = Fingerprint::of(&response.access_token);
         }
         Ok(response)
@@ -113,14 +116,17 @@ impl Operation for TokenUpdateRequest {
 
 /// The identifier that Authlete will go by.
 fn selector(request: &TokenUpdateRequest) -> Option<&str> {
-    let selectors = [
+    selectors(request).into_iter().find(|selector| !selector.is_empty())
+}
+
+fn selectors(request: &TokenUpdateRequest) -> [&str; 5] {
+    [
         request.access_token(),
         request.access_token_hash(),
         request.refresh_token(),
         request.refresh_token_hash(),
         request.token_id(),
-    ];
-    selectors.into_iter().find(|selector| !selector.is_empty())
+    ]
 }
 
 fn given(selector: &Option<String>) -> Option<&str> {

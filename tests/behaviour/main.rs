@@ -14,6 +14,7 @@ mod credentials;
 mod deadlines;
 mod delete;
 mod errors;
+mod evidence;
 mod identity;
 mod limits;
 mod list;

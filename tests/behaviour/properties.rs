@@ -130,8 +130,12 @@ fn any_reply() -> impl Strategy<Value = Step> {
     let tree = leaf.prop_recursive(4, 40, 6, move |inner| {
         prop_oneof![value(vec(inner.clone(), 0..4)), nested(inner)]
     });
-    let json = (members(tree.boxed()), option::of(actions))
-        .prop_map(|(body, action)| with(body, json!({"action": action})).to_string().into_bytes());
+    let json =
+        (members(tree.boxed()), option::of(actions), select(vec!["new", "new", "the-token", ""]))
+            .prop_map(|(body, action, value)| {
+                let body = with(json!({"accessToken": value}), body);
+                with(body, json!({"action": action})).to_string().into_bytes()
+            });
     let body = prop_oneof![4 => json, 1 => vec(any::<u8>(), 0..200)];
     let status = prop_oneof![3 => Just(200_u16), 2 => 200..700_u16];
     prop_oneof![
@@ -151,7 +155,7 @@ fn assert_documented(status: &Status, repeatable: bool) {
         (Code::Unavailable, "AUTHLETE_UNAVAILABLE") | (Code::Internal, "AUTHLETE_BAD_RESPONSE") => {
             repeatable
         }
-        (Code::Unknown, "OUTCOME_UNKNOWN") => !repeatable,
+        (Code::Unknown, "OUTCOME_UNKNOWN") | (Code::Internal, "NOT_APPLIED") => !repeatable,
         _ => false,
     };
     assert!(documented, "{status:?}");
@@ -171,17 +175,22 @@ async fn any_reply_ends_in_a_documented_status() {
         ("Revoke", json!({"accessTokenIdentifier": "t"}), true),
         ("Delete", json!({"accessTokenIdentifier": "t"}), true),
     ];
-    let mut successes = 0;
+    let mut successes = [0; 2];
     for (reply, (method, request, repeatable)) in
         samples(any_reply(), 1500).into_iter().zip(calls.iter().cycle())
     {
         *next.lock().unwrap() = reply;
         match server.call(method, request.clone()).await {
-            Ok(_) => successes += 1,
+            Ok(response) => {
+                let value = response["accessToken"].as_str().unwrap_or_default();
+                let is_new = !value.trim().is_empty() && value != "the-token";
+                assert!(*repeatable || is_new, "{method} is OK with no new value: {response}");
+                successes[usize::from(*repeatable)] += 1;
+            }
             Err(status) => assert_documented(&status, *repeatable),
         }
     }
-    assert!((100..1400).contains(&successes), "{successes}");
+    assert!(successes.iter().all(|count| (10..900).contains(count)), "{successes:?}");
     assert!(!server.stop().await.contains("panicked"));
 }
 

@@ -15,7 +15,7 @@ ROTATION = {"access_token": "t", "access_token_value_updated": True}
 def slowly(seconds):
     def answer(_):
         time.sleep(seconds)
-        return 200, b'{"action": "OK"}'
+        return 200, b'{"action": "OK", "accessToken": "new"}'
 
     return answer
 

@@ -41,7 +41,7 @@ impl Step {
     pub fn ok() -> Self {
         Self::json(
             200,
-            json!({"action": "OK", "resultCode": "A135001", "accessToken": "new-token"}),
+            json!({"action": "OK", "resultCode": "A135001", "accessToken": "new-token", "totalCount": 0}),
         )
     }
 
