@@ -26,6 +26,7 @@ use tokio_util::sync::CancellationToken;
 use tower::retry::budget::TpsBudget;
 
 pub use self::{
+    code::is_no_such_token,
     credential::Credential,
     error::{Error, Kind},
     json::Object,

@@ -5,7 +5,7 @@ use std::{borrow::Cow, time::Duration};
 use bytes::Bytes;
 use http::StatusCode;
 
-use super::{Credential, Error, Kind, Object, Request, code, scrub::Secrets};
+use super::{Credential, Error, Kind, Object, Request, code, rules::Absence, scrub::Secrets};
 
 pub struct Reply {
     pub status: StatusCode,
@@ -35,7 +35,8 @@ impl Reply {
         let scrub = |message: &str| Secrets::of(request, credential, text).scrub(message);
 
         let code = body.text("resultCode");
-        let failure = self.failure(request, body.text("action").as_deref(), code.is_some(), proven);
+        let failure =
+            self.failure(request, body.text("action").as_deref(), code.as_deref(), proven);
         *result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
@@ -55,10 +56,16 @@ impl Reply {
         &self,
         request: &Request,
         action: Option<&str>,
-        has_result_code: bool,
+        code: Option<&str>,
         proven: bool,
     ) -> Option<Kind> {
+        let absence = &request.rules.absence;
+        let is_absent = *absence != Absence::Nothing && code.is_some_and(code::is_no_such_token);
+        // A proxy's 404 has no result code.
+        let may_be_absent = *absence == Absence::CodeOr404
+            && code.is_some_and(|code| !code::is_about_something_else(code));
         Some(match (action, self.status.as_u16()) {
+            _ if is_absent => Kind::NotFound,
             (Some("BAD_REQUEST"), _) => Kind::BadRequest,
             (Some("FORBIDDEN"), _) => Kind::Forbidden,
             (Some("NOT_FOUND"), _) => Kind::NotFound,
@@ -67,8 +74,7 @@ impl Reply {
             (_, 400 | 413 | 414 | 422) => Kind::BadRequest,
             (_, 401) => Kind::Unauthorized,
             (_, 403) => Kind::AccessDenied,
-            // A proxy's 404 has no result code.
-            (_, 404) if request.rules.may_lack_token && has_result_code => Kind::NotFound,
+            (_, 404) if may_be_absent => Kind::NotFound,
             (_, 429) => Kind::RateLimited(self.wait),
             (_, 408 | 500..) => Kind::Interrupted,
             (_, 300..) => Kind::Misconfigured,
@@ -170,6 +176,34 @@ mod tests {
                 assert_eq!(meaning(&request, 200, body), Err(Kind::BadResponse), "{body}");
             }
         }
+    }
+
+    #[test]
+    fn only_a_specific_code_says_that_a_token_is_gone() {
+        let coded = |code: &str| format!(r#"{{"resultCode":"{code}"}}"#);
+        for (request, code) in
+            [(update(), "A134202"), (Request::delete("t"), "A161202"), (revoke(), "A313301")]
+        {
+            for status in [200, 400, 403, 404, 500] {
+                assert_eq!(
+                    meaning(&request, status, &coded(code)),
+                    Err(Kind::NotFound),
+                    "{status} {code}"
+                );
+            }
+        }
+        for request in [Request::delete("t"), revoke()] {
+            for code in ["A000201", "A001212", "A001218", "404", "A161203", "A457101"] {
+                assert_eq!(
+                    meaning(&request, 404, &coded(code)),
+                    Err(Kind::Misconfigured),
+                    "{code}"
+                );
+            }
+            assert_eq!(meaning(&request, 404, &coded("A999299")), Err(Kind::NotFound));
+        }
+        let list = Request::list(None, None, 0..20);
+        assert_eq!(meaning(&list, 404, &coded("A313301")), Err(Kind::Misconfigured));
     }
 
     #[test]

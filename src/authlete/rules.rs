@@ -10,8 +10,7 @@ pub struct Rules {
     /// Whether a 2xx reply holds enough to count as a success. Its argument is
     /// `None` where the body is empty.
     pub evidence: fn(Option<&Object>) -> bool,
-    /// An HTTP 404 can mean that the token it names does not exist.
-    pub may_lack_token: bool,
+    pub absence: Absence,
 }
 
 pub enum Repeat {
@@ -20,11 +19,21 @@ pub enum Repeat {
     Never(&'static str),
 }
 
+/// What can say that there is no such token, besides the action NOT_FOUND.
+#[derive(PartialEq)]
+pub enum Absence {
+    Nothing,
+    /// Authlete's codes for it, at any HTTP status.
+    Code,
+    /// Those, and a 404 with a code that we do not know.
+    CodeOr404,
+}
+
 pub const UPDATE: Rules = Rules {
     method: Method::Update,
     repeat: Repeat::Safe,
     evidence: says_ok,
-    may_lack_token: false,
+    absence: Absence::Code,
 };
 
 pub const ROTATE: Rules = Rules {
@@ -34,7 +43,7 @@ pub const ROTATE: Rules = Rules {
          token (refresh_token) or its token id (token_id)",
     ),
     evidence: has_token,
-    may_lack_token: false,
+    absence: Absence::Code,
 };
 
 pub const CREATE: Rules = Rules {
@@ -44,31 +53,35 @@ pub const CREATE: Rules = Rules {
          and Revoke the stray one",
     ),
     evidence: has_token,
-    may_lack_token: false,
+    absence: Absence::Nothing,
 };
 
-pub const LIST: Rules =
-    Rules { method: Method::List, repeat: Repeat::Safe, evidence: is_page, may_lack_token: false };
+pub const LIST: Rules = Rules {
+    method: Method::List,
+    repeat: Repeat::Safe,
+    evidence: is_page,
+    absence: Absence::Nothing,
+};
 
 pub const REVOKE_ONE: Rules = Rules {
     method: Method::Revoke,
     repeat: Repeat::Safe,
     evidence: has_count,
-    may_lack_token: true,
+    absence: Absence::CodeOr404,
 };
 
 pub const REVOKE_OWNER: Rules = Rules {
     method: Method::Revoke,
     repeat: Repeat::Safe,
     evidence: has_count,
-    may_lack_token: false,
+    absence: Absence::Code,
 };
 
 pub const DELETE: Rules = Rules {
     method: Method::Delete,
     repeat: Repeat::Safe,
     evidence: confirms_deletion,
-    may_lack_token: true,
+    absence: Absence::CodeOr404,
 };
 
 impl Rules {

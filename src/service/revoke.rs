@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::{Call, Error, Operation, Violations};
 use crate::{
     access::Demand,
-    authlete::{Client, Kind, Object, Request, wire},
+    authlete::{Client, Kind, Object, Request, is_no_such_token, wire},
     method::Method,
     telemetry::{Audit, Fingerprint},
 };
@@ -110,6 +110,10 @@ async fn revoke_all(
         let started = Instant::now();
         match authlete.send(&request, &mut call.exchange, read).await {
             Ok(0) => break false,
+            // Authlete's way to say that no token is left is not documented.
+            Err(_) if call.exchange.result_code.as_deref().is_some_and(is_no_such_token) => {
+                break false;
+            }
             Ok(revoked) => *count = count.saturating_add(revoked),
             Err(error) if *count > 0 && matches!(error.kind, Kind::Deadline | Kind::Stopping) => {
                 break true;

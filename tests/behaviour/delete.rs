@@ -58,7 +58,7 @@ async fn it_removes_the_refresh_token_too() {
 async fn a_retry_that_finds_nothing_succeeds_but_a_web_page_does_not() {
     let (_upstream, server) = scripted([
         Step::close(),
-        Step::json(404, json!({"resultCode": "A000001"})),
+        Step::json(404, json!({"resultCode": "A161202"})),
         Step::status(200),
     ])
     .await;

@@ -124,9 +124,7 @@ async fn an_error_carries_the_count_so_far() {
 
 #[tokio::test]
 async fn an_unknown_token_is_not_found_unless_an_earlier_attempt_may_have_removed_it() {
-    for absent in
-        [unknown(), count(0), Step::json(404, json!({"resultCode": 404, "resultMessage": ""}))]
-    {
+    for absent in [unknown(), count(0), Step::json(400, json!({"resultCode": "A313301"}))] {
         let script = [
             absent.clone(),
             Step::status(429),
@@ -146,4 +144,16 @@ async fn an_unknown_token_is_not_found_unless_an_earlier_attempt_may_have_remove
             "AUTHLETE_MISCONFIGURED",
         );
     }
+}
+
+#[tokio::test]
+async fn a_general_code_says_nothing_of_a_token_and_an_owner_may_have_none() {
+    let general = Step::json(404, json!({"resultCode": "A000201"}));
+    let (_upstream, server) = scripted([general, count(3), unknown()]).await;
+    assert_error(
+        server.call("Revoke", one()).await,
+        Code::FailedPrecondition,
+        "AUTHLETE_MISCONFIGURED",
+    );
+    assert_eq!(server.call("Revoke", owner()).await.unwrap(), json!({"count": 3}));
 }
