@@ -5,7 +5,6 @@
 
 mod access;
 mod authlete;
-mod body;
 mod call;
 mod cli;
 mod clock;

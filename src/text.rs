@@ -25,7 +25,7 @@ pub fn read_file(path: &Path) -> Result<String, String> {
         .ok_or_else(|| "the file is not UTF-8 text; save it as UTF-8".into())
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+pub fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
     let (pairs, []) = bytes.as_chunks() else { return None };
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }

@@ -3,21 +3,16 @@
 use std::time::Duration;
 
 use http::{
-    HeaderName, HeaderValue, StatusCode,
-    header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE},
+    HeaderName, HeaderValue,
+    header::{ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_TYPE},
 };
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    Client, Credential, Error, Exchange, Kind, Object, Request, hold, latch::Latch, reply::Reply,
+    Client, Credential, Error, Exchange, Kind, Object, Request, latch::Latch, receive::Reply,
     request::Payload,
 };
-use crate::{
-    body::{ReadError, read_limited},
-    telemetry::Span,
-};
-
-const MAX_REPLY_BYTES: usize = 4 * 1024 * 1024;
+use crate::telemetry::Span;
 
 /// Ends an attempt that hangs, however distant the deadline is.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -44,6 +39,7 @@ impl Client {
         headers.reserve(9);
         headers.insert(AUTHORIZATION, credential.header.clone());
         headers.insert(ACCEPT, JSON);
+        headers.insert(ACCEPT_ENCODING, const { HeaderValue::from_static("identity") });
         headers
             .insert(const { HeaderName::from_static("request-id") }, exchange.request_id.clone());
         span.propagate(headers);
@@ -85,32 +81,23 @@ impl Client {
                 sleep(ORPHAN_GRACE).await;
             }
         };
-        tokio::select! {
+        let mut received = None;
+        let fetch =
+            async { Reply::receive(self.upstream.http.execute(http).await?, &mut received).await };
+        let ended = tokio::select! {
             biased;
-            reply = self.fetch(http) => reply,
+            ended = fetch => ended,
             () = sleep_until(limit) => Err(match limit == exchange.deadline {
                 true => Kind::Deadline.into(),
                 false => Error::new(Kind::Interrupted, "no reply in 60 s"),
             }),
             () = orphaned => Err(Kind::Abandoned.into()),
             () = self.cutoff.cancelled() => Err(Kind::Stopping.into()),
-        }
-    }
-
-    async fn fetch(&self, http: reqwest::Request) -> Result<Reply, Error> {
-        let response = self.upstream.http.execute(http).await?;
-        let status = response.status();
-        let throttled = status == StatusCode::TOO_MANY_REQUESTS;
-        let wait = throttled.then(|| hold::requested_wait(response.headers())).flatten();
-        let body = match read_limited(reqwest::Body::from(response), MAX_REPLY_BYTES).await {
-            Ok(body) => body,
-            // A failure's status says enough without its body.
-            Err(_) if !status.is_success() => Default::default(),
-            Err(ReadError::TooLarge) => {
-                return Err(Error::new(Kind::BadResponse, "it is over 4 MiB"));
-            }
-            Err(ReadError::Cut(error)) => return Err(error.into()),
         };
-        Ok(Reply { status, wait, body })
+        match (received, ended) {
+            (Some(reply), Ok(())) => Ok(reply),
+            (Some(reply), Err(_)) if reply.says_enough() => Ok(reply),
+            (_, ended) => Err(ended.err().unwrap_or(Kind::Interrupted.into())),
+        }
     }
 }

@@ -23,6 +23,12 @@ impl<'a> Object<'a> {
         serde_json::from_str(text).ok()
     }
 
+    /// The object that `text` starts with, whatever a gateway has put after it.
+    pub fn parse_start(text: &'a str) -> Option<Self> {
+        let text = text.trim_start_matches('\u{feff}');
+        Self::deserialize(&mut serde_json::Deserializer::from_str(text)).ok()
+    }
+
     /// A string, or the digits of a number.
     pub fn text(&self, name: &str) -> Option<String> {
         text(self.get(name)?)

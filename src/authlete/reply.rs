@@ -1,18 +1,10 @@
 //! Decides what one reply from Authlete means.
 
-use std::{borrow::Cow, time::Duration};
+use std::borrow::Cow;
 
-use bytes::Bytes;
-use http::StatusCode;
-
-use super::{Credential, Error, Kind, Object, Request, code, rules::Absence, scrub::Secrets};
-
-pub struct Reply {
-    pub status: StatusCode,
-    /// The wait that a 429 asks for.
-    pub wait: Option<Duration>,
-    pub body: Bytes,
-}
+use super::{
+    Credential, Error, Kind, Object, Request, code, receive::Reply, rules::Absence, scrub::Secrets,
+};
 
 impl Reply {
     /// Reads a success with `read`.
@@ -23,11 +15,12 @@ impl Reply {
         result_code: &mut Option<String>,
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
+        let content = self.content();
         // The strict check is much the faster one.
-        let text = str::from_utf8(&self.body)
-            .map_or_else(|_| String::from_utf8_lossy(&self.body), Cow::from);
+        let text =
+            str::from_utf8(&content).map_or_else(|_| String::from_utf8_lossy(&content), Cow::from);
         let text = text.trim_start_matches('\u{feff}');
-        let parsed = Object::parse(text);
+        let parsed = Object::parse_start(text);
         let readable = parsed.is_some();
         let proven =
             (readable || text.trim().is_empty()) && (request.rules.evidence)(parsed.as_ref());
@@ -101,8 +94,9 @@ mod tests {
     }
 
     fn meaning(request: &Request, status: u16, body: &str) -> Result<(), Kind> {
-        let status = StatusCode::from_u16(status).unwrap();
-        let reply = Reply { status, wait: None, body: body.to_owned().into() };
+        let status = http::StatusCode::from_u16(status).unwrap();
+        let reply =
+            Reply { status, wait: None, encoding: String::new(), body: body.to_owned().into() };
         let credential = Credential::new(None, "secret").unwrap();
         reply.interpret(request, &credential, &mut None, |_| ()).map_err(|error| error.kind)
     }

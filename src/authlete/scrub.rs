@@ -42,7 +42,8 @@ pub struct Secrets(Vec<String>);
 impl Secrets {
     pub fn of(request: &Request, credential: &Credential, reply: &str) -> Self {
         let mut secrets = Self(credential.forms().map(String::from).into());
-        secrets.collect(serde_json::from_str(reply).unwrap_or_default());
+        let mut values = serde_json::Deserializer::from_str(reply).into_iter();
+        secrets.collect(values.next().and_then(Result::ok).unwrap_or_default());
         match &request.payload {
             Payload::Json(body) => {
                 secrets.collect(serde_json::from_slice(body).unwrap_or_default())

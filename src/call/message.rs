@@ -4,13 +4,13 @@ use std::{mem, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use http_body::Body;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use tokio::time::{timeout, timeout_at};
 use tonic::{Code, Status};
 
 use super::{Call, Error};
-use crate::body::{ReadError, read_limited};
 
 pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
 
@@ -48,16 +48,29 @@ pub fn check_encoding(headers: &HeaderMap) -> Result<(), Error> {
 /// and must not be held while a slow caller ends its stream.
 pub async fn receive(body: Incoming, call: &Call) -> Result<Bytes, Error> {
     let limit = call.exchange.deadline.min(call.started + READ_TIMEOUT);
-    match timeout_at(limit, read_limited(body, MAX_BODY_BYTES)).await {
-        // tonic would act on the first of two messages, and drop the second.
-        Ok(Ok(bytes)) if bytes.is_empty() || has_more_than_one(&bytes) => {
-            Err(Error::Malformed("the call must hold exactly one message".into()))
-        }
-        Ok(Ok(bytes)) => Ok(bytes),
-        Ok(Err(ReadError::TooLarge)) => Err(Error::TooLarge),
-        Ok(Err(ReadError::Cut(_))) => Err(Error::Abandoned),
-        Err(_) => Err(Error::SlowRequest),
+    let bytes = timeout_at(limit, read(body)).await.map_err(|_| Error::SlowRequest)??;
+    // tonic would act on the first of two messages, and drop the second.
+    if bytes.is_empty() || has_more_than_one(&bytes) {
+        return Err(Error::Malformed("the call must hold exactly one message".into()));
     }
+    Ok(bytes.into())
+}
+
+async fn read(mut body: Incoming) -> Result<Vec<u8>, Error> {
+    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
+        return Err(Error::TooLarge);
+    }
+    // Each frame is copied: a kept one would pin its connection's read buffer.
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        if let Ok(data) = frame.map_err(|_| Error::Abandoned)?.into_data() {
+            if data.len() > MAX_BODY_BYTES - whole.len() {
+                return Err(Error::TooLarge);
+            }
+            whole.extend_from_slice(&data);
+        }
+    }
+    Ok(whole)
 }
 
 fn has_more_than_one(body: &[u8]) -> bool {

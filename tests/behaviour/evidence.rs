@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::*;
+use crate::support::{pki::Authority, upstream::reserved_port, *};
 
 #[tokio::test]
 async fn a_success_with_no_evidence_is_not_one() {
@@ -26,4 +26,43 @@ async fn a_rotation_that_returns_what_was_sent_is_not_applied() {
         assert_error(result, Code::Internal, "NOT_APPLIED");
     }
     assert_eq!(server.audit(0).await["new_token"], json!(null));
+}
+
+#[tokio::test]
+async fn a_whole_reply_is_kept_however_it_is_encoded_or_ended() {
+    let json = r#"{"action":"OK","accessToken":"new"}"#;
+    let raw =
+        |headers: &str, body: &str| format!("HTTP/1.1 200 OK\r\n{headers}\r\n{body}").into_bytes();
+    let unfinished =
+        raw("transfer-encoding: chunked\r\n", &format!("{:x}\r\n{json}\r\n", json.len()));
+    let replies = [
+        Step::bytes(200, gzip(json.as_bytes(), 6)).header("content-encoding", "gzip"),
+        Step::bytes(200, format!("{json}\n<!-- gateway -->")),
+        // Over TLS, these close with no close_notify.
+        Step::Raw(raw("", json)),
+        Step::Raw(raw("content-length: 99\r\n", json)),
+        Step::Raw(unfinished.clone()),
+        Step::Stalled(unfinished),
+        Step::Stalled(raw("", json)),
+    ];
+    let (authority, files) = (Authority::new(), Files::new());
+    let ca = files.write("ca", authority.pem());
+    for reply in replies {
+        let acceptor = authority.issue(&["127.0.0.1"]).acceptor();
+        let step = reply.clone();
+        let upstream = Upstream::on(reserved_port(), Some(acceptor), move |_| {
+            std::future::ready(step.clone())
+        });
+        let server =
+            Setup::v3(&upstream.url).args(["--upstream-ca", &ca, "--timeout", "1h"]).start().await;
+        assert_eq!(server.update(rotation()).await.unwrap()["accessToken"], "new", "{reply:?}");
+        assert_eq!(upstream.last().headers["accept-encoding"], "identity");
+    }
+}
+
+#[tokio::test]
+async fn the_limit_on_a_reply_counts_it_inflated() {
+    let bomb = format!(r#"{{"action":"OK"}}{}"#, " ".repeat(5_000_000));
+    let (_upstream, server) = scripted([Step::bytes(200, gzip(bomb.as_bytes(), 1))]).await;
+    assert_error(server.update(update()).await, Code::Internal, "AUTHLETE_BAD_RESPONSE");
 }

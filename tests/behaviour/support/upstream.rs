@@ -29,6 +29,8 @@ pub enum Step {
     },
     /// Writes these bytes, and closes the connection.
     Raw(Vec<u8>),
+    /// Writes these bytes, and leaves the connection open.
+    Stalled(Vec<u8>),
     /// A 200 whose body never ends.
     Endless,
     Hang,
@@ -224,6 +226,11 @@ async fn serve(
                     break;
                 }
                 Step::Raw(bytes) => return stream.write_all(&bytes).await,
+                Step::Stalled(bytes) => {
+                    stream.write_all(&bytes).await?;
+                    stream.flush().await?;
+                    Step::Hang
+                }
                 Step::Hang => return stream.read_to_end(&mut buffer).await.map(drop),
                 Step::Endless => {
                     stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
