@@ -22,6 +22,7 @@ const PRINTABLE: &[&str] = &[
     "TokenListResponse",
     "TokenOwner",
     "TokenRevokeResponse",
+    "Warning",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

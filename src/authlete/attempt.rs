@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     Client, Credential, Error, Exchange, Kind, Object, Request, latch::Latch, receive::Reply,
-    request::Payload,
+    request::Payload, rules::Effect,
 };
 use crate::telemetry::Span;
 
@@ -60,7 +60,10 @@ impl Client {
             reply.interpret(request, credential, &mut exchange.result_code, read)
         });
         result.map_err(|mut error| {
-            if !latch.withdraw() && error.kind.leaves_doubt() {
+            if !latch.withdraw()
+                && error.kind.leaves_doubt()
+                && request.rules.effect != Effect::Reads
+            {
                 exchange.in_doubt = true;
                 error.recovery = request.rules.recovery();
             }

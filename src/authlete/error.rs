@@ -41,10 +41,12 @@ pub enum Kind {
 
 impl Kind {
     /// Whether a request that was sent and failed like this may have been applied.
+    /// Authlete's internal errors include failing to clear a cache after a write.
     pub(super) fn leaves_doubt(self) -> bool {
         matches!(
             self,
-            Self::Interrupted
+            Self::Internal
+                | Self::Interrupted
                 | Self::BadResponse
                 | Self::Deadline
                 | Self::Abandoned

@@ -6,17 +6,21 @@ use crate::method::Method;
 
 pub struct Rules {
     pub method: Method,
-    pub repeat: Repeat,
+    pub effect: Effect,
     /// Whether a 2xx reply holds enough to count as a success. Its argument is
     /// `None` where the body is empty.
     pub evidence: fn(Option<&Object>) -> bool,
     pub absence: Absence,
 }
 
-pub enum Repeat {
-    Safe,
+#[derive(PartialEq)]
+pub enum Effect {
+    /// It changes nothing, so a failure leaves no doubt.
+    Reads,
+    /// Sent twice, it has the effect of once.
+    Repeatable,
     /// Once it may have been applied, it is not sent again. The caller gets this advice.
-    Never(&'static str),
+    Once(&'static str),
 }
 
 /// What can say that there is no such token, besides the action NOT_FOUND.
@@ -31,14 +35,14 @@ pub enum Absence {
 
 pub const UPDATE: Rules = Rules {
     method: Method::Update,
-    repeat: Repeat::Safe,
+    effect: Effect::Repeatable,
     evidence: says_ok,
     absence: Absence::Code,
 };
 
 pub const ROTATE: Rules = Rules {
     method: Method::Update,
-    repeat: Repeat::Never(
+    effect: Effect::Once(
         "the token may have been rotated, and its new value lost. To recover, rotate it again by its refresh \
          token (refresh_token) or its token id (token_id)",
     ),
@@ -48,7 +52,7 @@ pub const ROTATE: Rules = Rules {
 
 pub const CREATE: Rules = Rules {
     method: Method::Create,
-    repeat: Repeat::Never(
+    effect: Effect::Once(
         "a token may have been created. Before you create another, List the subject's or the client's tokens \
          and Revoke the stray one",
     ),
@@ -58,28 +62,28 @@ pub const CREATE: Rules = Rules {
 
 pub const LIST: Rules = Rules {
     method: Method::List,
-    repeat: Repeat::Safe,
+    effect: Effect::Reads,
     evidence: is_page,
     absence: Absence::Nothing,
 };
 
 pub const REVOKE_ONE: Rules = Rules {
     method: Method::Revoke,
-    repeat: Repeat::Safe,
+    effect: Effect::Repeatable,
     evidence: has_count,
     absence: Absence::CodeOr404,
 };
 
 pub const REVOKE_OWNER: Rules = Rules {
     method: Method::Revoke,
-    repeat: Repeat::Safe,
+    effect: Effect::Repeatable,
     evidence: has_count,
     absence: Absence::Code,
 };
 
 pub const DELETE: Rules = Rules {
     method: Method::Delete,
-    repeat: Repeat::Safe,
+    effect: Effect::Repeatable,
     evidence: confirms_deletion,
     absence: Absence::CodeOr404,
 };
@@ -87,9 +91,9 @@ pub const DELETE: Rules = Rules {
 impl Rules {
     /// What to tell a caller whose request is in doubt and cannot be repeated.
     pub fn recovery(&self) -> Option<&'static str> {
-        match self.repeat {
-            Repeat::Safe => None,
-            Repeat::Never(advice) => Some(advice),
+        match self.effect {
+            Effect::Reads | Effect::Repeatable => None,
+            Effect::Once(advice) => Some(advice),
         }
     }
 }

@@ -57,7 +57,8 @@ impl Call {
 
     /// Notes why the call failed, and returns the status that says so.
     pub fn fail(&mut self, error: Error) -> Status {
-        let failure = self.failure.insert(Failure::new(error));
+        let touched = self.exchange.in_doubt || self.audit.count > Some(0);
+        let failure = self.failure.insert(Failure::new(error, touched));
         failure.status(self.exchange.result_code.clone(), self.audit.count)
     }
 
@@ -97,6 +98,7 @@ impl Call {
             reason: failure.and_then(Failure::reason),
             detail: failure.map(|failure| failure.message.as_str()),
             result_code: result_code.as_deref(),
+            may_be_applied: failure.is_some_and(|failure| failure.may_be_applied),
             abandoned: gone.is_cancelled() || code == Code::Cancelled,
             attempts: *attempts,
             duration: self.started.elapsed(),

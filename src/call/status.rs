@@ -34,10 +34,13 @@ pub struct Failure {
     pub message: String,
     retry_after: Option<Duration>,
     violations: Violations,
+    pub may_be_applied: bool,
 }
 
 impl Failure {
-    pub fn new(error: Error) -> Self {
+    /// `touched` is whether an attempt of the call was, or may have been, applied.
+    pub fn new(error: Error, touched: bool) -> Self {
+        let may_be_applied = touched || matches!(error, Error::NotApplied(_));
         let (code, reason, message) = match &error {
             Error::Invalid(violations) => (
                 Code::InvalidArgument,
@@ -99,6 +102,7 @@ impl Failure {
             message: clip(&message, MAX_MESSAGE_BYTES).into(),
             retry_after,
             violations,
+            may_be_applied,
         }
     }
 
@@ -111,8 +115,11 @@ impl Failure {
     }
 
     pub fn status(&self, result_code: Option<String>, count: Option<i32>) -> Status {
-        let metadata =
-            [("result_code", result_code), ("count", count.map(|count| count.to_string()))];
+        let metadata = [
+            ("result_code", result_code),
+            ("count", count.map(|count| count.to_string())),
+            ("may_be_applied", self.may_be_applied.then(|| "true".into())),
+        ];
         let metadata: HashMap<_, _> = metadata
             .into_iter()
             .filter_map(|(key, value)| Some((key.to_owned(), value?)))

@@ -8,6 +8,7 @@ mod list;
 mod revoke;
 mod update;
 mod validate;
+mod warning;
 
 mod generated {
     include!(concat!(env!("OUT_DIR"), "/server/authlete.token.v1.rs"));
@@ -118,6 +119,10 @@ impl Service {
         request.validate(call.now, &mut violations);
         violations.into_result()?;
         caller.permit(&demand)?;
-        request.run(&self.authlete, call).await
+        let response = request.run(&self.authlete, call).await?;
+        if call.audit.warnings.is_none() {
+            call.audit.warnings = warning::reasons(warning::doubt(call).as_slice());
+        }
+        Ok(response)
     }
 }

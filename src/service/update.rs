@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-use super::{Call, Error, Operation, Violations, convert, expiry::Expiry};
+use super::{Call, Error, Operation, Violations, convert, expiry::Expiry, warning};
 use crate::{
     access::{Change, Demand, Lifetime},
     authlete::{Client, Object, Request, wire},
@@ -110,6 +110,8 @@ impl Operation for TokenUpdateRequest {
             }
             call.audit.new_token = Fingerprint::of(&response.access_token);
         }
+        response.warnings.extend(warning::doubt(call));
+        call.audit.warnings = warning::reasons(&response.warnings);
         Ok(response)
     }
 }
@@ -207,7 +209,7 @@ fn read(reply: &Object) -> TokenUpdateResponse {
         authorization_details: convert::read_details(reply),
         for_external_attachment: reply.flag("forExternalAttachment").unwrap_or_default(),
         token_id: reply.text("tokenId").unwrap_or_default(),
-        ignored_scopes: Vec::new(),
+        ..Default::default()
     }
 }
 

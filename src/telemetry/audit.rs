@@ -38,6 +38,8 @@ pub struct Audit {
     pub validate_only: bool,
     /// How many tokens a Revoke has removed so far.
     pub count: Option<i32>,
+    /// The reasons of a success's warnings.
+    pub warnings: Option<String>,
 }
 
 /// How a call ended.
@@ -50,6 +52,7 @@ pub struct Outcome<'a> {
     pub reason: Option<&'static str>,
     pub detail: Option<&'a str>,
     pub result_code: Option<&'a str>,
+    pub may_be_applied: bool,
     pub abandoned: bool,
     pub attempts: u32,
     pub duration: Duration,
@@ -80,6 +83,8 @@ impl Audit {
             reason = outcome.reason,
             detail = outcome.detail,
             result_code = outcome.result_code,
+            warnings = self.warnings.as_deref(),
+            may_be_applied = outcome.may_be_applied.then_some(true),
             abandoned = outcome.abandoned.then_some(true),
             attempts = outcome.attempts,
             duration_ms = outcome.duration.as_micros() as f64 / 1000.0,

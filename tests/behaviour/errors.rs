@@ -23,7 +23,6 @@ async fn a_definite_failure_is_reported_once_whether_or_not_it_rotates() {
         (http(413), Code::InvalidArgument, "AUTHLETE_BAD_REQUEST"),
         (action(200, "FORBIDDEN"), Code::PermissionDenied, "AUTHLETE_FORBIDDEN"),
         (action(200, "NOT_FOUND"), Code::NotFound, "TOKEN_NOT_FOUND"),
-        (action(200, "INTERNAL_SERVER_ERROR"), Code::Internal, "AUTHLETE_ERROR"),
         (http(401), Code::FailedPrecondition, "AUTHLETE_ACCESS_DENIED"),
         (http(403), Code::FailedPrecondition, "AUTHLETE_ACCESS_DENIED"),
         (http(301), Code::FailedPrecondition, "AUTHLETE_MISCONFIGURED"),
@@ -31,7 +30,6 @@ async fn a_definite_failure_is_reported_once_whether_or_not_it_rotates() {
         (http(405), Code::FailedPrecondition, "AUTHLETE_MISCONFIGURED"),
         (action(404, "NOT_FOUND"), Code::NotFound, "TOKEN_NOT_FOUND"),
         (action(403, "FORBIDDEN"), Code::PermissionDenied, "AUTHLETE_FORBIDDEN"),
-        (action(500, "INTERNAL_SERVER_ERROR"), Code::Internal, "AUTHLETE_ERROR"),
         (action(400, "OK"), Code::InvalidArgument, "AUTHLETE_BAD_REQUEST"),
     ];
     let (upstream, server) =
@@ -41,6 +39,7 @@ async fn a_definite_failure_is_reported_once_whether_or_not_it_rotates() {
             let status = assert_error(server.update(request).await, *code, reason);
             assert_eq!(error_metadata(&status, "result_code").as_deref(), Some("A000001"));
             assert_has(status.message(), "the reason");
+            assert_eq!(error_metadata(&status, "may_be_applied"), None);
         }
     }
     assert_eq!(upstream.count(), rows.len() * 2);

@@ -13,6 +13,7 @@ mod create;
 mod credentials;
 mod deadlines;
 mod delete;
+mod doubt;
 mod errors;
 mod evidence;
 mod identity;

@@ -149,12 +149,10 @@ fn assert_documented(status: &Status, repeatable: bool) {
         (Code::InvalidArgument, "AUTHLETE_BAD_REQUEST")
         | (Code::PermissionDenied, "AUTHLETE_FORBIDDEN")
         | (Code::NotFound, "TOKEN_NOT_FOUND")
-        | (Code::Internal, "AUTHLETE_ERROR")
         | (Code::FailedPrecondition, "AUTHLETE_ACCESS_DENIED" | "AUTHLETE_MISCONFIGURED")
         | (Code::ResourceExhausted, "RATE_LIMITED") => true,
-        (Code::Unavailable, "AUTHLETE_UNAVAILABLE") | (Code::Internal, "AUTHLETE_BAD_RESPONSE") => {
-            repeatable
-        }
+        (Code::Unavailable, "AUTHLETE_UNAVAILABLE")
+        | (Code::Internal, "AUTHLETE_BAD_RESPONSE" | "AUTHLETE_ERROR") => repeatable,
         (Code::Unknown, "OUTCOME_UNKNOWN") | (Code::Internal, "NOT_APPLIED") => !repeatable,
         _ => false,
     };

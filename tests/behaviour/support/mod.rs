@@ -89,6 +89,14 @@ pub fn reason(status: &Status) -> String {
     status.get_details_error_info().map(|info| info.reason).unwrap_or_default()
 }
 
+/// The reasons of a response's warnings.
+pub fn warnings(response: &Value) -> Vec<&str> {
+    let warnings = response["warnings"].as_array().into_iter().flatten();
+    warnings
+        .map(|warning| warning["reason"].as_str().unwrap().trim_start_matches("WARNING_REASON_"))
+        .collect()
+}
+
 pub fn retry_delay(status: &Status) -> Duration {
     status.get_details_retry_info().and_then(|info| info.retry_delay).expect("RetryInfo")
 }
