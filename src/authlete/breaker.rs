@@ -89,7 +89,7 @@ impl Client {
         let request =
             Request::update(wire::Update { access_token: Some(&token), ..Default::default() })?;
         if let Some(wait) = self.holds.get(request.rules.method).remaining() {
-            return Err(Kind::RateLimited(Some(wait)).into());
+            return Err(Error::held(wait));
         }
         let request_id = HeaderValue::from_static("authlete-grpc-probe");
         let mut exchange = Exchange::new(Instant::now() + timeout, request_id, Span::default());

@@ -18,9 +18,8 @@ pub enum Kind {
     AccessDenied,
     #[error("this server's settings do not lead to Authlete's token API")]
     Misconfigured,
-    /// Holds the wait that Authlete asked for, if it named one.
     #[error("Authlete's rate limit was reached")]
-    RateLimited(Option<Duration>),
+    RateLimited,
     #[error("cannot connect to Authlete")]
     Unreachable,
     #[error("TLS with Authlete failed")]
@@ -71,9 +70,19 @@ pub struct Error {
     detail: Option<String>,
     /// The advice, if the request may have been applied and must not be repeated.
     pub recovery: Option<&'static str>,
+    /// The wait that Authlete asked for, if it named one.
+    pub wait: Option<Duration>,
 }
 
 impl Error {
+    pub(super) fn held(wait: Duration) -> Self {
+        Self::from(Kind::RateLimited).with_wait(Some(wait))
+    }
+
+    pub(super) fn with_wait(self, wait: Option<Duration>) -> Self {
+        Self { wait, ..self }
+    }
+
     pub(super) fn new(kind: Kind, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..kind.into() }
     }
@@ -81,7 +90,7 @@ impl Error {
 
 impl From<Kind> for Error {
     fn from(kind: Kind) -> Self {
-        Self { kind, detail: None, recovery: None }
+        Self { kind, detail: None, recovery: None, wait: None }
     }
 }
 

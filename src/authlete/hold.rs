@@ -1,27 +1,11 @@
-//! Authlete's orders to wait.
+//! Holds back the calls to an endpoint whose rate limit was reached.
 
 use std::{
     sync::{Mutex, PoisonError},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
-use http::HeaderMap;
 use tokio::time::Instant;
-
-/// Some proxies put an epoch time where seconds belong.
-const MAX_WAIT: Duration = Duration::from_secs(300);
-
-/// The wait that the headers of a 429 ask for.
-pub fn requested_wait(headers: &HeaderMap) -> Option<Duration> {
-    ["retry-after", "ratelimit-reset"].into_iter().find_map(|name| {
-        let value = headers.get(name)?.to_str().ok()?.trim();
-        let seconds = value.parse::<f64>().ok().or_else(|| {
-            let date = httpdate::parse_http_date(value).ok()?;
-            Some(date.duration_since(SystemTime::now()).unwrap_or_default().as_secs_f64())
-        })?;
-        (seconds >= 0.0).then(|| Duration::from_secs_f64(seconds.min(MAX_WAIT.as_secs_f64())))
-    })
-}
 
 /// The time before which nothing is sent to one endpoint.
 #[derive(Default)]

@@ -17,6 +17,7 @@ mod rules;
 mod scrub;
 mod send;
 mod transport;
+mod wait;
 pub mod wire;
 
 use std::{sync::Arc, time::Duration};

@@ -1,6 +1,9 @@
 //! Receives a reply. One that arrived whole is kept, however it ends.
 
-use std::{borrow::Cow, time::Duration};
+use std::{
+    borrow::Cow,
+    time::{Duration, SystemTime},
+};
 
 use http::{StatusCode, header::CONTENT_ENCODING};
 use tokio::time::timeout;
@@ -8,7 +11,7 @@ use tokio::time::timeout;
 use super::{
     Error, Kind, Object,
     encoding::{self, MAX_REPLY_BYTES},
-    hold,
+    wait,
 };
 
 /// The silence after which a body that is whole is no longer expected to end.
@@ -16,7 +19,7 @@ const STALL: Duration = Duration::from_millis(500);
 
 pub struct Reply {
     pub status: StatusCode,
-    /// The wait that a 429 asks for.
+    /// The wait that a failure asks for.
     pub wait: Option<Duration>,
     pub encoding: String,
     pub body: Vec<u8>,
@@ -29,12 +32,13 @@ impl Reply {
         received: &mut Option<Self>,
     ) -> Result<(), Error> {
         let (status, headers) = (response.status(), response.headers());
-        let throttled = status == StatusCode::TOO_MANY_REQUESTS;
         let encodings =
             headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
         let reply = received.insert(Self {
             status,
-            wait: throttled.then(|| hold::requested_wait(headers)).flatten(),
+            wait: (!status.is_success())
+                .then(|| wait::requested(status, headers, SystemTime::now()))
+                .flatten(),
             encoding: encodings.collect::<Vec<_>>().join(","),
             body: Vec::new(),
         });

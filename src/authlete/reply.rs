@@ -42,7 +42,7 @@ impl Reply {
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
         }
-        Err(Error::new(kind, detail))
+        Err(Error::new(kind, detail).with_wait(self.wait))
     }
 
     fn failure(
@@ -68,7 +68,7 @@ impl Reply {
             (_, 401) => Kind::Unauthorized,
             (_, 403) => Kind::AccessDenied,
             (_, 404) if may_be_absent => Kind::NotFound,
-            (_, 429) => Kind::RateLimited(self.wait),
+            (_, 429) => Kind::RateLimited,
             (_, 408 | 500..) => Kind::Interrupted,
             (_, 300..) => Kind::Misconfigured,
             _ => Kind::BadResponse,

@@ -42,6 +42,11 @@ impl<'a> Retries<'a> {
         longest: Duration,
     ) -> Option<Duration> {
         let pause = self.backoff.get_or_insert_with(|| BACKOFF.build()).next()?;
+        // A 429 is waited out as a hold, which spreads the calls that it releases.
+        let pause = error
+            .wait
+            .filter(|_| error.kind != Kind::RateLimited)
+            .map_or(pause, |wait| wait.max(pause));
         self.left = self.left.checked_sub(1)?;
         (is_worth_retrying(error) && pause.max(held) < longest && self.budget.withdraw())
             .then_some(pause)
@@ -49,10 +54,8 @@ impl<'a> Retries<'a> {
 }
 
 fn is_worth_retrying(error: &Error) -> bool {
-    let passing = matches!(
-        error.kind,
-        Kind::Unreachable | Kind::Tls | Kind::Interrupted | Kind::RateLimited(_)
-    );
+    let passing =
+        matches!(error.kind, Kind::Unreachable | Kind::Tls | Kind::Interrupted | Kind::RateLimited);
     passing && error.recovery.is_none()
 }
 
@@ -88,6 +91,17 @@ mod tests {
             assert!((least - 1..=least * 2).contains(&pause.as_millis()), "{pause:?}");
         }
         assert_eq!(retries.pause_after(&error, Duration::ZERO, HOUR), None);
+    }
+
+    #[test]
+    fn a_wait_that_was_asked_for_is_the_least_pause() {
+        let (budget, second) = (budget(), Duration::from_secs(1));
+        let error = Error::from(Kind::Interrupted).with_wait(Some(second));
+        assert_eq!(
+            Retries::new(3, &budget).pause_after(&error, Duration::ZERO, HOUR),
+            Some(second)
+        );
+        assert_eq!(Retries::new(3, &budget).pause_after(&error, Duration::ZERO, second), None);
     }
 
     #[test]

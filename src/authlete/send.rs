@@ -49,23 +49,23 @@ impl Client {
     }
 
     /// Returns once an attempt may start, or says why none may.
-    async fn wait_for_turn(&self, request: &Request, exchange: &Exchange) -> Result<(), Kind> {
+    async fn wait_for_turn(&self, request: &Request, exchange: &Exchange) -> Result<(), Error> {
         loop {
             if exchange.gone.is_cancelled() {
-                return Err(Kind::Abandoned);
+                return Err(Kind::Abandoned.into());
             } else if exchange.time_left().is_zero() {
-                return Err(Kind::Deadline);
+                return Err(Kind::Deadline.into());
             } else if self.cutoff.is_cancelled() {
-                return Err(Kind::Stopping);
+                return Err(Kind::Stopping.into());
             } else if self.breaker.is_open() {
-                return Err(Kind::BreakerOpen);
+                return Err(Kind::BreakerOpen.into());
             }
             let Some(wait) = self.holds.get(request.rules.method).remaining() else {
                 return Ok(());
             };
             let slack = longest_wait(request, exchange)
                 .checked_sub(wait)
-                .ok_or(Kind::RateLimited(Some(wait)))?;
+                .ok_or_else(|| Error::held(wait))?;
             self.pause(wait + HOLD_JITTER.min(slack / 2).mul_f32(fastrand::f32()), exchange).await;
         }
     }
@@ -92,8 +92,9 @@ impl Client {
         self.metrics.time_attempt(request.rules.method, started.elapsed());
         let failure = result.as_ref().err().map(|error| error.kind);
         self.breaker.record(failure.is_some_and(Kind::suggests_outage));
-        if let Some(Kind::RateLimited(Some(wait))) = failure {
-            self.holds.get(request.rules.method).extend(wait);
+        // Any other wait binds this call alone: one gateway's 503 must not stop them all.
+        if let Err(Error { kind: Kind::RateLimited, wait: Some(wait), .. }) = &result {
+            self.holds.get(request.rules.method).extend(*wait);
         }
         if let Some(kind) = failure {
             span.fail(kind);

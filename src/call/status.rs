@@ -87,9 +87,10 @@ impl Failure {
         };
         let retry_after = match &error {
             Error::Overloaded => Some(OVERLOAD_WAIT),
-            Error::Authlete(authlete::Error { kind: Kind::RateLimited(wait), .. }) => {
+            Error::Authlete(authlete::Error { kind: Kind::RateLimited, wait, .. }) => {
                 Some(wait.unwrap_or(RATE_LIMIT_WAIT))
             }
+            Error::Authlete(error) if code == Code::Unavailable => error.wait,
             _ => None,
         };
         let violations = match error {
@@ -153,7 +154,7 @@ fn from_authlete(error: &authlete::Error) -> (Code, Reason, String) {
             (Code::FailedPrecondition, Reason::AuthleteAccessDenied)
         }
         Kind::Misconfigured => (Code::FailedPrecondition, Reason::AuthleteMisconfigured),
-        Kind::RateLimited(_) => (Code::ResourceExhausted, Reason::RateLimited),
+        Kind::RateLimited => (Code::ResourceExhausted, Reason::RateLimited),
         Kind::Unreachable | Kind::Tls | Kind::BreakerOpen | Kind::Interrupted => {
             (Code::Unavailable, Reason::AuthleteUnavailable)
         }

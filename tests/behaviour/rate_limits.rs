@@ -1,6 +1,6 @@
 //! Authlete's 429s.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde_json::json;
 
@@ -25,25 +25,34 @@ async fn the_wait_is_sat_out() {
 
 #[tokio::test]
 async fn a_wait_past_the_deadline_is_handed_to_the_caller_clamped() {
-    let date = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(200));
-    let cases = [
-        (throttled().header("retry-after", "120"), 120..=120),
-        (throttled().header("retry-after", &date), 100..=200),
-        (throttled().header("retry-after", "soon").header("ratelimit-reset", "90"), 90..=90),
-        (
-            throttled().header("retry-after", "-5").header("ratelimit-reset", "1893456000"),
-            300..=300,
-        ),
-        (throttled().header("retry-after", "1e999"), 300..=300),
-    ];
-    for (reply, seconds) in cases {
-        let (upstream, server) = scripted([reply]).await;
+    for (asked, seconds) in [("120", 120), ("86400", 300)] {
+        let (upstream, server) = scripted([throttled().header("retry-after", asked)]).await;
         let status =
             assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
-        assert!(seconds.contains(&retry_delay(&status).as_secs()), "{:?}", retry_delay(&status));
+        assert_eq!(retry_delay(&status).as_secs(), seconds);
         assert_eq!(error_metadata(&status, "result_code").as_deref(), Some("A001311"));
         assert_eq!(upstream.count(), 1);
     }
+}
+
+#[tokio::test]
+async fn an_epoch_time_is_waited_for_as_a_time() {
+    let soon = (now_millis() / 1000 + 2).to_string();
+    let (_upstream, server) =
+        scripted([throttled().header("retry-after", &soon), Step::ok()]).await;
+    server.update(update()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_503_that_names_a_wait_binds_its_own_call_alone() {
+    let unavailable = |seconds| Step::status(503).header("retry-after", seconds);
+    let (upstream, server) = scripted([unavailable("200"), unavailable("1"), Step::ok()]).await;
+    let status =
+        assert_error(server.update(update()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+    assert_eq!(retry_delay(&status).as_secs(), 200);
+    server.update(update()).await.unwrap();
+    let seen = upstream.seen();
+    assert!(seen[2].at - seen[1].at >= Duration::from_secs(1));
 }
 
 #[tokio::test]
