@@ -3,12 +3,16 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
 
+use super::scrub::SHARED_RUN;
+
 #[derive(PartialEq)]
 pub struct Credential {
     pub(super) header: HeaderValue,
     secret: String,
     /// The secret as it appears in the header.
     encoded: String,
+    /// The runs of both forms that the scrubber would hide, sorted.
+    runs: Vec<u64>,
 }
 
 impl Credential {
@@ -30,11 +34,25 @@ impl Credential {
         let mut header =
             HeaderValue::try_from(format!("{scheme} {encoded}")).map_err(|_| ODD_CHARACTER)?;
         header.set_sensitive(true);
-        Ok(Self { header, secret: secret.into(), encoded })
+        let mut runs: Vec<_> = runs_of(secret).chain(runs_of(&encoded)).collect();
+        runs.sort_unstable();
+        runs.dedup();
+        Ok(Self { header, secret: secret.into(), encoded, runs })
+    }
+
+    /// Whether `text` has the secret or a part of it. This is quick enough for
+    /// every success, as the scrubber is not.
+    pub(super) fn is_quoted_in(&self, text: &str) -> bool {
+        runs_of(text).any(|run| self.runs.binary_search(&run).is_ok())
+            || (self.secret.len() < SHARED_RUN && text.contains(&self.secret))
     }
 
     /// The forms in which a reply could quote the secret.
     pub(super) fn forms(&self) -> [&str; 2] {
         [&self.secret, &self.encoded]
     }
+}
+
+fn runs_of(text: &str) -> impl Iterator<Item = u64> {
+    text.as_bytes().array_windows::<SHARED_RUN>().map(|run| u64::from_ne_bytes(*run))
 }

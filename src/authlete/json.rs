@@ -42,6 +42,15 @@ impl<'a> Object<'a> {
         self.get(name).is_some()
     }
 
+    /// The JSON of a member, as it came.
+    pub fn raw(&self, name: &str) -> &'a str {
+        self.get(name).map_or("", RawValue::get)
+    }
+
+    pub fn set(&mut self, name: &'a str, value: &'a RawValue) {
+        self.0.push((Name(name.into()), value));
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use serde_json::value::to_raw_value;
+
 use super::{
     Credential, Error, Kind, Object, Request, code, receive::Reply, rules::Absence, scrub::Secrets,
 };
@@ -33,7 +35,20 @@ impl Reply {
         *result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
-        let Some(kind) = failure else { return Ok(read(&body)) };
+        let Some(kind) = failure else {
+            // The caller may see the rest of its own token, but never our credential.
+            let scrubbed = ["resultCode", "resultMessage"].map(|name| {
+                let raw = body.raw(name);
+                let suspect = credential.is_quoted_in(raw) || raw.contains('\\');
+                let text = suspect
+                    .then(|| body.text(name))?
+                    .filter(|text| credential.is_quoted_in(text))?;
+                Some((name, to_raw_value(&scrub(&text)).ok()?))
+            });
+            let mut body = body;
+            scrubbed.iter().flatten().for_each(|(name, value)| body.set(name, value));
+            return Ok(read(&body));
+        };
         let mut detail = format!("HTTP {}", self.status.as_u16());
         if kind == Kind::BadResponse {
             detail +=

@@ -14,7 +14,7 @@ const MAX_MESSAGE_BYTES: usize = 400;
 
 /// A word is hidden if it shares this many bytes in a row with a secret, which
 /// catches a secret that is quoted in part.
-const SHARED_RUN: usize = 8;
+pub const SHARED_RUN: usize = 8;
 
 /// A secret shorter than this is matched only as a whole word, or a property
 /// value of `1` would blot out most of a message.

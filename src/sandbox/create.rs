@@ -70,12 +70,12 @@ pub fn create(api: &Api, request: Request) -> Reply {
     if !store.make_room() {
         return Err(Failure::Action(
             "FORBIDDEN",
-            "The sandbox is full. Revoke tokens, or restart it.",
+            "The stand-in is full. Revoke tokens, or restart it.",
         ));
     }
     let reply = json!({
         "resultCode": "A109001",
-        "resultMessage": "[A109001] The sandbox created a token.",
+        "resultMessage": "[A109001] The stand-in created a token.",
         "action": "OK",
         "accessToken": value,
         "refreshToken": refresh_value,
@@ -112,7 +112,7 @@ fn check(request: &Request, v3: bool) -> Result<(), &'static str> {
         _ => request.client_id == Some(CLIENT_ID),
     };
     if !known_client {
-        return Err("There is no such client. The sandbox has one, with the id 2000.");
+        return Err("There is no such client. The only one has the id 2000.");
     }
     let subject = request.subject.as_deref().unwrap_or_default();
     if needs_subject && !(subject.is_ascii() && (1..=100).contains(&subject.len())) {

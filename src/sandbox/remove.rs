@@ -32,7 +32,7 @@ pub fn revoke(api: &Api, request: Request) -> Reply {
     }?;
     Ok(Success(json!({
         "resultCode": "A312001",
-        "resultMessage": format!("[A312001] The sandbox revoked {count}."),
+        "resultMessage": format!("[A312001] The stand-in revoked {count}."),
         "count": count,
     })))
 }

@@ -1,4 +1,6 @@
 //! The sandbox's replies. Only published result codes look like Authlete's.
+//!
+//! No message has the word "sandbox": it is the credential, which gets scrubbed.
 
 use axum::{
     Json,

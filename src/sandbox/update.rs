@@ -53,7 +53,7 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
     }
     let reply = json!({
         "resultCode": "A135001",
-        "resultMessage": "[A135001] The sandbox updated the token.",
+        "resultMessage": "[A135001] The stand-in updated the token.",
         "action": "OK",
         "accessToken": new_value.or(old_value),
         "tokenType": token.token_type(),

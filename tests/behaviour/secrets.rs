@@ -128,3 +128,28 @@ async fn no_secret_reaches_a_log_a_status_a_metric_or_a_span() {
         assert_eq!(written.lines().find(|line| line.contains(marker)), None);
     }
 }
+
+#[tokio::test]
+async fn a_success_is_scrubbed_of_the_credential_and_otherwise_left_as_it_is() {
+    let cases = [
+        (r#""Done for Bearer ZZcredential/1.""#, "Done for Bearer [redacted]"),
+        (r#""Done for ZZcreden...""#, "Done for [redacted]"),
+        (r#""Done for ZZcre\u0064entia\u006c\/1""#, "Done for [redacted]"),
+        (r#""Done:\n100% of authorization_code_grant""#, "Done:\n100% of authorization_code_grant"),
+    ];
+    let reply = |quote| {
+        format!(
+            r#"{{"action":"OK","accessToken":"new","resultCode":{quote},"resultMessage":{quote}}}"#
+        )
+    };
+    let upstream = Upstream::script(cases.map(|(quote, _)| Step::bytes(200, reply(quote)))).await;
+    let server = Setup::v3(&upstream.url)
+        .env("AUTHLETE_SERVICE_ACCESSTOKEN", "ZZcredential/1")
+        .start()
+        .await;
+    let calls = [("Update", rotation()), ("Create", creation())];
+    for ((_, shown), (method, request)) in cases.into_iter().zip(calls.iter().cycle()) {
+        let response = server.call(method, request.clone()).await.unwrap();
+        assert_eq!([&response["resultCode"], &response["resultMessage"]], [shown; 2]);
+    }
+}
