@@ -3,7 +3,6 @@
 mod convert;
 mod create;
 mod delete;
-mod expiry;
 mod list;
 mod revoke;
 mod update;

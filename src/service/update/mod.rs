@@ -1,13 +1,20 @@
 //! `TokenService.Update`.
 
+mod expiry;
+mod translate;
+
 use std::collections::HashSet;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-use super::{Call, Error, Operation, Violations, convert, expiry::Expiry, warning};
+use self::{
+    expiry::Expiry,
+    translate::{read, translate},
+};
+use super::{Call, Error, Operation, Violations, warning};
 use crate::{
     access::{Change, Demand, Lifetime},
-    authlete::{Client, Object, Request, wire},
+    authlete::{Client, Request},
     method::Method,
     telemetry::{Audit, Fingerprint},
 };
@@ -131,86 +138,11 @@ fn selectors(request: &TokenUpdateRequest) -> [&str; 5] {
     ]
 }
 
-fn given(selector: &Option<String>) -> Option<&str> {
-    selector.as_deref().filter(|text| !text.is_empty())
-}
-
 fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
     [
         Expiry::access(request.access_token_expires_at, request.access_token_expires_in),
         Expiry::refresh(request.refresh_token_expires_at, request.refresh_token_expires_in),
     ]
-}
-
-/// Names every field, with no `..`, so that a new one cannot go unsent.
-fn translate(request: &TokenUpdateRequest, now: i64) -> wire::Update<'_> {
-    let TokenUpdateRequest {
-        access_token,
-        access_token_hash,
-        refresh_token,
-        refresh_token_hash,
-        token_id,
-        access_token_expires_at,
-        refresh_token_expires_at,
-        scopes,
-        properties,
-        authorization_details,
-        access_token_expires_at_updated_on_scope_update,
-        refresh_token_expires_at_updated_on_scope_update,
-        access_token_persistent,
-        access_token_value_updated,
-        certificate_thumbprint,
-        dpop_key_thumbprint,
-        for_external_attachment,
-        access_token_expires_in,
-        refresh_token_expires_in,
-        validate_only: _,
-    } = request;
-    wire::Update {
-        access_token: given(access_token),
-        access_token_hash: given(access_token_hash),
-        refresh_token: given(refresh_token),
-        refresh_token_hash: given(refresh_token_hash),
-        token_id: given(token_id),
-        access_token_expires_at: Expiry::access(*access_token_expires_at, *access_token_expires_in)
-            .resolve(now),
-        refresh_token_expires_at: Expiry::refresh(
-            *refresh_token_expires_at,
-            *refresh_token_expires_in,
-        )
-        .resolve(now),
-        scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
-        properties: properties
-            .as_ref()
-            .map(|properties| convert::wire_properties(&properties.values)),
-        authorization_details: authorization_details.as_ref().map(convert::wire_details),
-        access_token_expires_at_updated_on_scope_update:
-            *access_token_expires_at_updated_on_scope_update,
-        refresh_token_expires_at_updated_on_scope_update:
-            *refresh_token_expires_at_updated_on_scope_update,
-        access_token_persistent: *access_token_persistent,
-        access_token_value_updated: *access_token_value_updated,
-        certificate_thumbprint: certificate_thumbprint.as_deref(),
-        dpop_key_thumbprint: dpop_key_thumbprint.as_deref(),
-        for_external_attachment: *for_external_attachment,
-    }
-}
-
-fn read(reply: &Object) -> TokenUpdateResponse {
-    TokenUpdateResponse {
-        result_code: reply.text("resultCode").unwrap_or_default(),
-        result_message: reply.text("resultMessage").unwrap_or_default(),
-        access_token: reply.text("accessToken").unwrap_or_default(),
-        token_type: reply.text("tokenType").unwrap_or_default(),
-        access_token_expires_at: reply.integer("accessTokenExpiresAt").unwrap_or_default(),
-        refresh_token_expires_at: reply.integer("refreshTokenExpiresAt").unwrap_or_default(),
-        scopes: reply.texts("scopes"),
-        properties: convert::read_properties(reply),
-        authorization_details: convert::read_details(reply),
-        for_external_attachment: reply.flag("forExternalAttachment").unwrap_or_default(),
-        token_id: reply.text("tokenId").unwrap_or_default(),
-        ..Default::default()
-    }
 }
 
 /// The requested scopes that were not granted, each once.

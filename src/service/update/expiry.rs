@@ -2,8 +2,7 @@
 
 use prost_types::Duration;
 
-use super::validate::LATEST_EXPIRY;
-use crate::{access::Lifetime, call::Violations};
+use crate::{access::Lifetime, call::Violations, service::validate::LATEST_EXPIRY};
 
 /// As milliseconds these lie between 1970 and 1973; as seconds, from 2001 on.
 const SECONDS: std::ops::Range<i64> = 1_000_000_000..100_000_000_000;
