@@ -33,6 +33,7 @@ mod sandbox;
 mod secrets;
 mod settings;
 mod shutdown;
+mod slips;
 mod support;
 mod tls;
 mod traces;

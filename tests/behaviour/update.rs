@@ -92,7 +92,7 @@ async fn the_whole_reply_comes_back_with_the_scopes_that_were_dropped() {
     let (_upstream, server) =
         scripted([Step::json(200, with(fields.clone(), json!({"action": "OK"})))]).await;
     let response = server
-        .update(json!({"accessToken": "t", "scopes": {"values": ["c", "a", "b", "c"]}}))
+        .update(json!({"accessToken": "t", "scopes": {"values": ["c", "a", "b", "c", "z"]}}))
         .await;
     assert_eq!(response.unwrap(), with(fields, json!({"ignoredScopes": ["c", "b"]})));
 }

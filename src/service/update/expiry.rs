@@ -1,8 +1,13 @@
 //! An expiry, given as a time or as a duration.
 
+use authlete_grpc::v1::{Warning, WarningReason};
 use prost_types::Duration;
 
-use crate::{access::Lifetime, call::Violations, service::validate::LATEST_EXPIRY};
+use crate::{
+    access::Lifetime,
+    call::Violations,
+    service::{validate::LATEST_EXPIRY, warning},
+};
 
 /// As milliseconds these lie between 1970 and 1973; as seconds, from 2001 on.
 const SECONDS: std::ops::Range<i64> = 1_000_000_000..100_000_000_000;
@@ -31,6 +36,17 @@ impl Expiry {
     pub fn lifetime(&self, now: i64) -> Option<Lifetime> {
         let field = if self.after.1.is_some() { self.after.0 } else { self.at.0 };
         self.resolve(now).filter(|at| *at > 0).map(|at| Lifetime::Millis(field, at - now))
+    }
+
+    /// A time that is over is still sent: `1` is how callers end a token now.
+    pub fn warning(&self, now: i64) -> Option<Warning> {
+        let ((at_field, at), (after_field, _)) = (self.at, self.after);
+        at.filter(|at| (1..=now).contains(at)).map(|_| {
+            let message = format!(
+                "{at_field} is a time that is over, in milliseconds since 1970; for a time from now, set {after_field}"
+            );
+            warning::new(WarningReason::ExpiryInThePast, message)
+        })
     }
 
     pub fn validate(&self, now: i64, violations: &mut Violations) {

@@ -1,9 +1,8 @@
 //! `TokenService.Update`.
 
 mod expiry;
+mod review;
 mod translate;
-
-use std::collections::HashSet;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
@@ -103,24 +102,36 @@ impl Operation for TokenUpdateRequest {
     }
 
     async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
-        if self.validate_only {
-            return Ok(TokenUpdateResponse::default());
-        }
-        let rotates = self.access_token_value_updated();
-        let requested = self.scopes.as_ref().map_or(&[][..], |scopes| &scopes.values);
-        let request = Request::update(translate(self, call.now))?;
-        let mut response = authlete.send(&request, &mut call.exchange, read).await?;
-        response.ignored_scopes = ignored(requested, &response.scopes);
-        if rotates {
-            if selectors(self).contains(&response.access_token.as_str()) {
-                return Err(Error::NotApplied("the rotation returned the value that was sent"));
-            }
-            call.audit.new_token = Fingerprint::of(&response.access_token);
-        }
+        let warnings = review::slips(self, call.now);
+        let mut response = match self.validate_only {
+            true => TokenUpdateResponse::default(),
+            false => apply(self, authlete, call).await?,
+        };
+        response.warnings.splice(..0, warnings);
         response.warnings.extend(warning::doubt(call));
         call.audit.warnings = warning::reasons(&response.warnings);
         Ok(response)
     }
+}
+
+async fn apply(
+    request: &TokenUpdateRequest,
+    authlete: &Client,
+    call: &mut Call,
+) -> Result<TokenUpdateResponse, Error> {
+    let update = Request::update(translate(request, call.now))?;
+    let mut token = authlete.send(&update, &mut call.exchange, read).await?;
+    if request.access_token_value_updated() {
+        if selectors(request).contains(&token.access_token.as_str()) {
+            return Err(Error::NotApplied("the rotation returned the value that was sent"));
+        }
+        call.audit.new_token = Fingerprint::of(&token.access_token);
+    }
+    if let Some(scopes) = &request.scopes {
+        token.ignored_scopes = review::ignored(&scopes.values, &token.scopes);
+    }
+    token.warnings.extend(review::leftovers(request, &token));
+    Ok(token)
 }
 
 /// The identifier that Authlete will go by.
@@ -143,13 +154,4 @@ fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
         Expiry::access(request.access_token_expires_at, request.access_token_expires_in),
         Expiry::refresh(request.refresh_token_expires_at, request.refresh_token_expires_in),
     ]
-}
-
-/// The requested scopes that were not granted, each once.
-fn ignored(requested: &[String], granted: &[String]) -> Vec<String> {
-    if requested.is_empty() || requested == granted {
-        return Vec::new();
-    }
-    let mut seen: HashSet<&String> = granted.iter().collect();
-    requested.iter().filter(|scope| seen.insert(scope)).cloned().collect()
 }

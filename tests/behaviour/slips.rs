@@ -1,0 +1,51 @@
+//! Requests that are accepted, but are likely not what their caller meant.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_slip_is_sent_as_it_is_and_pointed_out() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let cases = [
+        (json!({}), "NO_CHANGE", r#""scopes": {}"#),
+        (
+            json!({"accessTokenExpiresAt": 0, "accessTokenValueUpdated": false}),
+            "NO_CHANGE",
+            "no change",
+        ),
+        (json!({"accessTokenExpiresAtUpdatedOnScopeUpdate": true}), "NO_CHANGE", "no change"),
+        (json!({"accessTokenExpiresAt": 3600}), "EXPIRY_IN_THE_PAST", "access_token_expires_in"),
+        (
+            json!({"refreshTokenExpiresAt": now_millis() - 1}),
+            "EXPIRY_IN_THE_PAST",
+            "refresh_token_expires_in",
+        ),
+    ];
+    for (index, (fields, reason, mend)) in cases.into_iter().enumerate() {
+        let request = with(json!({"accessToken": "t"}), fields);
+        let response = server.update(request.clone()).await.unwrap();
+        assert_eq!(warnings(&response), [reason]);
+        assert_has(response["warnings"][0]["message"].as_str().unwrap(), mend);
+        assert_eq!(upstream.last().json(), request);
+        assert_eq!(server.audit(index).await["warnings"], reason);
+    }
+    let trial = server.update(json!({"accessToken": "t", "validateOnly": true})).await.unwrap();
+    assert_eq!(warnings(&trial), ["NO_CHANGE"]);
+}
+
+#[tokio::test]
+async fn what_a_whole_set_left_out_and_the_token_still_has_is_pointed_out() {
+    let token = json!({"action": "OK", "scopes": ["admin", "email"], "properties": [{"key": "k"}]});
+    let (_upstream, server) = scripted([Step::json(200, token)]).await;
+    let cases: [(_, &[_]); 4] = [
+        (json!({"scopes": {}}), &["NOT_APPLIED"]),
+        (json!({"properties": {"values": [{"key": "other"}]}}), &["NOT_APPLIED"]),
+        (json!({"scopes": {"values": ["email", "dropped", "admin"]}}), &[]),
+        (json!({"accessTokenExpiresIn": "60s"}), &[]),
+    ];
+    for (fields, expected) in cases {
+        let response = server.update(with(json!({"accessToken": "t"}), fields)).await.unwrap();
+        assert_eq!(warnings(&response), expected);
+    }
+}
