@@ -18,6 +18,8 @@ pub enum Error {
     Unidentified(Unidentified),
     Denied(Denial),
     Authlete(authlete::Error),
+    /// There is no such token, and its identifier shows this slip.
+    Mispasted(authlete::Error, &'static str),
     /// Authlete said OK, but its reply shows this.
     NotApplied(&'static str),
 }

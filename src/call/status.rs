@@ -80,6 +80,11 @@ impl Failure {
             Error::Denied(denial) => {
                 (Code::PermissionDenied, Reason::PolicyDenied, denial.to_string())
             }
+            Error::Mispasted(cause, hint) => (
+                Code::NotFound,
+                Reason::TokenNotFound,
+                format!("check the identifier: {hint}. {cause}"),
+            ),
             Error::NotApplied(sign) => {
                 (Code::Internal, Reason::NotApplied, format!("Authlete said OK, but {sign}"))
             }

@@ -18,8 +18,11 @@ impl Operation for TokenCreateRequest {
     const METHOD: Method = Method::Create;
     type Response = TokenCreateResponse;
 
+    fn identifier(&self) -> Option<&str> {
+        self.access_token.as_deref()
+    }
+
     fn describe(&self, audit: &mut Audit) {
-        audit.token = Fingerprint::of(self.access_token());
         audit.client = self.client_identifier.clone().or(self.client_id.map(|id| id.to_string()));
         audit.subject.clone_from(&self.subject);
     }

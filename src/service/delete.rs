@@ -2,12 +2,12 @@
 
 use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
 
-use super::{Call, Error, Operation, Violations, validate::has_space_or_control};
+use super::{Call, Error, Operation, Violations, slip, validate::has_space_or_control};
 use crate::{
     access::Demand,
     authlete::{Client, Kind, Request},
     method::Method,
-    telemetry::{Audit, Fingerprint},
+    telemetry::Audit,
 };
 
 const MAX_IDENTIFIER_BYTES: usize = 4096;
@@ -16,9 +16,11 @@ impl Operation for TokenDeleteRequest {
     const METHOD: Method = Method::Delete;
     type Response = TokenDeleteResponse;
 
-    fn describe(&self, audit: &mut Audit) {
-        audit.token = Fingerprint::of(&self.access_token_identifier);
+    fn identifier(&self) -> Option<&str> {
+        Some(&self.access_token_identifier)
     }
+
+    fn describe(&self, _: &mut Audit) {}
 
     fn demand(&self, _: i64) -> Demand<'_> {
         let Self { access_token_identifier: _ } = self;
@@ -44,7 +46,10 @@ impl Operation for TokenDeleteRequest {
         };
         violations.add(
             "access_token_identifier",
-            format_args!("{fault}; send the token's value or its hash"),
+            format_args!(
+                "{fault}; {}",
+                slip::hint(identifier).unwrap_or("send the token's value or its hash")
+            ),
         );
     }
 

@@ -22,6 +22,10 @@ impl Operation for TokenListRequest {
     const METHOD: Method = Method::List;
     type Response = TokenListResponse;
 
+    fn identifier(&self) -> Option<&str> {
+        None
+    }
+
     fn describe(&self, audit: &mut Audit) {
         audit.client.clone_from(&self.client_identifier);
         audit.subject.clone_from(&self.subject);

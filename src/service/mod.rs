@@ -5,6 +5,7 @@ mod create;
 mod delete;
 mod list;
 mod revoke;
+mod slip;
 mod update;
 mod validate;
 mod warning;
@@ -22,10 +23,10 @@ use self::generated::token_service_server::TokenService;
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
 use crate::{
     access::{Access, Caller, Demand},
-    authlete,
+    authlete::{self, Kind},
     call::{Admitted, Call, Error, Violations},
     method::Method,
-    telemetry::Audit,
+    telemetry::{Audit, Fingerprint},
 };
 
 /// What differs from one method to the next. `now` is when the call arrived,
@@ -36,7 +37,10 @@ trait Operation: Sync {
 
     type Response;
 
-    /// Notes which token, or whose, the request is about.
+    /// What names the one token that the request is about.
+    fn identifier(&self) -> Option<&str>;
+
+    /// Notes what the audit line has of the request, besides its token.
     fn describe(&self, audit: &mut Audit);
 
     /// What a policy must allow besides the method. An implementation names
@@ -110,6 +114,7 @@ impl Service {
         call: &mut Call,
     ) -> Result<R::Response, Error> {
         let demand = request.demand(call.now);
+        call.audit.token = request.identifier().and_then(Fingerprint::of);
         request.describe(&mut call.audit);
         call.note(&demand);
 
@@ -118,10 +123,21 @@ impl Service {
         request.validate(call.now, &mut violations);
         violations.into_result()?;
         caller.permit(&demand)?;
-        let response = request.run(&self.authlete, call).await?;
+        let result = request.run(&self.authlete, call).await;
+        let response = result.map_err(|error| explain(error, request.identifier()))?;
         if call.audit.warnings.is_none() {
             call.audit.warnings = warning::reasons(warning::doubt(call).as_slice());
         }
         Ok(response)
+    }
+}
+
+/// Adds the likely slip to "no such token".
+fn explain(error: Error, identifier: Option<&str>) -> Error {
+    match (error, identifier.and_then(slip::hint)) {
+        (Error::Authlete(cause), Some(hint)) if cause.kind == Kind::NotFound => {
+            Error::Mispasted(cause, hint)
+        }
+        (error, _) => error,
     }
 }

@@ -12,23 +12,26 @@ use crate::{
     access::Demand,
     authlete::{Client, Kind, Object, Request, is_no_such_token, wire},
     method::Method,
-    telemetry::{Audit, Fingerprint},
+    telemetry::Audit,
 };
 
 impl Operation for TokenRevokeRequest {
     const METHOD: Method = Method::Revoke;
     type Response = TokenRevokeResponse;
 
+    fn identifier(&self) -> Option<&str> {
+        match self.target.as_ref()? {
+            Target::AccessTokenIdentifier(token) | Target::RefreshTokenIdentifier(token) => {
+                Some(token)
+            }
+            Target::Owner(_) => None,
+        }
+    }
+
     fn describe(&self, audit: &mut Audit) {
-        match &self.target {
-            Some(Target::AccessTokenIdentifier(token) | Target::RefreshTokenIdentifier(token)) => {
-                audit.token = Fingerprint::of(token);
-            }
-            Some(Target::Owner(owner)) => {
-                audit.client.clone_from(&owner.client_identifier);
-                audit.subject.clone_from(&owner.subject);
-            }
-            None => {}
+        if let Some(Target::Owner(owner)) = &self.target {
+            audit.client.clone_from(&owner.client_identifier);
+            audit.subject.clone_from(&owner.subject);
         }
     }
 

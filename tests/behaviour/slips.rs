@@ -49,3 +49,22 @@ async fn what_a_whole_set_left_out_and_the_token_still_has_is_pointed_out() {
         assert_eq!(warnings(&response), expected);
     }
 }
+
+#[tokio::test]
+async fn a_token_that_is_not_found_has_a_hint_if_it_looks_mis_pasted() {
+    let server = Setup::sandbox().start().await;
+    let cases = [
+        ("Update", json!({"accessToken": "Bearer sandbox-token"}), "prefix"),
+        ("Update", json!({"refreshToken": "sandbox-refresh-token\n"}), "line end"),
+        ("Revoke", json!({"accessTokenIdentifier": "'sandbox-token'"}), "quotes"),
+        ("Delete", json!({"accessTokenIdentifier": "eyJhbGci.eyJqdGki.c2ln"}), "`jti`"),
+    ];
+    for (method, request, hint) in cases {
+        let status =
+            assert_error(server.call(method, request).await, Code::NotFound, "TOKEN_NOT_FOUND");
+        assert_has(status.message(), hint);
+        assert!(!status.message().contains("sandbox-") && !status.message().contains("eyJ"));
+    }
+    let plain = server.update(json!({"accessToken": "gone"})).await.unwrap_err();
+    assert!(!plain.message().contains("check the identifier"));
+}

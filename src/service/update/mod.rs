@@ -22,8 +22,11 @@ impl Operation for TokenUpdateRequest {
     const METHOD: Method = Method::Update;
     type Response = TokenUpdateResponse;
 
+    fn identifier(&self) -> Option<&str> {
+        selector(self)
+    }
+
     fn describe(&self, audit: &mut Audit) {
-        audit.token = selector(self).and_then(Fingerprint::of);
         audit.validate_only = self.validate_only;
     }
 
