@@ -43,8 +43,9 @@ pub const UPDATE: Rules = Rules {
 pub const ROTATE: Rules = Rules {
     method: Method::Update,
     effect: Effect::Once(
-        "the token may have been rotated, and its new value lost. To recover, rotate it again by its refresh \
-         token (refresh_token) or its token id (token_id)",
+        "the token may have been rotated, and its new value lost. To recover, find it with List (which must be \
+         on) and rotate it again by its access_token_hash. Rotating by refresh_token or token_id may work too, \
+         but Authlete does not document it",
     ),
     evidence: has_token,
     absence: Absence::Code,

@@ -36,6 +36,9 @@ pub fn create(api: &Api, request: Request) -> Reply {
     check(&request, api.v3).map_err(Failure::bad_request)?;
     let grant_type = request.grant_type.unwrap_or_default();
     let refreshable = !matches!(grant_type.as_str(), "IMPLICIT" | "CLIENT_CREDENTIALS");
+    if !refreshable && given(request.refresh_token.clone()).is_some() {
+        return Err(Failure::bad_request("This grant type gets no refreshToken."));
+    }
     let chosen_or_random = |chosen: Option<String>| given(chosen).map_or_else(random_secret, Ok);
     let value = chosen_or_random(request.access_token)?;
     let refresh_value = refreshable.then(|| chosen_or_random(request.refresh_token)).transpose()?;
@@ -99,10 +102,10 @@ pub fn create(api: &Api, request: Request) -> Reply {
 
 fn check(request: &Request, v3: bool) -> Result<(), &'static str> {
     let needs_subject = match request.grant_type.as_deref() {
-        Some("CLIENT_CREDENTIALS") => false,
+        Some("CLIENT_CREDENTIALS" | "JWT_BEARER") => false,
         Some(
             "AUTHORIZATION_CODE" | "IMPLICIT" | "PASSWORD" | "CIBA" | "DEVICE_CODE"
-            | "TOKEN_EXCHANGE" | "JWT_BEARER",
+            | "TOKEN_EXCHANGE",
         ) => true,
         Some("PRE_AUTHORIZED_CODE") if v3 => true,
         _ => return Err("grantType is missing, or not one that can create a token."),

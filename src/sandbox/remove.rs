@@ -23,10 +23,11 @@ pub struct Request {
 
 pub fn revoke(api: &Api, request: Request) -> Reply {
     let mut store = api.store();
+    let absent = Failure::NoSuchToken("A313301");
     let count = if let Some(identifier) = given(request.access_token_identifier) {
-        remove_one(&mut store, Key::Access, identifier).map(|()| 1)
+        remove_one(&mut store, Key::Access, &identifier).map(|()| 1).ok_or(absent)
     } else if let Some(identifier) = given(request.refresh_token_identifier) {
-        remove_one(&mut store, Key::Refresh, identifier).map(|()| 1)
+        remove_one(&mut store, Key::Refresh, &identifier).map(|()| 1).ok_or(absent)
     } else {
         remove_batch(&mut store, given(request.client_identifier), given(request.subject))
     }?;
@@ -38,18 +39,17 @@ pub fn revoke(api: &Api, request: Request) -> Reply {
 }
 
 pub fn delete(api: &Api, identifier: String) -> Result<(), Failure> {
-    remove_one(&mut api.store(), Key::Access, identifier)
+    let mut store = api.store();
+    remove_one(&mut store, Key::Access, &identifier)
+        .or_else(|| remove_one(&mut store, Key::Refresh, &identifier))
+        .ok_or(Failure::NoSuchToken("A161202"))
 }
 
 /// Removes the token whose value or hash is `identifier`.
-fn remove_one(
-    store: &mut Store,
-    key: fn(String) -> Key,
-    identifier: String,
-) -> Result<(), Failure> {
-    let slot = store.find(&key(hash(&identifier))).or_else(|| store.find(&key(identifier)));
-    let removed = slot.and_then(|slot| store.take(slot)).map(drop);
-    removed.ok_or(Failure::Http(StatusCode::NOT_FOUND, "There is no such token."))
+fn remove_one(store: &mut Store, key: fn(String) -> Key, identifier: &str) -> Option<()> {
+    let slot =
+        store.find(&key(hash(identifier))).or_else(|| store.find(&key(identifier.into())))?;
+    store.take(slot).map(drop)
 }
 
 fn remove_batch(

@@ -20,6 +20,8 @@ pub enum Failure {
     Action(&'static str, &'static str),
     /// This HTTP status and message, with no action.
     Http(StatusCode, &'static str),
+    /// From an operation that has no action, so that only this published code says it.
+    NoSuchToken(&'static str),
 }
 
 pub type Reply = Result<Success, Failure>;
@@ -45,11 +47,14 @@ impl IntoResponse for Success {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let (status, action, message) = match self {
-            Self::Action(action, message) => (StatusCode::OK, Some(action), message),
-            Self::Http(status, message) => (status, None, message),
+        let (status, action, code, message) = match self {
+            Self::Action(action, message) => (StatusCode::OK, Some(action), "SANDBOX", message),
+            Self::Http(status, message) => (status, None, "SANDBOX", message),
+            Self::NoSuchToken(code) => {
+                (StatusCode::NOT_FOUND, None, code, "There is no such token.")
+            }
         };
-        let body = json!({"resultCode": "SANDBOX", "resultMessage": message, "action": action});
+        let body = json!({"resultCode": code, "resultMessage": message, "action": action});
         (status, Success(body)).into_response()
     }
 }

@@ -100,7 +100,7 @@ impl Operation for TokenCreateRequest {
                 let mend = "must be a grant other than REFRESH_TOKEN, such as GRANT_TYPE_CLIENT_CREDENTIALS";
                 violations.add("grant_type", mend);
             }
-            GrantType::ClientCredentials => {}
+            GrantType::ClientCredentials | GrantType::JwtBearer => {}
             _ if self.subject.is_none() => {
                 violations.add("subject", "is required with this grant type; name the user")
             }

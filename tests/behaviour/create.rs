@@ -90,9 +90,14 @@ async fn the_sandbox_makes_a_token_or_says_why_not() {
         server.update(json!({"tokenId": token["tokenId"]})).await.unwrap()["scopes"],
         json!(["email"])
     );
+    server
+        .call("Create", with(creation(), json!({"grantType": "GRANT_TYPE_JWT_BEARER"})))
+        .await
+        .unwrap();
     for fields in [
         json!({"scopes": ["admin"]}),
         json!({"clientId": 1}),
+        json!({"refreshToken": "chosen"}),
         json!({"accessToken": "sandbox-token"}),
     ] {
         assert_error(

@@ -65,3 +65,15 @@ async fn a_retry_that_finds_nothing_succeeds_but_a_web_page_does_not() {
     server.call("Delete", of("t")).await.unwrap();
     assert_error(server.call("Delete", of("t")).await, Code::Internal, "AUTHLETE_BAD_RESPONSE");
 }
+
+#[tokio::test]
+async fn a_refresh_token_names_the_token_too() {
+    let server = Setup::sandbox().start().await;
+    server.call("Delete", of("sandbox-refresh-token")).await.unwrap();
+    let status = assert_error(
+        server.call("Delete", of("sandbox-token")).await,
+        Code::NotFound,
+        "TOKEN_NOT_FOUND",
+    );
+    assert_eq!(error_metadata(&status, "result_code").as_deref(), Some("A161202"));
+}

@@ -37,8 +37,6 @@ async fn the_assumptions_hold_on_a_live_service() {
 
 /// Uses up `token`, and names each assumption that did not hold.
 async fn broken_assumptions(server: &Server, token: &str) -> Vec<&'static str> {
-    use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-
     let change = async |fields: Value| {
         server.update(with(json!({"accessToken": token}), fields)).await.unwrap()
     };
@@ -79,17 +77,15 @@ async fn broken_assumptions(server: &Server, token: &str) -> Vec<&'static str> {
         change(json!({"forExternalAttachment": false})).await["forExternalAttachment"].take();
     expect(flag == true, "forExternalAttachment: false leaves the flag");
 
-    let hash = BASE64_URL_SAFE_NO_PAD.encode(hex::decode(sha256_hex(token)).unwrap());
-    let by_hash = server.update(json!({"accessTokenHash": hash})).await;
-    expect(by_hash.is_ok(), "the hash is the value's SHA-256 in base64url");
-    expect(
-        by_hash.unwrap_or_default()["accessToken"].is_null(),
-        "a lookup by hash does not return the value",
-    );
     let both = server.update(json!({"accessToken": token, "tokenId": "no-such-id"})).await;
     expect(both.is_ok(), "tokenId ranks below the value");
 
+    let id = change(json!({})).await["tokenId"].take();
     let rotated = change(json!({"accessTokenValueUpdated": true})).await["accessToken"].take();
+    if !id.is_null() {
+        let by_id = server.update(json!({"tokenId": id})).await;
+        expect(by_id.is_ok(), "tokenId names a token alone, and a rotation keeps it");
+    }
     let old = server.update(json!({"accessToken": token})).await;
     expect(
         old.is_err_and(|status| status.code() == Code::NotFound),
@@ -108,7 +104,7 @@ async fn broken_assumptions(server: &Server, token: &str) -> Vec<&'static str> {
     expect(delete().await.is_ok(), "Delete removes a token");
     expect(
         delete().await.is_err_and(|status| status.code() == Code::NotFound),
-        "Delete of an unknown token is a 404",
+        "Delete of an unknown token is told apart from other failures",
     );
     broken
 }

@@ -181,7 +181,7 @@ async fn any_reply_ends_in_a_documented_status() {
         match server.call(method, request.clone()).await {
             Ok(response) => {
                 let value = response["accessToken"].as_str().unwrap_or_default();
-                let is_new = !value.trim().is_empty() && value != "the-token";
+                let is_new = !value.trim().is_empty() && request["accessToken"] != value;
                 assert!(*repeatable || is_new, "{method} is OK with no new value: {response}");
                 successes[usize::from(*repeatable)] += 1;
             }

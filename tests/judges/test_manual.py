@@ -47,7 +47,7 @@ def test_every_error_reason_is_explained():
     proto = (ROOT / "proto/authlete/token/v1/error_reason.proto").read_text()
     reasons = set(re.findall(r"ERROR_REASON_(\w+) = [1-9]", proto))
     assert reasons == set(
-        re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/errors.md").read_text(), re.M)
+        re.findall(r"^\| `(?!WARNING_)(\w+)` \|", (ROOT / "docs/errors.md").read_text(), re.M)
     )
 
 
