@@ -16,6 +16,7 @@ mod reload;
 mod sandbox;
 mod server;
 mod service;
+mod store;
 mod telemetry;
 mod text;
 

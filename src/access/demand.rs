@@ -11,6 +11,8 @@ pub enum Change {
     Scopes,
     Expiry,
     Properties,
+    EditScopes,
+    EditProperties,
     Persistent,
     Rotate,
     Binding,
@@ -45,5 +47,15 @@ pub struct Demand<'a> {
     pub changes: Vec<Change>,
     /// The scopes to be put on a token.
     pub scopes: Option<&'a [String]>,
+    pub edits: Edits<'a>,
     pub lifetimes: Vec<Lifetime>,
+}
+
+/// The scopes and the property keys that a request's edits name.
+#[derive(Default)]
+pub struct Edits<'a> {
+    pub add_scopes: &'a [String],
+    pub remove_scopes: &'a [String],
+    pub set_properties: Vec<&'a str>,
+    pub remove_properties: &'a [String],
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 
 pub use self::{
-    demand::{Change, Demand, Lifetime},
+    demand::{Change, Demand, Edits, Lifetime},
     identity::{Peer, Unidentified},
     policy::Policy,
     rules::Denial,

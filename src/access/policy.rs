@@ -35,6 +35,8 @@ struct Entry {
     changes: Vec<Change>,
     #[serde(default)]
     scopes: Vec<Spanned<String>>,
+    #[serde(default)]
+    properties: Vec<Spanned<String>>,
     max_lifetime: Option<Spanned<String>>,
 }
 
@@ -89,6 +91,11 @@ impl Policy {
                 && !stem.contains(|c: char| c == '*' || c.is_whitespace());
             require(valid, scope, "write one scope per string, with `*` only at its end");
         }
+        for key in &entry.properties {
+            let stem = key.get_ref().strip_suffix('*').unwrap_or(key.get_ref());
+            let valid = !key.get_ref().is_empty() && !stem.contains('*');
+            require(valid, key, "write one property key per string, with `*` only at its end");
+        }
         let max_lifetime = entry.max_lifetime.map(|text| {
             let lifetime = humantime::parse_duration(text.get_ref()).unwrap_or(Duration::ZERO);
             require(
@@ -104,6 +111,7 @@ impl Policy {
             methods: entry.methods,
             changes: entry.changes,
             scopes: entry.scopes.into_iter().map(Spanned::into_inner).collect(),
+            properties: entry.properties.into_iter().map(Spanned::into_inner).collect(),
             max_lifetime,
         });
         let is_own =
@@ -179,6 +187,10 @@ mod tests {
             (with_certificate("changes = ['all']"), "line 8: unknown variant `all`"),
             (with_certificate("max_lifetime = '24'"), "line 8: `max_lifetime` must be"),
             (with_certificate("scopes = ['a*b']"), "line 8: write one scope per string"),
+            (
+                with_certificate("properties = ['*.plan']"),
+                "line 8: write one property key per string",
+            ),
             (with_certificate("scopes = ['a"), "line 8:"),
             (entry(""), "line 6: nothing identifies"),
             (entry("key_sha256 = ['MARKER']"), "line 7: `key_sha256` takes a key's SHA-256"),

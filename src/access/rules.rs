@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use humantime::{FormattedDuration, format_duration};
 
-use super::{Change, Demand, Lifetime};
+use super::{Change, Demand, Edits, Lifetime};
 use crate::{method::Method, text::clip};
 
 pub struct Rules {
@@ -12,6 +12,7 @@ pub struct Rules {
     pub methods: Vec<Method>,
     pub changes: Vec<Change>,
     pub scopes: Vec<String>,
+    pub properties: Vec<String>,
     pub max_lifetime: Option<Duration>,
 }
 
@@ -25,6 +26,8 @@ pub enum Denial {
     Change(Change),
     #[strum(to_string = "the caller's `scopes` rule does not cover the scope `{0}`")]
     Scope(String),
+    #[strum(to_string = "the caller's `properties` rule does not cover the key `{0}`")]
+    Property(String),
     #[strum(to_string = "{0} goes past the caller's `max_lifetime` of {1}")]
     TooLong(&'static str, FormattedDuration),
     #[strum(
@@ -46,8 +49,16 @@ impl Rules {
         if let Some(change) = demand.changes.iter().find(|change| !self.changes.contains(change)) {
             return Err(Denial::Change(*change));
         }
-        if let Some(scope) = demand.scopes.into_iter().flatten().find(|scope| !self.covers(scope)) {
+        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } = &demand.edits;
+        let mut scopes =
+            [demand.scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
+        if let Some(scope) = scopes.find(|scope| !covers(&self.scopes, scope)) {
             return Err(Denial::Scope(clip(scope, 100).into()));
+        }
+        let mut keys =
+            set_properties.iter().copied().chain(remove_properties.iter().map(String::as_str));
+        if let Some(key) = keys.find(|key| !covers(&self.properties, key)) {
+            return Err(Denial::Property(clip(key, 100).into()));
         }
         let Some(max) = self.max_lifetime else { return Ok(()) };
         demand.lifetimes.iter().try_for_each(|lifetime| match *lifetime {
@@ -59,11 +70,11 @@ impl Rules {
             Lifetime::Default(field) => Err(Denial::Default(field, format_duration(max))),
         })
     }
+}
 
-    fn covers(&self, scope: &str) -> bool {
-        self.scopes.iter().any(|pattern| match pattern.strip_suffix('*') {
-            Some(prefix) => scope.starts_with(prefix),
-            None => scope == pattern,
-        })
-    }
+fn covers(patterns: &[String], name: &str) -> bool {
+    patterns.iter().any(|pattern| match pattern.strip_suffix('*') {
+        Some(prefix) => name.starts_with(prefix),
+        None => name == pattern,
+    })
 }

@@ -12,7 +12,11 @@ use serde::{
 use serde_json::value::RawValue;
 
 #[derive(Default)]
-pub struct Object<'a>(Vec<(Name<'a>, &'a RawValue)>);
+pub struct Object<'a> {
+    members: Vec<(Name<'a>, &'a RawValue)>,
+    /// Bytes that were not UTF-8 have been replaced.
+    pub(super) is_lossy: bool,
+}
 
 #[derive(Deserialize)]
 struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
@@ -48,11 +52,11 @@ impl<'a> Object<'a> {
     }
 
     pub fn set(&mut self, name: &'a str, value: &'a RawValue) {
-        self.0.push((Name(name.into()), value));
+        self.members.push((Name(name.into()), value));
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.members.is_empty()
     }
 
     /// A whole number, also when it is quoted or written as `1.0e3`.
@@ -97,12 +101,18 @@ impl<'a> Object<'a> {
         self.get(name).map_or(Some(Vec::new()), |list| serde_json::from_str(list.get()).ok())
     }
 
+    /// Like `strict_items`, and `None` too if an item may not be as Authlete stores it.
+    pub fn exact_items(&self, name: &str) -> Option<Vec<&'a RawValue>> {
+        self.strict_items(name)
+            .filter(|_| !(self.is_lossy && self.raw(name).contains(char::REPLACEMENT_CHARACTER)))
+    }
+
     fn items(&self, name: &str) -> impl Iterator<Item = &'a RawValue> + use<'a> {
         self.strict_items(name).into_iter().flatten()
     }
 
     fn get(&self, name: &str) -> Option<&'a RawValue> {
-        let (_, value) = self.0.iter().rfind(|(key, _)| key.0 == name)?;
+        let (_, value) = self.members.iter().rfind(|(key, _)| key.0 == name)?;
         Some(*value).filter(|value| value.get() != "null")
     }
 }
@@ -119,7 +129,7 @@ fn text(value: &RawValue) -> Option<String> {
 
 impl<'de> Deserialize<'de> for Object<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Object(Vec::with_capacity(12)))
+        deserializer.deserialize_map(Object { members: Vec::with_capacity(12), is_lossy: false })
     }
 }
 
@@ -132,7 +142,7 @@ impl<'de> Visitor<'de> for Object<'de> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
         while let Some(member) = members.next_entry()? {
-            self.0.push(member);
+            self.members.push(member);
         }
         Ok(self)
     }

@@ -21,6 +21,7 @@ impl Reply {
         // The strict check is much the faster one.
         let text =
             str::from_utf8(&content).map_or_else(|_| String::from_utf8_lossy(&content), Cow::from);
+        let is_lossy = matches!(text, Cow::Owned(_));
         let text = text.trim_start_matches('\u{feff}');
         let parsed = Object::parse_start(text);
         let readable = parsed.is_some();
@@ -46,6 +47,7 @@ impl Reply {
                 Some((name, to_raw_value(&scrub(&text)).ok()?))
             });
             let mut body = body;
+            body.is_lossy = is_lossy;
             scrubbed.iter().flatten().for_each(|(name, value)| body.set(name, value));
             return Ok(read(&body));
         };

@@ -54,6 +54,19 @@ impl Request {
         Ok(Self { rules, payload: json(&body)? })
     }
 
+    /// Reads the token that `update` names, and makes none of its changes.
+    pub fn read(update: &wire::Update) -> Result<Self, Error> {
+        let body = wire::Update {
+            access_token: update.access_token,
+            access_token_hash: update.access_token_hash,
+            refresh_token: update.refresh_token,
+            refresh_token_hash: update.refresh_token_hash,
+            token_id: update.token_id,
+            ..Default::default()
+        };
+        Ok(Self { rules: &rules::READ, payload: json(&body)? })
+    }
+
     pub fn create(body: wire::Create) -> Result<Self, Error> {
         Ok(Self { rules: &rules::CREATE, payload: json(&body)? })
     }

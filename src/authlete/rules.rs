@@ -40,6 +40,14 @@ pub const UPDATE: Rules = Rules {
     absence: Absence::Code,
 };
 
+/// An update that changes nothing, which is the only way to read one token.
+pub const READ: Rules = Rules {
+    method: Method::Update,
+    effect: Effect::Reads,
+    evidence: says_ok,
+    absence: Absence::Code,
+};
+
 pub const ROTATE: Rules = Rules {
     method: Method::Update,
     effect: Effect::Once(

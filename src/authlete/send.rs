@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Client, Credential, Error, Exchange, Kind, Object, Request, retry::Retries};
 
@@ -22,7 +22,7 @@ impl Client {
         exchange: &mut Exchange,
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
-        self.wait_for_turn(request, exchange).await?;
+        self.wait_until_clear(request, exchange).await?;
         let mut retries = Retries::new(self.max_attempts, &self.budget);
         let mut may_renew = true;
         loop {
@@ -43,13 +43,13 @@ impl Client {
                     .ok_or(error)?;
                 self.pause(delay, exchange).await;
             }
-            self.wait_for_turn(request, exchange).await?;
+            self.wait_until_clear(request, exchange).await?;
             self.metrics.count_retry(request.rules.method);
         }
     }
 
     /// Returns once an attempt may start, or says why none may.
-    async fn wait_for_turn(&self, request: &Request, exchange: &Exchange) -> Result<(), Error> {
+    async fn wait_until_clear(&self, request: &Request, exchange: &Exchange) -> Result<(), Error> {
         loop {
             if exchange.gone.is_cancelled() {
                 return Err(Kind::Abandoned.into());
@@ -71,10 +71,22 @@ impl Client {
     }
 
     async fn pause(&self, duration: Duration, exchange: &Exchange) {
+        // `wait_until_clear` comes next, and finds whatever cut this short.
+        let _ = self.wait_for(sleep(duration), exchange).await;
+    }
+
+    /// Waits for `event`, for as long as the call may wait for anything.
+    pub async fn wait_for<T>(
+        &self,
+        event: impl Future<Output = T>,
+        exchange: &Exchange,
+    ) -> Result<T, Kind> {
         tokio::select! {
-            () = sleep(duration) => {}
-            () = exchange.gone.cancelled() => {}
-            () = self.cutoff.cancelled() => {}
+            biased;
+            value = event => Ok(value),
+            () = sleep_until(exchange.deadline) => Err(Kind::Deadline),
+            () = exchange.gone.cancelled() => Err(Kind::Abandoned),
+            () = self.cutoff.cancelled() => Err(Kind::Stopping),
         }
     }
 

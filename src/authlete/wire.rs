@@ -1,6 +1,7 @@
 //! The JSON bodies that Authlete takes. `None` is not sent.
 
 use serde::Serialize;
+use serde_json::value::RawValue;
 use serde_with::skip_serializing_none;
 
 #[skip_serializing_none]
@@ -15,7 +16,7 @@ pub struct Update<'a> {
     pub access_token_expires_at: Option<i64>,
     pub refresh_token_expires_at: Option<i64>,
     pub scopes: Option<&'a [String]>,
-    pub properties: Option<Vec<Property<'a>>>,
+    pub properties: Option<Vec<Item<'a>>>,
     pub authorization_details: Option<AuthzDetails<'a>>,
     pub access_token_expires_at_updated_on_scope_update: Option<bool>,
     pub refresh_token_expires_at_updated_on_scope_update: Option<bool>,
@@ -62,6 +63,15 @@ pub enum Revoke<'a> {
     AccessToken { access_token_identifier: &'a str },
     RefreshToken { refresh_token_identifier: &'a str },
     Owner { client_identifier: Option<&'a str>, subject: Option<&'a str> },
+}
+
+/// One of an update's properties.
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum Item<'a> {
+    Given(Property<'a>),
+    /// Goes back exactly as Authlete sent it.
+    Kept(&'a RawValue),
 }
 
 #[skip_serializing_none]

@@ -14,10 +14,13 @@ pub enum Error {
     SlowRequest,
     Abandoned,
     Overloaded,
+    TokenBusy,
     ShuttingDown,
     Unidentified(Unidentified),
     Denied(Denial),
     Authlete(authlete::Error),
+    /// Authlete's reply has this list in a form that cannot be read.
+    Unreadable(&'static str),
     /// There is no such token, and its identifier shows this slip.
     Mispasted(authlete::Error, &'static str),
     /// Authlete said OK, but its reply shows this.

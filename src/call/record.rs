@@ -1,6 +1,6 @@
 //! One call's record, from its headers to its audit line.
 
-use std::sync::Arc;
+use std::{borrow::Borrow, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
@@ -11,7 +11,7 @@ use super::{
     status::{Failure, code_name},
 };
 use crate::{
-    access::{Demand, Peer},
+    access::{Demand, Edits, Peer},
     authlete::Exchange,
     clock::now_millis,
     method::Method,
@@ -51,8 +51,15 @@ impl Call {
 
     pub fn note(&mut self, demand: &Demand) {
         let changes: Vec<&str> = demand.changes.iter().map(Into::into).collect();
-        self.audit.changes = (!changes.is_empty()).then(|| changes.join(" "));
+        self.audit.changes = listed(&changes);
         self.audit.scopes = demand.scopes.map(|scopes| scopes.join(" "));
+        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } = &demand.edits;
+        self.audit.edits = [
+            listed(add_scopes),
+            listed(remove_scopes),
+            listed(set_properties),
+            listed(remove_properties),
+        ];
     }
 
     /// Notes why the call failed, and returns the status that says so.
@@ -113,6 +120,10 @@ impl Call {
             }
         }
     }
+}
+
+fn listed(names: &[impl Borrow<str>]) -> Option<String> {
+    (!names.is_empty()).then(|| names.join(" "))
 }
 
 /// The caller's id if it is short and printable, else a new one.

@@ -71,6 +71,8 @@ impl Failure {
                 Reason::Overloaded,
                 "too many calls are in flight; try again shortly".into(),
             ),
+            Error::TokenBusy => (Code::Aborted, Reason::TokenBusy, "other calls are changing the token, and this one did not get its turn; nothing was changed".into()),
+            Error::Unreadable(list) => (Code::Internal, Reason::AuthleteBadResponse, format!("the token's {list} in Authlete's reply cannot be read, so they cannot be edited")),
             Error::ShuttingDown => {
                 (Code::Unavailable, Reason::ShuttingDown, Kind::Stopping.to_string())
             }

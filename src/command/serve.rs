@@ -18,6 +18,7 @@ use crate::{
     sandbox,
     server::Server,
     service::{self, Service},
+    store::Store,
     telemetry::{Exporter, Metrics, Sink},
 };
 
@@ -40,6 +41,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let service = Service {
         authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)),
         access: Arc::clone(&access),
+        store: Store::default(),
     };
     let gate = Gate {
         access,

@@ -3,13 +3,13 @@
 use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 
 use super::{
-    Call, Error, Operation, Violations,
+    Call, Error, Operation, Service, Violations,
     convert::{self, unless_empty},
     validate::LATEST_EXPIRY,
 };
 use crate::{
     access::{Change, Demand, Lifetime},
-    authlete::{Client, Object, Request, wire},
+    authlete::{Object, Request, wire},
     method::Method,
     telemetry::{Audit, Fingerprint},
 };
@@ -90,6 +90,7 @@ impl Operation for TokenCreateRequest {
         Demand {
             changes,
             scopes: Some(scopes),
+            edits: Default::default(),
             lifetimes: lifetimes.into_iter().flatten().collect(),
         }
     }
@@ -137,7 +138,11 @@ impl Operation for TokenCreateRequest {
         violations.json_object("jwt_at_claims", self.jwt_at_claims.as_deref());
     }
 
-    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(
+        &self,
+        Service { authlete, .. }: &Service,
+        call: &mut Call,
+    ) -> Result<Self::Response, Error> {
         let request = Request::create(translate(self))?;
         let response = authlete.send(&request, &mut call.exchange, read).await?;
         call.audit.token = Fingerprint::of(&response.access_token);

@@ -2,10 +2,10 @@
 
 use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
 
-use super::{Call, Error, Operation, Violations, slip, validate::has_space_or_control};
+use super::{Call, Error, Operation, Service, Violations, slip, validate::has_space_or_control};
 use crate::{
     access::Demand,
-    authlete::{Client, Kind, Request},
+    authlete::{Kind, Request},
     method::Method,
     telemetry::Audit,
 };
@@ -53,7 +53,11 @@ impl Operation for TokenDeleteRequest {
         );
     }
 
-    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(
+        &self,
+        Service { authlete, .. }: &Service,
+        call: &mut Call,
+    ) -> Result<Self::Response, Error> {
         let Self { access_token_identifier } = self;
         let request = Request::delete(access_token_identifier);
         match authlete.send(&request, &mut call.exchange, |_| ()).await {

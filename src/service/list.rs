@@ -3,10 +3,10 @@
 use authlete_grpc::v1::{Token, TokenListRequest, TokenListResponse};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
-use super::{Call, Error, Operation, Violations, convert};
+use super::{Call, Error, Operation, Service, Violations, convert};
 use crate::{
     access::Demand,
-    authlete::{Client, Object, Request},
+    authlete::{Object, Request},
     crypto::sha256,
     method::Method,
     telemetry::Audit,
@@ -55,7 +55,11 @@ impl Operation for TokenListRequest {
         }
     }
 
-    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(
+        &self,
+        Service { authlete, .. }: &Service,
+        call: &mut Call,
+    ) -> Result<Self::Response, Error> {
         let Self { client_identifier, subject, page_size, page_token: _ } = self;
         let start = page_start(self).unwrap_or_default();
         let size = if (1..MAX_PAGE_SIZE).contains(page_size) { *page_size } else { MAX_PAGE_SIZE };

@@ -26,6 +26,7 @@ use crate::{
     authlete::{self, Kind},
     call::{Admitted, Call, Error, Violations},
     method::Method,
+    store::Store,
     telemetry::{Audit, Fingerprint},
 };
 
@@ -51,7 +52,7 @@ trait Operation: Sync {
 
     fn run(
         &self,
-        authlete: &authlete::Client,
+        service: &Service,
         call: &mut Call,
     ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
 }
@@ -59,6 +60,7 @@ trait Operation: Sync {
 pub struct Service {
     pub authlete: authlete::Client,
     pub access: Arc<Access>,
+    pub store: Store,
 }
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -107,6 +109,14 @@ impl Service {
         result.map(Response::new).map_err(|error| call.fail(error))
     }
 
+    /// Waits for something that other calls stand in the way of.
+    async fn wait_for<T>(&self, event: impl Future<Output = T>, call: &Call) -> Result<T, Error> {
+        self.authlete.wait_for(event, &call.exchange).await.map_err(|kind| match kind {
+            Kind::Deadline => Error::TokenBusy,
+            _ => Error::Authlete(kind.into()),
+        })
+    }
+
     async fn process<R: Operation>(
         &self,
         request: &R,
@@ -123,7 +133,7 @@ impl Service {
         request.validate(call.now, &mut violations);
         violations.into_result()?;
         caller.permit(&demand)?;
-        let result = request.run(&self.authlete, call).await;
+        let result = request.run(self, call).await;
         let response = result.map_err(|error| explain(error, request.identifier()))?;
         if call.audit.warnings.is_none() {
             call.audit.warnings = warning::reasons(warning::doubt(call).as_slice());

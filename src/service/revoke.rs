@@ -7,7 +7,7 @@ use authlete_grpc::v1::{
 };
 use tokio::time::Instant;
 
-use super::{Call, Error, Operation, Violations};
+use super::{Call, Error, Operation, Service, Violations};
 use crate::{
     access::Demand,
     authlete::{Client, Kind, Object, Request, is_no_such_token, wire},
@@ -59,7 +59,11 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(
+        &self,
+        Service { authlete, .. }: &Service,
+        call: &mut Call,
+    ) -> Result<Self::Response, Error> {
         let Self { target } = self;
         match target.as_ref().ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
             Target::AccessTokenIdentifier(access_token_identifier) => {

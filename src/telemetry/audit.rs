@@ -35,6 +35,8 @@ pub struct Audit {
     pub subject: Option<String>,
     pub changes: Option<String>,
     pub scopes: Option<String>,
+    /// The scopes to add and to remove, and the keys of the properties to set and to remove.
+    pub edits: [Option<String>; 4],
     pub validate_only: bool,
     /// How many tokens a Revoke has removed so far.
     pub count: Option<i32>,
@@ -64,6 +66,8 @@ impl Audit {
         let limit = if outcome.attempts == 0 { MAX_UNSENT_BYTES } else { usize::MAX };
         let [client, subject, scopes] = [&self.client, &self.subject, &self.scopes]
             .map(|text| text.as_deref().map(|text| clip(text, limit)));
+        let [add_scopes, remove_scopes, set_properties, remove_properties] =
+            self.edits.each_ref().map(|text| text.as_deref().map(|text| clip(text, limit)));
         tracing::info!(
             target: TARGET,
             caller = self.caller.as_deref(),
@@ -77,6 +81,10 @@ impl Audit {
             subject = subject.as_deref(),
             changes = self.changes.as_deref(),
             scopes = scopes.as_deref(),
+            add_scopes = add_scopes.as_deref(),
+            remove_scopes = remove_scopes.as_deref(),
+            set_properties = set_properties.as_deref(),
+            remove_properties = remove_properties.as_deref(),
             validate_only = self.validate_only.then_some(true),
             count = self.count,
             code = outcome.code,

@@ -14,6 +14,7 @@ mod credentials;
 mod deadlines;
 mod delete;
 mod doubt;
+mod edits;
 mod errors;
 mod evidence;
 mod identity;

@@ -7,7 +7,9 @@ use tonic::Status;
 
 use crate::support::{client::message_type, *};
 
-const KINDS: [&str; 13] = [
+const KINDS: [&str; 15] = [
+    "edit_scopes",
+    "edit_properties",
     "scopes",
     "expiry",
     "properties",
@@ -29,7 +31,9 @@ pub fn caller(name: &str, rules: &str) -> String {
 }
 
 fn allowing(kinds: &[&str]) -> String {
-    format!("methods = ['Update', 'Create']\nscopes = ['*']\nchanges = {kinds:?}")
+    format!(
+        "methods = ['Update', 'Create']\nscopes = ['*']\nproperties = ['*']\nchanges = {kinds:?}"
+    )
 }
 
 async fn guarded(policy: String) -> (Upstream, Server, Files) {
@@ -49,6 +53,10 @@ fn fields() -> Vec<(&'static str, &'static str, Value, &'static str)> {
     let mut fields = vec![
         ("Update", "scopes", json!({}), "scopes"),
         ("Update", "properties", json!({}), "properties"),
+        ("Update", "addScopes", json!(["a"]), "edit_scopes"),
+        ("Update", "removeScopes", json!(["a"]), "edit_scopes"),
+        ("Update", "setProperties", json!([{"key": "k"}]), "edit_properties"),
+        ("Update", "removeProperties", json!(["k"]), "edit_properties"),
         ("Update", "accessTokenExpiresAt", json!(1), "expiry"),
         ("Update", "refreshTokenExpiresAt", json!(1), "expiry"),
         ("Update", "accessTokenExpiresIn", json!("1s"), "expiry"),
@@ -132,7 +140,8 @@ async fn each_field_needs_its_own_kind_of_change_and_no_other() {
         }
         server.key(&format!("only-{kind}")).call(method, request).await.unwrap();
     }
-    assert_eq!(upstream.count(), fields().len());
+    // The two edits that add something read first.
+    assert_eq!(upstream.count(), fields().len() + 2);
 }
 
 #[tokio::test]
@@ -230,4 +239,53 @@ async fn only_update_is_on_by_default_and_a_policy_narrows_what_is_on() {
     assert_denied(server.key("shop").update(update()).await, "`methods` rule does not list Update");
     assert_eq!(upstream.count(), 0);
     server.key("shop").call("List", json!({})).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_caller_can_own_some_scopes_and_properties_and_nothing_else() {
+    let rules = "methods = ['Update']\nchanges = ['edit_scopes', 'edit_properties']\nscopes = ['read_*']\nproperties = ['billing.*']";
+    let files = Files::new();
+    let server = Setup::sandbox()
+        .args(["--policy", &files.write("policy", caller("billing", rules))])
+        .start()
+        .await;
+    let edit = async |fields| {
+        server.key("billing").update(with(json!({"accessToken": "sandbox-token"}), fields)).await
+    };
+
+    let own = json!({
+        "addScopes": ["read_profile"], "removeScopes": ["read_a", "read_b"],
+        "setProperties": [{"key": "billing.plan", "value": "MARKER"}], "removeProperties": ["billing.trial"],
+    });
+    assert_eq!(edit(own).await.unwrap()["scopes"], json!(["openid", "read_profile"]));
+    let line = server.audit(0).await;
+    assert_eq!(
+        ["changes", "add_scopes", "remove_scopes", "set_properties", "remove_properties"]
+            .map(|name| &line[name]),
+        [
+            "edit_scopes edit_properties",
+            "read_profile",
+            "read_a read_b",
+            "billing.plan",
+            "billing.trial"
+        ]
+    );
+    assert!(!server.log().contains("MARKER"));
+
+    for (fields, rule) in [
+        (json!({"addScopes": ["email"]}), "`scopes` rule does not cover the scope `email`"),
+        (json!({"removeScopes": ["openid"]}), "`scopes` rule does not cover the scope `openid`"),
+        (
+            json!({"setProperties": [{"key": "role"}]}),
+            "`properties` rule does not cover the key `role`",
+        ),
+        (
+            json!({"removeProperties": ["billing"]}),
+            "`properties` rule does not cover the key `billing`",
+        ),
+        (json!({"scopes": {}}), "does not list `scopes`"),
+        (json!({"properties": {}}), "does not list `properties`"),
+    ] {
+        assert_denied(edit(fields).await, rule);
+    }
 }

@@ -1,20 +1,24 @@
 //! `TokenService.Update`.
 
+mod edit;
 mod expiry;
+mod lists;
 mod review;
 mod translate;
+mod turns;
 
-use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
+use authlete_grpc::v1::{Property, TokenUpdateRequest, TokenUpdateResponse};
 
 use self::{
     expiry::Expiry,
     translate::{read, translate},
 };
-use super::{Call, Error, Operation, Violations, warning};
+use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
-    access::{Change, Demand, Lifetime},
-    authlete::{Client, Request},
+    access::{Change, Demand, Edits, Lifetime},
+    authlete::Request,
     method::Method,
+    store::Mode,
     telemetry::{Audit, Fingerprint},
 };
 
@@ -52,6 +56,10 @@ impl Operation for TokenUpdateRequest {
             certificate_thumbprint,
             dpop_key_thumbprint,
             for_external_attachment,
+            add_scopes,
+            remove_scopes,
+            set_properties,
+            remove_properties,
         } = self;
         let unbounded = |flag: &Option<bool>, field| {
             (*flag == Some(true)).then_some(Lifetime::Unbounded(field))
@@ -68,6 +76,8 @@ impl Operation for TokenUpdateRequest {
             (Change::Scopes, scopes.is_some()),
             (Change::Expiry, expiries.iter().any(Option::is_some)),
             (Change::Properties, properties.is_some()),
+            (Change::EditScopes, lists::edits_scopes(self)),
+            (Change::EditProperties, lists::edits_properties(self)),
             (Change::Persistent, persistent.is_some()),
             (Change::Rotate, *rotate == Some(true)),
             (Change::Binding, certificate_thumbprint.is_some() || dpop_key_thumbprint.is_some()),
@@ -79,6 +89,12 @@ impl Operation for TokenUpdateRequest {
         Demand {
             changes,
             scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
+            edits: Edits {
+                add_scopes,
+                remove_scopes,
+                set_properties: set_properties.iter().map(Property::key).collect(),
+                remove_properties,
+            },
             lifetimes: lifetimes.flatten().collect(),
         }
     }
@@ -97,6 +113,9 @@ impl Operation for TokenUpdateRequest {
         if let Some(properties) = &self.properties {
             violations.properties("properties.values", &properties.values);
         }
+        if edit::is_asked(self) {
+            edit::validate(self, violations);
+        }
         violations.details(self.authorization_details.as_ref());
         violations.thumbprints(
             self.certificate_thumbprint.as_deref(),
@@ -104,11 +123,11 @@ impl Operation for TokenUpdateRequest {
         );
     }
 
-    async fn run(&self, authlete: &Client, call: &mut Call) -> Result<Self::Response, Error> {
+    async fn run(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
         let warnings = review::slips(self, call.now);
         let mut response = match self.validate_only {
             true => TokenUpdateResponse::default(),
-            false => apply(self, authlete, call).await?,
+            false => apply(self, service, call).await?,
         };
         response.warnings.splice(..0, warnings);
         response.warnings.extend(warning::doubt(call));
@@ -119,11 +138,14 @@ impl Operation for TokenUpdateRequest {
 
 async fn apply(
     request: &TokenUpdateRequest,
-    authlete: &Client,
+    service: &Service,
     call: &mut Call,
 ) -> Result<TokenUpdateResponse, Error> {
-    let update = Request::update(translate(request, call.now))?;
-    let mut token = authlete.send(&update, &mut call.exchange, read).await?;
+    let mut token = match edit::is_asked(request) {
+        // Boxed, so that other updates do not carry an edit's state.
+        true => Box::pin(edit::apply(request, service, call)).await?,
+        false => send(request, service, call).await?,
+    };
     if request.access_token_value_updated() {
         if selectors(request).contains(&token.access_token.as_str()) {
             return Err(Error::NotApplied("the rotation returned the value that was sent"));
@@ -135,6 +157,27 @@ async fn apply(
     }
     token.warnings.extend(review::leftovers(request, &token));
     Ok(token)
+}
+
+/// Sends an update that needs no read. One with a whole set must not fall
+/// between an edit's read and its write.
+async fn send(
+    request: &TokenUpdateRequest,
+    service: &Service,
+    call: &mut Call,
+) -> Result<TokenUpdateResponse, Error> {
+    let update = Request::update(translate(request, call.now))?;
+    let mut turn = None;
+    if request.scopes.is_some() || request.properties.is_some() {
+        turn = Some(
+            service
+                .wait_for(service.store.turn(turns::by_name(request), Mode::Shared), call)
+                .await?,
+        );
+    }
+    let written = service.authlete.send(&update, &mut call.exchange, read).await;
+    turns::release(turn, written.as_ref().err(), call);
+    Ok(written?)
 }
 
 /// The identifier that Authlete will go by.

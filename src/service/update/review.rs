@@ -6,12 +6,12 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::expiries;
+use super::{edit, expiries};
 use crate::service::warning;
 
 /// The slips that the request alone shows.
 pub fn slips(request: &TokenUpdateRequest, now: i64) -> Vec<Warning> {
-    let no_change = (!sets_something(request, now)).then(|| {
+    let no_change = (!sets_something(request, now) && !edit::is_asked(request)).then(|| {
         let message = r#"the request asks for no change; if you meant to remove every scope, send "scopes": {}, as "scopes": [] is dropped on the way (likewise for properties)"#;
         warning::new(WarningReason::NoChange, message)
     });
@@ -19,8 +19,9 @@ pub fn slips(request: &TokenUpdateRequest, now: i64) -> Vec<Warning> {
     no_change.into_iter().chain(past).collect()
 }
 
-/// The flags that take an expiry from the scopes do nothing alone.
-fn sets_something(request: &TokenUpdateRequest, now: i64) -> bool {
+/// Whether the request asks for a change besides its edits. The flags that take
+/// an expiry from the scopes do nothing alone.
+pub fn sets_something(request: &TokenUpdateRequest, now: i64) -> bool {
     request.scopes.is_some()
         || request.properties.is_some()
         || request.authorization_details.is_some()

@@ -31,6 +31,11 @@ pub fn translate(request: &TokenUpdateRequest, now: i64) -> wire::Update<'_> {
         access_token_expires_in,
         refresh_token_expires_in,
         validate_only: _,
+        // `edit` puts the lists that these make in place of the whole sets.
+        add_scopes: _,
+        remove_scopes: _,
+        set_properties: _,
+        remove_properties: _,
     } = request;
     wire::Update {
         access_token: given(access_token),
@@ -46,9 +51,9 @@ pub fn translate(request: &TokenUpdateRequest, now: i64) -> wire::Update<'_> {
         )
         .resolve(now),
         scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
-        properties: properties
-            .as_ref()
-            .map(|properties| convert::wire_properties(&properties.values)),
+        properties: properties.as_ref().map(|properties| {
+            properties.values.iter().map(convert::wire_property).map(wire::Item::Given).collect()
+        }),
         authorization_details: authorization_details.as_ref().map(convert::wire_details),
         access_token_expires_at_updated_on_scope_update:
             *access_token_expires_at_updated_on_scope_update,

@@ -1,0 +1,123 @@
+//! An edit: read the token, and write its new lists, in the token's turn.
+
+use std::{collections::HashSet, time::Duration};
+
+use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, WarningReason};
+use tokio::time::Instant;
+
+use super::{
+    lists::{Lists, edits_properties, edits_scopes},
+    review,
+    translate::{read, translate},
+    turns,
+};
+use crate::{
+    authlete::{Kind, Object, Request},
+    call::{Call, Error, Violations},
+    service::{Service, warning},
+    store::Mode,
+};
+
+/// The most time that is set aside for the write's reply.
+const WRITE_RESERVE: Duration = Duration::from_millis(250);
+
+pub fn is_asked(request: &TokenUpdateRequest) -> bool {
+    edits_scopes(request) || edits_properties(request)
+}
+
+pub fn validate(edit: &TokenUpdateRequest, violations: &mut Violations) {
+    if edit.scopes.is_some() && edits_scopes(edit) {
+        violations
+            .add("scopes", "cannot be combined with add_scopes or remove_scopes; use one form");
+    }
+    if edit.properties.is_some() && edits_properties(edit) {
+        violations.add(
+            "properties",
+            "cannot be combined with set_properties or remove_properties; use one form",
+        );
+    }
+    violations.scopes("add_scopes", &edit.add_scopes);
+    violations.scopes("remove_scopes", &edit.remove_scopes);
+    violations.properties("set_properties", &edit.set_properties);
+
+    let added: HashSet<_> = edit.add_scopes.iter().collect();
+    for (index, _) in
+        edit.remove_scopes.iter().enumerate().filter(|(_, scope)| added.contains(scope))
+    {
+        violations.add(format_args!("remove_scopes[{index}]"), "is in add_scopes too; choose one");
+    }
+    let mut set = HashSet::new();
+    for (index, _) in
+        edit.set_properties.iter().enumerate().filter(|(_, new)| !set.insert(new.key()))
+    {
+        violations.add(format_args!("set_properties[{index}].key"), "is given twice; keep one");
+    }
+    for (index, key) in edit.remove_properties.iter().enumerate() {
+        if key.is_empty() {
+            violations
+                .add(format_args!("remove_properties[{index}]"), "is empty; name the property");
+        } else if set.contains(key.as_str()) {
+            violations.add(
+                format_args!("remove_properties[{index}]"),
+                "is in set_properties too; choose one",
+            );
+        }
+    }
+}
+
+pub async fn apply(
+    edit: &TokenUpdateRequest,
+    service: &Service,
+    call: &mut Call,
+) -> Result<TokenUpdateResponse, Error> {
+    let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
+    let mut update = translate(edit, call.now);
+    let reading = Request::read(&update)?;
+
+    // Only a reply gives the token's id, so its turn comes second, and the token
+    // is then read again. All edits take the two in this order.
+    let (mut held, mut key) = (Vec::new(), turns::by_name(edit));
+    let (lists, round_trip) = loop {
+        held.push(service.wait_for(service.store.turn(key, Mode::Exclusive), call).await?);
+        let started = Instant::now();
+        let (token, lists) = service.authlete.send(&reading, &mut call.exchange, read_both).await?;
+        let lists = lists?;
+        let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
+        if is_done && !review::sets_something(edit, call.now) {
+            return Ok(token);
+        }
+        let id_key = turns::by_id(&token.token_id);
+        if held.len() > 1 || token.token_id.is_empty() || id_key == key {
+            break (lists, started.elapsed());
+        }
+        key = id_key;
+    };
+    // Sent at the last moment, the write would be in doubt.
+    if call.exchange.time_left() < round_trip.min(WRITE_RESERVE) {
+        return Err(Error::Authlete(Kind::Deadline.into()));
+    }
+
+    let scopes = lists.scopes_after(edit);
+    update.scopes = scopes.as_deref().or(update.scopes);
+    update.properties = lists.properties_after(edit).or(update.properties);
+    let written =
+        service.authlete.send(&Request::update(update)?, &mut call.exchange, read_both).await;
+    turns::release(held, written.as_ref().err(), call);
+
+    let (mut token, lists) = written?;
+    token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
+    let sign = match lists {
+        Ok(lists) if lists.defy(edit) => "the token still has what the edit removed",
+        Err(_) if !(edit.remove_scopes.is_empty() && edit.remove_properties.is_empty()) => {
+            "its reply cannot be read, so it does not show that the removal happened"
+        }
+        _ => return Ok(token),
+    };
+    if !edit.access_token_value_updated() {
+        return Err(Error::NotApplied(sign));
+    }
+    let message =
+        format!("Authlete rotated the token, but {sign}; keep the new value, and edit again");
+    token.warnings.push(warning::new(WarningReason::NotApplied, message));
+    Ok(token)
+}

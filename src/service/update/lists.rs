@@ -1,0 +1,201 @@
+//! A token's scopes and properties, and what an edit makes of them.
+//!
+//! They are read strictly: an item that was skipped would be wiped by the write.
+
+use std::collections::{HashMap, HashSet};
+
+use authlete_grpc::v1::{Property, TokenUpdateRequest};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use crate::{
+    authlete::{Object, wire::Item},
+    call::Error,
+    service::convert::wire_property,
+};
+
+/// The lists that a request edits. One that it leaves alone is not read.
+#[derive(Default)]
+pub struct Lists {
+    scopes: Vec<String>,
+    properties: Vec<(Stored, Box<RawValue>)>,
+}
+
+#[derive(Deserialize)]
+struct Stored {
+    key: String,
+    value: Option<String>,
+    hidden: Option<bool>,
+}
+
+pub fn edits_scopes(request: &TokenUpdateRequest) -> bool {
+    !(request.add_scopes.is_empty() && request.remove_scopes.is_empty())
+}
+
+pub fn edits_properties(request: &TokenUpdateRequest) -> bool {
+    !(request.set_properties.is_empty() && request.remove_properties.is_empty())
+}
+
+impl Lists {
+    pub fn read(reply: &Object, edit: &TokenUpdateRequest) -> Result<Self, Error> {
+        let mut lists = Self::default();
+        if edits_scopes(edit) {
+            lists.scopes =
+                read_list(reply, "scopes", |item| serde_json::from_str(item.get()).ok())?;
+        }
+        if edits_properties(edit) {
+            lists.properties = read_list(reply, "properties", |item| {
+                // serde would take an array for a struct too.
+                let stored = serde_json::from_str(item.get())
+                    .ok()
+                    .filter(|_| item.get().starts_with('{'))?;
+                Some((stored, item.to_owned()))
+            })?;
+        }
+        Ok(lists)
+    }
+
+    /// The new scopes, or `None` if they are as `edit` wants them.
+    pub fn scopes_after(&self, edit: &TokenUpdateRequest) -> Option<Vec<String>> {
+        let removed: HashSet<_> = edit.remove_scopes.iter().collect();
+        let mut present: HashSet<_> = self.scopes.iter().collect();
+        let kept = self.scopes.iter().filter(|scope| !removed.contains(scope));
+        let added = edit.add_scopes.iter().filter(|scope| present.insert(scope));
+        Some(kept.chain(added).cloned().collect()).filter(|scopes| *scopes != self.scopes)
+    }
+
+    /// The new properties, or `None` if they are as `edit` wants them.
+    pub fn properties_after<'a>(&'a self, edit: &'a TokenUpdateRequest) -> Option<Vec<Item<'a>>> {
+        let mut unplaced: HashMap<_, _> =
+            edit.set_properties.iter().map(|new| (new.key(), new)).collect();
+        let named: HashSet<&str> = unplaced
+            .keys()
+            .copied()
+            .chain(edit.remove_properties.iter().map(String::as_str))
+            .collect();
+        let mut items = Vec::new();
+        for (stored, json) in &self.properties {
+            items.extend(match unplaced.remove(stored.key.as_str()) {
+                Some(new) if stored.is(new) => Some(Item::Kept(json)),
+                Some(new) => Some(Item::Given(wire_property(new))),
+                None if named.contains(stored.key.as_str()) => None,
+                None => Some(Item::Kept(json)),
+            });
+        }
+        let added = edit.set_properties.iter().filter(|new| unplaced.contains_key(new.key()));
+        items.extend(added.map(wire_property).map(Item::Given));
+        let all_kept = items.iter().all(|item| matches!(item, Item::Kept(_)));
+        (!all_kept || items.len() != self.properties.len()).then_some(items)
+    }
+
+    /// Whether these lists have something that `edit` removes.
+    pub fn defy(&self, edit: &TokenUpdateRequest) -> bool {
+        let scopes: HashSet<_> = self.scopes.iter().collect();
+        let keys: HashSet<_> = self.properties.iter().map(|(stored, _)| &stored.key).collect();
+        edit.remove_scopes.iter().any(|scope| scopes.contains(scope))
+            || edit.remove_properties.iter().any(|key| keys.contains(key))
+    }
+}
+
+impl Stored {
+    fn is(&self, new: &Property) -> bool {
+        self.value == new.value && self.hidden.unwrap_or_default() == new.hidden()
+    }
+}
+
+fn read_list<T>(
+    reply: &Object,
+    name: &'static str,
+    read: impl Fn(&RawValue) -> Option<T>,
+) -> Result<Vec<T>, Error> {
+    let items = reply.exact_items(name).and_then(|items| items.into_iter().map(read).collect());
+    items.ok_or(Error::Unreadable(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(reply: &str, edit: &TokenUpdateRequest) -> Option<Lists> {
+        Lists::read(&Object::parse(reply).unwrap(), edit).ok()
+    }
+
+    fn names(names: &str) -> Vec<String> {
+        names.split_whitespace().map(String::from).collect()
+    }
+
+    fn property(key: &str, value: &str) -> Property {
+        Property { key: Some(key.into()), value: Some(value.into()), hidden: None }
+    }
+
+    #[test]
+    fn scopes_keep_their_order_and_new_ones_come_last_once() {
+        for (add, remove, expected) in [
+            ("c c a", "", Some("a b c")),
+            ("c", "a x", Some("b c")),
+            ("", "a b", Some("")),
+            ("b", "x", None),
+        ] {
+            let edit = TokenUpdateRequest {
+                add_scopes: names(add),
+                remove_scopes: names(remove),
+                ..Default::default()
+            };
+            let lists = read(r#"{"scopes":["a","b"],"properties":"not read"}"#, &edit).unwrap();
+            assert_eq!(lists.scopes_after(&edit), expected.map(names));
+        }
+    }
+
+    #[test]
+    fn properties_that_are_not_named_go_back_as_they_came() {
+        let reply = r#"{"properties":[{"key":"a","value":"1","hidden":false},{"key":"b", "hidden":true,"new":1.0}]}"#;
+        let kept = r#"{"key":"b", "hidden":true,"new":1.0}"#;
+        let cases = [
+            (vec![property("a", "1")], "x", None),
+            (
+                vec![property("c", "3"), property("a", "2")],
+                "",
+                Some(format!(r#"[{{"key":"a","value":"2"}},{kept},{{"key":"c","value":"3"}}]"#)),
+            ),
+            (vec![], "a", Some(format!("[{kept}]"))),
+            (vec![], "a b", Some("[]".into())),
+        ];
+        for (set_properties, remove, expected) in cases {
+            let edit = TokenUpdateRequest {
+                set_properties,
+                remove_properties: names(remove),
+                ..Default::default()
+            };
+            let lists = read(reply, &edit).unwrap();
+            assert_eq!(
+                lists.properties_after(&edit).map(|items| serde_json::to_string(&items).unwrap()),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn a_list_is_read_whole_or_not_at_all() {
+        let edit = TokenUpdateRequest {
+            add_scopes: names("a"),
+            remove_properties: names("k"),
+            ..Default::default()
+        };
+        assert!(
+            read("{}", &edit).is_some()
+                && read(r#"{"scopes":null,"properties":null}"#, &edit).is_some()
+        );
+        for scopes in [r#""a b""#, "{}", "[null]", "[7]", r#"["\ud800"]"#] {
+            assert!(read(&format!(r#"{{"scopes":{scopes}}}"#), &edit).is_none(), "{scopes}");
+        }
+        for item in [
+            "null",
+            r#"["k","v",true]"#,
+            r#"{"value":"v"}"#,
+            r#"{"key":"k","value":7}"#,
+            r#"{"key":"k","hidden":"yes"}"#,
+        ] {
+            assert!(read(&format!(r#"{{"properties":[{item}]}}"#), &edit).is_none(), "{item}");
+        }
+    }
+}

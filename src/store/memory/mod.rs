@@ -1,0 +1,3 @@
+//! The store of a replica that shares none.
+
+pub mod turns;

@@ -1,0 +1,138 @@
+//! What an edit sends to Authlete, and makes of its replies.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn token(members: Value) -> Step {
+    Step::json(200, with(json!({"action": "OK"}), members))
+}
+
+fn edit(fields: Value) -> Value {
+    with(json!({"accessToken": "t"}), fields)
+}
+
+fn bodies(upstream: &Upstream) -> Vec<String> {
+    upstream.seen().into_iter().map(|seen| seen.body).collect()
+}
+
+const READ: &str = r#"{"accessToken":"t"}"#;
+
+#[tokio::test]
+async fn it_reads_and_then_writes_the_edited_list_with_the_other_fields() {
+    let before = token(json!({"scopes": ["a", "b"], "properties": [{"key": "k"}]}));
+    let (upstream, server) = scripted([before, token(json!({"scopes": ["c"]}))]).await;
+    let fields =
+        json!({"addScopes": ["c", "d"], "removeScopes": ["a"], "accessTokenPersistent": true});
+    let response = server.update(edit(fields)).await.unwrap();
+    assert_eq!(response, json!({"scopes": ["c"], "ignoredScopes": ["b", "d"]}));
+    assert_eq!(
+        bodies(&upstream),
+        [READ, r#"{"accessToken":"t","scopes":["b","c","d"],"accessTokenPersistent":true}"#]
+    );
+}
+
+#[tokio::test]
+async fn a_token_with_an_id_is_read_again_in_its_turn_unless_named_by_it() {
+    let hidden = |value| json!({"tokenId": "id", "properties": [{"hidden": true, "key": "k", "value": value}]});
+    let (upstream, server) = scripted([token(hidden("old")), token(hidden("new"))]).await;
+    let set = json!({"setProperties": [{"key": "plan", "value": "gold"}]});
+    server.update(edit(set.clone())).await.unwrap();
+    server.update(with(set, json!({"tokenId": "id", "scopes": {}}))).await.unwrap();
+    let list =
+        r#""properties":[{"hidden":true,"key":"k","value":"new"},{"key":"plan","value":"gold"}]"#;
+    assert_eq!(
+        bodies(&upstream),
+        [
+            READ,
+            READ,
+            &format!(r#"{{"accessToken":"t",{list}}}"#),
+            r#"{"tokenId":"id"}"#,
+            &format!(r#"{{"tokenId":"id","scopes":[],{list}}}"#)
+        ]
+    );
+}
+
+#[tokio::test]
+async fn nothing_is_written_that_would_not_change() {
+    let (upstream, server) = scripted([token(json!({"scopes": ["a"]}))]).await;
+    let idle = edit(json!({"addScopes": ["a"], "removeScopes": ["b"], "removeProperties": ["k"]}));
+    assert_eq!(server.update(idle.clone()).await.unwrap(), json!({"scopes": ["a"]}));
+    server.update(with(idle.clone(), json!({"validateOnly": true}))).await.unwrap();
+    server.update(with(idle, json!({"accessTokenPersistent": true}))).await.unwrap();
+    assert_eq!(
+        bodies(&upstream),
+        [READ, READ, r#"{"accessToken":"t","accessTokenPersistent":true}"#]
+    );
+}
+
+#[tokio::test]
+async fn a_read_that_fails_or_cannot_be_trusted_stops_the_edit() {
+    let cases = [
+        (token(json!({"scopes": ["a", null]})), "AUTHLETE_BAD_RESPONSE"),
+        (token(json!({"properties": {"k": "v"}})), "AUTHLETE_BAD_RESPONSE"),
+        (
+            Step::bytes(200, *b"{\"action\":\"OK\",\"properties\":[{\"key\":\"caf\xe9\"}]}"),
+            "AUTHLETE_BAD_RESPONSE",
+        ),
+        (Step::cut(), "AUTHLETE_UNAVAILABLE"),
+    ];
+    for (reply, expected) in cases {
+        let (upstream, server) = scripted([reply]).await;
+        let fields =
+            json!({"addScopes": ["b"], "removeProperties": ["k"], "accessTokenValueUpdated": true});
+        let status = server.update(edit(fields)).await.unwrap_err();
+        assert_eq!(
+            (reason(&status).as_str(), error_metadata(&status, "may_be_applied")),
+            (expected, None)
+        );
+        assert!(bodies(&upstream).iter().all(|body| body == READ));
+    }
+}
+
+#[tokio::test]
+async fn a_removal_that_did_not_happen_fails_but_never_costs_a_rotated_value() {
+    let stubborn = json!({"accessToken": "new", "scopes": ["admin"], "properties": [{"key": "k"}]});
+    let garbled = json!({"accessToken": "new", "scopes": "admin", "properties": 7});
+    for after in [&stubborn, &garbled] {
+        for removal in [json!({"removeScopes": ["admin"]}), json!({"removeProperties": ["k"]})] {
+            let (_upstream, server) =
+                scripted([&stubborn, after, &stubborn, after].map(|reply| token(reply.clone())))
+                    .await;
+            let status = assert_error(
+                server.update(edit(removal.clone())).await,
+                Code::Internal,
+                "NOT_APPLIED",
+            );
+            assert_eq!(error_metadata(&status, "may_be_applied").as_deref(), Some("true"));
+            let rotated = server.update(with(rotation(), removal)).await.unwrap();
+            assert_eq!(
+                (&rotated["accessToken"], warnings(&rotated)),
+                (&json!("new"), vec!["NOT_APPLIED"])
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_edit_that_contradicts_itself_is_refused() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let cases = [
+        (json!({"scopes": {}, "addScopes": ["a"]}), "scopes"),
+        (json!({"properties": {}, "removeProperties": ["k"]}), "properties"),
+        (json!({"addScopes": ["a"], "removeScopes": ["b", "a"]}), "remove_scopes[1]"),
+        (json!({"addScopes": ["a b"]}), "add_scopes[0]"),
+        (json!({"removeScopes": ["a b"]}), "remove_scopes[0]"),
+        (
+            json!({"setProperties": [{"key": "k"}], "removeProperties": ["k"]}),
+            "remove_properties[0]",
+        ),
+        (json!({"setProperties": [{"key": "k"}, {"key": "k"}]}), "set_properties[1].key"),
+        (json!({"setProperties": [{"key": "scope"}]}), "set_properties[0].key"),
+        (json!({"removeProperties": [""]}), "remove_properties[0]"),
+    ];
+    for (fields, field) in cases {
+        assert_invalid(server.update(edit(fields)).await, &[field]);
+    }
+    assert_eq!(upstream.count(), 0);
+}
