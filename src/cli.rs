@@ -13,6 +13,7 @@ Variables:
   AUTHLETE_SERVICE_ACCESSTOKEN[_FILE]  The service access token (v3)
   AUTHLETE_SERVICE_APISECRET[_FILE]    The API secret (v2)
   AUTHLETE_API_VERSION                 V2 or V3 [default: V2 with an API secret, else V3]
+  AUTHLETE_GRPC_STORE_URL[_FILE]       The Redis that replicas share [default: this process's memory]
   HTTPS_PROXY, HTTP_PROXY, NO_PROXY    The proxy to Authlete; never used for loopback
   RUST_LOG                             The log's level [default: info]; audit lines are always on
   OTEL_EXPORTER_OTLP_ENDPOINT          Where to export spans; other OTEL_* variables apply too";

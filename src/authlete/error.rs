@@ -36,6 +36,8 @@ pub enum Kind {
     Abandoned,
     #[error("the server is shutting down")]
     Stopping,
+    #[error("the token's turn was lost in the store before the next attempt")]
+    Halted,
 }
 
 impl Kind {

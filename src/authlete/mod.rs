@@ -46,6 +46,8 @@ use crate::{
 pub struct Upstream {
     pub http: reqwest::Client,
     pub endpoints: PerMethod<Url>,
+    /// The service's id, or its API key.
+    pub service: String,
     pub credential: Arc<Watched<Credential>>,
 }
 
@@ -84,6 +86,8 @@ pub struct Exchange {
     pub deadline: Instant,
     /// Cancelled when the caller has gone.
     pub gone: CancellationToken,
+    /// Once one of these is cancelled, no further attempt starts.
+    pub halts: Vec<CancellationToken>,
     pub request_id: HeaderValue,
     pub span: Span,
     pub attempts: u32,
@@ -96,7 +100,16 @@ pub struct Exchange {
 impl Exchange {
     pub fn new(deadline: Instant, request_id: HeaderValue, span: Span) -> Self {
         let gone = CancellationToken::new();
-        Self { deadline, gone, request_id, span, attempts: 0, result_code: None, in_doubt: false }
+        Self {
+            deadline,
+            gone,
+            halts: Vec::new(),
+            request_id,
+            span,
+            attempts: 0,
+            result_code: None,
+            in_doubt: false,
+        }
     }
 
     pub fn time_left(&self) -> Duration {

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
+use tokio_util::sync::CancellationToken;
+
 use super::{Client, Credential, Error, Exchange, Kind, Object, Request, retry::Retries};
 
 /// Spreads out the calls that one hold releases.
@@ -57,6 +59,8 @@ impl Client {
                 return Err(Kind::Deadline.into());
             } else if self.cutoff.is_cancelled() {
                 return Err(Kind::Stopping.into());
+            } else if exchange.halts.iter().any(CancellationToken::is_cancelled) {
+                return Err(Kind::Halted.into());
             } else if self.breaker.is_open() {
                 return Err(Kind::BreakerOpen.into());
             }

@@ -3,7 +3,7 @@
 use super::Violations;
 use crate::{
     access::{Denial, Unidentified},
-    authlete,
+    authlete, store,
 };
 
 pub enum Error {
@@ -15,6 +15,7 @@ pub enum Error {
     Abandoned,
     Overloaded,
     TokenBusy,
+    Store(store::Error),
     ShuttingDown,
     Unidentified(Unidentified),
     Denied(Denial),
@@ -36,6 +37,12 @@ impl From<Violations> for Error {
 impl From<Unidentified> for Error {
     fn from(error: Unidentified) -> Self {
         Self::Unidentified(error)
+    }
+}
+
+impl From<store::Error> for Error {
+    fn from(error: store::Error) -> Self {
+        Self::Store(error)
     }
 }
 

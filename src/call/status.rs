@@ -72,6 +72,7 @@ impl Failure {
                 "too many calls are in flight; try again shortly".into(),
             ),
             Error::TokenBusy => (Code::Aborted, Reason::TokenBusy, "other calls are changing the token, and this one did not get its turn; nothing was changed".into()),
+            Error::Store(cause) => (Code::Unavailable, Reason::StoreUnavailable, cause.to_string()),
             Error::Unreadable(list) => (Code::Internal, Reason::AuthleteBadResponse, format!("the token's {list} in Authlete's reply cannot be read, so they cannot be edited")),
             Error::ShuttingDown => {
                 (Code::Unavailable, Reason::ShuttingDown, Kind::Stopping.to_string())
@@ -168,6 +169,7 @@ fn from_authlete(error: &authlete::Error) -> (Code, Reason, String) {
         Kind::BadResponse => (Code::Internal, Reason::AuthleteBadResponse),
         Kind::Deadline => (Code::DeadlineExceeded, Reason::DeadlineExceeded),
         Kind::Abandoned => (Code::Cancelled, Reason::Unspecified),
+        Kind::Halted => (Code::Unavailable, Reason::StoreUnavailable),
         Kind::Stopping => (Code::Unavailable, Reason::ShuttingDown),
     };
     let Some(advice) = error.recovery else { return (code, reason, error.to_string()) };

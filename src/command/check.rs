@@ -10,6 +10,7 @@ use crate::{
     authlete::{Client, Kind},
     config::{Settings, Target},
     method::Method,
+    store::{self, Redis},
     telemetry::{Metrics, Sink},
 };
 
@@ -17,14 +18,36 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let who = if matches!(settings.target, Target::Sandbox) { "the sandbox" } else { "Authlete" };
     let upstream = settings.target.open().await?;
     let url = upstream.endpoints.get(Method::Update).to_string();
-    let client = Client::new(upstream, 1, Arc::new(Metrics::new(log)));
-    match client.probe(settings.timeout).await {
-        Ok(()) => Ok(writeln!(
-            io::stdout(),
-            "OK: the settings are valid, and {who} accepts the credentials at {url}"
-        )?),
-        Err(error) => Err(format!("{error}\n  at {url}\n  {}", mend(error.kind)).into()),
+    let metrics = Arc::new(Metrics::new(log));
+    let store =
+        settings.store.map(|address| Redis::open(address, &upstream.service, Arc::clone(&metrics)));
+    let client = Client::new(upstream, 1, metrics);
+
+    let mut failures = Vec::new();
+    if let Err(error) = client.probe(settings.timeout).await {
+        failures.push(format!("{error}\n  at {url}\n  {}", mend(error.kind)));
     }
+    if let Some(store) = &store {
+        failures.extend(check_store(store).await.err());
+    }
+    if !failures.is_empty() {
+        return Err(failures.join("\nerror: ").into());
+    }
+    let store = if store.is_some() { " the store works," } else { "" };
+    Ok(writeln!(
+        io::stdout(),
+        "OK: the settings are valid,{store} and {who} accepts the credentials at {url}"
+    )?)
+}
+
+async fn check_store(redis: &Redis) -> Result<(), String> {
+    redis.check().await.map_err(|error| {
+        let cause = if let store::Error::Down(cause) = &error { cause } else { "it forgot a key" };
+        format!(
+            "{error} ({cause})\n  Check the host, the password and the scheme in AUTHLETE_GRPC_STORE_URL. For a \
+             private CA, set SSL_CERT_FILE."
+        )
+    })
 }
 
 fn mend(kind: Kind) -> &'static str {

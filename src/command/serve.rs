@@ -18,7 +18,7 @@ use crate::{
     sandbox,
     server::Server,
     service::{self, Service},
-    store::Store,
+    store::{Redis, Store},
     telemetry::{Exporter, Metrics, Sink},
 };
 
@@ -38,10 +38,13 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let metrics = Arc::new(Metrics::new(log));
     let access = Arc::new(settings.access);
     let upstream = settings.target.open().await?;
+    let store = settings.store.map_or_else(Store::in_memory, |address| {
+        Store::Redis(Redis::open(address, &upstream.service, Arc::clone(&metrics)))
+    });
     let service = Service {
         authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)),
         access: Arc::clone(&access),
-        store: Store::default(),
+        store,
     };
     let gate = Gate {
         access,

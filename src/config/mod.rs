@@ -8,7 +8,7 @@ mod telemetry;
 mod tests;
 mod upstream;
 
-use std::{error::Error, net::Ipv4Addr, time::Duration};
+use std::{error::Error, net::Ipv4Addr, sync::Arc, time::Duration};
 
 pub use self::{
     source::{ADDRESS_MEND, Mistakes, Source, parse_address},
@@ -17,8 +17,10 @@ pub use self::{
 use crate::{
     access::Access,
     authlete::Upstream,
+    reload::Watched,
     sandbox,
     server::{Limits, Options},
+    store,
     telemetry::Exporter,
 };
 
@@ -26,6 +28,8 @@ pub struct Settings {
     pub target: Target,
     pub access: Access,
     pub server: Options,
+    /// `None` keeps the store in this process.
+    pub store: Option<Arc<Watched<store::Address>>>,
     pub exporter: Option<Exporter>,
     pub timeout: Duration,
     pub shutdown_timeout: Duration,
@@ -83,6 +87,7 @@ impl Settings {
             flags::MAX_CONNECTION_AGE,
         ]
         .map(|flag| source.duration(&flag));
+        let store = source.secret("AUTHLETE_GRPC_STORE_URL", store::Address::parse);
         let exporter = telemetry::exporter(source);
 
         let limits = Limits {
@@ -102,6 +107,7 @@ impl Settings {
                 max_connections,
                 limits,
             },
+            store,
             exporter,
             timeout: timeout?,
             shutdown_timeout: shutdown_timeout?,

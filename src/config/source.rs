@@ -5,13 +5,14 @@ use std::{
     ffi::{OsStr, OsString},
     fmt,
     net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
     time::Duration,
 };
 
 use clap::{ArgMatches, parser::ValueSource};
 
 use super::flags::Flag;
-use crate::reload::File;
+use crate::reload::{File, Watched};
 
 const MAX_COUNT: u32 = 1_000_000;
 const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
@@ -95,6 +96,33 @@ impl<'a> Source<'a> {
             .and_then(|value| self.clean(&name, value));
         let given = given.filter(|value| !(is_variable && value.is_empty()));
         Some((name, given.or(flag.default.map(String::from))?))
+    }
+
+    /// Whether a secret is given, in its variable or in a file.
+    pub fn has_secret(&mut self, name: &str) -> bool {
+        self.variable(name).or_else(|| self.variable(&format!("{name}_FILE"))).is_some()
+    }
+
+    /// A secret from the variable `name`, or from the file that `name_FILE` names.
+    pub fn secret<T: Send + Sync + 'static>(
+        &mut self,
+        name: &str,
+        parse: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static,
+    ) -> Option<Arc<Watched<T>>> {
+        let label = format!("{name}_FILE");
+        let secret = match (self.variable(name), self.variable(&label)) {
+            (Some(text), None) => {
+                parse(&text).map(Watched::fixed).map_err(|cause| format!("{name}: {cause}"))
+            }
+            (None, Some(path)) => {
+                Watched::open(vec![File { label, path: path.into() }], move |texts| {
+                    parse(&texts.concat())
+                })
+            }
+            (Some(_), Some(_)) => Err(format!("{name} and {label} are both set; unset one")),
+            (None, None) => return None,
+        };
+        self.check(secret)
     }
 
     pub fn parse<T>(

@@ -8,7 +8,7 @@ use reqwest::{Certificate, Url};
 use super::{Source, flags};
 use crate::{
     authlete::{Credential, Upstream, endpoints, http_client, is_loopback},
-    reload::{File, Watched},
+    reload::Watched,
     sandbox,
     server::tls,
 };
@@ -41,10 +41,11 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
         let cause = error.source().map(ToString::to_string).unwrap_or_default();
         format!("TLS to Authlete cannot be set up ({cause}); install the system's CA certificates, or give --upstream-ca")
     }))?;
-    let service_id = (version? == Version::V3).then_some(key?);
+    let service = key?;
     Some(Upstream {
         http,
-        endpoints: endpoints(&base, service_id.as_deref()),
+        endpoints: endpoints(&base, (version? == Version::V3).then_some(&service)),
+        service,
         credential: credential?,
     })
 }
@@ -55,6 +56,7 @@ pub fn of_sandbox(address: SocketAddr) -> Result<Upstream, Box<dyn Error>> {
     Ok(Upstream {
         http: http_client(&base, Vec::new())?,
         endpoints: endpoints(&base, Some(sandbox::SERVICE_ID)),
+        service: sandbox::SERVICE_ID.into(),
         credential: Watched::fixed(Credential::new(None, sandbox::SECRET)?),
     })
 }
@@ -90,13 +92,7 @@ fn version(source: &mut Source) -> Option<Version> {
         Some(_) => {
             source.check(Err(format!("{API_VERSION} is neither V2 nor V3; set it to one of them")))
         }
-        None => {
-            let has_secret = source
-                .variable(API_SECRET)
-                .or(source.variable(&format!("{API_SECRET}_FILE")))
-                .is_some();
-            Some(if has_secret { Version::V2 } else { Version::V3 })
-        }
+        None => Some(if source.has_secret(API_SECRET) { Version::V2 } else { Version::V3 }),
     }
 }
 
@@ -130,21 +126,10 @@ fn credential(
             format!("a service access token (for v2, set {API_SECRET} and {API_VERSION}=V2)"),
         ),
     };
-    let make = move |secret: &str| Credential::new(basic_user.as_deref(), secret);
-    let file_name = format!("{name}_FILE");
-    let credential = match (source.variable(name), source.variable(&file_name)) {
-        (Some(secret), None) => {
-            make(&secret).map(Watched::fixed).map_err(|cause| format!("{name}: {cause}"))
-        }
-        (None, Some(path)) => {
-            Watched::open(vec![File { label: file_name, path: path.into() }], move |texts| {
-                make(&texts.concat())
-            })
-        }
-        (Some(_), Some(_)) => Err(format!("{name} and {file_name} are both set; unset one")),
-        (None, None) => Err(format!("{name} is not set; set it, or {file_name}, to {mend}")),
-    };
-    source.check(credential)
+    if !source.has_secret(name) {
+        source.mistake(format!("{name} is not set; set it, or {name}_FILE, to {mend}"));
+    }
+    source.secret(name, move |secret| Credential::new(basic_user.as_deref(), secret))
 }
 
 fn extra_roots(source: &mut Source) -> Option<Vec<Certificate>> {

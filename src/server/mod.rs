@@ -104,6 +104,7 @@ impl Server {
         let drained = async || {
             self.connections.wait().await;
             self.gate.idle().await;
+            self.service.store.settled().await;
         };
         if timeout_at(cutoff, drained()).await.is_err() {
             tracing::warn!("--shutdown-timeout is nearly over: ending the calls that are left");

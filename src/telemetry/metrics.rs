@@ -25,6 +25,8 @@ pub struct Metrics {
     breaker_open: Gauge,
     pub calls_in_flight: Gauge,
     pub connections: Gauge,
+    pub store_down: Gauge,
+    pub store_errors: Counter,
 }
 
 impl Metrics {
@@ -55,6 +57,13 @@ impl Metrics {
             log.dropped.clone(),
         );
 
+        let store_errors = Counter::default();
+        registry.register(
+            "store_errors",
+            "Requests to the store that failed",
+            store_errors.clone(),
+        );
+
         let mut gauge = |name, help| {
             let gauge = Gauge::default();
             registry.register(name, help, gauge.clone());
@@ -63,6 +72,7 @@ impl Metrics {
         let breaker_open = gauge("breaker_open", "1 while the circuit breaker is open");
         let calls_in_flight = gauge("calls_in_flight", "Calls that count towards --max-in-flight");
         let connections = gauge("connections", "Open gRPC connections");
+        let store_down = gauge("store_down", "1 while Redis cannot be reached");
         Self {
             registry,
             calls,
@@ -72,6 +82,8 @@ impl Metrics {
             breaker_open,
             calls_in_flight,
             connections,
+            store_down,
+            store_errors,
         }
     }
 

@@ -78,7 +78,7 @@ pub async fn apply(
     // is then read again. All edits take the two in this order.
     let (mut held, mut key) = (Vec::new(), turns::by_name(edit));
     let (lists, round_trip) = loop {
-        held.push(service.wait_for(service.store.turn(key, Mode::Exclusive), call).await?);
+        held.push(service.wait_for(service.store.turn(key, Mode::Exclusive), call).await??);
         let started = Instant::now();
         let (token, lists) = service.authlete.send(&reading, &mut call.exchange, read_both).await?;
         let lists = lists?;
@@ -92,6 +92,10 @@ pub async fn apply(
         }
         key = id_key;
     };
+    for turn in &held {
+        let lost = service.wait_for(turn.confirm(), call).await??;
+        call.exchange.halts.extend(lost);
+    }
     // Sent at the last moment, the write would be in doubt.
     if call.exchange.time_left() < round_trip.min(WRITE_RESERVE) {
         return Err(Error::Authlete(Kind::Deadline.into()));

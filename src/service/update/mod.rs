@@ -169,11 +169,11 @@ async fn send(
     let update = Request::update(translate(request, call.now))?;
     let mut turn = None;
     if request.scopes.is_some() || request.properties.is_some() {
-        turn = Some(
-            service
-                .wait_for(service.store.turn(turns::by_name(request), Mode::Shared), call)
-                .await?,
-        );
+        // While the store is down, it goes ahead without a turn.
+        turn = service
+            .wait_for(service.store.turn(turns::by_name(request), Mode::Shared), call)
+            .await?
+            .ok();
     }
     let written = service.authlete.send(&update, &mut call.exchange, read).await;
     turns::release(turn, written.as_ref().err(), call);

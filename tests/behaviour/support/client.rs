@@ -89,6 +89,10 @@ impl Client {
         self.header("authorization", format!("Bearer {key}"))
     }
 
+    pub fn id(&self, request_id: &str) -> Self {
+        self.header("x-request-id", request_id)
+    }
+
     pub fn deadline(&self, millis: u64) -> Self {
         self.header("grpc-timeout", format!("{millis}m"))
     }

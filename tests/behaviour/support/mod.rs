@@ -3,6 +3,8 @@
 pub mod client;
 pub mod pki;
 pub mod process;
+pub mod relay;
+pub mod store;
 pub mod upstream;
 
 use std::{

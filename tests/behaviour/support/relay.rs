@@ -1,0 +1,58 @@
+//! A sandbox behind a proxy that holds back the replies which a test names.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+
+use super::{Setup, Step, Upstream, eventually, process::Sandbox, upstream::reserved_port};
+
+pub struct Relay {
+    pub sandbox: Arc<Sandbox>,
+    pub upstream: Upstream,
+    /// Until it is cancelled, a call whose request id starts with `held` is
+    /// applied but not answered.
+    pub gate: CancellationToken,
+}
+
+impl Relay {
+    pub async fn start() -> Self {
+        let (sandbox, gate) = (Arc::new(Sandbox::start().await), CancellationToken::new());
+        let (behind, held) = (Arc::clone(&sandbox), gate.clone());
+        let upstream = Upstream::on(reserved_port(), None, move |seen| {
+            let (sandbox, gate) = (Arc::clone(&behind), held.clone());
+            async move {
+                let (status, reply) =
+                    sandbox.post(seen.line.rsplit('/').next().unwrap(), &seen.json()).await;
+                let step = Step::json(status, reply);
+                if seen.headers["request-id"].starts_with("held") {
+                    step.gated(&gate)
+                } else {
+                    step
+                }
+            }
+        });
+        Self { sandbox, upstream, gate }
+    }
+
+    pub fn setup(&self) -> Setup {
+        Setup::v3(&self.upstream.url).args(["--metrics-listen", "127.0.0.1:0", "--timeout", "1m"])
+    }
+
+    /// The bodies that came with this request id.
+    pub fn requests_of(&self, id: &str) -> Vec<Value> {
+        let seen = self.upstream.seen();
+        seen.iter()
+            .filter(|seen| seen.headers["request-id"] == id)
+            .map(|seen| seen.json())
+            .collect()
+    }
+
+    pub async fn has_heard(&self, id: &str) {
+        eventually(id, async || self.requests_of(id).pop()).await;
+    }
+
+    pub async fn token(&self) -> Value {
+        self.sandbox.post("update", &json!({"tokenId": "sandbox-token-id"})).await.1
+    }
+}

@@ -1,0 +1,131 @@
+//! Who waits for whom, on both stores.
+
+use serde_json::{Value, json};
+
+use crate::support::{
+    relay::Relay,
+    store::{Store, on_both_stores},
+    *,
+};
+
+on_both_stores!(
+    edits_wait_for_each_other_however_they_name_the_token,
+    waiters_are_served_in_the_order_they_came,
+    a_whole_set_is_not_undone_by_an_edit,
+    nothing_else_waits,
+    a_turn_outlasts_its_lease_and_ends_with_its_caller,
+);
+
+pub fn by_id(fields: Value) -> Value {
+    with(json!({"tokenId": "sandbox-token-id"}), fields)
+}
+
+pub fn add(scope: &str) -> Value {
+    by_id(json!({"addScopes": [scope]}))
+}
+
+async fn edits_wait_for_each_other_however_they_name_the_token(store: Store) {
+    let relay = Relay::start().await;
+    let replicas = store.replicas(relay.setup()).await;
+    let first = replicas.nth(0).id("held").spawn("Update", add("email"));
+    relay.has_heard("held").await;
+
+    let by_value = json!({"accessToken": "sandbox-token", "addScopes": ["read_profile"]});
+    let by_refresh = json!({"refreshToken": "sandbox-refresh-token", "removeScopes": ["openid"]});
+    let hasty = replicas.nth(1).deadline(1500).update(by_value.clone()).await;
+    assert_eq!(
+        error_metadata(&assert_error(hasty, Code::Aborted, "TOKEN_BUSY"), "may_be_applied"),
+        None
+    );
+    let others =
+        [replicas.nth(1).spawn("Update", by_value), replicas.nth(0).spawn("Update", by_refresh)];
+    replicas.have_in_flight(3).await;
+
+    relay.gate.cancel();
+    for call in others.into_iter().chain([first]) {
+        call.await.unwrap().unwrap();
+    }
+    assert_eq!(relay.token().await["scopes"], json!(["email", "read_profile"]));
+}
+
+async fn waiters_are_served_in_the_order_they_came(store: Store) {
+    let relay = Relay::start().await;
+    let replicas = store.replicas(relay.setup()).await;
+    let mut calls = Vec::new();
+    for index in 0..8 {
+        let edit = by_id(json!({"setProperties": [{"key": index.to_string()}]}));
+        calls.push(replicas.nth(index / 3).id("held").spawn("Update", edit));
+        replicas.have_in_flight(index + 1).await;
+        if let Store::Redis(redis) = &store {
+            eventually("a place in the queue", async || {
+                let queue = redis.keys().await.into_iter().find(|key| key.ends_with(":queue"))?;
+                (redis.query::<usize>("ZCARD", queue).await == index + 1).then_some(())
+            })
+            .await;
+        }
+    }
+    relay.gate.cancel();
+    for call in calls {
+        call.await.unwrap().unwrap();
+    }
+    let in_order: Vec<_> = (0..8).map(|index| json!({"key": index.to_string()})).collect();
+    assert_eq!(relay.token().await["properties"], json!(in_order));
+}
+
+async fn a_whole_set_is_not_undone_by_an_edit(store: Store) {
+    let clear = by_id(json!({"scopes": {}}));
+    for (first, second, result) in
+        [(add("email"), clear.clone(), json!(null)), (clear, add("email"), json!(["email"]))]
+    {
+        let relay = Relay::start().await;
+        let replicas = store.replicas(relay.setup()).await;
+        let first = replicas.nth(0).id("held").spawn("Update", first);
+        relay.has_heard("held").await;
+        assert_error(
+            replicas.nth(1).deadline(500).update(second.clone()).await,
+            Code::Aborted,
+            "TOKEN_BUSY",
+        );
+        let second = replicas.nth(1).spawn("Update", second);
+        relay.gate.cancel();
+        first.await.unwrap().unwrap();
+        second.await.unwrap().unwrap();
+        assert_eq!(relay.token().await["scopes"], result);
+        for server in replicas.0 {
+            server.stop().await;
+        }
+    }
+}
+
+async fn nothing_else_waits(store: Store) {
+    let relay = Relay::start().await;
+    let replicas = store.replicas(relay.setup()).await;
+    let client = replicas.nth(1);
+    let other = client.call("Create", creation()).await.unwrap()["tokenId"].take();
+    let whole_set = json!({"accessToken": "sandbox-token", "scopes": {"values": ["openid"]}});
+    let held = [("held-edit", add("email")), ("held-set", whole_set.clone())]
+        .map(|(id, request)| (id, replicas.nth(0).id(id).spawn("Update", request)));
+    for (id, _) in &held {
+        relay.has_heard(id).await;
+    }
+
+    client.update(whole_set).await.unwrap();
+    client.update(by_id(json!({"accessTokenExpiresIn": "60s"}))).await.unwrap();
+    client.update(json!({"tokenId": other, "addScopes": ["email"]})).await.unwrap();
+    assert!(held.iter().all(|(_, call)| !call.is_finished()));
+}
+
+async fn a_turn_outlasts_its_lease_and_ends_with_its_caller(store: Store) {
+    let relay = Relay::start().await;
+    let replicas = store.replicas(relay.setup()).await;
+    let holder = replicas.nth(0).id("held").spawn("Update", add("email"));
+    relay.has_heard("held").await;
+    assert_error(
+        replicas.nth(1).deadline(8000).update(add("read_profile")).await,
+        Code::Aborted,
+        "TOKEN_BUSY",
+    );
+    holder.abort();
+    let token = replicas.nth(1).update(add("read_profile")).await.unwrap();
+    assert_eq!(token["scopes"], json!(["openid", "read_profile"]));
+}
