@@ -43,7 +43,8 @@ async fn broken_assumptions(server: &Server, token: &str) -> Vec<&'static str> {
     let mut broken = Vec::new();
     let mut expect = |holds: bool, assumption| broken.extend((!holds).then_some(assumption));
 
-    assert!(change(json!({})).await["scopes"].is_array(), "the token needs a scope");
+    let scopes = change(json!({})).await["scopes"].take();
+    expect(scopes.is_array(), "an update with no change returns the scopes (if the token has one)");
     expect(change(json!({"scopes": {}})).await["scopes"].is_null(), "[] clears the scopes");
     change(json!({"properties": {"values": [{"key": "first", "value": "1"}]}})).await;
     let properties = change(json!({"properties": {"values": [{"key": "second", "value": "2"}]}}))
@@ -52,6 +53,12 @@ async fn broken_assumptions(server: &Server, token: &str) -> Vec<&'static str> {
     expect(
         properties.as_array().is_some_and(|list| list.len() == 1),
         "properties are replaced, not merged",
+    );
+    let hidden = json!([{"key": "hidden", "value": "1", "hidden": true}]);
+    change(json!({"properties": {"values": hidden}})).await;
+    expect(
+        change(json!({})).await["properties"] == hidden,
+        "an update with no change returns every property, hidden ones too",
     );
     expect(
         change(json!({"properties": {}})).await["properties"].is_null(),
