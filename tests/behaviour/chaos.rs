@@ -1,22 +1,13 @@
 //! Thousands of calls through a proxy that drops, delays and cuts, after which
 //! the sandbox's state must agree with what each caller was told.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, stream};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::support::{
-    process::Sandbox,
-    upstream::{Seen, reserved_port},
-    *,
-};
+use crate::support::{faulty::Proxy, *};
 
-const SEED: u64 = 20_240_229;
 const CALLS: u64 = 4000;
 const CONCURRENCY: usize = 64;
 const DEADLINE_MILLIS: u64 = 2000;
@@ -30,67 +21,14 @@ fn rotates(call: u64) -> bool {
     call.is_multiple_of(2)
 }
 
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    attempts: u64,
-    applied: u64,
-}
-
-struct Proxy {
-    sandbox: Sandbox,
-    tallies: Mutex<HashMap<u64, Tally>>,
-}
-
-impl Proxy {
-    /// The fault depends on the call and the attempt, not on scheduling.
-    async fn forward(self: Arc<Self>, seen: Seen) -> Step {
-        let Ok(call) = seen.headers["request-id"].parse::<u64>() else { return Step::status(404) };
-        let attempt = self.tally(call, |tally| tally.attempts += 1).attempts;
-        let mut random = fastrand::Rng::with_seed(SEED ^ (call << 8) ^ attempt);
-        let fault = random.u8(..100);
-        match fault {
-            0..3 => return Step::close(),
-            3..6 => return Step::status(503),
-            6..9 => return Step::status(429),
-            _ => tokio::time::sleep(Duration::from_millis(random.u64(..10))).await,
-        }
-        let (status, reply) = self.sandbox.post("update", &seen.json()).await;
-        self.tally(call, |tally| tally.applied += u64::from(reply["action"] == "OK"));
-        match fault {
-            9..12 => Step::close(),
-            12..15 => Step::cut(),
-            15..18 => Step::status(502),
-            18 => Step::Hang,
-            19 => Step::bytes(200, "{\"action\":"),
-            _ => Step::json(status, reply).after(random.u64(..10)),
-        }
-    }
-
-    fn tally(&self, call: u64, change: impl FnOnce(&mut Tally)) -> Tally {
-        let mut tallies = self.tallies.lock().unwrap();
-        let tally = tallies.entry(call).or_default();
-        change(tally);
-        *tally
-    }
-
-    /// The stored token with this value, if there is one.
-    async fn stored(&self, value: &str) -> Option<Value> {
-        Some(self.sandbox.post("update", &json!({"accessToken": value})).await.1)
-            .filter(|reply| reply["action"] == "OK")
-    }
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_lost_rotated_twice_or_misreported() {
-    let proxy = Arc::new(Proxy { sandbox: Sandbox::start().await, tallies: Mutex::default() });
+    let (proxy, upstream) = Proxy::start(Step::Hang).await;
     let create = async |call| {
         let fields = json!({"grantType": "PASSWORD", "clientId": 2000, "subject": "bob", "accessToken": token(call), "refreshToken": token(call)});
         assert_eq!(proxy.sandbox.post("create", &fields).await.1["action"], "OK");
     };
     stream::iter(0..CALLS).for_each_concurrent(CONCURRENCY, create).await;
-    let forwarder = Arc::clone(&proxy);
-    let upstream =
-        Upstream::on(reserved_port(), None, move |seen| Arc::clone(&forwarder).forward(seen));
     let server = Setup::v3(&upstream.url).start().await;
 
     // Named by its refresh token, a rotation that was sent twice would be applied twice.

@@ -14,6 +14,7 @@ mod credentials;
 mod deadlines;
 mod delete;
 mod doubt;
+mod edit_chaos;
 mod edits;
 mod errors;
 mod evidence;

@@ -1,6 +1,7 @@
 //! What the tests share: the real binary, a raw gRPC client and a scripted Authlete.
 
 pub mod client;
+pub mod faulty;
 pub mod pki;
 pub mod process;
 pub mod relay;
