@@ -62,6 +62,11 @@ spec:
                 secretKeyRef: { name: authlete, key: service-id }
             - name: AUTHLETE_SERVICE_ACCESSTOKEN_FILE
               value: /etc/authlete-grpc/authlete/access-token
+            - name: STORE_PASSWORD
+              valueFrom:
+                secretKeyRef: { name: authlete-grpc-store, key: password }
+            - name: AUTHLETE_GRPC_STORE_URL
+              value: redis://:$(STORE_PASSWORD)@authlete-grpc-store:6379
           ports:
             - { name: grpc, containerPort: 50051 }
             - { name: health, containerPort: 50052 }
@@ -120,3 +125,96 @@ spec:
   selector:
     matchLabels:
       app.kubernetes.io/name: authlete-grpc
+---
+# The replicas' store. To use a Redis of your own, delete the rest of this file
+# and change AUTHLETE_GRPC_STORE_URL.
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: authlete-grpc-store
+spec:
+  serviceName: authlete-grpc-store
+  replicas: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: authlete-grpc-store
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: authlete-grpc-store
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 999
+        fsGroup: 999
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: redis
+          image: redis:7.2-alpine
+          command: [redis-server]
+          args:
+            - --requirepass
+            - $(STORE_PASSWORD)
+            - --appendonly
+            - "yes"
+            - --maxmemory
+            - 192mb
+            - --maxmemory-policy
+            - noeviction
+          workingDir: /data
+          env:
+            - name: STORE_PASSWORD
+              valueFrom:
+                secretKeyRef: { name: authlete-grpc-store, key: password }
+          ports:
+            - { name: redis, containerPort: 6379 }
+          readinessProbe:
+            tcpSocket: { port: redis }
+            periodSeconds: 2
+          resources:
+            requests: { cpu: 50m, memory: 64Mi }
+            limits: { memory: 512Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - { name: data, mountPath: /data }
+  volumeClaimTemplates:
+    - metadata:
+        name: data
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: { storage: 1Gi }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: authlete-grpc-store
+spec:
+  selector:
+    app.kubernetes.io/name: authlete-grpc-store
+  ports:
+    - { name: redis, port: 6379 }
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: authlete-grpc-store
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: authlete-grpc-store
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: authlete-grpc
+      ports:
+        - port: 6379

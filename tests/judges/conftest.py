@@ -34,6 +34,19 @@ def start(spawn):
 
 
 @pytest.fixture
+def redis(spawn, tmp_path):
+    """Starts a Redis, and returns its address."""
+
+    def redis(*options):
+        address = free_address()
+        host, port = address.split(":")
+        own = ["--bind", host, "--port", port, "--dir", tmp_path]
+        return spawn(["redis-server", *own, *options], address).address
+
+    return redis
+
+
+@pytest.fixture
 def upstream():
     """Serves `answer(request) -> (status, body)` over HTTP, and returns the address."""
     servers = []

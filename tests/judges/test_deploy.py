@@ -10,12 +10,20 @@ from grpcio_client import connect
 from harness import BUILD, ROOT, authlete_env, free_address, output_of, wait_until
 
 
-def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(start, issue, tmp_path):
-    policy, deployment, *_ = yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text())
+def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
+    start, redis, issue, tmp_path
+):
+    manifests = (ROOT / "deploy/kubernetes.yaml").read_text().replace("$(STORE_PASSWORD)", "pw")
+    policy, deployment, _, _, store, *_ = yaml.safe_load_all(manifests)
+    store = redis(*store["spec"]["template"]["spec"]["containers"][0]["args"])
     pod = deployment["spec"]["template"]["spec"]
     [container] = pod["containers"]
     certificate, key = issue("localhost")
-    secret = {"base-url": f"http://{start('sandbox').address}", "service-id": "1000"}
+    secret = {
+        "base-url": f"http://{start('sandbox').address}",
+        "service-id": "1000",
+        "password": "pw",
+    }
     volumes = {
         "authlete": {"access-token": "sandbox"},
         "policy": policy["data"],
@@ -28,7 +36,7 @@ def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(star
             (folder / name).write_text(text)
 
     def mounted(text):
-        return text.replace("/etc/", f"{tmp_path}/etc/")
+        return text.replace("/etc/", f"{tmp_path}/etc/").replace("authlete-grpc-store:6379", store)
 
     env = {
         entry["name"]: mounted(
@@ -37,7 +45,8 @@ def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(star
         for entry in container["env"]
     }
     flags = [mounted(flag) for flag in container["args"][1:]]
-    assert output_of(BUILD / "authlete-grpc", "check", *flags, env=env).startswith("OK")
+    verdict = output_of(BUILD / "authlete-grpc", "check", *flags, env=env)
+    assert verdict.startswith("OK: the settings are valid, the store works")
 
     settings = dict(flag.split("=") for flag in flags)
     drain = int(settings["--shutdown-timeout"].removesuffix("s"))

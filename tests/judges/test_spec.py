@@ -145,7 +145,8 @@ def test_the_published_replies_are_read_whole(spec, start, upstream):
         assert {name: str(value) for name, value in ours.items()} == expected
 
     server = start("serve", ALL_METHODS, env=authlete_env(upstream(published), spec.version))
-    assert_same(server.call("Update", {"accessToken": "t"}), examples[-1])
+    change = {"accessToken": "t", "accessTokenExpiresIn": "60s"}
+    assert_same(server.call("Update", change), examples[-1])
     assert_same(server.call("Create", CREATE), examples[-1])
     tokens = server.call("List", {})["tokens"]
     for ours, theirs in zip(tokens, examples[-1]["accessTokens"], strict=True):
