@@ -52,7 +52,8 @@ impl Client {
 
         exchange.attempts += 1;
         exchange.result_code = None;
-        let reply = self.await_reply(http, &latch, exchange).await;
+        let writes = request.rules.effect != Effect::Reads;
+        let reply = self.await_reply(http, &latch, exchange.runs_on && writes, exchange).await;
         if let Ok(reply) = &reply {
             span.set("http.response.status_code", i64::from(reply.status.as_u16()));
         }
@@ -60,10 +61,7 @@ impl Client {
             reply.interpret(request, credential, &mut exchange.result_code, read)
         });
         result.map_err(|mut error| {
-            if !latch.withdraw()
-                && error.kind.leaves_doubt()
-                && request.rules.effect != Effect::Reads
-            {
+            if !latch.withdraw() && error.kind.leaves_doubt() && writes {
                 exchange.in_doubt = true;
                 error.recovery = request.rules.recovery();
             }
@@ -75,13 +73,22 @@ impl Client {
         &self,
         http: reqwest::Request,
         latch: &Latch,
+        runs_on: bool,
         exchange: &Exchange,
     ) -> Result<Reply, Error> {
-        let limit = exchange.deadline.min(Instant::now() + ATTEMPT_TIMEOUT);
+        let limit = Instant::now() + ATTEMPT_TIMEOUT;
+        let expired = async {
+            sleep_until(limit.min(exchange.deadline)).await;
+            if exchange.deadline <= limit && (!runs_on || latch.withdraw()) {
+                return Kind::Deadline.into();
+            }
+            sleep_until(limit).await;
+            Error::new(Kind::Interrupted, "no reply in 60 s")
+        };
         let orphaned = async {
             exchange.gone.cancelled().await;
             if !latch.withdraw() {
-                sleep(ORPHAN_GRACE).await;
+                sleep(if runs_on { ATTEMPT_TIMEOUT } else { ORPHAN_GRACE }).await;
             }
         };
         let mut received = None;
@@ -90,10 +97,7 @@ impl Client {
         let ended = tokio::select! {
             biased;
             ended = fetch => ended,
-            () = sleep_until(limit) => Err(match limit == exchange.deadline {
-                true => Kind::Deadline.into(),
-                false => Error::new(Kind::Interrupted, "no reply in 60 s"),
-            }),
+            error = expired => Err(error),
             () = orphaned => Err(Kind::Abandoned.into()),
             () = self.cutoff.cancelled() => Err(Kind::Stopping.into()),
         };

@@ -13,7 +13,7 @@ mod receive;
 mod reply;
 mod request;
 mod retry;
-mod rules;
+pub mod rules;
 mod scrub;
 mod send;
 mod transport;
@@ -88,6 +88,8 @@ pub struct Exchange {
     pub gone: CancellationToken,
     /// Once one of these is cancelled, no further attempt starts.
     pub halts: Vec<CancellationToken>,
+    /// A write that was sent is awaited past the deadline, and without the caller.
+    pub runs_on: bool,
     pub request_id: HeaderValue,
     pub span: Span,
     pub attempts: u32,
@@ -104,6 +106,7 @@ impl Exchange {
             deadline,
             gone,
             halts: Vec::new(),
+            runs_on: false,
             request_id,
             span,
             attempts: 0,

@@ -3,13 +3,17 @@
 use std::{
     convert::Infallible,
     pin::Pin,
-    task::{Context, Poll, ready},
+    sync::{Arc, OnceLock},
+    task::{Context, Poll},
 };
 
 use http::Response;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
-use tonic::body::Body;
+use tonic::{Status, body::Body};
+
+/// Set by a call, while it is polled, that wants its caller answered before it ends.
+pub type Dismissed = Arc<OnceLock<Status>>;
 
 /// A call that, if it is dropped unfinished, cancels `gone` and goes on in a
 /// task of its own.
@@ -19,14 +23,16 @@ use tonic::body::Body;
 pub struct Detached {
     future: Option<Pin<Box<dyn Future<Output = Response<Body>> + Send>>>,
     gone: CancellationToken,
+    dismissed: Dismissed,
 }
 
 impl Detached {
     pub fn new(
         gone: CancellationToken,
+        dismissed: Dismissed,
         future: impl Future<Output = Response<Body>> + Send + 'static,
     ) -> Self {
-        Self { future: Some(Box::pin(future)), gone }
+        Self { future: Some(Box::pin(future)), gone, dismissed }
     }
 }
 
@@ -35,7 +41,13 @@ impl Future for Detached {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(future) = &mut self.future else { return Poll::Pending };
-        let response = ready!(future.as_mut().poll(context));
+        let Poll::Ready(response) = future.as_mut().poll(context) else {
+            // Once it has an answer, hyper drops this, which lets the call go on.
+            return self
+                .dismissed
+                .get()
+                .map_or(Poll::Pending, |status| Poll::Ready(Ok(status.clone().into_http())));
+        };
         self.future = None;
         Poll::Ready(Ok(response))
     }

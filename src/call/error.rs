@@ -15,6 +15,11 @@ pub enum Error {
     Abandoned,
     Overloaded,
     TokenBusy,
+    KeyReused,
+    /// The key's first call left no response. Holds the advice.
+    KeyInDoubt(&'static str),
+    /// The deadline has passed, and the keyed call goes on.
+    StillRunning,
     Store(store::Error),
     ShuttingDown,
     Unidentified(Unidentified),

@@ -84,7 +84,7 @@ where
     fn call(&mut self, Arrival { method, peer, request }: Arrival) -> Detached {
         let mut call = Call::begin(&self.gate, method, request.headers(), peer);
         let Self { gate, server } = self.clone();
-        Detached::new(call.exchange.gone.clone(), async move {
+        Detached::new(call.exchange.gone.clone(), Arc::clone(&call.dismissed), async move {
             let (mut head, body) = request.into_parts();
             // The slot is held until the audit line is written, so shutdown waits for it.
             let (caller, _slot) = match gate.admit(&head.headers, &mut call) {

@@ -8,6 +8,7 @@ use tonic::{Code, Status, body::Body};
 
 use super::{
     Error, Gate, deadline,
+    detach::Dismissed,
     status::{Failure, code_name},
 };
 use crate::{
@@ -30,6 +31,7 @@ pub struct Call {
     pub exchange: Exchange,
     pub audit: Audit,
     failure: Option<Failure>,
+    pub(super) dismissed: Dismissed,
 }
 
 impl Call {
@@ -46,6 +48,7 @@ impl Call {
             exchange,
             audit: Audit::default(),
             failure: None,
+            dismissed: Dismissed::default(),
         }
     }
 
@@ -67,6 +70,18 @@ impl Call {
         let touched = self.exchange.in_doubt || self.audit.count > Some(0);
         let failure = self.failure.insert(Failure::new(error, touched));
         failure.status(self.exchange.result_code.clone(), self.audit.count)
+    }
+
+    /// Returns a function that answers the caller with "still running", while
+    /// the call goes on to its real end and its audit line.
+    pub fn dismissal(&self) -> impl FnOnce() + use<> {
+        let (dismissed, request_id) =
+            (Arc::clone(&self.dismissed), self.exchange.request_id.clone());
+        move || {
+            let mut status = Failure::new(Error::StillRunning, true).status(None, None);
+            status.metadata_mut().as_mut().insert(REQUEST_ID, request_id);
+            let _ = dismissed.set(status);
+        }
     }
 
     pub(super) fn has_failed(&self) -> bool {

@@ -40,7 +40,8 @@ pub struct Failure {
 impl Failure {
     /// `touched` is whether an attempt of the call was, or may have been, applied.
     pub fn new(error: Error, touched: bool) -> Self {
-        let may_be_applied = touched || matches!(error, Error::NotApplied(_));
+        let may_be_applied = touched
+            || matches!(error, Error::NotApplied(_) | Error::KeyInDoubt(_) | Error::StillRunning);
         let (code, reason, message) = match &error {
             Error::Invalid(violations) => (
                 Code::InvalidArgument,
@@ -71,9 +72,34 @@ impl Failure {
                 Reason::Overloaded,
                 "too many calls are in flight; try again shortly".into(),
             ),
-            Error::TokenBusy => (Code::Aborted, Reason::TokenBusy, "other calls are changing the token, and this one did not get its turn; nothing was changed".into()),
+            Error::TokenBusy => (
+                Code::Aborted,
+                Reason::TokenBusy,
+                "another call has the token or the key; this one changed nothing".into(),
+            ),
+            Error::KeyReused => (
+                Code::InvalidArgument,
+                Reason::IdempotencyKeyReused,
+                "the idempotency key was used for another request; make a new key".into(),
+            ),
+            Error::KeyInDoubt(advice) => (
+                Code::Unknown,
+                Reason::OutcomeUnknown,
+                format!("the first call with this key left no response: {advice}"),
+            ),
+            Error::StillRunning => (
+                Code::DeadlineExceeded,
+                Reason::DeadlineExceeded,
+                "the call was sent and goes on; repeat it, key and all, to get its result".into(),
+            ),
             Error::Store(cause) => (Code::Unavailable, Reason::StoreUnavailable, cause.to_string()),
-            Error::Unreadable(list) => (Code::Internal, Reason::AuthleteBadResponse, format!("the token's {list} in Authlete's reply cannot be read, so they cannot be edited")),
+            Error::Unreadable(list) => (
+                Code::Internal,
+                Reason::AuthleteBadResponse,
+                format!(
+                    "the token's {list} in Authlete's reply cannot be read, so they cannot be edited"
+                ),
+            ),
             Error::ShuttingDown => {
                 (Code::Unavailable, Reason::ShuttingDown, Kind::Stopping.to_string())
             }

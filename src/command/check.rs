@@ -41,6 +41,12 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
 }
 
 async fn check_store(redis: &Redis) -> Result<(), String> {
+    if let Some(policy) = redis.evicting_policy().await {
+        tracing::warn!(
+            policy,
+            "the store may evict an idempotency key, whose call could then run twice; set its maxmemory-policy to noeviction"
+        );
+    }
     redis.check().await.map_err(|error| {
         let cause = if let store::Error::Down(cause) = &error { cause } else { "it forgot a key" };
         format!(

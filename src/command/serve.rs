@@ -45,6 +45,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)),
         access: Arc::clone(&access),
         store,
+        idempotency_window: settings.idempotency_window,
     };
     let gate = Gate {
         access,

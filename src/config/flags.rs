@@ -51,6 +51,8 @@ flags! {
         "Deadline of a call that brings none";
     MAX_ATTEMPTS: "max-attempts" <"N"> = "3",
         "Most attempts at Authlete for one request";
+    IDEMPOTENCY_WINDOW: "idempotency-window" <"DURATION"> = "10m",
+        "How long an idempotency key is remembered after its call";
     MAX_IN_FLIGHT: "max-in-flight" <"N"> = "1024",
         "Most calls in flight; more are refused as OVERLOADED";
     MAX_CONNECTIONS: "max-connections" <"N"> = "1024",

@@ -33,6 +33,7 @@ pub struct Settings {
     pub exporter: Option<Exporter>,
     pub timeout: Duration,
     pub shutdown_timeout: Duration,
+    pub idempotency_window: Duration,
     pub max_attempts: u32,
     pub max_in_flight: u32,
 }
@@ -87,6 +88,7 @@ impl Settings {
             flags::MAX_CONNECTION_AGE,
         ]
         .map(|flag| source.duration(&flag));
+        let idempotency_window = source.duration(&flags::IDEMPOTENCY_WINDOW);
         let store = source.secret("AUTHLETE_GRPC_STORE_URL", store::Address::parse);
         let exporter = telemetry::exporter(source);
 
@@ -111,6 +113,7 @@ impl Settings {
             exporter,
             timeout: timeout?,
             shutdown_timeout: shutdown_timeout?,
+            idempotency_window: idempotency_window?,
             max_attempts: max_attempts?,
             max_in_flight: max_in_flight?,
         })

@@ -5,11 +5,12 @@ use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 use super::{
     Call, Error, Operation, Service, Violations,
     convert::{self, unless_empty},
+    keyed::{self, Keyed},
     validate::LATEST_EXPIRY,
 };
 use crate::{
     access::{Change, Demand, Lifetime},
-    authlete::{Object, Request, wire},
+    authlete::{Object, Request, rules, wire},
     method::Method,
     telemetry::{Audit, Fingerprint},
 };
@@ -52,6 +53,7 @@ impl Operation for TokenCreateRequest {
             client_id_alias_used,
             client_entity_id_used,
             metadata_document_used,
+            idempotency_key: _,
         } = self;
         let [access, refresh] = [access_token_duration, refresh_token_duration]
             .map(|seconds| seconds.filter(|s| *s > 0));
@@ -135,18 +137,34 @@ impl Operation for TokenCreateRequest {
             self.certificate_thumbprint.as_deref(),
             self.dpop_key_thumbprint.as_deref(),
         );
+        violations.idempotency_key(&self.idempotency_key);
         violations.json_object("jwt_at_claims", self.jwt_at_claims.as_deref());
     }
 
-    async fn run(
-        &self,
-        Service { authlete, .. }: &Service,
-        call: &mut Call,
-    ) -> Result<Self::Response, Error> {
+    async fn run(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
+        keyed::run(self, service, call).await
+    }
+}
+
+impl Keyed for TokenCreateRequest {
+    fn key(&self) -> &str {
+        &self.idempotency_key
+    }
+
+    fn recovery(&self) -> Option<&'static str> {
+        rules::CREATE.recovery()
+    }
+
+    async fn execute(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
         let request = Request::create(translate(self))?;
-        let response = authlete.send(&request, &mut call.exchange, read).await?;
+        let response = service.authlete.send(&request, &mut call.exchange, read).await?;
         call.audit.token = Fingerprint::of(&response.access_token);
         Ok(response)
+    }
+
+    fn replay(&self, response: &mut Self::Response, audit: &mut Audit) {
+        response.replayed = true;
+        audit.token = Fingerprint::of(&response.access_token);
     }
 }
 
@@ -176,6 +194,7 @@ fn translate(request: &TokenCreateRequest) -> wire::Create<'_> {
         client_identifier,
         session_id,
         metadata_document_used,
+        idempotency_key: _,
     } = request;
     wire::Create {
         grant_type: convert::wire_grant_type(GrantType::try_from(*grant_type).unwrap_or_default()),
@@ -226,5 +245,6 @@ fn read(reply: &Object) -> TokenCreateResponse {
         refresh_token_scopes: reply.texts("refreshTokenScopes"),
         client_identifier: text("clientIdentifier"),
         session_id: text("sessionId"),
+        replayed: false,
     }
 }

@@ -3,6 +3,7 @@
 mod convert;
 mod create;
 mod delete;
+mod keyed;
 mod list;
 mod revoke;
 mod slip;
@@ -14,7 +15,7 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/server/authlete.token.v1.rs"));
 }
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use authlete_grpc::v1;
 use tonic::{Request, Response, Status};
@@ -36,7 +37,7 @@ trait Operation: Sync {
     /// The layer admits only the paths that `Method` names.
     const METHOD: Method;
 
-    type Response;
+    type Response: Send;
 
     /// What names the one token that the request is about.
     fn identifier(&self) -> Option<&str>;
@@ -61,6 +62,7 @@ pub struct Service {
     pub authlete: authlete::Client,
     pub access: Arc<Access>,
     pub store: Store,
+    pub idempotency_window: Duration,
 }
 
 type Answer<T> = Result<Response<T>, Status>;

@@ -84,6 +84,17 @@ impl Violations {
         }
     }
 
+    pub fn idempotency_key(&mut self, key: &str) {
+        let is_valid =
+            (16..=128).contains(&key.len()) && key.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        if !key.is_empty() && !is_valid {
+            self.add(
+                "idempotency_key",
+                "must be 16 to 128 printable ASCII characters; use a random UUID",
+            );
+        }
+    }
+
     /// Authlete may read a blank identifier as none, which would widen a
     /// request to more tokens than were meant.
     pub fn not_blank(&mut self, field: &str, value: Option<&str>) {

@@ -1,8 +1,10 @@
-//! Turns, in this process's memory or in Redis. It knows nothing of gRPC or
-//! Authlete: a key is a hash that its user has made.
+//! Turns and claims, in this process's memory or in Redis. It knows nothing of
+//! gRPC or Authlete: a key is a hash, and a record is bytes.
 
 mod memory;
 mod redis;
+
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
@@ -24,6 +26,8 @@ pub enum Error {
     Down(String),
     #[error("the token's turn was lost in the store")]
     TurnLost,
+    #[error("the store is full of idempotency keys that have not expired")]
+    Full,
 }
 
 pub enum Store {
@@ -37,6 +41,25 @@ pub enum Turn {
     Redis(Box<redis::turns::Turn>),
 }
 
+/// The sole right to run a key's call. Dropped, it ends as `Ending::Keep`.
+pub enum Claim {
+    Memory(memory::claims::Claim),
+    Redis(redis::claims::Claim),
+}
+
+/// What stands under a key that was claimed before.
+pub struct Found {
+    pub record: Vec<u8>,
+    pub is_running: bool,
+}
+
+/// What becomes of a claim's record. One that stays lasts for the claim's window.
+pub enum Ending {
+    Keep,
+    Replace(Vec<u8>),
+    Forget,
+}
+
 impl Store {
     pub fn in_memory() -> Self {
         Self::Memory(memory::Memory::default())
@@ -48,6 +71,28 @@ impl Store {
             Self::Memory(memory) => Turn::Memory { _place: memory.turns.take(key, mode).await },
             Self::Redis(redis) => Turn::Redis(Box::pin(redis.turn(key, mode)).await?.into()),
         })
+    }
+
+    /// Claims a free key with `record`, which must be unlike any other claim's.
+    pub async fn claim(
+        &self,
+        key: Key,
+        record: Vec<u8>,
+        window: Duration,
+    ) -> Result<Result<Claim, Found>, Error> {
+        Ok(match self {
+            Self::Memory(memory) => memory.claims.claim(key, record, window)?.map(Claim::Memory),
+            Self::Redis(redis) => redis.claim(key, record, window).await?.map(Claim::Redis),
+        })
+    }
+
+    /// Returns once no call runs under `key`.
+    pub async fn ended(&self, key: Key) -> Result<(), Error> {
+        match self {
+            Self::Memory(memory) => memory.claims.ended(key).await,
+            Self::Redis(redis) => redis.ended(key).await?,
+        }
+        Ok(())
     }
 
     /// Returns once what has been given up is given up in the store too.
@@ -65,6 +110,16 @@ impl Turn {
         match self {
             Self::Memory { .. } => Ok(None),
             Self::Redis(turn) => turn.confirm().await.map(Some),
+        }
+    }
+}
+
+impl Claim {
+    /// Returns once the ending is stored, or has failed once and is being tried again.
+    pub async fn end(self, ending: Ending) {
+        match self {
+            Self::Memory(mut claim) => claim.ending = ending,
+            Self::Redis(claim) => claim.end(ending).await,
         }
     }
 }

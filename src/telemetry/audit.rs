@@ -38,6 +38,7 @@ pub struct Audit {
     /// The scopes to add and to remove, and the keys of the properties to set and to remove.
     pub edits: [Option<String>; 4],
     pub validate_only: bool,
+    pub replayed: bool,
     /// How many tokens a Revoke has removed so far.
     pub count: Option<i32>,
     /// The reasons of a success's warnings.
@@ -86,6 +87,7 @@ impl Audit {
             set_properties = set_properties.as_deref(),
             remove_properties = remove_properties.as_deref(),
             validate_only = self.validate_only.then_some(true),
+            replayed = self.replayed.then_some(true),
             count = self.count,
             code = outcome.code,
             reason = outcome.reason,

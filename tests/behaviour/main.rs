@@ -19,6 +19,7 @@ mod edits;
 mod errors;
 mod evidence;
 mod identity;
+mod keys;
 mod limits;
 mod list;
 mod live;

@@ -98,9 +98,9 @@ fn every_request_field_is_a_change_or_only_says_which_token() {
     let no_change = [
         (
             "Update",
-            "accessToken accessTokenHash refreshToken refreshTokenHash tokenId validateOnly",
+            "accessToken accessTokenHash refreshToken refreshTokenHash tokenId validateOnly idempotencyKey",
         ),
-        ("Create", "grantType clientId clientIdentifier subject"),
+        ("Create", "grantType clientId clientIdentifier subject idempotencyKey"),
         ("List", "clientIdentifier subject pageSize pageToken"),
         ("Revoke", "accessTokenIdentifier refreshTokenIdentifier owner"),
         ("Delete", "accessTokenIdentifier"),

@@ -13,10 +13,14 @@ use self::{
     expiry::Expiry,
     translate::{read, translate},
 };
-use super::{Call, Error, Operation, Service, Violations, warning};
+use super::{
+    Call, Error, Operation, Service, Violations,
+    keyed::{self, Keyed},
+    warning,
+};
 use crate::{
     access::{Change, Demand, Edits, Lifetime},
-    authlete::Request,
+    authlete::{Request, rules},
     method::Method,
     store::Mode,
     telemetry::{Audit, Fingerprint},
@@ -42,6 +46,7 @@ impl Operation for TokenUpdateRequest {
             refresh_token_hash: _,
             token_id: _,
             validate_only: _,
+            idempotency_key: _,
             access_token_expires_at: access_at,
             access_token_expires_in: access_in,
             refresh_token_expires_at: refresh_at,
@@ -116,6 +121,7 @@ impl Operation for TokenUpdateRequest {
         if edit::is_asked(self) {
             edit::validate(self, violations);
         }
+        violations.idempotency_key(&self.idempotency_key);
         violations.details(self.authorization_details.as_ref());
         violations.thumbprints(
             self.certificate_thumbprint.as_deref(),
@@ -124,6 +130,20 @@ impl Operation for TokenUpdateRequest {
     }
 
     async fn run(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
+        keyed::run(self, service, call).await
+    }
+}
+
+impl Keyed for TokenUpdateRequest {
+    fn key(&self) -> &str {
+        if self.validate_only { "" } else { &self.idempotency_key }
+    }
+
+    fn recovery(&self) -> Option<&'static str> {
+        rules::ROTATE.recovery().filter(|_| self.access_token_value_updated())
+    }
+
+    async fn execute(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
         let warnings = review::slips(self, call.now);
         let mut response = match self.validate_only {
             true => TokenUpdateResponse::default(),
@@ -131,8 +151,20 @@ impl Operation for TokenUpdateRequest {
         };
         response.warnings.splice(..0, warnings);
         response.warnings.extend(warning::doubt(call));
-        call.audit.warnings = warning::reasons(&response.warnings);
+        note(self, &response, &mut call.audit);
         Ok(response)
+    }
+
+    fn replay(&self, response: &mut Self::Response, audit: &mut Audit) {
+        response.replayed = true;
+        note(self, response, audit);
+    }
+}
+
+fn note(request: &TokenUpdateRequest, response: &TokenUpdateResponse, audit: &mut Audit) {
+    audit.warnings = warning::reasons(&response.warnings);
+    if request.access_token_value_updated() {
+        audit.new_token = Fingerprint::of(&response.access_token);
     }
 }
 
@@ -146,11 +178,9 @@ async fn apply(
         true => Box::pin(edit::apply(request, service, call)).await?,
         false => send(request, service, call).await?,
     };
-    if request.access_token_value_updated() {
-        if selectors(request).contains(&token.access_token.as_str()) {
-            return Err(Error::NotApplied("the rotation returned the value that was sent"));
-        }
-        call.audit.new_token = Fingerprint::of(&token.access_token);
+    let value = token.access_token.as_str();
+    if request.access_token_value_updated() && selectors(request).contains(&value) {
+        return Err(Error::NotApplied("the rotation returned the value that was sent"));
     }
     if let Some(scopes) = &request.scopes {
         token.ignored_scopes = review::ignored(&scopes.values, &token.scopes);

@@ -31,6 +31,7 @@ pub fn translate(request: &TokenUpdateRequest, now: i64) -> wire::Update<'_> {
         access_token_expires_in,
         refresh_token_expires_in,
         validate_only: _,
+        idempotency_key: _,
         // `edit` puts the lists that these make in place of the whole sets.
         add_scopes: _,
         remove_scopes: _,

@@ -1,5 +1,6 @@
 //! The store that replicas share: Redis or Valkey.
 
+pub mod claims;
 mod link;
 pub mod turns;
 
@@ -42,6 +43,14 @@ impl Redis {
         Ok(())
     }
 
+    /// The eviction policy, if the server tells it and it is one that drops keys.
+    pub async fn evicting_policy(&self) -> Option<String> {
+        let mut connection = self.link.connection().await.ok()?;
+        let info: redis::InfoDict =
+            redis::cmd("INFO").arg("memory").query_async(&mut connection).await.ok()?;
+        info.get("maxmemory_policy").filter(|policy| policy != "noeviction")
+    }
+
     pub(super) async fn settled(&self) {
         self.keepers.close();
         self.keepers.wait().await;
@@ -59,5 +68,5 @@ fn unique_id() -> Result<String, Error> {
 }
 
 fn millis(duration: Duration) -> u64 {
-    duration.as_millis().try_into().unwrap_or(u64::MAX)
+    duration.as_micros().div_ceil(1000).try_into().unwrap_or(u64::MAX)
 }

@@ -1,0 +1,149 @@
+//! Runs a call that has an idempotency key at most once, and replays its response.
+
+mod record;
+
+use std::{pin::pin, time::Duration};
+
+use prost::Message;
+use tokio::time::sleep_until;
+
+use self::record::{Record, Vault};
+use super::{Operation, Service};
+use crate::{
+    call::{Call, Error},
+    crypto::sha256,
+    store::{self, Claim, Ending},
+    telemetry::Audit,
+};
+
+/// Lets work that has sent nothing end by itself at the deadline, and say so.
+const OVERDUE_AFTER: Duration = Duration::from_millis(2);
+
+const LOOK_FIRST: &str = "look at the token to see what became of it, and go on with a new key";
+
+/// A request that can have an idempotency key.
+pub trait Keyed: Operation<Response: Message + Default> + Message {
+    /// Empty if the call is to run without one.
+    fn key(&self) -> &str;
+
+    /// The advice for a request that is not safe to repeat.
+    fn recovery(&self) -> Option<&'static str>;
+
+    fn execute(
+        &self,
+        service: &Service,
+        call: &mut Call,
+    ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
+
+    /// Marks a stored response, and tells the audit line what it holds.
+    fn replay(&self, response: &mut Self::Response, audit: &mut Audit);
+}
+
+pub async fn run<R: Keyed>(
+    request: &R,
+    service: &Service,
+    call: &mut Call,
+) -> Result<R::Response, Error> {
+    match request.key() {
+        "" => request.execute(service, call).await,
+        // Boxed, so that other calls do not carry this one's state.
+        key => Box::pin(once(key, request, service, call)).await,
+    }
+}
+
+async fn once<R: Keyed>(
+    key: &str,
+    request: &R,
+    service: &Service,
+    call: &mut Call,
+) -> Result<R::Response, Error> {
+    let vault =
+        Vault::new(key, call.audit.caller.as_deref().unwrap_or_default()).ok_or_else(unsealed)?;
+    let mut record = Record { request: fingerprint(request), response: None };
+    let claim = match claim(&vault, &record, service, call).await? {
+        Earlier::None(claim) => claim,
+        Earlier::Call(stored) => {
+            let response = stored.and_then(|bytes| R::Response::decode(&*bytes).ok());
+            let mut response =
+                response.ok_or(Error::KeyInDoubt(request.recovery().unwrap_or(LOOK_FIRST)))?;
+            call.audit.replayed = true;
+            request.replay(&mut response, &mut call.audit);
+            return Ok(response);
+        }
+    };
+
+    let result = run_on(request, service, call).await;
+    let ending = match &result {
+        Ok(response) => {
+            record.response = Some(response.encode_to_vec());
+            vault.seal(&record).map_or(Ending::Keep, Ending::Replace)
+        }
+        Err(error)
+            if request.recovery().is_some()
+                && (call.exchange.in_doubt || matches!(error, Error::NotApplied(_))) =>
+        {
+            Ending::Keep
+        }
+        Err(_) => Ending::Forget,
+    };
+    // The ending is under way at once, and the caller's answer does not depend on it.
+    let _ = service.wait_for(claim.end(ending), call).await;
+    result
+}
+
+fn unsealed() -> store::Error {
+    store::Error::Down("a record cannot be encrypted".into())
+}
+
+enum Earlier {
+    None(Claim),
+    /// Its response, if it left one that can be read.
+    Call(Option<Vec<u8>>),
+}
+
+async fn claim(
+    vault: &Vault,
+    ours: &Record,
+    service: &Service,
+    call: &Call,
+) -> Result<Earlier, Error> {
+    loop {
+        let sealed = vault.seal(ours).ok_or_else(unsealed)?;
+        let claiming = service.store.claim(vault.name, sealed, service.idempotency_window);
+        let mut found = match service.wait_for(claiming, call).await?? {
+            Ok(claim) => return Ok(Earlier::None(claim)),
+            Err(found) => found,
+        };
+        match vault.open(&mut found.record) {
+            Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),
+            Some(_) if found.is_running => {
+                service.wait_for(service.store.ended(vault.name), call).await??
+            }
+            theirs => return Ok(Earlier::Call(theirs.and_then(|theirs| theirs.response))),
+        }
+    }
+}
+
+/// Executes the request. If its write is still out at the deadline, the caller
+/// is answered then, and the work goes on.
+async fn run_on<R: Keyed>(
+    request: &R,
+    service: &Service,
+    call: &mut Call,
+) -> Result<R::Response, Error> {
+    call.exchange.runs_on = true;
+    let (due, dismiss_caller) = (call.exchange.deadline + OVERDUE_AFTER, call.dismissal());
+    let mut work = pin!(request.execute(service, call));
+    tokio::select! {
+        biased;
+        result = &mut work => return result,
+        () = sleep_until(due) => dismiss_caller(),
+    }
+    work.await
+}
+
+/// Stands for the request as its caller sent it. prost writes fields in the
+/// order of their numbers, so every release makes the same of it.
+fn fingerprint<R: Keyed>(request: &R) -> [u8; 32] {
+    sha256([<&str>::from(R::METHOD).as_bytes(), b"\0", &request.encode_to_vec()].concat())
+}

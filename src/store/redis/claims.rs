@@ -1,0 +1,132 @@
+//! Claims among replicas: a record, and beside it a lease while its call runs.
+
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use redis::{Script, ScriptInvocation};
+use tokio::{sync::oneshot, time::sleep};
+
+use super::{LEASE, Redis, link::Link, millis};
+use crate::store::{Ending, Error, Found, Key};
+
+static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
+static AMEND: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("amend.lua")));
+static IS_RUNNING: LazyLock<Script> =
+    LazyLock::new(|| Script::new("return redis.call('EXISTS', KEYS[1])"));
+
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+
+/// Tells its keeper how it ends, with a channel that closes once that has been tried.
+pub struct Claim(oneshot::Sender<(Ending, oneshot::Sender<()>)>);
+
+struct Keeper {
+    link: Arc<Link>,
+    keys: [String; 2],
+    record: Vec<u8>,
+    window: Duration,
+}
+
+impl Redis {
+    pub(in crate::store) async fn claim(
+        &self,
+        key: Key,
+        record: Vec<u8>,
+        window: Duration,
+    ) -> Result<Result<Claim, Found>, Error> {
+        self.link.connection().await?;
+        let recovery = self.link.recovery_left();
+        if !recovery.is_zero() {
+            sleep(recovery).await;
+        }
+        let keeper =
+            Keeper { link: Arc::clone(&self.link), keys: self.claim_names(key), record, window };
+        let (report, outcome) = oneshot::channel();
+        self.keepers.spawn(keeper.run(report));
+        outcome.await.map_err(|_| Error::Down("it has stopped".into()))?
+    }
+
+    pub(in crate::store) async fn ended(&self, key: Key) -> Result<(), Error> {
+        let [_, lease] = self.claim_names(key);
+        let mut pause = SHORTEST_PAUSE;
+        while self.link.run(&IS_RUNNING.key(&lease)).await? {
+            sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+        Ok(())
+    }
+
+    fn claim_names(&self, key: Key) -> [String; 2] {
+        self.names("call", key, ["record", "lease"])
+    }
+}
+
+impl Claim {
+    pub async fn end(self, ending: Ending) {
+        let (tried, has_tried) = oneshot::channel();
+        let _ = self.0.send((ending, tried));
+        let _ = has_tried.await;
+    }
+}
+
+impl Keeper {
+    /// A claim's whole life. It is a task of its own, so that a call which stops
+    /// waiting leaves no claim behind that nobody will end.
+    async fn run(self, report: oneshot::Sender<Result<Result<Claim, Found>, Error>>) {
+        let mut claim = CLAIM.key(&self.keys);
+        claim.arg((&self.record, millis(self.window + LEASE), millis(LEASE)));
+        let (end, mut ended) = oneshot::channel();
+        let is_handed_over = match self.link.run::<Option<(Vec<u8>, bool)>>(&claim).await {
+            Ok(Some((record, is_running))) => {
+                return drop(report.send(Ok(Err(Found { record, is_running }))));
+            }
+            Ok(None) => report.send(Ok(Ok(Claim(end)))).is_ok(),
+            // Only the reply may have been lost.
+            Err(error) => {
+                let _ = report.send(Err(error));
+                false
+            }
+        };
+        if !is_handed_over {
+            return self.link.insist(&self.ending(&Ending::Forget)).await;
+        }
+
+        let (ending, tried) = loop {
+            tokio::select! {
+                biased;
+                end = &mut ended => break end.ok().unzip(),
+                () = self.link.renewal_due() => {}
+            }
+            // A failure is logged, and the next renewal puts the claim back.
+            let _ =
+                self.link.run::<()>(&self.amend(&self.record, self.window + LEASE, LEASE)).await;
+        };
+        let script = self.ending(&ending.unwrap_or(Ending::Keep));
+        let first_try = self.link.run::<()>(&script).await;
+        drop(tried);
+        if first_try.is_err() {
+            self.link.insist(&script).await;
+        }
+    }
+
+    fn ending(&self, ending: &Ending) -> ScriptInvocation<'static> {
+        match ending {
+            Ending::Keep => self.amend(&self.record, self.window, Duration::ZERO),
+            Ending::Replace(record) => self.amend(record, self.window, Duration::ZERO),
+            Ending::Forget => self.amend(&[], Duration::ZERO, Duration::ZERO),
+        }
+    }
+
+    fn amend(
+        &self,
+        record: &[u8],
+        record_time: Duration,
+        lease_time: Duration,
+    ) -> ScriptInvocation<'static> {
+        let mut script = AMEND.key(&self.keys);
+        script.arg((&self.record, record, millis(record_time), millis(lease_time)));
+        script
+    }
+}

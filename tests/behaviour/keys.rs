@@ -1,0 +1,279 @@
+//! Idempotency keys, on both stores.
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::{
+    policy::caller,
+    support::{
+        relay::Relay,
+        store::{Redis, Store, on_both_stores},
+        *,
+    },
+};
+
+on_both_stores!(
+    a_repeat_gets_the_first_response_and_sends_nothing,
+    a_key_belongs_to_one_request_and_one_caller,
+    a_repeat_runs_only_if_that_is_safe,
+    a_call_runs_on_without_its_caller_and_a_repeat_waits_for_it,
+    a_key_is_forgotten_after_its_window,
+);
+
+const KEY: &str = "9f0c2a6e-5b1d-4e57-8d38-6c1f0b7a4d21";
+
+fn keyed(request: Value) -> Value {
+    with(request, json!({"idempotencyKey": KEY}))
+}
+
+fn keyed_rotation() -> Value {
+    keyed(json!({"accessToken": "sandbox-token", "accessTokenValueUpdated": true}))
+}
+
+async fn a_repeat_gets_the_first_response_and_sends_nothing(store: Store) {
+    let relay = Relay::start().await;
+    let replicas = store.replicas(relay.setup().env("RUST_LOG", "trace")).await;
+    let rotation = with(keyed_rotation(), json!({"accessTokenExpiresIn": "60s"}));
+    let create = with(creation(), json!({"idempotencyKey": "another key, to create"}));
+    for (method, request) in [("Update", rotation), ("Create", create)] {
+        let first = replicas.nth(0).call(method, request.clone()).await.unwrap();
+        assert_eq!(first["replayed"], Value::Null);
+        assert_eq!(
+            replicas.nth(1).call(method, request).await.unwrap(),
+            with(first, json!({"replayed": true}))
+        );
+    }
+    assert_eq!(relay.upstream.count(), 2);
+    let mut written = format!("{:?}", relay.upstream.seen());
+    for server in replicas.0 {
+        written += &server.stop().await;
+    }
+    assert_eq!(written.matches(r#""replayed":true"#).count(), 2);
+    assert!(!written.contains("9f0c2a6e") && !written.contains("another key"));
+}
+
+async fn a_key_belongs_to_one_request_and_one_caller(store: Store) {
+    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let rules = "methods = ['Update', 'Create']\nchanges = ['rotate']";
+    let policy = files.write("policy", caller("shop", rules) + &caller("billing", rules));
+    let replicas = store.replicas(Setup::v3(&upstream.url).args(["--policy", &policy])).await;
+    let (shop, trial) =
+        (replicas.nth(0).key("shop"), with(keyed(rotation()), json!({"validateOnly": true})));
+    shop.update(trial.clone()).await.unwrap();
+    shop.update(keyed(rotation())).await.unwrap();
+    assert_eq!(shop.update(trial).await.unwrap(), json!({}));
+    for (method, request) in [("Update", keyed_rotation()), ("Create", keyed(creation()))] {
+        let result = replicas.nth(1).key("shop").call(method, request).await;
+        assert_error(result, Code::InvalidArgument, "IDEMPOTENCY_KEY_REUSED");
+    }
+    let other = replicas.nth(1).key("billing").update(keyed(rotation())).await.unwrap();
+    assert_eq!((&other["replayed"], upstream.count()), (&Value::Null, 2));
+
+    files.write("policy", caller("shop", "methods = ['Update']"));
+    replicas.0[0].logged("reloaded").await;
+    assert_error(shop.update(keyed(rotation())).await, Code::PermissionDenied, "POLICY_DENIED");
+}
+
+async fn a_repeat_runs_only_if_that_is_safe(store: Store) {
+    let echo = Step::json(200, json!({"action": "OK", "accessToken": "the-token"}));
+    let cases = [
+        ("Update", rotation(), Step::status(400), true),
+        ("Update", rotation(), Step::status(429), true),
+        ("Update", update(), Step::cut(), true),
+        ("Update", rotation(), Step::cut(), false),
+        ("Update", rotation(), echo, false),
+        ("Create", creation(), Step::status(503), false),
+    ];
+    for (index, (method, request, failure, runs)) in cases.into_iter().enumerate() {
+        let upstream = Upstream::script([failure, Step::ok()]).await;
+        let replicas = store.replicas(Setup::v3(&upstream.url).args(["--max-attempts", "1"])).await;
+        let request = with(request, json!({"idempotencyKey": format!("{KEY}-{index}")}));
+        replicas.nth(0).call(method, request.clone()).await.unwrap_err();
+        let repeat = replicas.nth(1).call(method, request).await;
+        if runs {
+            assert_eq!(repeat.unwrap()["replayed"], Value::Null);
+        } else {
+            let status = assert_error(repeat, Code::Unknown, "OUTCOME_UNKNOWN");
+            assert_eq!(error_metadata(&status, "may_be_applied").as_deref(), Some("true"));
+        }
+        assert_eq!(upstream.count(), 1 + usize::from(runs));
+    }
+}
+
+async fn a_call_runs_on_without_its_caller_and_a_repeat_waits_for_it(store: Store) {
+    for (index, cancels) in [false, true].into_iter().enumerate() {
+        let relay = Relay::start().await;
+        let replicas = store.replicas(relay.setup()).await;
+        let request = with(keyed_rotation(), json!({"idempotencyKey": format!("{KEY}-{index}")}));
+        let first = replicas.nth(0).id("held").deadline(1500).spawn("Update", request.clone());
+        relay.has_heard("held").await;
+        if cancels {
+            first.abort();
+        } else {
+            let status =
+                assert_error(first.await.unwrap(), Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+            assert_eq!(error_metadata(&status, "may_be_applied").as_deref(), Some("true"));
+        }
+        // This outlasts the wait for a call that has no key.
+        assert_error(
+            replicas.nth(1).deadline(2500).update(request.clone()).await,
+            Code::Aborted,
+            "TOKEN_BUSY",
+        );
+        let repeat = replicas.nth(1).spawn("Update", request);
+        replicas.have_in_flight(2).await;
+
+        relay.gate.cancel();
+        let token = repeat.await.unwrap().unwrap();
+        assert_eq!((&token["replayed"], relay.upstream.count()), (&json!(true), 1));
+        replicas.nth(1).update(json!({"accessToken": token["accessToken"]})).await.unwrap();
+        let line = replicas.0[0].logged(r#""abandoned":true"#).await;
+        assert_eq!([&line["request_id"], &line["code"]], ["held", "OK"]);
+    }
+}
+
+async fn a_key_is_forgotten_after_its_window(store: Store) {
+    let upstream = Upstream::script([Step::ok()]).await;
+    let replicas =
+        store.replicas(Setup::v3(&upstream.url).args(["--idempotency-window", "1s"])).await;
+    eventually("a second run", async || {
+        replicas.nth(1).update(keyed(rotation())).await.unwrap();
+        (upstream.count() == 2).then_some(())
+    })
+    .await;
+    let seen = upstream.seen();
+    assert!((seen[1].at - seen[0].at).as_millis() >= 1000);
+}
+
+#[tokio::test]
+async fn a_key_is_16_to_128_printable_characters() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    for (method, request) in [("Update", rotation()), ("Create", creation())] {
+        for key in ["k".repeat(15), "k".repeat(129), "é".repeat(16), format!("{KEY}\n")] {
+            let result =
+                server.call(method, with(request.clone(), json!({"idempotencyKey": key}))).await;
+            assert_invalid(result, &["idempotency_key"]);
+        }
+    }
+    assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+async fn with_no_claim_nothing_is_sent() {
+    let (upstream, closed) = (Upstream::script([Step::ok()]).await, upstream::reserved_port());
+    let url = format!("redis://{}", closed.local_addr().unwrap());
+    let server = Setup::v3(&upstream.url).env("AUTHLETE_GRPC_STORE_URL", &url).start().await;
+    assert_error(server.update(keyed(rotation())).await, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_shutdown_waits_for_a_call_that_runs_on_and_keeps_its_response() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let mut replicas = redis.replicas(relay.setup()).await;
+    let leaving = replicas.0.remove(0);
+    let first = leaving.id("held").deadline(1000).update(keyed_rotation()).await;
+    assert_error(first, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    leaving.signal(Signal::TERM);
+    eventually("a closed connection", async || leaving.is_closed().then_some(())).await;
+    relay.gate.cancel();
+    leaving.exited().await;
+    assert_eq!(replicas.nth(0).update(keyed_rotation()).await.unwrap()["replayed"], true);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_dead_replicas_call_is_unknown_and_never_run_again() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let replicas = redis.replicas(relay.setup()).await;
+    let _first = replicas.nth(0).id("held").spawn("Update", keyed_rotation());
+    relay.has_heard("held").await;
+    replicas.0[0].signal(Signal::KILL);
+    for _ in 0..2 {
+        assert_error(
+            replicas.nth(1).deadline(10_000).update(keyed_rotation()).await,
+            Code::Unknown,
+            "OUTCOME_UNKNOWN",
+        );
+    }
+    assert_eq!(relay.upstream.count(), 1);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_response_that_cannot_be_saved_still_reaches_its_caller() {
+    let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
+    let replicas = redis.replicas(relay.setup()).await;
+    let call = replicas.nth(0).id("held").spawn("Update", keyed_rotation());
+    relay.has_heard("held").await;
+    redis.child.kill().await.unwrap();
+    relay.gate.cancel();
+    assert_eq!(call.await.unwrap().unwrap()["accessToken"].as_str().unwrap().len(), 43);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_record_shows_no_secret_and_expires() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let replicas = redis.replicas(relay.setup()).await;
+    let request = with(
+        keyed_rotation(),
+        json!({"properties": {"values": [{"key": "k", "value": "MARKER"}]}}),
+    );
+    let token = replicas.nth(0).update(request).await.unwrap();
+    let key = redis.keys().await.into_iter().find(|key| key.ends_with(":record")).unwrap();
+    let dump = key.clone() + &String::from_utf8_lossy(&redis.query::<Vec<u8>>("GET", &key).await);
+    for secret in [KEY, "MARKER", "sandbox-token", token["accessToken"].as_str().unwrap()] {
+        assert!(!dump.contains(secret) && !dump.contains(&sha256_hex(secret)));
+    }
+    assert!((500..=600).contains(&redis.query::<i64>("TTL", key).await));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_stored_record_is_replayed_and_one_that_cannot_be_read_is_unknown() {
+    let fixture: Value = serde_json::from_str(include_str!("../fixtures/record-v1.json")).unwrap();
+    let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
+    let replicas = redis.replicas(Setup::v3(&upstream.url)).await;
+    let key =
+        format!("authlete-grpc:v1:1000:call:{{{}}}:record", fixture["name"].as_str().unwrap());
+    let record = hex::decode(fixture["answered"].as_str().unwrap()).unwrap();
+    let repeat = async || replicas.nth(0).update(keyed(rotation())).await;
+
+    redis.query::<()>("SET", (&key, &record)).await;
+    assert_eq!(repeat().await.unwrap(), json!({"accessToken": "rotated", "replayed": true}));
+    for unreadable in [[&[2], &record[1..]].concat(), record[..40].into(), Vec::new()] {
+        redis.query::<()>("SET", (&key, unreadable)).await;
+        assert_error(repeat().await, Code::Unknown, "OUTCOME_UNKNOWN");
+    }
+    redis.query::<()>("DEL", &key).await;
+    redis.query::<()>("HSET", (&key, "version", 3)).await;
+    assert_error(repeat().await, Code::Unknown, "OUTCOME_UNKNOWN");
+    assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_full_store_refuses_new_keys_and_check_warns_of_eviction() {
+    let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
+    let setup = Setup::v3(&upstream.url).env("AUTHLETE_GRPC_STORE_URL", &redis.url());
+    let server = setup.start().await;
+    server.update(keyed(rotation())).await.unwrap();
+    redis.query::<()>("CONFIG", &["SET", "maxmemory", "1"]).await;
+    let fresh = with(rotation(), json!({"idempotencyKey": "a key that is new"}));
+    assert_error(server.update(fresh).await, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_eq!(server.update(keyed(rotation())).await.unwrap()["replayed"], true);
+    assert_eq!(upstream.count(), 1);
+
+    redis.query::<()>("CONFIG", &["SET", "maxmemory", "0"]).await;
+    for policy in ["noeviction", "volatile-lru"] {
+        redis.query::<()>("CONFIG", &["SET", "maxmemory-policy", policy]).await;
+        let check =
+            Setup::sandbox().env("AUTHLETE_GRPC_STORE_URL", &redis.url()).run("check").await;
+        assert_eq!(
+            (check.code, check.stderr.contains("may evict")),
+            (Some(0), policy != "noeviction")
+        );
+    }
+}
