@@ -1,7 +1,10 @@
 //! Claims among replicas: a record, and beside it a lease while its call runs.
 
 use std::{
-    sync::{Arc, LazyLock},
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
@@ -27,6 +30,8 @@ struct Keeper {
     keys: [String; 2],
     record: Vec<u8>,
     window: Duration,
+    /// The call has heard of its claim, and so may have acted on it.
+    is_taken: Arc<AtomicBool>,
 }
 
 impl Redis {
@@ -41,11 +46,19 @@ impl Redis {
         if !recovery.is_zero() {
             sleep(recovery).await;
         }
-        let keeper =
-            Keeper { link: Arc::clone(&self.link), keys: self.claim_names(key), record, window };
+        let is_taken = Arc::new(AtomicBool::new(false));
+        let keeper = Keeper {
+            link: Arc::clone(&self.link),
+            keys: self.claim_names(key),
+            record,
+            window,
+            is_taken: Arc::clone(&is_taken),
+        };
         let (report, outcome) = oneshot::channel();
         self.keepers.spawn(keeper.run(report));
-        outcome.await.map_err(|_| Error::Down("it has stopped".into()))?
+        let outcome = outcome.await.map_err(|_| Error::Down("it has stopped".into()))?;
+        is_taken.store(true, SeqCst);
+        outcome
     }
 
     pub(in crate::store) async fn ended(&self, key: Key) -> Result<(), Error> {
@@ -78,19 +91,16 @@ impl Keeper {
         let mut claim = CLAIM.key(&self.keys);
         claim.arg((&self.record, millis(self.window + LEASE), millis(LEASE)));
         let (end, mut ended) = oneshot::channel();
-        let is_handed_over = match self.link.run::<Option<(Vec<u8>, bool)>>(&claim).await {
+        match self.link.run::<Option<(Vec<u8>, bool)>>(&claim).await {
+            Ok(None) => drop(report.send(Ok(Ok(Claim(end))))),
             Ok(Some((record, is_running))) => {
                 return drop(report.send(Ok(Err(Found { record, is_running }))));
             }
-            Ok(None) => report.send(Ok(Ok(Claim(end)))).is_ok(),
-            // Only the reply may have been lost.
             Err(error) => {
-                let _ = report.send(Err(error));
-                false
+                drop(report.send(Err(error)));
+                // Only the reply may have been lost.
+                return self.link.insist(&self.ending(&Ending::Forget)).await;
             }
-        };
-        if !is_handed_over {
-            return self.link.insist(&self.ending(&Ending::Forget)).await;
         }
 
         let (ending, tried) = loop {
@@ -103,7 +113,8 @@ impl Keeper {
             let _ =
                 self.link.run::<()>(&self.amend(&self.record, self.window + LEASE, LEASE)).await;
         };
-        let script = self.ending(&ending.unwrap_or(Ending::Keep));
+        let untold = if self.is_taken.load(SeqCst) { Ending::Keep } else { Ending::Forget };
+        let script = self.ending(&ending.unwrap_or(untold));
         let first_try = self.link.run::<()>(&script).await;
         drop(tried);
         if first_try.is_err() {
