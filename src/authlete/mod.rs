@@ -93,6 +93,8 @@ pub struct Exchange {
     pub request_id: HeaderValue,
     pub span: Span,
     pub attempts: u32,
+    /// Whether a request was sent again.
+    pub has_retried: bool,
     /// The result code in the latest reply.
     pub result_code: Option<String>,
     /// Whether an attempt that failed may have been applied all the same.
@@ -110,6 +112,7 @@ impl Exchange {
             request_id,
             span,
             attempts: 0,
+            has_retried: false,
             result_code: None,
             in_doubt: false,
         }

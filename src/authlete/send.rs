@@ -46,6 +46,7 @@ impl Client {
                 self.pause(delay, exchange).await;
             }
             self.wait_until_clear(request, exchange).await?;
+            exchange.has_retried = true;
             self.metrics.count_retry(request.rules.method);
         }
     }

@@ -69,7 +69,11 @@ impl Call {
     pub fn fail(&mut self, error: Error) -> Status {
         let touched = self.exchange.in_doubt || self.audit.count > Some(0);
         let failure = self.failure.insert(Failure::new(error, touched));
-        failure.status(self.exchange.result_code.clone(), self.audit.count)
+        let mut status = failure.status(self.exchange.result_code.clone(), self.audit.count);
+        if let Some(millis) = failure.pushback(self.exchange.has_retried) {
+            status.metadata_mut().insert("grpc-retry-pushback-ms", millis.into());
+        }
+        status
     }
 
     /// Returns a function that answers the caller with "still running", while

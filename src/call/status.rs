@@ -149,6 +149,18 @@ impl Failure {
             .filter(|_| self.reason != Reason::Unspecified)
     }
 
+    /// What `grpc-retry-pushback-ms` tells a client or a proxy that retries by
+    /// itself. -1 stops it: its retries would multiply with ours.
+    pub fn pushback(&self, has_retried: bool) -> Option<i64> {
+        match self.retry_after {
+            Some(_) if has_retried && self.code == Code::Unavailable => Some(-1),
+            // 0 is kept for "try another replica now".
+            Some(wait) => Some(wait.as_millis().try_into().unwrap_or(i64::MAX).max(1)),
+            None if has_retried => Some(-1),
+            None => (self.reason == Reason::ShuttingDown && !self.may_be_applied).then_some(0),
+        }
+    }
+
     pub fn status(&self, result_code: Option<String>, count: Option<i32>) -> Status {
         let metadata = [
             ("result_code", result_code),

@@ -23,7 +23,9 @@ async fn calls_over_the_limit_are_refused_while_health_and_the_rest_go_on() {
     // So many refusals must not cost the connection that the held calls are on.
     let mut refused = stream::iter(0..3000).map(|_| server.update(update())).buffer_unordered(200);
     while let Some(result) = refused.next().await {
-        assert!(!retry_delay(&assert_error(result, Code::Unavailable, "OVERLOADED")).is_zero());
+        let status = assert_error(result, Code::Unavailable, "OVERLOADED");
+        assert!(!retry_delay(&status).is_zero());
+        assert_eq!(status.metadata().get("grpc-retry-pushback-ms").unwrap(), "100");
     }
     assert_eq!(server.health("").await.unwrap(), ServingStatus::Serving);
     assert_eq!(upstream.count(), 4);

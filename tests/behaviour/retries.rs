@@ -103,3 +103,24 @@ async fn the_budget_keeps_retries_to_about_a_fifth_of_the_calls() {
         .await;
     assert!((2200..2500).contains(&upstream.count()), "{}", upstream.count());
 }
+
+#[tokio::test]
+async fn pushback_names_the_wait_or_stops_a_retry_on_top_of_ours() {
+    let wait = |status, seconds| Step::status(status).header("retry-after", seconds);
+    let cases = [
+        (wait(429, "120"), Some("120000")),
+        (wait(503, "120"), Some("120000")),
+        (Step::status(429), Some("1000")),
+        (Step::status(503), Some("-1")),
+        (wait(503, "0"), Some("-1")),
+        (Step::status(400), None),
+    ];
+    for (reply, expected) in cases {
+        let (_upstream, server) = scripted([reply]).await;
+        let status = server.update(update()).await.unwrap_err();
+        assert_eq!(
+            status.metadata().get("grpc-retry-pushback-ms").map(|millis| millis.to_str().unwrap()),
+            expected
+        );
+    }
+}
