@@ -25,7 +25,12 @@ static_resources:
                             timeout: 0s
                             retry_policy:
                               # Never `reset` or `5xx`: a rotation may have been applied.
-                              retry_on: connect-failure,refused-stream,unavailable
+                              # Nor `unavailable`: the replica has retried already.
+                              retry_on: connect-failure,refused-stream,retriable-headers
+                              retriable_headers:
+                                # A replica that is stopping, and has changed nothing.
+                                - name: grpc-retry-pushback-ms
+                                  string_match: { exact: "0" }
                               num_retries: 2
                               retry_host_predicate:
                                 - name: another_replica

@@ -4,7 +4,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 import trustme
 
-from harness import BUILD, Process, free_address
+from harness import BUILD, ROOT, Process, free_address
+
+
+class Server(ThreadingHTTPServer):
+    request_queue_size = 256
 
 
 @pytest.fixture
@@ -31,6 +35,23 @@ def start(spawn):
         return spawn([binary, *arguments, "--listen", address], address, env)
 
     return start
+
+
+@pytest.fixture
+def envoy(spawn, tmp_path):
+    """Starts deploy/envoy.yaml in front of two replicas, and returns its address."""
+
+    def envoy(replicas):
+        front, path = free_address(), tmp_path / "envoy.yaml"
+        addresses = [front, *(replica.address for replica in replicas)]
+        ports = dict(zip(("50051", "50061", "50062"), addresses, strict=True))
+        words = (ROOT / "deploy/envoy.yaml").read_text().split(" ")
+        path.write_text(
+            " ".join(ports.get(word, word).removeprefix("127.0.0.1:") for word in words)
+        )
+        return spawn(["envoy", "-c", path, "--disable-hot-restart", "-l", "error"], front).address
+
+    return envoy
 
 
 @pytest.fixture
@@ -62,7 +83,7 @@ def upstream():
 
             do_GET = do_POST = do_DELETE = respond
 
-        servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
+        servers.append(Server(("127.0.0.1", 0), Handler))
         threading.Thread(target=servers[-1].serve_forever, daemon=True).start()
         return f"127.0.0.1:{servers[-1].server_port}"
 

@@ -1,5 +1,6 @@
 """Runs the server and grpcurl on loopback."""
 
+import http.client
 import json
 import os
 import socket
@@ -43,6 +44,14 @@ def authlete_env(address, version="V3"):
         "AUTHLETE_SERVICE_APIKEY": "1000",
         f"AUTHLETE_SERVICE_{secret}": "sandbox",
     }
+
+
+def forward(request, address):
+    """Passes a request that `upstream` took on to `address`, and returns the status and body."""
+    connection = http.client.HTTPConnection(address)
+    connection.request(request.command, request.path, request.body, dict(request.headers))
+    reply = connection.getresponse()
+    return reply.status, reply.read()
 
 
 def output_of(*command, env=None, cwd=ROOT):

@@ -4,10 +4,11 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+import pytest
 import yaml
 
 from grpcio_client import connect
-from harness import BUILD, ROOT, authlete_env, free_address, output_of, wait_until
+from harness import BUILD, ROOT, authlete_env, output_of, wait_until
 
 
 def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
@@ -56,18 +57,10 @@ def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
         assert settings["--health-listen"].endswith(f":{container[probe]['grpc']['port']}")
 
 
-def test_no_rotation_is_lost_while_replicas_restart_behind_envoy(start, spawn, tmp_path):
+def test_no_rotation_is_lost_while_replicas_restart_behind_envoy(start, envoy):
     env = authlete_env(start("sandbox").address)
     replicas = [start("serve", "--methods=Update,Create", env=env) for _ in range(2)]
-    front, config = free_address(), (ROOT / "deploy/envoy.yaml").read_text()
-    addresses = [front, *(replica.address for replica in replicas)]
-    ports = dict(zip(("50051", "50061", "50062"), addresses, strict=True))
-    config = " ".join(
-        ports.get(word, word).removeprefix("127.0.0.1:") for word in config.split(" ")
-    )
-    (tmp_path / "envoy.yaml").write_text(config)
-    spawn(["envoy", "-c", tmp_path / "envoy.yaml", "--disable-hot-restart", "-l", "error"], front)
-    call, done = connect(front), threading.Event()
+    call, done = connect(envoy(replicas)), threading.Event()
 
     def rotate():
         """Each rotation needs the value that the last one returned, so one loss ends the chain."""
@@ -97,3 +90,19 @@ def test_no_rotation_is_lost_while_replicas_restart_behind_envoy(start, spawn, t
     rotations, refusals = map(sum, zip(*(chain.result() for chain in chains), strict=True))
     print(f"{rotations} rotations; {refusals} calls were refused and made again")
     assert rotations > 1000
+
+
+@pytest.mark.parametrize(
+    ("method", "fields"),
+    [("Update", {"access_token": "t", "scopes": {}}), ("Delete", {"access_token_identifier": "t"})],
+)
+def test_retries_do_not_multiply_through_the_client_and_envoy(
+    method, fields, start, upstream, envoy
+):
+    attempts = []
+    env = authlete_env(upstream(lambda request: attempts.append(request) or (503, b"")))
+    replicas = [start("serve", "--methods=Update,Delete", env=env) for _ in range(2)]
+    config = (ROOT / "examples/service-config.json").read_text()
+    with pytest.raises(grpc.RpcError, match="UNAVAILABLE"):
+        connect(envoy(replicas), [("grpc.service_config", config)])(method, fields)
+    assert len(attempts) == 3

@@ -7,7 +7,7 @@ import grpc
 import pytest
 
 from grpcio_client import connect, reason
-from harness import ROOT, authlete_env, free_address, wait_until
+from harness import ALL_METHODS, ROOT, authlete_env, free_address, wait_until
 
 ROTATION = {"access_token": "t", "access_token_value_updated": True}
 
@@ -64,15 +64,17 @@ def test_no_call_fails_as_connections_age(start, upstream):
 def test_the_service_config_balances_and_retries_only_what_is_safe(start):
     config = (ROOT / "examples/service-config.json").read_text()
     env = authlete_env(free_address())
-    replicas = [start("serve", "--methods=Update,Create", env=env) for _ in range(2)]
+    # With one attempt the server asks for no restraint, so the config alone decides.
+    replicas = [start("serve", ALL_METHODS, "--max-attempts=1", env=env) for _ in range(2)]
     target = "ipv4:" + ",".join(replica.address for replica in replicas)
     call = connect(target, [("grpc.service_config", config), ("grpc.default_authority", "tokens")])
 
     for _ in range(20):
         assert failure(call, "Update", {})[0] == "INVALID_ARGUMENT"
+    assert failure(call, "List", {})[0] == "UNAVAILABLE"
     assert failure(call, "Update", ROTATION)[0] == "UNAVAILABLE"
     assert failure(call, "Create", {"grant_type": 4, "client_id": 1})[0] == "UNAVAILABLE"
-    wait_until(lambda: sum(replica.calls() for replica in replicas) >= 20 + 3 + 1)
+    wait_until(lambda: sum(replica.calls() for replica in replicas) >= 20 + 3 + 1 + 1)
     assert [replica.stop() for replica in replicas] == [0, 0]
-    assert sum(replica.calls() for replica in replicas) == 20 + 3 + 1
+    assert sum(replica.calls() for replica in replicas) == 20 + 3 + 1 + 1
     assert min(replica.calls() for replica in replicas) > 3

@@ -1,6 +1,5 @@
 """Authlete's OpenAPI documents, where a copy lies beside the checkout."""
 
-import http.client
 import json
 import re
 from urllib.parse import parse_qs, urlsplit
@@ -8,7 +7,7 @@ from urllib.parse import parse_qs, urlsplit
 import jsonschema
 import pytest
 
-from harness import ALL_METHODS, ROOT, authlete_env
+from harness import ALL_METHODS, ROOT, authlete_env, forward
 
 SPECS = ROOT.parent / "shared" / "spec"
 pytestmark = pytest.mark.skipif(not SPECS.is_dir(), reason="Authlete's documents are not here")
@@ -96,10 +95,7 @@ def test_our_requests_and_the_sandboxs_replies_are_valid(spec, start, upstream):
     sandbox, exchanges = start("sandbox"), []
 
     def record(request):
-        connection = http.client.HTTPConnection(sandbox.address)
-        connection.request(request.command, request.path, request.body, dict(request.headers))
-        reply = connection.getresponse()
-        exchanges.append((request, reply.status, reply.read()))
+        exchanges.append((request, *forward(request, sandbox.address)))
         return exchanges[-1][1:]
 
     server = start("serve", ALL_METHODS, env=authlete_env(upstream(record), spec.version))
