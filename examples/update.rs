@@ -1,42 +1,91 @@
-//! Changes, clears and rotates the sandbox's token. See docs/clients.md.
+//! Edits and rotates the sandbox's token. See docs/clients.md.
+
+#![allow(clippy::print_stdout)]
 
 use std::{env, error::Error, time::Duration};
 
-use authlete_grpc::v1::{ScopeList, TokenUpdateRequest, token_service_client::TokenServiceClient};
-use tonic::{Request, metadata::AsciiMetadataValue, transport::Channel};
+use authlete_grpc::v1::{
+    TokenUpdateRequest, TokenUpdateResponse, token_service_client::TokenServiceClient,
+};
+use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Channel};
 use tonic_types::StatusExt;
+use uuid::Uuid;
 
-#[allow(clippy::print_stdout)]
+/// tonic reports a deadline that passes on its own side as `Cancelled`.
+const PASSING: [Code; 4] =
+    [Code::Unavailable, Code::DeadlineExceeded, Code::Aborted, Code::Cancelled];
+
+struct Tokens {
+    client: TokenServiceClient<Channel>,
+    authorization: Option<AsciiMetadataValue>,
+}
+
+impl Tokens {
+    async fn update(&mut self, message: TokenUpdateRequest) -> Result<TokenUpdateResponse, Status> {
+        let mut request = Request::new(message);
+        request.set_timeout(Duration::from_secs(3));
+        if let Some(authorization) = &self.authorization {
+            request.metadata_mut().insert("authorization", authorization.clone());
+        }
+        let token = self.client.update(request).await?.into_inner();
+        for warning in &token.warnings {
+            println!("warning: {}", warning.reason().as_str_name());
+        }
+        Ok(token)
+    }
+
+    /// With its idempotency key, a rotation can be repeated until it is answered.
+    async fn rotate(
+        &mut self,
+        rotation: &TokenUpdateRequest,
+    ) -> Result<TokenUpdateResponse, Status> {
+        for pause in [100, 400, 1600] {
+            match self.update(rotation.clone()).await {
+                Err(status) if PASSING.contains(&status.code()) => {
+                    tokio::time::sleep(Duration::from_millis(pause)).await
+                }
+                result => return result,
+            }
+        }
+        self.update(rotation.clone()).await
+    }
+}
+
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let address = env::args().nth(1).unwrap_or("127.0.0.1:50051".into());
-    let key = env::var("CALLER_KEY").unwrap_or("none".into());
-    let authorization: AsciiMetadataValue = format!("Bearer {key}").parse()?;
-    let channel = Channel::from_shared(format!("http://{address}"))?.connect().await?;
-    let mut client = TokenServiceClient::with_interceptor(channel, |mut request: Request<()>| {
-        request.metadata_mut().insert("authorization", authorization.clone());
-        request.set_timeout(Duration::from_secs(5));
-        Ok(request)
-    });
+    // A caller that is known by its certificate must send no key.
+    let key = env::var("CALLER_KEY").ok().filter(|key| !key.is_empty());
+    let mut tokens = Tokens {
+        client: TokenServiceClient::connect(format!("http://{address}")).await?,
+        authorization: key.map(|key| format!("Bearer {key}").parse()).transpose()?,
+    };
     let token =
         || TokenUpdateRequest { access_token: Some("sandbox-token".into()), ..Default::default() };
 
-    // An empty list removes every scope; `scopes: None` would leave them.
-    for values in [vec!["read_profile".into()], vec![]] {
-        let request = TokenUpdateRequest { scopes: Some(ScopeList { values }), ..token() };
-        println!("scopes: [{}]", client.update(request).await?.get_ref().scopes.join(" "));
+    let scopes = vec!["read_profile".to_owned()];
+    for request in [
+        TokenUpdateRequest { add_scopes: scopes.clone(), ..token() },
+        TokenUpdateRequest { remove_scopes: scopes, ..token() },
+        token(),
+    ] {
+        println!("scopes: {}", tokens.update(request).await?.scopes.join(" "));
     }
 
-    // By its refresh token, a token can be rotated again if the reply is lost.
     let rotation = TokenUpdateRequest {
-        refresh_token: Some("sandbox-refresh-token".into()),
         access_token_value_updated: Some(true),
-        ..Default::default()
+        idempotency_key: Uuid::new_v4().to_string(),
+        ..token()
     };
-    let rotated = client.update(rotation).await?.into_inner();
+    let rotated = tokens.rotate(&rotation).await?;
     println!("new value: {} characters", rotated.access_token.len());
+    let again = tokens.rotate(&rotation).await?;
+    if again.replayed && again.access_token == rotated.access_token {
+        println!("repeated: the same value");
+    }
 
-    if let Err(status) = client.update(token()).await {
+    if let Err(status) = tokens.update(token()).await {
+        // An error that gRPC itself raised has only a code.
         let reason = status.get_details_error_info().map(|info| info.reason);
         println!("old value: {}", reason.unwrap_or(status.code().to_string()));
     }

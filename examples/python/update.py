@@ -1,14 +1,22 @@
-"""Changes, clears and rotates the sandbox's token. See docs/clients.md."""
+"""Edits and rotates the sandbox's token. See docs/clients.md."""
 
 import os
 import sys
+import time
+import uuid
 from typing import cast
 
 import grpc
-from authlete.token.v1.token_service_pb2 import ScopeList, TokenUpdateRequest, TokenUpdateResponse
+from authlete.token.v1.token_service_pb2 import (
+    TokenUpdateRequest,
+    TokenUpdateResponse,
+    WarningReason,
+)
 from authlete.token.v1.token_service_pb2_grpc import TokenServiceStub
 from google.rpc.error_details_pb2 import ErrorInfo
 from grpc_status import rpc_status
+
+PASSING = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.ABORTED)
 
 
 def reason(error: grpc.RpcError) -> str:
@@ -20,27 +28,51 @@ def reason(error: grpc.RpcError) -> str:
     return error.code().name
 
 
+def update(stub: TokenServiceStub, request: TokenUpdateRequest) -> TokenUpdateResponse:
+    # A caller that is known by its certificate must send no key.
+    key = os.environ.get("CALLER_KEY")
+    metadata = (("authorization", f"Bearer {key}"),) if key else ()
+    token = stub.Update(request, timeout=3, metadata=metadata)
+    for warning in token.warnings:
+        known = warning.reason in WarningReason.values()
+        print("warning:", WarningReason.Name(warning.reason) if known else warning.message)
+    return token
+
+
+def rotate(stub: TokenServiceStub, rotation: TokenUpdateRequest) -> TokenUpdateResponse:
+    """With its idempotency key, a rotation can be repeated until it is answered."""
+    for pause in (0.1, 0.4, 1.6):
+        try:
+            return update(stub, rotation)
+        except grpc.RpcError as error:
+            if error.code() not in PASSING:
+                raise
+            time.sleep(pause)
+    return update(stub, rotation)
+
+
 def main(address: str = "127.0.0.1:50051") -> None:
-    metadata = (("authorization", f"Bearer {os.environ.get('CALLER_KEY', 'none')}"),)
+    value = "sandbox-token"
     with grpc.insecure_channel(address) as channel:
         stub = TokenServiceStub(channel)
+        for request in (
+            TokenUpdateRequest(access_token=value, add_scopes=["read_profile"]),
+            TokenUpdateRequest(access_token=value, remove_scopes=["read_profile"]),
+            TokenUpdateRequest(access_token=value),
+        ):
+            print("scopes:", *update(stub, request).scopes)
 
-        def update(request: TokenUpdateRequest) -> TokenUpdateResponse:
-            return stub.Update(request, timeout=5, metadata=metadata)
-
-        # An empty list removes every scope; leaving `scopes` out would keep them.
-        for scopes in (ScopeList(values=["read_profile"]), ScopeList()):
-            token = update(TokenUpdateRequest(access_token="sandbox-token", scopes=scopes))
-            print(f"scopes: [{' '.join(token.scopes)}]")
-
-        # By its refresh token, a token can be rotated again if the reply is lost.
         rotation = TokenUpdateRequest(
-            refresh_token="sandbox-refresh-token", access_token_value_updated=True
+            access_token=value, access_token_value_updated=True, idempotency_key=str(uuid.uuid4())
         )
-        print(f"new value: {len(update(rotation).access_token)} characters")
+        rotated = rotate(stub, rotation)
+        print(f"new value: {len(rotated.access_token)} characters")
+        again = rotate(stub, rotation)
+        if again.replayed and again.access_token == rotated.access_token:
+            print("repeated: the same value")
 
         try:
-            update(TokenUpdateRequest(access_token="sandbox-token"))
+            update(stub, TokenUpdateRequest(access_token=value))
         except grpc.RpcError as error:
             print(f"old value: {reason(error)}")
 

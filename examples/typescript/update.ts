@@ -1,4 +1,7 @@
-// Changes, clears and rotates the sandbox's token. See docs/clients.md.
+// Edits and rotates the sandbox's token. See docs/clients.md.
+
+import { randomUUID } from "node:crypto";
+import { setTimeout } from "node:timers/promises";
 
 import { Metadata, type ServiceError, credentials, loadPackageDefinition, status } from "@grpc/grpc-js";
 import { type MessageTypeDefinition, loadSync } from "@grpc/proto-loader";
@@ -16,14 +19,32 @@ const protos = loadSync(
 const { TokenService } = (loadPackageDefinition(protos) as unknown as ProtoGrpcType).authlete.token.v1;
 const client = new TokenService(process.argv[2] ?? "127.0.0.1:50051", credentials.createInsecure());
 
-function update(request: TokenUpdateRequest): Promise<Token> {
+const PASSING = [status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.ABORTED];
+
+async function update(request: TokenUpdateRequest): Promise<Token> {
   const metadata = new Metadata();
-  metadata.set("authorization", `Bearer ${process.env.CALLER_KEY ?? "none"}`);
-  return new Promise((resolve, reject) => {
-    client.update(request, metadata, { deadline: Date.now() + 5000 }, (error, token) =>
+  // A caller that is known by its certificate must send no key.
+  if (process.env.CALLER_KEY) metadata.set("authorization", `Bearer ${process.env.CALLER_KEY}`);
+  const token = await new Promise<Token>((resolve, reject) => {
+    client.update(request, metadata, { deadline: Date.now() + 3000 }, (error, token) =>
       error ? reject(error) : resolve(token!),
     );
   });
+  for (const warning of token.warnings) console.log(`warning: ${warning.reason}`);
+  return token;
+}
+
+/** With its idempotency key, a rotation can be repeated until it is answered. */
+async function rotate(rotation: TokenUpdateRequest): Promise<Token> {
+  for (const pause of [100, 400, 1600]) {
+    try {
+      return await update(rotation);
+    } catch (error) {
+      if (!PASSING.includes((error as ServiceError).code)) throw error;
+      await setTimeout(pause);
+    }
+  }
+  return update(rotation);
 }
 
 function decode<T>(name: string, bytes: Buffer): T {
@@ -40,17 +61,19 @@ function reason(error: ServiceError): string {
   return info ? decode<{ reason: string }>("google.rpc.ErrorInfo", info.value).reason : status[error.code];
 }
 
-// An empty list removes every scope; leaving `scopes` out would keep them.
-for (const values of [["read_profile"], []]) {
-  const token = await update({ accessToken: "sandbox-token", scopes: { values } });
-  console.log(`scopes: [${token.scopes.join(" ")}]`);
+const accessToken = "sandbox-token";
+for (const edit of [{ addScopes: ["read_profile"] }, { removeScopes: ["read_profile"] }, {}]) {
+  const token = await update({ accessToken, ...edit });
+  console.log(`scopes: ${token.scopes.join(" ")}`);
 }
 
-// By its refresh token, a token can be rotated again if the reply is lost.
-const rotated = await update({ refreshToken: "sandbox-refresh-token", accessTokenValueUpdated: true });
+const rotation = { accessToken, accessTokenValueUpdated: true, idempotencyKey: randomUUID() };
+const rotated = await rotate(rotation);
 console.log(`new value: ${rotated.accessToken.length} characters`);
+const again = await rotate(rotation);
+if (again.replayed && again.accessToken === rotated.accessToken) console.log("repeated: the same value");
 
-await update({ accessToken: "sandbox-token" }).catch((error: ServiceError) => {
+await update({ accessToken }).catch((error: ServiceError) => {
   console.log(`old value: ${reason(error)}`);
 });
 client.close();
