@@ -9,8 +9,8 @@ use http::{
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    Client, Credential, Error, Exchange, Kind, Object, Request, latch::Latch, receive::Reply,
-    request::Payload, rules::Effect,
+    Client, Credential, Error, Exchange, Kind, Object, Request, receive::Reply, request::Payload,
+    rules::Effect, transport::Latch,
 };
 use crate::telemetry::Span;
 
@@ -46,11 +46,8 @@ impl Client {
         if let Payload::Json(body) = &request.payload {
             headers.insert(CONTENT_TYPE, JSON);
             *http.body_mut() = Some(latch.guard(body.clone()));
-        } else {
-            latch.mark_sent();
         }
 
-        exchange.attempts += 1;
         exchange.result_code = None;
         let writes = request.rules.effect != Effect::Reads;
         let reply = self.await_reply(http, &latch, exchange.runs_on && writes, exchange).await;
@@ -92,8 +89,7 @@ impl Client {
             }
         };
         let mut received = None;
-        let fetch =
-            async { Reply::receive(self.upstream.http.execute(http).await?, &mut received).await };
+        let fetch = self.upstream.transport.fetch(http, latch, &mut received);
         let ended = tokio::select! {
             biased;
             ended = fetch => ended,

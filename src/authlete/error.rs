@@ -22,6 +22,9 @@ pub enum Kind {
     RateLimited,
     #[error("cannot connect to Authlete")]
     Unreachable,
+    /// RFC 9113, section 8.7: the request was certainly not processed.
+    #[error("Authlete's connection did not take the request")]
+    Refused,
     #[error("TLS with Authlete failed")]
     Tls,
     #[error("Authlete is failing, so the circuit breaker is open")]
@@ -59,7 +62,12 @@ impl Kind {
     pub(super) fn suggests_outage(self) -> bool {
         matches!(
             self,
-            Self::Unreachable | Self::Tls | Self::Interrupted | Self::Deadline | Self::Abandoned
+            Self::Unreachable
+                | Self::Refused
+                | Self::Tls
+                | Self::Interrupted
+                | Self::Deadline
+                | Self::Abandoned
         )
     }
 }
@@ -79,6 +87,10 @@ pub struct Error {
 impl Error {
     pub(super) fn held(wait: Duration) -> Self {
         Self::from(Kind::RateLimited).with_wait(Some(wait))
+    }
+
+    pub(super) fn into_kind(self, kind: Kind) -> Self {
+        Self { kind, ..self }
     }
 
     pub(super) fn with_wait(self, wait: Option<Duration>) -> Self {
@@ -107,10 +119,22 @@ impl From<reqwest::Error> for Error {
         let kind = match (error.is_connect(), cause.is::<rustls::Error>()) {
             (true, true) => Kind::Tls,
             (true, false) => Kind::Unreachable,
+            (false, _) if cause.downcast_ref().is_some_and(is_refusal) => Kind::Refused,
             (false, _) => Kind::Interrupted,
         };
-        Self::new(kind, cause.to_string())
+        // A GOAWAY's text is the peer's own, and has not been scrubbed.
+        let reason = cause.downcast_ref().and_then(h2::Error::reason);
+        Self::new(
+            kind,
+            reason.map_or_else(|| cause.to_string(), |reason| format!("HTTP/2 {reason:?}")),
+        )
     }
+}
+
+/// h2 gives a peer's GOAWAY only to the streams above its last id. Any other
+/// reset leaves doubt.
+fn is_refusal(error: &h2::Error) -> bool {
+    error.is_remote() && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
 }
 
 /// Like `source`, which on an `io::Error` skips the error that it wraps.

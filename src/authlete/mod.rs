@@ -8,7 +8,6 @@ mod encoding;
 mod error;
 mod hold;
 mod json;
-mod latch;
 mod receive;
 mod reply;
 mod request;
@@ -34,7 +33,7 @@ pub use self::{
     error::{Error, Kind},
     json::Object,
     request::{Request, endpoints},
-    transport::{http_client, is_loopback},
+    transport::{Protocol, Route, Transport, is_loopback},
 };
 use crate::{
     method::PerMethod,
@@ -44,7 +43,7 @@ use crate::{
 
 /// Where Authlete is, and how to reach it.
 pub struct Upstream {
-    pub http: reqwest::Client,
+    pub transport: Arc<Transport>,
     pub endpoints: PerMethod<Url>,
     /// The service's id, or its API key.
     pub service: String,

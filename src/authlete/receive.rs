@@ -48,7 +48,9 @@ impl Reply {
                 Err(_) if reply.says_enough() => return Ok(()),
                 Err(_) => response.chunk().await,
             };
-            let Some(chunk) = chunk? else { return Ok(()) };
+            // Once a reply has begun, no reset means that the request was not processed.
+            let chunk = chunk.map_err(|error| Error::from(error).into_kind(Kind::Interrupted))?;
+            let Some(chunk) = chunk else { return Ok(()) };
             if chunk.len() > MAX_REPLY_BYTES - reply.body.len() {
                 reply.body.clear();
                 return Err(Error::new(Kind::BadResponse, "it is over 4 MiB"));

@@ -14,6 +14,10 @@ const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
     .with_jitter()
     .without_max_times();
 
+/// A server that retires its connections refuses requests as a matter of course.
+/// This many refusals cost a request none of its attempts.
+const FREE_REFUSALS: u32 = 32;
+
 /// Over any 10 s, retries may add 20% to the callers' requests, plus two a
 /// second so that a quiet server can retry too.
 pub fn budget() -> TpsBudget {
@@ -23,6 +27,7 @@ pub fn budget() -> TpsBudget {
 /// One request's retries.
 pub struct Retries<'a> {
     left: u32,
+    refusals: u32,
     backoff: Option<ExponentialBackoff>,
     budget: &'a TpsBudget,
 }
@@ -30,7 +35,15 @@ pub struct Retries<'a> {
 impl<'a> Retries<'a> {
     pub fn new(max_attempts: u32, budget: &'a TpsBudget) -> Self {
         budget.deposit();
-        Self { left: max_attempts.saturating_sub(1), backoff: None, budget }
+        Self { left: max_attempts.saturating_sub(1), refusals: 0, backoff: None, budget }
+    }
+
+    /// The pause before a refused request goes again, if that is free of charge.
+    pub fn excuse(&mut self, error: &Error) -> Option<Duration> {
+        (error.kind == Kind::Refused && self.refusals < FREE_REFUSALS).then(|| {
+            self.refusals += 1;
+            Duration::from_millis(self.refusals.saturating_sub(4).into())
+        })
     }
 
     /// The pause before another attempt, or `None` if there is to be none. The
@@ -54,8 +67,10 @@ impl<'a> Retries<'a> {
 }
 
 fn is_worth_retrying(error: &Error) -> bool {
-    let passing =
-        matches!(error.kind, Kind::Unreachable | Kind::Tls | Kind::Interrupted | Kind::RateLimited);
+    let passing = matches!(
+        error.kind,
+        Kind::Unreachable | Kind::Refused | Kind::Tls | Kind::Interrupted | Kind::RateLimited
+    );
     passing && error.recovery.is_none()
 }
 
@@ -102,6 +117,14 @@ mod tests {
             Some(second)
         );
         assert_eq!(Retries::new(3, &budget).pause_after(&error, Duration::ZERO, second), None);
+    }
+
+    #[test]
+    fn only_so_many_refusals_are_free() {
+        let budget = budget();
+        let mut retries = Retries::new(1, &budget);
+        assert_eq!(retries.excuse(&Kind::Interrupted.into()), None);
+        assert_eq!((0..100).filter_map(|_| retries.excuse(&Kind::Refused.into())).count(), 32);
     }
 
     #[test]

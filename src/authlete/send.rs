@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{Client, Credential, Error, Exchange, Kind, Object, Request, retry::Retries};
+use crate::telemetry::Span;
 
 /// Spreads out the calls that one hold releases.
 const HOLD_JITTER: Duration = Duration::from_millis(100);
@@ -29,10 +30,19 @@ impl Client {
         let mut may_renew = true;
         loop {
             let credential = self.upstream.credential.get();
-            let error = match self.observed_attempt(request, &credential, exchange, &read).await {
-                Ok(value) => return Ok(value),
-                Err(error) => error,
-            };
+            let (span, started) = (exchange.span.attempt(request.rules.method), Instant::now());
+            let result = self.attempt(request, &credential, exchange, &span, &read).await;
+            if let Some(pause) = result.as_ref().err().and_then(|error| retries.excuse(error)) {
+                drop(span);
+                if !pause.is_zero() {
+                    self.pause(pause, exchange).await;
+                }
+                self.wait_until_clear(request, exchange).await?;
+                continue;
+            }
+            exchange.attempts += 1;
+            self.observe(request, result.as_ref().err(), span, started);
+            let Err(error) = result else { return result };
             if error.kind == Kind::Unauthorized
                 && may_renew
                 && self.renew(&credential, exchange).await
@@ -95,28 +105,17 @@ impl Client {
         }
     }
 
-    /// Makes one attempt, and tells everything that learns from attempts.
-    async fn observed_attempt<T>(
-        &self,
-        request: &Request,
-        credential: &Credential,
-        exchange: &mut Exchange,
-        read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
-        let span = exchange.span.attempt(request.rules.method);
-        let started = Instant::now();
-        let result = self.attempt(request, credential, exchange, &span, read).await;
-        self.metrics.time_attempt(request.rules.method, started.elapsed());
-        let failure = result.as_ref().err().map(|error| error.kind);
-        self.breaker.record(failure.is_some_and(Kind::suggests_outage));
+    /// Tells everything that learns from attempts how one ended.
+    fn observe(&self, request: &Request, error: Option<&Error>, span: Span, started: Instant) {
+        let method = request.rules.method;
+        self.metrics.time_attempt(method, started.elapsed());
+        self.breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
+        let Some(error) = error else { return };
+        span.fail(error.kind);
         // Any other wait binds this call alone: one gateway's 503 must not stop them all.
-        if let Err(Error { kind: Kind::RateLimited, wait: Some(wait), .. }) = &result {
-            self.holds.get(request.rules.method).extend(*wait);
+        if let (Kind::RateLimited, Some(wait)) = (error.kind, error.wait) {
+            self.holds.get(method).extend(wait);
         }
-        if let Some(kind) = failure {
-            span.fail(kind);
-        }
-        result
     }
 
     /// Reads the credential's file again, and says whether it has a new value.

@@ -201,7 +201,7 @@ fn from_authlete(error: &authlete::Error) -> (Code, Reason, String) {
         }
         Kind::Misconfigured => (Code::FailedPrecondition, Reason::AuthleteMisconfigured),
         Kind::RateLimited => (Code::ResourceExhausted, Reason::RateLimited),
-        Kind::Unreachable | Kind::Tls | Kind::BreakerOpen | Kind::Interrupted => {
+        Kind::Unreachable | Kind::Refused | Kind::Tls | Kind::BreakerOpen | Kind::Interrupted => {
             (Code::Unavailable, Reason::AuthleteUnavailable)
         }
         Kind::BadResponse => (Code::Internal, Reason::AuthleteBadResponse),

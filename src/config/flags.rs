@@ -45,6 +45,8 @@ flags! {
         "PEM certificates of the CAs that sign callers' certificates";
     UPSTREAM_CA: "upstream-ca" <"FILE">,
         "PEM certificates to trust for Authlete, besides the system's";
+    UPSTREAM_PROTOCOL: "upstream-protocol" <"PROTOCOL"> = "auto",
+        "HTTP to Authlete: auto (HTTP/2 where TLS negotiates it) or http1";
     ALLOW_INSECURE_UPSTREAM: "allow-insecure-upstream",
         "Allow plain http to an Authlete that is not on loopback";
     TIMEOUT: "timeout" <"DURATION"> = "10s",

@@ -5,7 +5,7 @@ use tracing_subscriber::filter::Targets;
 
 use super::{Source, flags};
 use crate::{
-    authlete::http_client,
+    authlete::{Protocol, Route},
     telemetry::{Exporter, LogFormat},
 };
 
@@ -50,9 +50,9 @@ fn start_exporter(endpoint: &str, protocol: Option<&str>) -> Result<Exporter, St
     let url = url.ok_or("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL; write it as http://HOST:PORT or https://HOST:PORT")?;
     let http = match protocol.map(str::to_lowercase).as_deref() {
         Some("grpc") => None,
-        Some("http/protobuf") | None => Some(http_client(&url, Vec::new()).map_err(|_| {
+        Some("http/protobuf") | None => Some(Route::new(url.clone(), Protocol::Http1, Vec::new()).ok().and_then(|route| route.client().build().ok()).ok_or(
             "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates"
-        })?),
+        )?),
         Some(_) => return Err("OTEL_EXPORTER_OTLP_PROTOCOL is not supported; use grpc or http/protobuf".into()),
     };
     Exporter::start(http, url.scheme() == "https").map_err(|error| {

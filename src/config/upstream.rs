@@ -3,11 +3,12 @@
 
 use std::{error::Error, net::SocketAddr, sync::Arc};
 
-use reqwest::{Certificate, Url};
+use reqwest::Url;
+use rustls::pki_types::CertificateDer;
 
 use super::{Source, flags};
 use crate::{
-    authlete::{Credential, Upstream, endpoints, http_client, is_loopback},
+    authlete::{Credential, Protocol, Route, Transport, Upstream, endpoints, is_loopback},
     reload::Watched,
     sandbox,
     server::tls,
@@ -34,16 +35,17 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
     if source.variable("AUTHLETE_DPOP_KEY").is_some() {
         source.mistake("AUTHLETE_DPOP_KEY is set, but DPoP is not supported; unset it and use a plain service access token");
     }
+    let protocol =
+        source.parse(&flags::UPSTREAM_PROTOCOL, "use auto or http1", |text| text.parse().ok());
     let roots = extra_roots(source)?;
 
     let base = base?;
-    let http = source.check(http_client(&base, roots).map_err(|error| {
-        let cause = error.source().map(ToString::to_string).unwrap_or_default();
+    let transport = source.check(transport(&base, protocol?, roots).map_err(|cause| {
         format!("TLS to Authlete cannot be set up ({cause}); install the system's CA certificates, or give --upstream-ca")
     }))?;
     let service = key?;
     Some(Upstream {
-        http,
+        transport,
         endpoints: endpoints(&base, (version? == Version::V3).then_some(&service)),
         service,
         credential: credential?,
@@ -54,11 +56,19 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
 pub fn of_sandbox(address: SocketAddr) -> Result<Upstream, Box<dyn Error>> {
     let base = Url::parse(&format!("http://{address}"))?;
     Ok(Upstream {
-        http: http_client(&base, Vec::new())?,
+        transport: transport(&base, Protocol::Http1, Vec::new())?,
         endpoints: endpoints(&base, Some(sandbox::SERVICE_ID)),
         service: sandbox::SERVICE_ID.into(),
         credential: Watched::fixed(Credential::new(None, sandbox::SECRET)?),
     })
+}
+
+fn transport(
+    base: &Url,
+    protocol: Protocol,
+    roots: Vec<CertificateDer<'static>>,
+) -> Result<Arc<Transport>, Box<dyn Error>> {
+    Ok(Transport::new(Route::new(base.clone(), protocol, roots)?)?)
 }
 
 fn base_url(source: &mut Source) -> Option<Url> {
@@ -132,10 +142,8 @@ fn credential(
     source.secret(name, move |secret| Credential::new(basic_user.as_deref(), secret))
 }
 
-fn extra_roots(source: &mut Source) -> Option<Vec<Certificate>> {
+fn extra_roots(source: &mut Source) -> Option<Vec<CertificateDer<'static>>> {
     let Some(file) = source.file(&flags::UPSTREAM_CA) else { return Some(Vec::new()) };
     let pem = source.check(file.read())?;
-    let roots =
-        source.check(tls::authorities(&pem).map_err(|cause| format!("{}: {cause}", file.label)))?;
-    Some(roots.iter().filter_map(|root| Certificate::from_der(root).ok()).collect())
+    source.check(tls::authorities(&pem).map_err(|cause| format!("{}: {cause}", file.label)))
 }

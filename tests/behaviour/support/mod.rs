@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod faulty;
+pub mod http2;
 pub mod pki;
 pub mod process;
 pub mod relay;

@@ -74,10 +74,16 @@ impl Authority {
 
 impl Identity {
     pub fn acceptor(&self) -> TlsAcceptor {
+        self.offering(&[])
+    }
+
+    pub fn offering(&self, protocols: &[&str]) -> TlsAcceptor {
         let (chain, key) = self.der();
         let builder = ServerConfig::builder_with_provider(default_provider().into());
         let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-        Arc::new(builder.with_single_cert(chain, key).unwrap()).into()
+        let mut config = builder.with_single_cert(chain, key).unwrap();
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
+        Arc::new(config).into()
     }
 
     fn der(&self) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {

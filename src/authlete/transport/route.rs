@@ -1,0 +1,94 @@
+//! How to reach a server, with the defaults that would harm us switched off.
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use http::{HeaderMap, HeaderValue, header::HOST};
+use reqwest::{ClientBuilder, Url, redirect, retry};
+use rustls::{
+    ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider, pki_types::CertificateDer,
+};
+use rustls_platform_verifier::Verifier;
+use strum::EnumString;
+
+/// Short enough for three attempts to fit the default deadline.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Below the usual 60 s of load balancers: a rotation written to a connection
+/// that the other side is closing has an unknown outcome.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+
+const TCP_KEEPALIVE: Duration = Duration::from_secs(15);
+
+/// The silence after which an HTTP/2 connection is pinged, and how long the
+/// answer may take before it is closed.
+const PING_AFTER: Duration = Duration::from_secs(3);
+const PING_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default();
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host == "localhost" || address.is_ok_and(|address| address.to_canonical().is_loopback())
+}
+
+#[derive(Clone, Copy, PartialEq, EnumString)]
+#[strum(ascii_case_insensitive)]
+pub enum Protocol {
+    /// HTTP/2 where TLS negotiates it, else HTTP/1.1.
+    Auto,
+    Http1,
+}
+
+pub struct Route {
+    pub(super) base: Url,
+    pub(super) protocol: Protocol,
+    /// Made once, as reading the system's roots is slow.
+    tls: ClientConfig,
+}
+
+impl Route {
+    /// A route to `base` that trusts the system's roots and `extra_roots`.
+    pub fn new(
+        base: Url,
+        protocol: Protocol,
+        extra_roots: Vec<CertificateDer<'static>>,
+    ) -> Result<Self, rustls::Error> {
+        let provider = Arc::new(default_provider());
+        let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
+            .with_safe_default_protocol_versions()?;
+        if base.scheme() != "https" {
+            // Plain HTTP must work on a machine with no root certificates.
+            let tls = builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
+            return Ok(Self { base, protocol: Protocol::Http1, tls });
+        }
+        let verifier = Arc::new(Verifier::new_with_extra_roots(extra_roots, provider)?);
+        let mut tls =
+            builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
+        tls.alpn_protocols = match protocol {
+            Protocol::Auto => vec![b"h2".into(), b"http/1.1".into()],
+            Protocol::Http1 => vec![b"http/1.1".into()],
+        };
+        Ok(Self { base, protocol, tls })
+    }
+
+    pub fn client(&self) -> ClientBuilder {
+        let builder = reqwest::Client::builder()
+            .tls_backend_preconfigured(self.tls.clone())
+            .user_agent(concat!("authlete-grpc/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .retry(retry::never())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .tcp_keepalive(TCP_KEEPALIVE);
+        let builder = if is_loopback(&self.base) { builder.no_proxy() } else { builder };
+        if self.protocol == Protocol::Auto {
+            return builder
+                .http2_keep_alive_interval(PING_AFTER)
+                .http2_keep_alive_timeout(PING_TIMEOUT)
+                .http2_keep_alive_while_idle(true);
+        }
+        // hyper would format this header anew for every request.
+        let authority = self.base.authority();
+        let host = HeaderValue::try_from(authority).ok().filter(|_| !authority.contains('@'));
+        builder.http1_only().default_headers(HeaderMap::from_iter(host.map(|host| (HOST, host))))
+    }
+}
