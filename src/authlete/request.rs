@@ -19,8 +19,6 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 
 /// The URL of each operation. `service_id` is set for v3.
 pub fn endpoints(base: &Url, service_id: Option<&str>) -> PerMethod<Url> {
-    let prefix = base.path().trim_end_matches('/');
-    let prefix = prefix.strip_suffix("/api").unwrap_or(prefix);
     let service = service_id.map(|id| format!("/{id}")).unwrap_or_default();
     PerMethod::new(|method| {
         let operation = match method {
@@ -30,10 +28,20 @@ pub fn endpoints(base: &Url, service_id: Option<&str>) -> PerMethod<Url> {
             Method::Delete => "delete",
             Method::Create => "create",
         };
-        let mut url = base.clone();
-        url.set_path(&format!("{prefix}/api{service}/auth/token/{operation}"));
-        url
+        api_url(base, &format!("{service}/auth/token/{operation}"))
     })
+}
+
+/// The one URL that needs no credential.
+pub fn info_url(base: &Url) -> Url {
+    api_url(base, "/info")
+}
+
+fn api_url(base: &Url, path: &str) -> Url {
+    let prefix = base.path().trim_end_matches('/');
+    let mut url = base.clone();
+    url.set_path(&format!("{}/api{path}", prefix.strip_suffix("/api").unwrap_or(prefix)));
+    url
 }
 
 pub struct Request {

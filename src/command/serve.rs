@@ -47,6 +47,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         store,
         idempotency_window: settings.idempotency_window,
     };
+    service.authlete.keep_warm();
     let gate = Gate {
         access,
         metrics,

@@ -52,9 +52,12 @@ async fn a_server_that_refuses_everything_is_unavailable() {
 
 #[tokio::test]
 async fn the_servers_stream_limit_does_not_cap_the_calls_in_flight() {
-    for (streams, calls, most_connections) in [(100, 350, 20), (128, 129, 8)] {
+    for (streams, calls, most_connections) in [(100, 350, 12), (8, 60, 24)] {
         let upstream = Http2::start(streams, &[Answer::Held]);
         let server = upstream.setup.start().await;
+        upstream
+            .hears("the end of the connection that asks for the limit", |heard| heard.hang_ups > 0)
+            .await;
         let held: Vec<_> = (0..calls).map(|_| server.spawn("Update", rotation())).collect();
         upstream.hears("every call at once", |heard| heard.posts.len() == calls).await;
         upstream.order(Order::Release);

@@ -46,3 +46,4 @@ mod transport;
 mod turns;
 mod update;
 mod validation;
+mod warmth;

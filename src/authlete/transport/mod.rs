@@ -5,7 +5,9 @@
 
 mod lane;
 mod latch;
+mod limit;
 mod route;
+mod warm;
 
 use std::sync::{
     Arc, Mutex, MutexGuard, PoisonError,
@@ -48,6 +50,10 @@ impl Transport {
         }))
     }
 
+    pub(super) fn base(&self) -> &reqwest::Url {
+        &self.route.base
+    }
+
     /// Sends `request`, whose body `latch` guards, and fills `received`.
     pub(super) async fn fetch(
         &self,
@@ -84,8 +90,7 @@ impl Transport {
             Some(lane) => lane,
             None => lanes.push_mut(Lane::new(&self.route)?),
         };
-        lane.in_flight.fetch_add(1, Relaxed);
-        Ok(Seat(Arc::clone(lane)))
+        Ok(Seat::on(lane))
     }
 
     fn learn(&self, version: Version) {
@@ -94,6 +99,13 @@ impl Transport {
 
     fn lanes(&self) -> MutexGuard<'_, Vec<Arc<Lane>>> {
         self.lanes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Seat {
+    fn on(lane: &Arc<Lane>) -> Self {
+        lane.in_flight.fetch_add(1, Relaxed);
+        Self(Arc::clone(lane))
     }
 }
 

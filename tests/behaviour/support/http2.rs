@@ -35,6 +35,9 @@ pub enum Answer {
 #[derive(Clone, Copy)]
 pub enum Order {
     Release,
+    /// Stop answering, and leave the connection open.
+    Freeze,
+    Close,
 }
 
 /// What came, each with the number of its connection.
@@ -124,6 +127,8 @@ impl State {
                 read = io.read_buf(&mut input) => if read? == 0 { return Ok(()) },
                 order = orders.recv() => match order.unwrap() {
                     Order::Release => output.extend(held.drain(..).flat_map(success)),
+                    Order::Freeze => return io.read_to_end(&mut input).await.map(drop),
+                    Order::Close => return Ok(()),
                 },
             }
             while let Some((kind, flags, stream, payload)) = next_frame(&mut input) {

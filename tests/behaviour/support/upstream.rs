@@ -109,6 +109,8 @@ type Handler = Arc<dyn Fn(Seen) -> BoxFuture<'static, Step> + Send + Sync>;
 pub struct Upstream {
     pub url: String,
     seen: Arc<Mutex<Vec<Seen>>>,
+    /// The requests that keep connections warm, which no script sees.
+    pub warm_ups: Arc<Mutex<Vec<Seen>>>,
 }
 
 impl Upstream {
@@ -139,14 +141,18 @@ impl Upstream {
             if tls.is_some() { "s" } else { "" },
             socket.local_addr().unwrap()
         );
-        let seen = Arc::new(Mutex::new(Vec::new()));
-        let record = Arc::clone(&seen);
+        let [seen, warm_ups] = [(); 2].map(|()| Arc::new(Mutex::new(Vec::new())));
+        let (record, warmed) = (Arc::clone(&seen), Arc::clone(&warm_ups));
         let handler: Handler = Arc::new(move |request| {
+            if request.line.ends_with("/api/info") {
+                warmed.lock().unwrap().push(request);
+                return Box::pin(async { Step::status(404).after(100) });
+            }
             record.lock().unwrap().push(request.clone());
             Box::pin(decide(request))
         });
         tokio::spawn(accept(socket.listen(1024).unwrap(), tls, handler));
-        Self { url, seen }
+        Self { url, seen, warm_ups }
     }
 
     pub fn seen(&self) -> Vec<Seen> {
