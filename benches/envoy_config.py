@@ -14,7 +14,11 @@ def loopback(port: int) -> dict[str, object]:
 
 
 def transcoder(
-    port: int, upstream_port: int, descriptors: Path, pems: tuple[Path, Path, Path] | None
+    port: int,
+    upstream_port: int,
+    descriptors: Path,
+    pems: tuple[Path, Path, Path] | None,
+    http2: bool,
 ) -> dict[str, object]:
     """`pems` is the CA, the certificate and its key, for TLS on both sides."""
     route = {"match": {"prefix": "/"}, "route": {"cluster": "nginx"}}
@@ -48,7 +52,19 @@ def transcoder(
         )
         cluster["transport_socket"] = extension(
             "transport_sockets.tls.v3.UpstreamTlsContext",
-            common_tls_context={"validation_context": {"trusted_ca": ca}},
+            common_tls_context={
+                "alpn_protocols": ["h2" if http2 else "http/1.1"],
+                "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"},
+                "validation_context": {"trusted_ca": ca},
+            },
         )
+    if http2:
+        options = "upstreams.http.v3.HttpProtocolOptions"
+        cluster["typed_extension_protocol_options"] = {
+            f"envoy.extensions.{options}": {
+                "@type": TYPE_PREFIX + options,
+                "explicit_http_config": {"http2_protocol_options": {}},
+            }
+        }
     listener = {**loopback(port), "filter_chains": [chain]}
     return {"static_resources": {"listeners": [listener], "clusters": [cluster]}}

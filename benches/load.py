@@ -19,6 +19,9 @@ METHOD = "/authlete.token.v1.TokenService/Update"
 PROTOS = Path(__file__).parent.parent / "proto"
 GRPC_PREFIX_BYTES = 5
 
+# How many of nginx's requests in a round may be those that keep connections warm.
+MAX_WARM_UPS = 16
+
 
 @dataclass(frozen=True)
 class Result:
@@ -63,15 +66,14 @@ class Load:
         return json_format.ParseDict(fields, message).SerializeToString()
 
     def measure(
-        self, process: Process, calls: int, shape: tuple[int, int], tls: bool = False, size: int = 0
+        self, process: Process, calls: int, shape: tuple[int, int], size: int = 0
     ) -> Result:
         """`shape` is the connections, and the streams on each.
 
         h2load sees only HTTP statuses, and a gRPC error is a 200 too. But an error has no
         message, so the bytes received must be exactly `calls` checked responses.
         """
-        request = self.request(size)
-        response_bytes = GRPC_PREFIX_BYTES + self.checked_response_size(process, request, tls)
+        request, tls = self.request(size), process.tls
         body = b"\0" + len(request).to_bytes(4, "big") + request
         headers = ["content-type: application/grpc", "te: trailers"]
         headers += [f"authorization: Bearer {CALLER_KEY}"] if tls else []
@@ -86,7 +88,8 @@ class Load:
             for before, after in zip(counts, self.stage.nginx_counts(), strict=True)
         )
         received = int(find(r"\((\d+)\) data", report))
-        if received != calls * response_bytes or requests != calls:
+        response_bytes = GRPC_PREFIX_BYTES + self.checked_response_size(process, request)
+        if received != calls * response_bytes or not calls <= requests <= calls + MAX_WARM_UPS:
             raise RuntimeError(f"not every call succeeded; nginx took {requests}:\n{report}")
         rate = float(find(r"([\d.]+) req/s", report))
         return Result(
@@ -95,17 +98,18 @@ class Load:
 
     def direct_latencies(self, calls: int) -> list[int]:
         """The latencies of nginx itself, one call at a time."""
-        url = f"http://127.0.0.1:{self.stage.plain_port}{UPDATE_PATH}"
+        url = f"http://127.0.0.1:{self.stage.plain.port}{UPDATE_PATH}"
         return self.h2load(url, calls, json.dumps({"accessToken": TOKEN}).encode(), ["--h1"])[1]
 
-    def checked_response_size(self, process: Process, request: bytes, tls: bool) -> int:
+    def channel(self, process: Process) -> grpc.Channel:
         target, options = f"127.0.0.1:{process.port}", [("grpc.enable_http_proxy", 0)]
         roots = grpc.ssl_channel_credentials(self.stage.ca.read_bytes())
-        with (
-            grpc.secure_channel(target, roots, options)
-            if tls
-            else grpc.insecure_channel(target, options)
-        ) as channel:
+        if process.tls:
+            return grpc.secure_channel(target, roots, options)
+        return grpc.insecure_channel(target, options)
+
+    def checked_response_size(self, process: Process, request: bytes) -> int:
+        with self.channel(process) as channel:
             call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(METHOD)
             response = call(
                 request, timeout=10, metadata=(("authorization", f"Bearer {CALLER_KEY}"),)

@@ -36,16 +36,25 @@ REPLY = {
 class Process:
     pid: int
     port: int
+    tls: bool = False
 
-    def cpu_seconds(self, thread: str = "") -> float:
-        """User and system time, of all threads unless one is named."""
-        stat = Path(f"/proc/{self.pid}", f"task/{thread}" if thread else "", "stat").read_text()
-        user, system = stat.rpartition(")")[2].split()[11:13]
-        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+    def thread_seconds(self) -> list[float]:
+        """The user and system time of each thread."""
+        stats = Path(f"/proc/{self.pid}/task").glob("*/schedstat")
+        return [int(stat.read_text().split()[0]) / 1e9 for stat in stats]
+
+    def cpu_seconds(self) -> float:
+        return sum(self.thread_seconds())
 
     def peak_mib(self) -> float:
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+@dataclass(frozen=True)
+class Upstream:
+    port: int
+    tls: bool
 
 
 def free_port() -> int:
@@ -54,7 +63,8 @@ def free_port() -> int:
 
 
 def pinned(cpu: int | None, command: list[str]) -> list[str]:
-    return command if cpu is None else ["taskset", "--cpu-list", str(cpu), *command]
+    cpus = f"{CONTENDER_CPU},{LOAD_CPU}" if cpu is None else str(cpu)
+    return ["taskset", "--cpu-list", cpus, *command]
 
 
 class Stage:
@@ -62,7 +72,9 @@ class Stage:
 
     def __init__(self, folder: Path, binary: Path) -> None:
         self.folder, self.binary = folder, binary
-        self.plain_port, self.tls_port, self.slow_port = free_port(), free_port(), free_port()
+        self.plain, self.http1, self.http2, self.slow_plain, self.slow_http2, self.with_ids = (
+            Upstream(free_port(), tls) for tls in (False, True, True, False, True, False)
+        )
         self.ca, self.cert, self.key = (folder / f"{name}.pem" for name in ("ca", "cert", "key"))
         authority = trustme.CA()
         authority.cert_pem.write_to_path(self.ca)
@@ -71,7 +83,9 @@ class Stage:
         identity.private_key_pem.write_to_path(self.key)
 
     @contextmanager
-    def run(self, command: list[str], port: int, env: dict[str, str]) -> Iterator[Process]:
+    def run(
+        self, command: list[str], port: int, env: dict[str, str], tls: bool = False
+    ) -> Iterator[Process]:
         log = self.folder / f"{port}.log"
         with log.open("w") as output:
             env = {"PATH": os.environ["PATH"], **env}
@@ -84,7 +98,7 @@ class Stage:
                 time.sleep(0.05)
             else:
                 raise RuntimeError(f"{command} did not start: {log.read_text()}")
-            yield Process(child.pid, port)
+            yield Process(child.pid, port, tls)
         finally:
             child.terminate()
             child.wait(timeout=30)
@@ -101,41 +115,56 @@ class Stage:
             http {{
               access_log off; default_type application/json; keepalive_requests 100000000;
               {" ".join(f"{name}_temp_path {name};" for name in temp_paths)}
+              ssl_certificate {self.cert}; ssl_certificate_key {self.key};
+              ssl_protocols TLSv1.3; http2_max_concurrent_streams 100;
               server {{
-                listen 127.0.0.1:{self.plain_port}; listen 127.0.0.1:{self.tls_port} ssl;
-                ssl_certificate {self.cert}; ssl_certificate_key {self.key};
+                listen 127.0.0.1:{self.plain.port}; listen 127.0.0.1:{self.http1.port} ssl;
+                listen 127.0.0.1:{self.http2.port} ssl http2;
                 location = {UPDATE_PATH} {{ return 200 '{json.dumps(REPLY)}'; }}
+                location = /api/info {{ return 200 '{{}}'; }}
                 location = /status {{ stub_status; }}
               }}
               server {{
-                listen 127.0.0.1:{self.slow_port} backlog=4096;
+                listen 127.0.0.1:{self.slow_plain.port} backlog=4096;
+                listen 127.0.0.1:{self.slow_http2.port} backlog=4096 ssl http2;
                 location = {UPDATE_PATH} {{ echo_sleep 0.05; echo '{json.dumps(REPLY)}'; }}
+                location = /api/info {{ return 200 '{{}}'; }}
+              }}
+              server {{
+                listen 127.0.0.1:{self.with_ids.port};
+                location / {{ return 200 '{json.dumps(REPLY | {"tokenId": "$request_id"})}'; }}
               }}
             }}""")
         command = ["nginx", "-p", str(self.folder), "-c", str(config), "-e", "stderr"]
-        with self.run(pinned(LOAD_CPU, command), self.plain_port, {}) as process:
+        with self.run(pinned(LOAD_CPU, command), self.plain.port, {}) as process:
             yield process
 
     def nginx_counts(self) -> tuple[int, int]:
         """The connections and requests that nginx has taken, this one included."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://127.0.0.1:{self.plain_port}/status", timeout=10) as page:
+        with opener.open(f"http://127.0.0.1:{self.plain.port}/status", timeout=10) as page:
             connections, _, requests = page.read().splitlines()[2].split()
         return int(connections), int(requests)
 
     @contextmanager
+    def redis(self) -> Iterator[Process]:
+        port = free_port()
+        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+        with self.run(pinned(LOAD_CPU, command), port, {}) as process:
+            yield process
+
+    @contextmanager
     def ours(
         self,
-        tls: bool = False,
-        slow: bool = False,
+        upstream: Upstream,
         cpu: int | None = CONTENDER_CPU,
         binary: Path | None = None,
+        store: Process | None = None,
     ) -> Iterator[Process]:
-        """Default settings; with `tls`, also a policy and metrics. The log goes to a file."""
+        """Default settings; before TLS, also TLS, a policy and metrics. The log goes to a file."""
         port = free_port()
         command = [str(binary or self.binary), "serve", "--listen", f"127.0.0.1:{port}"]
-        url = f"http://127.0.0.1:{self.slow_port if slow else self.plain_port}"
-        if tls:
+        if upstream.tls:
             policy = self.folder / "policy.toml"
             policy.write_text(f"""
                 [[caller]]
@@ -148,25 +177,28 @@ class Stage:
             """)
             command += [f"--tls-cert={self.cert}", f"--tls-key={self.key}", f"--policy={policy}"]
             command += [f"--upstream-ca={self.ca}", f"--metrics-listen=127.0.0.1:{free_port()}"]
-            url = f"https://127.0.0.1:{self.tls_port}"
         env = {
-            "AUTHLETE_BASE_URL": url,
+            "AUTHLETE_BASE_URL": f"http{'s' * upstream.tls}://127.0.0.1:{upstream.port}",
+            "AUTHLETE_GRPC_STORE_URL": f"redis://127.0.0.1:{store.port}" if store else "",
             "AUTHLETE_SERVICE_APIKEY": "1000",
             "AUTHLETE_SERVICE_ACCESSTOKEN": TOKEN,
         }
-        with self.run(pinned(cpu, command), port, env) as process:
+        with self.run(pinned(cpu, command), port, env, upstream.tls) as process:
             yield process
 
     @contextmanager
-    def envoy(self, tls: bool = False) -> Iterator[Process]:
-        port, path = free_port(), self.folder / "envoy.json"
-        upstream_port = self.tls_port if tls else self.plain_port
-        pems = (self.ca, self.cert, self.key) if tls else None
+    def envoy(self, upstream: Upstream, http2: bool = False) -> Iterator[Process]:
+        port, path = free_port(), self.folder / f"envoy-{upstream.port}.json"
+        pems = (self.ca, self.cert, self.key) if upstream.tls else None
         path.write_text(
-            json.dumps(envoy_config.transcoder(port, upstream_port, self.folder / "api.pb", pems))
+            json.dumps(
+                envoy_config.transcoder(port, upstream.port, self.folder / "api.pb", pems, http2)
+            )
         )
         command = ["envoy", "-c", str(path), "--concurrency", "1", "--disable-hot-restart"]
-        with self.run(pinned(CONTENDER_CPU, [*command, "-l", "error"]), port, {}) as process:
+        with self.run(
+            pinned(CONTENDER_CPU, [*command, "-l", "error"]), port, {}, upstream.tls
+        ) as process:
             if Path(f"/proc/{process.pid}/exe").resolve().name.startswith("python"):
                 raise RuntimeError("the process to be measured is Envoy's launcher, not Envoy")
             yield process
