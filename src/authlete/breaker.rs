@@ -1,4 +1,4 @@
-//! The circuit breaker.
+//! A circuit breaker for each operation, so that one which fails stops no other.
 //!
 //! Callers' failures only raise suspicion: a short deadline, or a request that
 //! makes Authlete answer 500, looks just like an outage. A probe of our own
@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{Client, Error, Exchange, Kind, Request, wire};
-use crate::{crypto::random_secret, telemetry::Span};
+use crate::{crypto::random_secret, method::Method, telemetry::Span};
 
 /// How many attempts in a row must fail before a probe is sent.
 const SUSPICIOUS_RUN: u32 = 20;
@@ -49,11 +49,15 @@ impl Breaker {
 }
 
 impl Client {
-    /// Runs the breaker until it next opens or closes, and says if it is open.
-    pub async fn next_breaker_change(&self, probe_timeout: Duration) -> bool {
-        let breaker = &self.breaker;
+    /// Runs a method's breaker until it next opens or closes, and says if it is open.
+    pub async fn next_breaker_change(&self, method: Method, probe_timeout: Duration) -> bool {
+        let breaker = self.breakers.get(method);
+        let name = <&str>::from(method);
         let outage = async || {
-            self.probe(probe_timeout).await.err().filter(|error| error.kind.suggests_outage())
+            self.probe(method, probe_timeout)
+                .await
+                .err()
+                .filter(|error| error.kind.suggests_outage())
         };
         let opening = !breaker.is_open();
         if opening {
@@ -67,27 +71,40 @@ impl Client {
                 }
                 sleep(PROBE_INTERVAL).await;
             };
-            tracing::warn!(cause = error.to_string(), "the circuit breaker opened");
+            tracing::warn!(method = name, cause = error.to_string(), "the circuit breaker opened");
         } else {
             sleep(PROBE_INTERVAL).await;
             while outage().await.is_some() {
                 sleep(PROBE_INTERVAL).await;
             }
             breaker.record(false);
-            tracing::info!("the circuit breaker closed");
+            tracing::info!(method = name, "the circuit breaker closed");
         }
         breaker.open.store(opening, Relaxed);
-        self.metrics.set_breaker_open(opening);
+        self.metrics.set_breaker_open(method, opening);
         opening
     }
 
-    /// Updates a random token, which cannot exist, with no change. Only a
-    /// working Authlete that accepts our credentials answers NOT_FOUND.
-    pub async fn probe(&self, timeout: Duration) -> Result<(), Error> {
-        let token =
-            random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
-        let request =
-            Request::update(wire::Update { access_token: Some(&token), ..Default::default() })?;
+    /// Sends a request that can change nothing. To an update, only a working
+    /// Authlete that accepts our credentials answers NOT_FOUND.
+    pub async fn probe(&self, method: Method, timeout: Duration) -> Result<(), Error> {
+        let nobody =
+            &random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
+        let request = match method {
+            Method::Update => {
+                Request::update(wire::Update { access_token: Some(nobody), ..Default::default() })?
+            }
+            Method::List => Request::list(None, Some(nobody), 0..1),
+            Method::Revoke => {
+                Request::revoke(wire::Revoke::AccessToken { access_token_identifier: nobody })?
+            }
+            Method::Delete => Request::delete(nobody),
+            // It names no client, so it is refused.
+            Method::Create => Request::create(wire::Create {
+                grant_type: "CLIENT_CREDENTIALS",
+                ..Default::default()
+            })?,
+        };
         if let Some(wait) = self.holds.get(request.rules.method).remaining() {
             return Err(Error::held(wait));
         }
@@ -95,6 +112,7 @@ impl Client {
         let mut exchange = Exchange::new(Instant::now() + timeout, request_id, Span::default());
         let credential = self.upstream.credential.get();
         match self.attempt(&request, &credential, &mut exchange, &Span::default(), |_| ()).await {
+            Ok(()) if method != Method::Update => Ok(()),
             Ok(()) => Err(Error::new(
                 Kind::BadResponse,
                 "it says that a token which cannot exist was updated",

@@ -53,9 +53,9 @@ pub struct Upstream {
 pub struct Client {
     upstream: Upstream,
     max_attempts: u32,
-    budget: TpsBudget,
+    budgets: PerMethod<TpsBudget>,
     holds: PerMethod<hold::Hold>,
-    breaker: breaker::Breaker,
+    breakers: PerMethod<breaker::Breaker>,
     metrics: Arc<Metrics>,
     /// Cancelled when the process is about to exit and calls must answer now.
     cutoff: CancellationToken,
@@ -66,9 +66,9 @@ impl Client {
         Self {
             upstream,
             max_attempts,
-            budget: retry::budget(),
+            budgets: PerMethod::new(|_| retry::budget()),
             holds: PerMethod::default(),
-            breaker: breaker::Breaker::default(),
+            breakers: PerMethod::default(),
             metrics,
             cutoff: CancellationToken::new(),
         }

@@ -26,7 +26,7 @@ impl Client {
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         self.wait_until_clear(request, exchange).await?;
-        let mut retries = Retries::new(self.max_attempts, &self.budget);
+        let mut retries = Retries::new(self.max_attempts, self.budgets.get(request.rules.method));
         let mut may_renew = true;
         loop {
             let credential = self.upstream.credential.get();
@@ -72,7 +72,7 @@ impl Client {
                 return Err(Kind::Stopping.into());
             } else if exchange.halts.iter().any(CancellationToken::is_cancelled) {
                 return Err(Kind::Halted.into());
-            } else if self.breaker.is_open() {
+            } else if self.breakers.get(request.rules.method).is_open() {
                 return Err(Kind::BreakerOpen.into());
             }
             let Some(wait) = self.holds.get(request.rules.method).remaining() else {
@@ -109,7 +109,7 @@ impl Client {
     fn observe(&self, request: &Request, error: Option<&Error>, span: Span, started: Instant) {
         let method = request.rules.method;
         self.metrics.time_attempt(method, started.elapsed());
-        self.breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
+        self.breakers.get(method).record(error.is_some_and(|error| error.kind.suggests_outage()));
         let Some(error) = error else { return };
         span.fail(error.kind);
         // Any other wait binds this call alone: one gateway's 503 must not stop them all.

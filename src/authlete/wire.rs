@@ -28,7 +28,7 @@ pub struct Update<'a> {
 }
 
 #[skip_serializing_none]
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Create<'a> {
     pub grant_type: &'static str,

@@ -24,7 +24,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let client = Client::new(upstream, 1, metrics);
 
     let mut failures = Vec::new();
-    if let Err(error) = client.probe(settings.timeout).await {
+    if let Err(error) = client.probe(Method::Update, settings.timeout).await {
         failures.push(format!("{error}\n  at {url}\n  {}", mend(error.kind)));
     }
     if let Some(store) = &store {

@@ -1,4 +1,4 @@
-//! gRPC health: `""` is the process, and the service's name is Authlete too.
+//! gRPC health: `""` is the process, and the service's name is Authlete's Update too.
 
 use std::sync::Arc;
 
@@ -11,15 +11,24 @@ use tonic_health::{
 use super::routes::MAX_OPEN_MESSAGE_BYTES;
 use crate::{
     call::Gate,
+    method::Method,
     service::{NAME, Service},
 };
 
-/// Returns the health service, and keeps it true until shutdown.
+/// Returns the health service, and runs the breakers until shutdown.
 pub async fn start(gate: Arc<Gate>, service: Arc<Service>) -> Routes {
     let (mut reporter, server) = health_reporter();
     reporter.set_service_status(NAME, Serving).await;
+    for &method in gate.access.methods.iter().filter(|method| **method != Method::Update) {
+        let (service, timeout) = (Arc::clone(&service), gate.timeout);
+        tokio::spawn(gate.stopping.clone().run_until_cancelled_owned(async move {
+            loop {
+                service.authlete.next_breaker_change(method, timeout).await;
+            }
+        }));
+    }
     tokio::spawn(async move {
-        let change = || service.authlete.next_breaker_change(gate.timeout);
+        let change = || service.authlete.next_breaker_change(Method::Update, gate.timeout);
         while let Some(open) = gate.stopping.run_until_cancelled(change()).await {
             reporter.set_service_status(NAME, if open { NotServing } else { Serving }).await;
         }

@@ -23,6 +23,7 @@ pub struct Metrics {
     attempt_duration: PerMethod<Histogram>,
     retries: PerMethod<Counter>,
     breaker_open: Gauge,
+    method_breaker_open: PerMethod<Gauge>,
     pub calls_in_flight: Gauge,
     pub connections: Gauge,
     pub store_down: Gauge,
@@ -57,6 +58,14 @@ impl Metrics {
             log.dropped.clone(),
         );
 
+        let breakers = Family::<Labels<1>, Gauge>::default();
+        registry.register(
+            "method_breaker_open",
+            "1 while a method's circuit breaker is open",
+            breakers.clone(),
+        );
+        let method_breaker_open =
+            PerMethod::new(|method| breakers.get_or_create_owned(&[("method", method.into())]));
         let store_errors = Counter::default();
         registry.register(
             "store_errors",
@@ -69,7 +78,7 @@ impl Metrics {
             registry.register(name, help, gauge.clone());
             gauge
         };
-        let breaker_open = gauge("breaker_open", "1 while the circuit breaker is open");
+        let breaker_open = gauge("breaker_open", "1 while Update's circuit breaker is open");
         let calls_in_flight = gauge("calls_in_flight", "Calls that count towards --max-in-flight");
         let connections = gauge("connections", "Open gRPC connections");
         let store_down = gauge("store_down", "1 while Redis cannot be reached");
@@ -80,6 +89,7 @@ impl Metrics {
             attempt_duration,
             retries,
             breaker_open,
+            method_breaker_open,
             calls_in_flight,
             connections,
             store_down,
@@ -108,8 +118,11 @@ impl Metrics {
         self.retries.get(method).inc();
     }
 
-    pub fn set_breaker_open(&self, open: bool) {
-        self.breaker_open.set(open.into());
+    pub fn set_breaker_open(&self, method: Method, open: bool) {
+        self.method_breaker_open.get(method).set(open.into());
+        if method == Method::Update {
+            self.breaker_open.set(open.into());
+        }
     }
 
     /// All metrics in the OpenMetrics text format.

@@ -91,3 +91,45 @@ async fn one_callers_short_deadlines_or_poisonous_requests_do_not_open_it() {
         server.update(update()).await.unwrap();
     }
 }
+
+#[tokio::test]
+async fn each_operation_has_its_own_and_health_follows_updates() {
+    let token = json!({"accessTokenIdentifier": "t"});
+    let calls = [
+        ("Update", update()),
+        ("List", json!({})),
+        ("Revoke", token.clone()),
+        ("Delete", token),
+        ("Create", creation()),
+    ];
+    for (failing, request) in &calls {
+        let path = format!("/{}", failing.to_lowercase());
+        let upstream = Upstream::new(move |seen| match seen.line.contains(&path) {
+            true => Step::status(503),
+            false => Step::json(
+                200,
+                json!({"action": "OK", "accessToken": "new", "count": 1, "totalCount": 0}),
+            ),
+        })
+        .await;
+        let server =
+            Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+        join_all((0..25).map(|_| server.call(failing, request.clone()))).await;
+        assert_eq!(server.logged("the circuit breaker opened").await["method"], *failing);
+        assert_has(
+            server.call(failing, request.clone()).await.unwrap_err().message(),
+            "circuit breaker",
+        );
+        assert_eq!(
+            server.metric(&format!(r#"method_breaker_open{{method="{failing}"}}"#)).await,
+            Some(1.0)
+        );
+        for (method, request) in calls.iter().filter(|(method, _)| method != failing) {
+            server.call(method, request.clone()).await.unwrap();
+        }
+        health_becomes(&server, if *failing == "Update" { NotServing } else { Serving }).await;
+        assert!(
+            upstream.seen().iter().all(|seen| !seen.is_probe() || !seen.body.contains("client"))
+        );
+    }
+}
