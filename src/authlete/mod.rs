@@ -23,7 +23,7 @@ use std::{sync::Arc, time::Duration};
 
 use http::HeaderValue;
 use reqwest::Url;
-use tokio::time::Instant;
+use tokio::{sync::Semaphore, time::Instant};
 use tokio_util::sync::CancellationToken;
 use tower::retry::budget::TpsBudget;
 
@@ -56,19 +56,29 @@ pub struct Client {
     budgets: PerMethod<TpsBudget>,
     holds: PerMethod<hold::Hold>,
     breakers: PerMethod<breaker::Breaker>,
+    /// Places for calls that wait: all the calls in flight but an eighth.
+    waiting_room: Semaphore,
     metrics: Arc<Metrics>,
     /// Cancelled when the process is about to exit and calls must answer now.
     cutoff: CancellationToken,
 }
 
 impl Client {
-    pub fn new(upstream: Upstream, max_attempts: u32, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        upstream: Upstream,
+        max_attempts: u32,
+        max_in_flight: u32,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         Self {
             upstream,
             max_attempts,
             budgets: PerMethod::new(|_| retry::budget()),
             holds: PerMethod::default(),
             breakers: PerMethod::default(),
+            waiting_room: Semaphore::new(
+                (max_in_flight - max_in_flight.div_ceil(8)).max(1) as usize
+            ),
             metrics,
             cutoff: CancellationToken::new(),
         }

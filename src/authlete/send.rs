@@ -1,13 +1,13 @@
 //! Sends a request: waits until it may go, and tries again where that is allowed.
 
-use std::time::Duration;
+use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
 
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use tokio_util::sync::CancellationToken;
 
 use super::{Client, Credential, Error, Exchange, Kind, Object, Request, retry::Retries};
-use crate::telemetry::Span;
+use crate::{method::Method, telemetry::Span};
 
 /// Spreads out the calls that one hold releases.
 const HOLD_JITTER: Duration = Duration::from_millis(100);
@@ -15,6 +15,9 @@ const HOLD_JITTER: Duration = Duration::from_millis(100);
 /// The time that a wait must leave for a request that cannot be repeated. Sent
 /// at the last moment, its outcome would be unknown.
 const REPLY_RESERVE: Duration = Duration::from_millis(250);
+
+/// A wait that needs no place in the waiting room, such as a round trip to the store.
+const SHORT_WAIT: Duration = Duration::from_millis(20);
 
 impl Client {
     /// Sends `request`, again where that is safe and may help, and reads the
@@ -35,7 +38,7 @@ impl Client {
             if let Some(pause) = result.as_ref().err().and_then(|error| retries.excuse(error)) {
                 drop(span);
                 if !pause.is_zero() {
-                    self.pause(pause, exchange).await;
+                    self.pause(pause, request, exchange).await;
                 }
                 self.wait_until_clear(request, exchange).await?;
                 continue;
@@ -50,10 +53,10 @@ impl Client {
                 may_renew = false;
             } else {
                 let held = self.holds.get(request.rules.method).remaining().unwrap_or_default();
-                let delay = retries
-                    .pause_after(&error, held, longest_wait(request, exchange))
-                    .ok_or(error)?;
-                self.pause(delay, exchange).await;
+                match retries.pause_after(&error, held, longest_wait(request, exchange)) {
+                    Some(pause) if self.pause(pause, request, exchange).await => {}
+                    _ => return Err(error),
+                }
             }
             self.wait_until_clear(request, exchange).await?;
             exchange.has_retried = true;
@@ -81,17 +84,54 @@ impl Client {
             let slack = longest_wait(request, exchange)
                 .checked_sub(wait)
                 .ok_or_else(|| Error::held(wait))?;
-            self.pause(wait + HOLD_JITTER.min(slack / 2).mul_f32(fastrand::f32()), exchange).await;
+            let pause = wait + HOLD_JITTER.min(slack / 2).mul_f32(fastrand::f32());
+            if !self.pause(pause, request, exchange).await {
+                return Err(Error::held(wait));
+            }
         }
     }
 
-    async fn pause(&self, duration: Duration, exchange: &Exchange) {
-        // `wait_until_clear` comes next, and finds whatever cut this short.
-        let _ = self.wait_for(sleep(duration), exchange).await;
+    /// Returns false if there is no room to wait. Whatever else cuts the pause
+    /// short, `wait_until_clear` finds next.
+    async fn pause(&self, duration: Duration, request: &Request, exchange: &Exchange) -> bool {
+        // Revoke's calls have places of their own, so they crowd nobody out.
+        let place =
+            (request.rules.method != Method::Revoke).then(|| self.waiting_room.try_acquire());
+        let may_wait = !matches!(place, Some(Err(_)));
+        if may_wait {
+            let _ = self.unless_ended(sleep(duration), exchange).await;
+        }
+        may_wait
     }
 
-    /// Waits for `event`, for as long as the call may wait for anything.
+    /// Waits for `event`, if there is room to wait and for as long as the call
+    /// may. With no room, it ends as if the deadline had passed.
     pub async fn wait_for<T>(
+        &self,
+        event: impl Future<Output = T>,
+        exchange: &Exchange,
+    ) -> Result<T, Kind> {
+        let mut event = pin!(event);
+        if let Poll::Ready(value) =
+            poll_fn(|context| Poll::Ready(event.as_mut().poll(context))).await
+        {
+            return Ok(value);
+        }
+        // Boxed, since most events are ready at once.
+        Box::pin(self.unless_ended(
+            async {
+                if let Ok(value) = timeout(SHORT_WAIT, &mut event).await {
+                    return Ok(value);
+                }
+                let _place = self.waiting_room.try_acquire().map_err(|_| Kind::Deadline)?;
+                Ok(event.await)
+            },
+            exchange,
+        ))
+        .await?
+    }
+
+    async fn unless_ended<T>(
         &self,
         event: impl Future<Output = T>,
         exchange: &Exchange,

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Call, Error, message};
 use crate::{
     access::{Access, Caller},
+    method::Method,
     telemetry::Metrics,
 };
 
@@ -21,10 +22,23 @@ pub struct Gate {
     /// The deadline of a call that brings none.
     pub timeout: Duration,
     pub max_in_flight: u32,
-    /// One permit for each of `max_in_flight`.
-    pub slots: Semaphore,
+    pub slots: Slots,
     /// Cancelled when shutdown begins.
     pub stopping: CancellationToken,
+}
+
+/// The places for calls in flight. Revoke is the emergency brake, so it has as
+/// many again that no other method can take.
+pub struct Slots {
+    common: Semaphore,
+    revoke: Semaphore,
+}
+
+impl Slots {
+    pub fn new(max_in_flight: u32) -> Self {
+        let [common, revoke] = [(); 2].map(|()| Semaphore::new(max_in_flight as usize));
+        Self { common, revoke }
+    }
 }
 
 impl Gate {
@@ -39,14 +53,19 @@ impl Gate {
         if self.stopping.is_cancelled() {
             return Err(Error::ShuttingDown);
         }
-        let permit = self.slots.try_acquire().map_err(|_| Error::Overloaded)?;
+        let is_brake =
+            call.method == Method::Revoke && self.access.methods.contains(&Method::Revoke);
+        let slots = if is_brake { &self.slots.revoke } else { &self.slots.common };
+        let permit = slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
         Ok((caller, Slot { _permit: permit, metrics: &self.metrics }))
     }
 
     /// Returns once no call is in flight.
     pub async fn idle(&self) {
-        drop(self.slots.acquire_many(self.max_in_flight).await);
+        for slots in [&self.slots.common, &self.slots.revoke] {
+            drop(slots.acquire_many(self.max_in_flight).await);
+        }
     }
 }
 

@@ -29,7 +29,7 @@ use self::detach::Detached;
 pub use self::{
     codec::Codec,
     error::Error,
-    gate::Gate,
+    gate::{Gate, Slots},
     message::{MAX_FRAME_BYTES, discard},
     record::Call,
     violations::Violations,

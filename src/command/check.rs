@@ -21,7 +21,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let metrics = Arc::new(Metrics::new(log));
     let store =
         settings.store.map(|address| Redis::open(address, &upstream.service, Arc::clone(&metrics)));
-    let client = Client::new(upstream, 1, metrics);
+    let client = Client::new(upstream, 1, 1, metrics);
 
     let mut failures = Vec::new();
     if let Err(error) = client.probe(Method::Update, settings.timeout).await {

@@ -7,13 +7,13 @@ use std::{
     time::Duration,
 };
 
-use tokio::{sync::Semaphore, time::Instant};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{Outcome, signal};
 use crate::{
     authlete::Client,
-    call::Gate,
+    call::{Gate, Slots},
     config::{Settings, Target},
     sandbox,
     server::Server,
@@ -42,7 +42,12 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         Store::Redis(Redis::open(address, &upstream.service, Arc::clone(&metrics)))
     });
     let service = Service {
-        authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)),
+        authlete: Client::new(
+            upstream,
+            settings.max_attempts,
+            settings.max_in_flight,
+            Arc::clone(&metrics),
+        ),
         access: Arc::clone(&access),
         store,
         idempotency_window: settings.idempotency_window,
@@ -54,7 +59,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         tracer: settings.exporter.as_ref().map(Exporter::tracer),
         timeout: settings.timeout,
         max_in_flight: settings.max_in_flight,
-        slots: Semaphore::new(settings.max_in_flight as usize),
+        slots: Slots::new(settings.max_in_flight),
         stopping: CancellationToken::new(),
     };
     let server = Server::start(settings.server, Arc::new(gate), Arc::new(service)).await?;

@@ -18,6 +18,7 @@ mod edit_chaos;
 mod edits;
 mod errors;
 mod evidence;
+mod fairness;
 mod http2;
 mod identity;
 mod keys;

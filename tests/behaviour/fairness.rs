@@ -1,0 +1,51 @@
+//! No caller or method starves another.
+
+use futures_util::future::select_all;
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn revocation() -> Value {
+    json!({"accessTokenIdentifier": "t"})
+}
+
+/// An Authlete where only updates of `the-token` go wrong.
+async fn troubled(trouble: Step) -> Upstream {
+    let fine = Step::json(200, json!({"action": "OK", "count": 1, "totalCount": 0}));
+    Upstream::new(
+        move |seen| if seen.body.contains("the-token") { trouble.clone() } else { fine.clone() },
+    )
+    .await
+}
+
+#[tokio::test]
+async fn revoke_works_while_updates_fill_every_place() {
+    let upstream = troubled(Step::Hang).await;
+    let server =
+        Setup::v3(&upstream.url).args(["--max-in-flight", "8", "--timeout", "5m"]).start().await;
+    let _held: Vec<_> = (0..8).map(|_| server.spawn("Update", update())).collect();
+    upstream.received(8).await;
+    assert_error(server.call("List", json!({})).await, Code::Unavailable, "OVERLOADED");
+    server.call("Revoke", revocation()).await.unwrap();
+}
+
+#[tokio::test]
+async fn calls_that_wait_leave_a_place_for_others() {
+    let edit = json!({"accessToken": "the-token", "addScopes": ["a"]});
+    let cases = [
+        (Step::status(429).header("retry-after", "200"), update(), 8, "RATE_LIMITED"),
+        (Step::status(503).header("retry-after", "200"), update(), 8, "AUTHLETE_UNAVAILABLE"),
+        // One of these has the turn, and is not waiting.
+        (Step::Hang, edit, 16, "TOKEN_BUSY"),
+    ];
+    for (trouble, request, places, refusal) in cases {
+        let upstream = troubled(trouble).await;
+        let flags = ["--max-in-flight", &places.to_string(), "--timeout", "5m"];
+        let server = Setup::v3(&upstream.url).args(flags).start().await;
+        let (first_answer, _, _waiting) =
+            select_all((0..places).map(|_| server.spawn("Update", request.clone()))).await;
+        assert_eq!(reason(&first_answer.unwrap().unwrap_err()), refusal);
+        server.call("List", json!({})).await.unwrap();
+        server.call("Revoke", revocation()).await.unwrap();
+    }
+}
