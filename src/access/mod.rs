@@ -4,6 +4,7 @@ mod demand;
 mod identity;
 mod policy;
 mod rules;
+mod usage;
 
 use std::sync::Arc;
 
@@ -14,6 +15,7 @@ pub use self::{
     identity::{Peer, Unidentified},
     policy::Policy,
     rules::Denial,
+    usage::{Ledger, Limited, Share},
 };
 use crate::{method::Method, reload::Watched};
 
@@ -22,10 +24,11 @@ pub struct Access {
     pub methods: Vec<Method>,
     pub policy: Option<Arc<Watched<Policy>>>,
     pub verifies_certificates: bool,
+    pub ledger: Ledger,
 }
 
 pub struct Caller {
-    pub name: String,
+    pub name: Arc<str>,
     /// `None` where there is no policy.
     rules: Option<Arc<rules::Rules>>,
 }
@@ -42,6 +45,14 @@ impl Access {
             None => "anonymous",
         };
         Ok(Caller { name: name.into(), rules: None })
+    }
+
+    /// Counts a call against its caller's own limits, until the share is dropped.
+    pub fn charge(&self, caller: &Caller, method: Method) -> Result<Option<Share>, Limited> {
+        let charge = |rules: &Arc<rules::Rules>| {
+            self.ledger.charge(&caller.name, method == Method::Revoke, rules.limits)
+        };
+        caller.rules.as_ref().map(charge).transpose()
     }
 
     pub fn permit_method(&self, caller: &Caller, method: Method) -> Result<(), Denial> {

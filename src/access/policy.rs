@@ -1,11 +1,15 @@
 //! The policy file.
 
-use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
+use std::{collections::HashMap, num::NonZeroUsize, ops::Range, sync::Arc, time::Duration};
 
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Change, rules::Rules};
+use super::{
+    Change,
+    rules::Rules,
+    usage::{Limits, parse_rate},
+};
 use crate::method::Method;
 
 #[derive(Default)]
@@ -38,6 +42,8 @@ struct Entry {
     #[serde(default)]
     properties: Vec<Spanned<String>>,
     max_lifetime: Option<Spanned<String>>,
+    max_rate: Option<Spanned<String>>,
+    max_in_flight: Option<NonZeroUsize>,
 }
 
 /// What is wrong, and at which bytes of the file.
@@ -77,7 +83,7 @@ impl Policy {
         };
         let name = entry.name.get_ref();
         require(!name.trim().is_empty(), &entry.name, "the name is empty; give the caller one");
-        let unique = self.callers.iter().all(|caller| caller.name != *name);
+        let unique = self.callers.iter().all(|caller| *caller.name != **name);
         require(unique, &entry.name, "another caller has this name; rename or merge them");
         let identifiable = !entry.key_sha256.is_empty() || !entry.certificate.is_empty();
         require(
@@ -106,8 +112,15 @@ impl Policy {
             lifetime
         });
 
+        let max_rate = entry.max_rate.and_then(|text| {
+            let quota = parse_rate(text.get_ref());
+            require(quota.is_some(), &text, "`max_rate` must be 1 to 1000000 calls a second or a minute, such as \"50/s\" or \"600/m\"");
+            quota
+        });
+
         let rules = Arc::new(Rules {
-            name: name.clone(),
+            name: name.as_str().into(),
+            limits: Limits { max_rate, max_in_flight: entry.max_in_flight.map(NonZeroUsize::get) },
             methods: entry.methods,
             changes: entry.changes,
             scopes: entry.scopes.into_iter().map(Spanned::into_inner).collect(),
@@ -151,7 +164,7 @@ impl Policy {
     pub fn grants(&self) -> impl Iterator<Item = (&str, Method)> {
         self.callers
             .iter()
-            .flat_map(|caller| caller.methods.iter().map(|method| (caller.name.as_str(), *method)))
+            .flat_map(|caller| caller.methods.iter().map(|method| (&*caller.name, *method)))
     }
 
     pub fn has_keys(&self) -> bool {
@@ -191,6 +204,8 @@ mod tests {
                 with_certificate("properties = ['*.plan']"),
                 "line 8: write one property key per string",
             ),
+            (with_certificate("max_rate = '50'"), "line 8: `max_rate` must be"),
+            (with_certificate("max_in_flight = 0"), "line 8: invalid value"),
             (with_certificate("scopes = ['a"), "line 8:"),
             (entry(""), "line 6: nothing identifies"),
             (entry("key_sha256 = ['MARKER']"), "line 7: `key_sha256` takes a key's SHA-256"),

@@ -1,18 +1,19 @@
 //! One caller's rights. What is not listed is denied.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use humantime::{FormattedDuration, format_duration};
 
-use super::{Change, Demand, Edits, Lifetime};
+use super::{Change, Demand, Edits, Lifetime, usage::Limits};
 use crate::{method::Method, text::clip};
 
 pub struct Rules {
-    pub name: String,
+    pub name: Arc<str>,
     pub methods: Vec<Method>,
     pub changes: Vec<Change>,
     pub scopes: Vec<String>,
     pub properties: Vec<String>,
+    pub limits: Limits,
     pub max_lifetime: Option<Duration>,
 }
 

@@ -2,7 +2,7 @@
 
 use super::Violations;
 use crate::{
-    access::{Denial, Unidentified},
+    access::{Denial, Limited, Unidentified},
     authlete, store,
 };
 
@@ -14,6 +14,7 @@ pub enum Error {
     SlowRequest,
     Abandoned,
     Overloaded,
+    Limited(Limited),
     TokenBusy,
     KeyReused,
     /// The key's first call left no response. Holds the advice.

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Call, Error, message};
 use crate::{
-    access::{Access, Caller},
+    access::{Access, Caller, Share},
     method::Method,
     telemetry::Metrics,
 };
@@ -53,12 +53,13 @@ impl Gate {
         if self.stopping.is_cancelled() {
             return Err(Error::ShuttingDown);
         }
+        let share = self.access.charge(&caller, call.method).map_err(Error::Limited)?;
         let is_brake =
             call.method == Method::Revoke && self.access.methods.contains(&Method::Revoke);
         let slots = if is_brake { &self.slots.revoke } else { &self.slots.common };
         let permit = slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
-        Ok((caller, Slot { _permit: permit, metrics: &self.metrics }))
+        Ok((caller, Slot { _permit: permit, _share: share, metrics: &self.metrics }))
     }
 
     /// Returns once no call is in flight.
@@ -72,6 +73,7 @@ impl Gate {
 /// A place among the calls in flight.
 pub(super) struct Slot<'a> {
     _permit: SemaphorePermit<'a>,
+    _share: Option<Share>,
     metrics: &'a Metrics,
 }
 

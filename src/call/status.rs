@@ -72,6 +72,11 @@ impl Failure {
                 Reason::Overloaded,
                 "too many calls are in flight; try again shortly".into(),
             ),
+            Error::Limited(limited) => (
+                Code::ResourceExhausted,
+                Reason::CallerLimited,
+                format!("the caller is over its own `{}`", limited.rule),
+            ),
             Error::TokenBusy => (
                 Code::Aborted,
                 Reason::TokenBusy,
@@ -120,6 +125,7 @@ impl Failure {
             Error::Authlete(error) => from_authlete(error),
         };
         let retry_after = match &error {
+            Error::Limited(limited) => Some(limited.wait),
             Error::Overloaded => Some(OVERLOAD_WAIT),
             Error::Authlete(authlete::Error { kind: Kind::RateLimited, wait, .. }) => {
                 Some(wait.unwrap_or(RATE_LIMIT_WAIT))
@@ -155,7 +161,9 @@ impl Failure {
         match self.retry_after {
             Some(_) if has_retried && self.code == Code::Unavailable => Some(-1),
             // 0 is kept for "try another replica now".
-            Some(wait) => Some(wait.as_millis().try_into().unwrap_or(i64::MAX).max(1)),
+            Some(wait) => {
+                Some(wait.as_micros().div_ceil(1000).try_into().unwrap_or(i64::MAX).max(1))
+            }
             None if has_retried => Some(-1),
             None => (self.reason == Reason::ShuttingDown && !self.may_be_applied).then_some(0),
         }

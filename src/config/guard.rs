@@ -62,7 +62,10 @@ pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Guard {
                 .inspect(|policy| review(policy, &enabled, has_tls, verifies_certificates))
         }))
     });
-    Guard { access: Access { methods, policy, verifies_certificates }, tls }
+    Guard {
+        access: Access { methods, policy, verifies_certificates, ledger: Default::default() },
+        tls,
+    }
 }
 
 fn methods(source: &mut Source) -> Vec<Method> {

@@ -1,6 +1,6 @@
 //! The one line that records each call.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use crate::{crypto::sha256, method::Method, text::clip};
 
@@ -28,7 +28,7 @@ impl Fingerprint {
 /// What is learnt about a call while it runs.
 #[derive(Default)]
 pub struct Audit {
-    pub caller: Option<String>,
+    pub caller: Option<Arc<str>>,
     pub token: Option<Fingerprint>,
     pub new_token: Option<Fingerprint>,
     pub client: Option<String>,

@@ -3,7 +3,7 @@
 use futures_util::future::select_all;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::{policy::caller, support::*};
 
 fn revocation() -> Value {
     json!({"accessTokenIdentifier": "t"})
@@ -47,5 +47,39 @@ async fn calls_that_wait_leave_a_place_for_others() {
         assert_eq!(reason(&first_answer.unwrap().unwrap_err()), refusal);
         server.call("List", json!({})).await.unwrap();
         server.call("Revoke", revocation()).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_callers_limits_bind_it_alone_spare_its_revoke_and_outlast_a_reload() {
+    for limit in ["max_in_flight = 1", "max_rate = '1/m'"] {
+        let (upstream, files) = (troubled(Step::Hang).await, Files::new());
+        let rules = format!("methods = ['Update', 'List', 'Revoke']\n{limit}");
+        let policy = caller("greedy", &rules) + &caller("other", &rules);
+        let flags = ["--policy", &files.write("policy", &policy), "--timeout", "5m"];
+        let server = Setup::v3(&upstream.url).args(flags).start().await;
+        let greedy = server.key("greedy");
+        let held = greedy.spawn("Update", json!({"accessToken": "the-token"}));
+        upstream.received(1).await;
+
+        files.write("policy", policy + "# changed");
+        server.logged("reloaded").await;
+        let status = assert_error(
+            greedy.call("List", json!({})).await,
+            Code::ResourceExhausted,
+            "CALLER_LIMITED",
+        );
+        assert_has(status.message(), limit.split(' ').next().unwrap());
+        assert!((1..=60_000).contains(&retry_delay(&status).as_millis()));
+        greedy.call("Revoke", revocation()).await.unwrap();
+        server.key("other").call("List", json!({})).await.unwrap();
+        assert_eq!(upstream.count(), 3);
+
+        held.abort();
+        server.logged("abandoned").await;
+        assert_eq!(
+            greedy.call("List", json!({})).await.is_ok(),
+            limit.starts_with("max_in_flight")
+        );
     }
 }
