@@ -2,6 +2,7 @@
 
 use std::{
     future::pending,
+    net::SocketAddr,
     pin::pin,
     sync::{
         Arc,
@@ -14,6 +15,7 @@ use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader},
+    net::TcpStream,
     time::{Instant, sleep, sleep_until, timeout_at},
 };
 use tokio_rustls::TlsAcceptor;
@@ -69,17 +71,19 @@ impl Port {
 
     /// Serves `listener` until shutdown, and then closes it.
     pub async fn accept(self: Arc<Self>, mut listener: Listener, connections: TaskTracker) {
-        while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
+        while let Some(Accepted { stream, address, place }) =
+            self.stopping.run_until_cancelled(listener.accept()).await
+        {
             let port = Arc::clone(&self);
             connections.spawn(async move {
                 port.metrics.connections.inc();
-                port.open(accepted).await;
+                place.hold(port.open(stream, address)).await;
                 port.metrics.connections.dec();
             });
         }
     }
 
-    async fn open(self: &Arc<Self>, Accepted { stream, address, place: _place }: Accepted) {
+    async fn open(self: &Arc<Self>, stream: TcpStream, address: SocketAddr) {
         let greeting_due = Instant::now() + self.limits.handshake_timeout;
         let Some(tls) = &self.tls else {
             return self.serve(stream, Peer::new(address, None), greeting_due).await;

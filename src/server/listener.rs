@@ -1,12 +1,14 @@
 //! Accepts connections, up to a limit.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::VecDeque, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, sleep},
 };
+
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 const BACKLOG: u32 = 1024;
 
@@ -16,22 +18,49 @@ const BACKOFF: Duration = Duration::from_millis(100);
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
+/// What a port does with a connection when it is full.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Overflow {
+    Refuse,
+    /// For probes and scrapes, which idle connections must not lock out.
+    EvictOldest,
+}
+
 pub struct Listener {
     pub address: SocketAddr,
     socket: TcpListener,
     places: Arc<Semaphore>,
+    overflow: Overflow,
+    /// With `EvictOldest`, what ends each open connection, oldest first.
+    open: VecDeque<CancellationToken>,
     next_warning: Instant,
 }
 
 pub struct Accepted {
     pub stream: TcpStream,
     pub address: SocketAddr,
-    /// Must be kept for as long as the connection.
-    pub place: OwnedSemaphorePermit,
+    pub place: Place,
+}
+
+pub struct Place {
+    _permit: OwnedSemaphorePermit,
+    ended: DropGuard,
+}
+
+impl Place {
+    /// Runs a connection until it ends, or has to make room.
+    pub async fn hold(self, connection: impl Future) {
+        self.ended.token().run_until_cancelled(connection).await;
+    }
 }
 
 impl Listener {
-    pub fn bind(flag: &str, address: SocketAddr, limit: usize) -> Result<Self, String> {
+    pub fn bind(
+        flag: &str,
+        address: SocketAddr,
+        limit: usize,
+        overflow: Overflow,
+    ) -> Result<Self, String> {
         let bind = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             // On Windows this would let another program take the port over.
@@ -43,6 +72,8 @@ impl Listener {
                 address: socket.local_addr()?,
                 socket,
                 places,
+                overflow,
+                open: VecDeque::new(),
                 next_warning: Instant::now(),
             })
         };
@@ -51,17 +82,16 @@ impl Listener {
         })
     }
 
-    /// The next connection. One over the limit is closed at once.
     pub async fn accept(&mut self) -> Accepted {
         loop {
             match self.socket.accept().await {
-                Ok((stream, address)) => match Arc::clone(&self.places).try_acquire_owned() {
-                    Ok(place) => {
+                Ok((stream, address)) => match self.place().await {
+                    Some(place) => {
                         // This fails only on a socket that is already dead.
                         let _ = stream.set_nodelay(true);
                         return Accepted { stream, address, place };
                     }
-                    Err(_) => self.warn("the port's connection limit is reached"),
+                    None => self.warn("the port's connection limit is reached"),
                 },
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -70,6 +100,21 @@ impl Listener {
                 }
             }
         }
+    }
+
+    async fn place(&mut self) -> Option<Place> {
+        let (places, ended) = (Arc::clone(&self.places), CancellationToken::new());
+        let permit = if self.overflow == Overflow::Refuse {
+            places.try_acquire_owned().ok()
+        } else {
+            self.open.retain(|open| !open.is_cancelled());
+            if let Some(oldest) = self.open.pop_front_if(|_| places.available_permits() == 0) {
+                oldest.cancel();
+            }
+            self.open.push_back(ended.clone());
+            places.acquire_owned().await.ok()
+        };
+        Some(Place { _permit: permit?, ended: ended.drop_guard() })
     }
 
     fn warn(&mut self, cause: &str) {
@@ -87,7 +132,8 @@ mod tests {
     /// Without `TCP_NODELAY`, small answers stall for 40 ms.
     #[tokio::test]
     async fn accepted_sockets_have_nodelay() {
-        let mut listener = Listener::bind("--listen", ([127, 0, 0, 1], 0).into(), 1).unwrap();
+        let mut listener =
+            Listener::bind("--listen", ([127, 0, 0, 1], 0).into(), 1, Overflow::Refuse).unwrap();
         let _client = TcpStream::connect(listener.address).await.unwrap();
         assert!(listener.accept().await.stream.nodelay().unwrap());
     }

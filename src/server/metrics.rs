@@ -24,8 +24,7 @@ pub async fn serve(mut listener: Listener, metrics: Arc<Metrics>) {
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
             // A scraper that fails or stalls reports that itself.
-            let _ = timeout(SCRAPE_TIMEOUT, connection).await;
-            drop(place);
+            place.hold(timeout(SCRAPE_TIMEOUT, connection)).await;
         });
     }
 }

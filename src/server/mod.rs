@@ -17,7 +17,11 @@ use std::{error::Error, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::TaskTracker;
 
-use self::{connection::Port, listener::Listener, routes::Router};
+use self::{
+    connection::Port,
+    listener::{Listener, Overflow},
+    routes::Router,
+};
 use crate::{call::Gate, reload::Watched, service::Service};
 
 /// The most connections to the health port, and to the metrics port.
@@ -55,9 +59,12 @@ impl Server {
         service: Arc<Service>,
     ) -> Result<Self, Box<dyn Error>> {
         let side = |flag, address: Option<_>| {
-            address.map(|address| Listener::bind(flag, address, MAX_SIDE_CONNECTIONS))
+            address.map(|address| {
+                Listener::bind(flag, address, MAX_SIDE_CONNECTIONS, Overflow::EvictOldest)
+            })
         };
-        let grpc = Listener::bind("--listen", options.listen, options.max_connections)?;
+        let grpc =
+            Listener::bind("--listen", options.listen, options.max_connections, Overflow::Refuse)?;
         let health_only = side("--health-listen", options.health_listen).transpose()?;
         let scrapes = side("--metrics-listen", options.metrics_listen).transpose()?;
 

@@ -83,3 +83,27 @@ async fn a_callers_limits_bind_it_alone_spare_its_revoke_and_outlast_a_reload() 
         );
     }
 }
+
+#[tokio::test]
+async fn idle_connections_lock_out_neither_a_probe_nor_a_scrape() {
+    let flags = [
+        "--health-listen",
+        "127.0.0.1:0",
+        "--metrics-listen",
+        "127.0.0.1:0",
+        "--handshake-timeout",
+        "1h",
+    ];
+    let server = Setup::sandbox().args(flags).start().await;
+    let (health, metrics) = (server.port("health").await, server.port("metrics").await);
+    let (mut probes, mut sockets) = (Vec::new(), Vec::new());
+    for _ in 0..80 {
+        for port in [&health, &metrics] {
+            sockets.push(tokio::net::TcpStream::connect(port).await.unwrap());
+        }
+        let probe = Client::connect(&health).await;
+        probe.health("").await.unwrap();
+        probes.push(probe);
+    }
+    assert!(server.metric("connections").await.unwrap() <= 65.0);
+}
