@@ -105,6 +105,10 @@ impl Request {
         Self { rules: &rules::LIST, payload: Payload::Query(query) }
     }
 
+    pub fn is_repeatable(&self) -> bool {
+        self.rules.recovery().is_none()
+    }
+
     /// The HTTP request, as yet without headers or a body.
     pub(super) fn line(&self, endpoints: &PerMethod<Url>) -> reqwest::Request {
         let mut url = endpoints.get(self.rules.method).clone();

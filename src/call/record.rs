@@ -65,6 +65,12 @@ impl Call {
         ];
     }
 
+    /// Logs that a rotation or a Create is about to be sent.
+    pub fn announce(&self) {
+        self.audit
+            .write_sending(self.method, self.exchange.request_id.to_str().unwrap_or_default());
+    }
+
     /// Notes why the call failed, and returns the status that says so.
     pub fn fail(&mut self, error: Error) -> Status {
         let touched = self.exchange.in_doubt || self.audit.count > Some(0);

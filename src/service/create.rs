@@ -157,7 +157,7 @@ impl Keyed for TokenCreateRequest {
 
     async fn execute(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
         let request = Request::create(translate(self))?;
-        let response = service.authlete.send(&request, &mut call.exchange, read).await?;
+        let response = service.write(&request, call, read).await?;
         call.audit.token = Fingerprint::of(&response.access_token);
         Ok(response)
     }

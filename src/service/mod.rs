@@ -24,7 +24,7 @@ use self::generated::token_service_server::TokenService;
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
 use crate::{
     access::{Access, Caller, Demand},
-    authlete::{self, Kind},
+    authlete::{self, Kind, Object},
     call::{Admitted, Call, Error, Violations},
     method::Method,
     store::Store,
@@ -109,6 +109,19 @@ impl Service {
         let mut call = admitted.call.lock().await;
         let result = self.process(request.get_ref(), &admitted.caller, &mut call).await;
         result.map(Response::new).map_err(|error| call.fail(error))
+    }
+
+    /// Sends a write, after a line in the log if it is one that cannot be repeated.
+    fn write<T>(
+        &self,
+        request: &authlete::Request,
+        call: &mut Call,
+        read: impl Fn(&Object) -> T,
+    ) -> impl Future<Output = Result<T, authlete::Error>> {
+        if !request.is_repeatable() {
+            call.announce();
+        }
+        self.authlete.send(request, &mut call.exchange, read)
     }
 
     /// Waits for something that other calls stand in the way of.

@@ -1,13 +1,17 @@
 //! The one line that records each call.
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use crate::{crypto::sha256, method::Method, text::clip};
 
 pub const TARGET: &str = "audit";
 
-/// The most that a call which sent nothing may put in one field.
-const MAX_UNSENT_BYTES: usize = 1024;
+/// The target of the line that a write is about to be sent. It is not `TARGET`,
+/// so that whoever counts those lines counts calls.
+pub const SENDING: &str = "audit::sending";
+
+/// The most that a caller may put in one field, so that none floods others' lines out.
+const MAX_FIELD_BYTES: usize = 1024;
 
 /// The first 48 bits of an identifier's SHA-256: enough to follow a token
 /// through the log, and no use for naming it to Authlete.
@@ -62,13 +66,27 @@ pub struct Outcome<'a> {
 }
 
 impl Audit {
+    /// Records a write that cannot be repeated, in case the process dies before its reply.
+    pub fn write_sending(&self, method: Method, request_id: &str) {
+        let [client, subject] = [&self.client, &self.subject].map(cut);
+        tracing::info!(
+            target: SENDING,
+            caller = self.caller.as_deref(),
+            method = <&str>::from(method),
+            request_id,
+            token = self.token.as_ref().map(Fingerprint::as_str),
+            client = client.as_deref(),
+            subject = subject.as_deref(),
+            changes = self.changes.as_deref(),
+            "about to send"
+        );
+    }
+
     /// Callers' text is recorded as strings, which both formats escape.
     pub fn write(&self, outcome: &Outcome) {
-        let limit = if outcome.attempts == 0 { MAX_UNSENT_BYTES } else { usize::MAX };
-        let [client, subject, scopes] = [&self.client, &self.subject, &self.scopes]
-            .map(|text| text.as_deref().map(|text| clip(text, limit)));
+        let [client, subject, scopes] = [&self.client, &self.subject, &self.scopes].map(cut);
         let [add_scopes, remove_scopes, set_properties, remove_properties] =
-            self.edits.each_ref().map(|text| text.as_deref().map(|text| clip(text, limit)));
+            self.edits.each_ref().map(cut);
         tracing::info!(
             target: TARGET,
             caller = self.caller.as_deref(),
@@ -101,4 +119,8 @@ impl Audit {
             "call"
         );
     }
+}
+
+fn cut(field: &Option<String>) -> Option<Cow<'_, str>> {
+    field.as_deref().map(|text| clip(text, MAX_FIELD_BYTES))
 }

@@ -19,7 +19,7 @@ use tracing::{
 };
 use tracing_subscriber::layer::{Context, Layer};
 
-use super::Sink;
+use super::{Sink, audit};
 
 #[derive(Clone, Copy, Default, PartialEq, EnumString)]
 #[strum(ascii_case_insensitive)]
@@ -53,7 +53,7 @@ impl<S: Subscriber> Layer<S> for Formatter {
         line.push(rest);
         event.record(&mut line);
         line.push([end]);
-        self.sink.add(&line.bytes);
+        self.sink.add(&line.bytes, target == audit::SENDING);
     }
 }
 

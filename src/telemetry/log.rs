@@ -20,7 +20,7 @@ pub fn start_logging(format: LogFormat, levels: Option<Targets>) -> io::Result<A
     let levels = levels.unwrap_or_else(|| Targets::new().with_default(Level::INFO));
     let filter = filter_fn(move |event| {
         let ours = event.target().starts_with(env!("CARGO_CRATE_NAME"));
-        event.target() == audit::TARGET
+        [audit::TARGET, audit::SENDING].contains(&event.target())
             || (ours && levels.would_enable(event.target(), event.level()))
     });
     tracing_subscriber::registry()

@@ -16,6 +16,9 @@ use prometheus_client::metrics::counter::Counter;
 const CAPACITY: usize = 4 * 1024 * 1024;
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
+/// This much is written without waiting for the interval to end.
+const FULL_BATCH: usize = 256 * 1024;
+
 #[derive(Default)]
 pub struct Sink {
     state: Mutex<State>,
@@ -28,6 +31,8 @@ pub struct Sink {
 struct State {
     pending: Vec<u8>,
     writing: bool,
+    /// What is pending must not wait for the interval to end.
+    is_due: bool,
     flushing: bool,
 }
 
@@ -40,9 +45,11 @@ impl Sink {
     }
 
     /// Queues a line, or drops and counts it if the buffer is full.
-    pub(super) fn add(&self, line: &[u8]) {
+    pub(super) fn add(&self, line: &[u8], is_urgent: bool) {
         let mut state = self.lock();
-        if state.pending.is_empty() {
+        let falls_due = !state.is_due && (is_urgent || state.pending.len() >= FULL_BATCH);
+        state.is_due |= falls_due;
+        if state.pending.is_empty() || falls_due {
             self.changed.notify_all();
         }
         if state.pending.len() + line.len() <= CAPACITY {
@@ -71,7 +78,7 @@ impl Sink {
             let waited = self.changed.wait_while(self.lock(), |state| state.pending.is_empty());
             let mut state = waited.unwrap_or_else(PoisonError::into_inner);
             mem::swap(&mut state.pending, &mut batch);
-            state.writing = true;
+            (state.writing, state.is_due) = (true, false);
             drop(state);
 
             if io::stderr().write_all(&batch).is_err() {
@@ -85,7 +92,9 @@ impl Sink {
             let mut state = self.lock();
             state.writing = false;
             self.changed.notify_all();
-            drop(self.changed.wait_timeout_while(state, BATCH_INTERVAL, |state| !state.flushing));
+            drop(self.changed.wait_timeout_while(state, BATCH_INTERVAL, |state| {
+                !(state.flushing || state.is_due)
+            }));
         }
     }
 

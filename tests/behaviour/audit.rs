@@ -102,15 +102,44 @@ async fn a_stalled_reader_stalls_no_call_and_each_line_is_written_or_counted() {
     let upstream = Upstream::script([Step::ok()]).await;
     let server = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
     let stall = server.log_gate.write().await;
-    for _ in 0..100 {
-        server
-            .update(json!({"accessToken": "t", "scopes": {"values": ["s".repeat(100_000)]}}))
-            .await
-            .unwrap();
+    // A control character takes six bytes in a line.
+    let long = "\u{1}".repeat(1023) + "x";
+    for _ in 0..500 {
+        server.call("List", json!({"subject": long, "clientIdentifier": long})).await.unwrap();
     }
     let dropped = server.metric("log_lines_dropped_total").await.unwrap();
     assert!(dropped > 0.0);
     drop(stall);
     server.logged("log lines were dropped").await;
-    assert_eq!(server.stop().await.matches(r#""message":"call""#).count() as f64, 100.0 - dropped);
+    assert_eq!(server.stop().await.matches(r#""message":"call""#).count() as f64, 500.0 - dropped);
+}
+
+#[tokio::test]
+async fn long_fields_are_cut_so_that_every_line_is_kept() {
+    let (_upstream, server) = scripted([Step::ok()]).await;
+    let request = json!({"accessToken": "t", "scopes": {"values": ["s".repeat(240_000)]}});
+    futures_util::future::join_all(
+        (0..40).map(async |_| server.update(request.clone()).await.unwrap()),
+    )
+    .await;
+    assert_eq!(server.audit(39).await["scopes"], "s".repeat(1024) + "...");
+    assert!(!server.stop().await.contains("dropped"));
+}
+
+#[tokio::test]
+async fn a_write_that_cannot_be_repeated_is_on_record_before_its_reply() {
+    let upstream = Upstream::script([Step::ok(), Step::Hang]).await;
+    let setup = Setup::v3(&upstream.url).env("RUST_LOG", "off,authlete_grpc::server=info");
+    let server = setup.args(["--timeout", "5m"]).start().await;
+    server.update(update()).await.unwrap();
+    let _held =
+        [server.id("r1").spawn("Update", rotation()), server.id("r2").spawn("Create", creation())];
+    let line = server.logged(r#""request_id":"r1""#).await;
+    assert_eq!(
+        ["target", "message", "method", "changes", "token"]
+            .map(|name| line[name].as_str().unwrap()),
+        ["audit::sending", "about to send", "Update", "rotate", &fingerprint("the-token")]
+    );
+    assert_eq!(server.logged(r#""request_id":"r2""#).await["client"], "2000");
+    assert_eq!(server.log().matches("about to send").count(), 2);
 }

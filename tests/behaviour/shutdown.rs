@@ -65,10 +65,10 @@ async fn calls_left_at_the_limit_get_a_true_answer_and_an_audit_line() {
 async fn a_reader_of_the_log_that_has_stalled_does_not_hold_up_the_exit() {
     let mut server = Setup::sandbox().start().await;
     let _stall = server.log_gate.clone().write_owned().await;
-    for _ in 0..20 {
+    for _ in 0..200 {
         server
             .update(
-                json!({"accessToken": "sandbox-token", "scopes": {"values": ["s".repeat(50_000)]}}),
+                json!({"accessToken": "sandbox-token", "scopes": {"values": ["s".repeat(1000)]}}),
             )
             .await
             .unwrap();

@@ -104,8 +104,7 @@ pub async fn apply(
     let scopes = lists.scopes_after(edit);
     update.scopes = scopes.as_deref().or(update.scopes);
     update.properties = lists.properties_after(edit).or(update.properties);
-    let written =
-        service.authlete.send(&Request::update(update)?, &mut call.exchange, read_both).await;
+    let written = service.write(&Request::update(update)?, call, read_both).await;
     turns::release(held, written.as_ref().err(), call);
 
     let (mut token, lists) = written?;

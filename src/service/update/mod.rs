@@ -205,7 +205,7 @@ async fn send(
             .await?
             .ok();
     }
-    let written = service.authlete.send(&update, &mut call.exchange, read).await;
+    let written = service.write(&update, call, read).await;
     turns::release(turn, written.as_ref().err(), call);
     Ok(written?)
 }
