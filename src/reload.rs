@@ -7,7 +7,7 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use tokio::{task::spawn_blocking, time::sleep};
+use tokio::{sync::Notify, task::spawn_blocking, time::timeout};
 
 use crate::text;
 
@@ -16,6 +16,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long new contents must last before they are used. Half a policy file can
 /// be valid, and allow more than the whole one.
 const SETTLE_TIME: Duration = Duration::from_millis(100);
+
+static REFRESH: Notify = Notify::const_new();
+
+/// Has every watched file read now.
+pub fn refresh_all() {
+    REFRESH.notify_waiters();
+}
 
 pub struct File {
     /// What messages call the file.
@@ -66,7 +73,7 @@ impl<T: Send + Sync + 'static> Watched<T> {
         let follower = Arc::clone(&watched);
         tokio::spawn(async move {
             loop {
-                sleep(POLL_INTERVAL).await;
+                let _ = timeout(POLL_INTERVAL, REFRESH.notified()).await;
                 follower.refresh().await;
             }
         });

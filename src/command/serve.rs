@@ -28,7 +28,8 @@ const EXIT_RESERVE: Duration = Duration::from_secs(1);
 
 pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let stop_requested = signal::stop_requested()?;
-    // Each call in flight has a socket to Authlete, and the usual soft limit is 1024.
+    signal::survive_the_rest()?;
+    // Over HTTP/1.1 each call in flight has a socket to Authlete, and the usual soft limit is 1024.
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(cause = error.to_string(), "cannot raise the limit on open files");
     }

@@ -1,4 +1,4 @@
-//! SIGTERM and SIGINT.
+//! Signals.
 
 use prost::Message;
 use rustix::process::Signal;
@@ -11,7 +11,7 @@ use crate::support::{client::Answer, *};
 
 #[tokio::test]
 async fn calls_in_flight_finish_and_new_ones_are_refused() {
-    for signal in [Signal::TERM, Signal::INT] {
+    for signal in [Signal::TERM, Signal::INT, Signal::QUIT] {
         let gate = CancellationToken::new();
         let (upstream, server) = scripted([Step::ok().gated(&gate)]).await;
         let call = server.spawn("Update", rotation());
@@ -75,4 +75,19 @@ async fn a_reader_of_the_log_that_has_stalled_does_not_hold_up_the_exit() {
     }
     server.signal(Signal::TERM);
     assert!(tokio::time::timeout(PATIENCE, server.child.wait()).await.unwrap().unwrap().success());
+}
+
+#[tokio::test]
+async fn other_signals_end_neither_a_call_nor_the_server() {
+    let gate = CancellationToken::new();
+    let (upstream, server) = scripted([Step::ok().gated(&gate)]).await;
+    let call = server.spawn("Update", rotation());
+    upstream.received(1).await;
+    for signal in [Signal::USR1, Signal::USR2, Signal::ALARM, Signal::PIPE, Signal::HUP] {
+        server.signal(signal);
+    }
+    server.logged("reading the files again").await;
+    gate.cancel();
+    assert_eq!(call.await.unwrap().unwrap()["accessToken"], "new-token");
+    server.update(update()).await.unwrap();
 }
