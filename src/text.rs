@@ -30,6 +30,14 @@ pub fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }
 
+pub const QUOTES: [char; 6] = ['"', '\'', '“', '”', '‘', '’'];
+
+/// What is inside the quotes that `docker --env-file` leaves on a value, if it has them.
+pub fn unquoted(text: &str) -> Option<&str> {
+    let inside = |pair: &[char; 2]| text.strip_prefix(pair[0])?.strip_suffix(pair[1]);
+    [['"', '"'], ['\'', '\''], ['“', '”'], ['‘', '’']].iter().find_map(inside).map(str::trim)
+}
+
 /// Cuts `text` to about `max_bytes` on a character boundary, and marks the cut.
 pub fn clip(text: &str, max_bytes: usize) -> Cow<'_, str> {
     match text.split_at_checked(text.floor_char_boundary(max_bytes)) {

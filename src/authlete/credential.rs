@@ -24,6 +24,9 @@ impl Credential {
         if secret.is_empty() {
             return Err("it is empty; put the secret in it".into());
         }
+        if secret.starts_with("Bearer ") {
+            return Err("it starts with `Bearer`; give the secret alone".into());
+        }
         if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(ODD_CHARACTER.into());
         }

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use super::Outcome;
+use super::{LOG_FLUSH, Outcome};
 use crate::{
     authlete::{Client, Kind},
     config::{Settings, Target},
@@ -34,9 +34,16 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         return Err(failures.join("\nerror: ").into());
     }
     let store = if store.is_some() { " the store works," } else { "" };
+    // The verdict comes last, after the warnings that it counts.
+    log.flush_within(LOG_FLUSH);
+    let verdict = match log.warnings.get() {
+        0 => "OK".into(),
+        1 => "OK, but see the warning above".into(),
+        count => format!("OK, but see the {count} warnings above"),
+    };
     Ok(writeln!(
         io::stdout(),
-        "OK: the settings are valid,{store} and {who} accepts the credentials at {url}"
+        "{verdict}: the settings are valid,{store} and {who} accepts the credentials at {url}"
     )?)
 }
 

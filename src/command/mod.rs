@@ -22,8 +22,8 @@ const LOG_FLUSH: Duration = Duration::from_millis(250);
 
 pub async fn run(arguments: &ArgMatches) -> Outcome {
     match arguments.subcommand() {
-        Some(("serve", arguments)) => with_settings(arguments, serve::run).await,
-        Some(("check", arguments)) => with_settings(arguments, check::run).await,
+        Some(("serve", arguments)) => with_settings(arguments, false, serve::run).await,
+        Some(("check", arguments)) => with_settings(arguments, true, check::run).await,
         Some(("sandbox", arguments)) => {
             sandbox::run(*arguments.get_one("listen").ok_or("give --listen")?).await
         }
@@ -36,11 +36,12 @@ pub async fn run(arguments: &ArgMatches) -> Outcome {
 
 async fn with_settings(
     arguments: &ArgMatches,
+    always_warns: bool,
     command: impl AsyncFnOnce(Settings, &Sink) -> Outcome,
 ) -> Outcome {
     let mut source = Source::new(arguments, env::vars_os());
     let (format, levels) = config::logging(&mut source);
-    let log = start_logging(format, levels)?;
+    let log = start_logging(format, levels, always_warns)?;
     let outcome = match Settings::load(source) {
         Ok(settings) => command(settings, &log).await,
         Err(mistakes) => Err(mistakes.into()),

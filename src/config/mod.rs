@@ -3,6 +3,7 @@
 pub mod flags;
 mod guard;
 mod source;
+mod strays;
 mod telemetry;
 #[cfg(test)]
 mod tests;
@@ -58,6 +59,9 @@ impl Target {
 impl Settings {
     pub fn load(mut source: Source) -> Result<Self, Mistakes> {
         let settings = Self::read(&mut source);
+        for warning in source.take_warnings() {
+            tracing::warn!("{warning}");
+        }
         source.finish(settings)
     }
 
@@ -65,8 +69,8 @@ impl Settings {
     fn read(source: &mut Source) -> Option<Self> {
         let target = if source.wants_sandbox() {
             if source.variable(upstream::BASE_URL).is_some() {
-                tracing::warn!(
-                    "--sandbox is given, so AUTHLETE_BASE_URL and the credentials are not used"
+                source.warn(
+                    "--sandbox is given, so AUTHLETE_BASE_URL and the credentials are not used",
                 );
             }
             Some(Target::Sandbox)
@@ -91,6 +95,8 @@ impl Settings {
         let idempotency_window = source.duration(&flags::IDEMPOTENCY_WINDOW);
         let store = source.secret("AUTHLETE_GRPC_STORE_URL", store::Address::parse);
         let exporter = telemetry::exporter(source);
+
+        strays::warn(source);
 
         let limits = Limits {
             handshake_timeout: handshake_timeout?,

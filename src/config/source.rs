@@ -1,7 +1,7 @@
 //! Reads flags and variables, and gathers every mistake on the way.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     ffi::{OsStr, OsString},
     fmt,
     net::{Ipv4Addr, SocketAddr},
@@ -12,7 +12,10 @@ use std::{
 use clap::{ArgMatches, parser::ValueSource};
 
 use super::flags::Flag;
-use crate::reload::{File, Watched};
+use crate::{
+    reload::{File, Watched},
+    text::{QUOTES, unquoted},
+};
 
 const MAX_COUNT: u32 = 1_000_000;
 const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
@@ -34,7 +37,10 @@ impl fmt::Display for Mistakes {
 pub struct Source<'a> {
     arguments: &'a ArgMatches,
     variables: BTreeMap<OsString, OsString>,
+    /// The variables that a setting has asked for.
+    read: BTreeSet<String>,
     mistakes: Mistakes,
+    warnings: Vec<String>,
 }
 
 impl<'a> Source<'a> {
@@ -46,7 +52,9 @@ impl<'a> Source<'a> {
         Self {
             arguments,
             variables: variables.into_iter().collect(),
+            read: BTreeSet::new(),
             mistakes: Mistakes::default(),
+            warnings: Vec::new(),
         }
     }
 
@@ -55,6 +63,35 @@ impl<'a> Source<'a> {
         if !self.mistakes.0.contains(&mistake) {
             self.mistakes.0.push(mistake);
         }
+    }
+
+    /// Notes a setting that does not stop the start, but is not as it was meant.
+    pub fn warn(&mut self, warning: impl Into<String>) {
+        let warning = warning.into();
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+    }
+
+    pub fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.warnings)
+    }
+
+    /// The variables that start with `prefix`, in any case, and are set but have not been read.
+    pub fn unread(&self, prefix: &str) -> Vec<String> {
+        let set = self.variables.iter().filter(|(_, value)| !value.is_empty());
+        set.map(|(name, _)| name.to_string_lossy().into_owned())
+            .filter(|name| {
+                name.trim_start_matches(['\u{feff}', ' ']).to_uppercase().starts_with(prefix)
+                    && !self.read.contains(name)
+            })
+            .collect()
+    }
+
+    /// A variable as it is, the way a library that reads it will see it.
+    pub fn raw(&mut self, name: &str) -> Option<OsString> {
+        self.read.insert(name.into());
+        self.variables.get(OsStr::new(name)).cloned()
     }
 
     /// The value of `result`, or `None` once its error is noted.
@@ -71,20 +108,28 @@ impl<'a> Source<'a> {
         self.arguments.get_flag("sandbox")
     }
 
-    /// A variable, trimmed. An empty one counts as unset.
+    /// A variable, with no spaces or quotes around it. An empty one counts as unset.
     pub fn variable(&mut self, name: &str) -> Option<String> {
-        let value = self.variables.get(OsStr::new(name))?.clone();
+        let value = self.raw(name)?;
         self.clean(name, &value).filter(|value| !value.is_empty())
     }
 
     fn clean(&mut self, name: &str, value: &OsStr) -> Option<String> {
         let value =
             self.check(value.to_str().ok_or_else(|| format!("{name} is not UTF-8; set it again")))?;
-        Some(value.trim_start_matches('\u{feff}').trim().into())
+        let value = value.trim_start_matches('\u{feff}').trim();
+        let inner = unquoted(value);
+        if inner.is_some() {
+            self.warn(format!(
+                "{name} has quotes around its value, which are left out; remove them"
+            ));
+        }
+        Some(inner.unwrap_or(value).into())
     }
 
     /// A flag, else its variable, else its default; with the name to blame.
     fn text(&mut self, flag: &Flag) -> Option<(String, String)> {
+        self.read.insert(flag.variable());
         let is_variable = self.arguments.value_source(flag.name) == Some(ValueSource::EnvVariable);
         let name = match is_variable {
             true => format!("{} (--{})", flag.variable(), flag.name),
@@ -110,6 +155,20 @@ impl<'a> Source<'a> {
         parse: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static,
     ) -> Option<Arc<Watched<T>>> {
         let label = format!("{name}_FILE");
+        let variable = name.to_owned();
+        let parse = move |text: &str| {
+            let text = text.trim();
+            let secret = unquoted(text).unwrap_or(text);
+            if secret.starts_with(QUOTES)
+                || secret.ends_with(QUOTES)
+                || secret.starts_with("AUTHLETE_")
+            {
+                tracing::warn!(
+                    "{variable} has a stray quote or a variable's name in it; give the secret alone"
+                );
+            }
+            parse(secret)
+        };
         let secret = match (self.variable(name), self.variable(&label)) {
             (Some(text), None) => {
                 parse(&text).map(Watched::fixed).map_err(|cause| format!("{name}: {cause}"))

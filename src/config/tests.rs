@@ -10,12 +10,27 @@ const V3: [(&str, &str); 3] = [
 ];
 
 /// The settings of API v3, with `variables` on top.
-fn load(flags: &[&str], variables: &[(&str, &str)]) -> Result<Settings, Mistakes> {
+fn with_source<T>(flags: &[&str], variables: &[(&str, &str)], read: impl FnOnce(Source) -> T) -> T {
     let serve = cli::command().find_subcommand("serve").unwrap().clone();
     let arguments =
         serve.mut_args(|flag| flag.env(None)).no_binary_name(true).get_matches_from(flags);
     let variables = V3.iter().chain(variables).map(|(name, value)| (name.into(), value.into()));
-    Settings::load(Source::new(&arguments, variables))
+    read(Source::new(&arguments, variables))
+}
+
+fn load(flags: &[&str], variables: &[(&str, &str)]) -> Result<Settings, Mistakes> {
+    with_source(flags, variables, Settings::load)
+}
+
+/// The warnings of settings that start.
+pub fn warnings(variables: &[(&str, &str)]) -> String {
+    with_source(&[], variables, |mut source| {
+        logging(&mut source);
+        let settings = Settings::read(&mut source);
+        let warnings = source.take_warnings().join("\n");
+        source.finish(settings).unwrap();
+        warnings
+    })
 }
 
 #[test]
@@ -54,4 +69,27 @@ fn a_count_or_a_duration_must_be_positive_and_bounded() {
         assert!(refusal.contains(flag.split('=').next().unwrap()), "{refusal}");
     }
     assert_eq!(load(&["--timeout= 1m 30s "], &[]).unwrap().timeout.as_secs(), 90);
+}
+
+#[test]
+fn no_variable_is_skipped_in_silence() {
+    assert_eq!(warnings(&[("AUTHLETE_GRPC_TIMEOUT", "5s"), ("AUTHLETE_UNSET", "")]), "");
+    let cases = [
+        ("AUTHLETE_SERVICE_APIKEY", "'1000'", "has quotes"),
+        ("AUTHLETE_BASE_URL", " “http://127.0.0.1:1” ", "has quotes"),
+        ("AUTHLETE_CLIENT_CERTIFICATE", "MARKER", "is not supported"),
+        ("AUTHLETE_GRPC_MAX_INFLIGHT", "MARKER", "has no effect"),
+        ("AUTHLETE_GRPC_POLICY ", "MARKER", "has no effect"),
+        ("authlete_api_version", "MARKER", "has no effect"),
+        ("SSL_CERT_DIR", "'/etc/ssl/certs'", "does not exist"),
+    ];
+    for (name, value, warning) in cases {
+        let said = warnings(&[(name, value)]);
+        assert!(
+            said.contains(name) && said.contains(warning) && !said.contains("MARKER"),
+            "{said}"
+        );
+    }
+    let both = warnings(&[("AUTHLETE_SERVICE_APISECRET", "secret")]);
+    assert!(both.contains("AUTHLETE_SERVICE_ACCESSTOKEN is not used"), "{both}");
 }

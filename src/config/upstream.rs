@@ -136,6 +136,12 @@ fn credential(
             format!("a service access token (for v2, set {API_SECRET} and {API_VERSION}=V2)"),
         ),
     };
+    let (other, named) =
+        if version == Version::V2 { (ACCESS_TOKEN, "V2") } else { (API_SECRET, "V3") };
+    if source.has_secret(other) {
+        source
+            .warn(format!("{other} is not used with API {named}; unset it, or set {API_VERSION}"));
+    }
     if !source.has_secret(name) {
         source.mistake(format!("{name} is not set; set it, or {name}_FILE, to {mend}"));
     }

@@ -1,11 +1,13 @@
 //! Guesses how an identifier that matched no token was mis-pasted. A hint
 //! never quotes it.
 
+use crate::text::QUOTES;
+
 pub fn hint(identifier: &str) -> Option<&'static str> {
     let lower = identifier.to_ascii_lowercase();
     let starts =
         |prefixes: &[&str]| prefixes.iter().any(|prefix| lower.trim_start().starts_with(prefix));
-    let is_quote = |character| "\"'`“”‘’".contains(character);
+    let is_quote = |character| QUOTES.contains(&character) || character == '`';
     let unpadded = identifier.trim_end_matches('=');
     Some(if starts(&["bearer ", "bearer\t", "bearer%20", "dpop ", "authorization:"]) {
         "it has a header's prefix, such as `Bearer`; send the token alone"

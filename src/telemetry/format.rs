@@ -14,7 +14,7 @@ use std::{
 use serde::Serialize;
 use strum::EnumString;
 use tracing::{
-    Event, Subscriber,
+    Event, Level, Subscriber,
     field::{Field, Visit},
 };
 use tracing_subscriber::layer::{Context, Layer};
@@ -53,6 +53,9 @@ impl<S: Subscriber> Layer<S> for Formatter {
         line.push(rest);
         event.record(&mut line);
         line.push([end]);
+        if *event.metadata().level() == Level::WARN {
+            self.sink.warnings.inc();
+        }
         self.sink.add(&line.bytes, target == audit::SENDING);
     }
 }

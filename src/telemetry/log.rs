@@ -15,12 +15,16 @@ use super::{LogFormat, Sink, audit, format::Formatter};
 ///
 /// Audit lines are written whatever it says. Other crates' events never are,
 /// because theirs hold URLs, headers and frames, and so tokens.
-pub fn start_logging(format: LogFormat, levels: Option<Targets>) -> io::Result<Arc<Sink>> {
+pub fn start_logging(
+    format: LogFormat,
+    levels: Targets,
+    always_warns: bool,
+) -> io::Result<Arc<Sink>> {
     let sink = Sink::start()?;
-    let levels = levels.unwrap_or_else(|| Targets::new().with_default(Level::INFO));
     let filter = filter_fn(move |event| {
         let ours = event.target().starts_with(env!("CARGO_CRATE_NAME"));
         [audit::TARGET, audit::SENDING].contains(&event.target())
+            || (ours && always_warns && *event.level() <= Level::WARN)
             || (ours && levels.would_enable(event.target(), event.level()))
     });
     tracing_subscriber::registry()

@@ -25,6 +25,8 @@ pub struct Sink {
     changed: Condvar,
     /// Lines lost to a full buffer or a failed write.
     pub(super) dropped: Counter,
+    /// How many lines were warnings.
+    pub warnings: Counter,
 }
 
 #[derive(Default)]

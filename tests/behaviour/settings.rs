@@ -114,3 +114,35 @@ async fn the_manual_lists_every_flag_that_the_help_does() {
         concat!("authlete-grpc ", env!("CARGO_PKG_VERSION"))
     );
 }
+
+#[tokio::test]
+async fn quotes_left_on_a_value_are_taken_off_and_pointed_out() {
+    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let quoted =
+        Setup::v3(&format!("\"{}\"", upstream.url)).env("AUTHLETE_GRPC_METHODS", "'Update'");
+    let in_file = quoted.clone().env("AUTHLETE_SERVICE_ACCESSTOKEN", "\"\"");
+    let path = format!("'{}'", files.write("secret", "\"secret\"\r\n"));
+    for setup in [
+        quoted.env("AUTHLETE_SERVICE_ACCESSTOKEN", "\"secret\""),
+        in_file.env("AUTHLETE_SERVICE_ACCESSTOKEN_FILE", &path),
+    ] {
+        let server = setup.start().await;
+        server.update(update()).await.unwrap();
+        assert_eq!(upstream.last().headers["authorization"], "Bearer secret");
+        assert_eq!(
+            server.logged("AUTHLETE_GRPC_METHODS (--methods) has quotes").await["level"],
+            "WARN"
+        );
+    }
+    let half = Setup::v3(&upstream.url).env("AUTHLETE_SERVICE_ACCESSTOKEN", "\"secret");
+    half.start().await.logged("stray quote").await;
+}
+
+#[tokio::test]
+async fn check_tells_of_warnings_whatever_the_log_level() {
+    let finished =
+        Setup::sandbox().env("RUST_LOG", "off").env("AUTHLETE_GRPC_TYPO", "1").run("check").await;
+    assert_eq!(finished.code, Some(0));
+    assert_has(&finished.stdout, "OK, but see the warning above");
+    assert_has(&finished.stderr, "AUTHLETE_GRPC_TYPO");
+}

@@ -1,0 +1,31 @@
+//! Variables that look like settings, and would otherwise do nothing in silence.
+
+use std::{env, path::PathBuf};
+
+use super::Source;
+use crate::text::clip;
+
+/// Runs once every setting has been read.
+pub fn warn(source: &mut Source) {
+    // A library reads these, and passes over a path that leads nowhere.
+    for name in ["SSL_CERT_FILE", "SSL_CERT_DIR"] {
+        let paths: Vec<PathBuf> = source.raw(name).iter().flat_map(env::split_paths).collect();
+        if paths.iter().any(|path| !path.as_os_str().is_empty() && !path.exists()) {
+            source.warn(format!(
+                "{name} names a path that does not exist; check it for quotes and spaces"
+            ));
+        }
+    }
+    let prefix = if source.wants_sandbox() { "AUTHLETE_GRPC_" } else { "AUTHLETE_" };
+    for name in source.unread(prefix) {
+        source.warn(match name.as_str() {
+            "AUTHLETE_CLIENT_CERTIFICATE" => {
+                format!("{name} is not supported, and no certificate is sent to Authlete; unset it")
+            }
+            _ => format!(
+                "the variable {:?} has no effect; `serve --help` lists those that do",
+                clip(&name, 60)
+            ),
+        });
+    }
+}
