@@ -2,6 +2,7 @@
 
 pub mod flags;
 mod guard;
+mod log;
 mod source;
 mod strays;
 mod telemetry;
@@ -12,8 +13,8 @@ mod upstream;
 use std::{error::Error, net::Ipv4Addr, sync::Arc, time::Duration};
 
 pub use self::{
+    log::logging,
     source::{ADDRESS_MEND, Mistakes, Source, parse_address},
-    telemetry::logging,
 };
 use crate::{
     access::Access,

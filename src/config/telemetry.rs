@@ -1,26 +1,12 @@
-//! The settings of logs and traces.
+//! The settings of traces.
 
 use reqwest::Url;
-use tracing_subscriber::filter::Targets;
 
-use super::{Source, flags};
+use super::Source;
 use crate::{
     authlete::{Protocol, Route},
-    telemetry::{Exporter, LogFormat},
+    telemetry::Exporter,
 };
-
-/// The log's format and levels.
-pub fn logging(source: &mut Source) -> (LogFormat, Targets) {
-    let format = source.parse(&flags::LOG_FORMAT, "use text or json", |text| text.parse().ok());
-    let mistake = "RUST_LOG cannot be read; use a level such as info or debug";
-    let levels = source
-        .variable("RUST_LOG")
-        .and_then(|text| source.check(text.parse().map_err(|_| mistake)));
-    (
-        format.unwrap_or_default(),
-        levels.unwrap_or_else(|| Targets::new().with_default(tracing::Level::INFO)),
-    )
-}
 
 /// The span exporter, if the standard variables ask for one.
 pub fn exporter(source: &mut Source) -> Option<Exporter> {
