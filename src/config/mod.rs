@@ -3,11 +3,12 @@
 pub mod flags;
 mod guard;
 mod log;
+mod proxy;
 mod source;
 mod strays;
-mod telemetry;
 #[cfg(test)]
 mod tests;
+mod traces;
 mod upstream;
 
 use std::{error::Error, net::Ipv4Addr, sync::Arc, time::Duration};
@@ -95,7 +96,7 @@ impl Settings {
         .map(|flag| source.duration(&flag));
         let idempotency_window = source.duration(&flags::IDEMPOTENCY_WINDOW);
         let store = source.secret("AUTHLETE_GRPC_STORE_URL", store::Address::parse);
-        let exporter = telemetry::exporter(source);
+        let exporter = traces::exporter(source);
 
         strays::warn(source);
 

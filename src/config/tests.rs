@@ -10,7 +10,11 @@ const V3: [(&str, &str); 3] = [
 ];
 
 /// The settings of API v3, with `variables` on top.
-fn with_source<T>(flags: &[&str], variables: &[(&str, &str)], read: impl FnOnce(Source) -> T) -> T {
+pub fn with_source<T>(
+    flags: &[&str],
+    variables: &[(&str, &str)],
+    read: impl FnOnce(Source) -> T,
+) -> T {
     let serve = cli::command().find_subcommand("serve").unwrap().clone();
     let arguments =
         serve.mut_args(|flag| flag.env(None)).no_binary_name(true).get_matches_from(flags);
@@ -23,7 +27,7 @@ fn load(flags: &[&str], variables: &[(&str, &str)]) -> Result<Settings, Mistakes
 }
 
 /// The warnings of settings that start.
-pub fn warnings(variables: &[(&str, &str)]) -> String {
+fn warnings(variables: &[(&str, &str)]) -> String {
     with_source(&[], variables, |mut source| {
         logging(&mut source);
         let settings = Settings::read(&mut source);

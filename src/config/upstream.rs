@@ -6,7 +6,7 @@ use std::{error::Error, net::SocketAddr, sync::Arc};
 use reqwest::Url;
 use rustls::pki_types::CertificateDer;
 
-use super::{Source, flags};
+use super::{Source, flags, proxy};
 use crate::{
     authlete::{Credential, Protocol, Route, Transport, Upstream, endpoints, is_loopback},
     reload::Watched,
@@ -40,9 +40,12 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
     let roots = extra_roots(source)?;
 
     let base = base?;
-    let transport = source.check(transport(&base, protocol?, roots).map_err(|cause| {
+    let proxy = proxy::to(&base, source);
+    let route = source.check(Route::new(base.clone(), protocol?, roots).map_err(|cause| {
         format!("TLS to Authlete cannot be set up ({cause}); install the system's CA certificates, or give --upstream-ca")
     }))?;
+    let transport =
+        source.check(Transport::new(route.through(proxy)).map_err(|error| error.to_string()))?;
     let service = key?;
     Some(Upstream {
         transport,
@@ -56,19 +59,11 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
 pub fn of_sandbox(address: SocketAddr) -> Result<Upstream, Box<dyn Error>> {
     let base = Url::parse(&format!("http://{address}"))?;
     Ok(Upstream {
-        transport: transport(&base, Protocol::Http1, Vec::new())?,
+        transport: Transport::new(Route::new(base.clone(), Protocol::Http1, Vec::new())?)?,
         endpoints: endpoints(&base, Some(sandbox::SERVICE_ID)),
         service: sandbox::SERVICE_ID.into(),
         credential: Watched::fixed(Credential::new(None, sandbox::SECRET)?),
     })
-}
-
-fn transport(
-    base: &Url,
-    protocol: Protocol,
-    roots: Vec<CertificateDer<'static>>,
-) -> Result<Arc<Transport>, Box<dyn Error>> {
-    Ok(Transport::new(Route::new(base.clone(), protocol, roots)?)?)
 }
 
 fn base_url(source: &mut Source) -> Option<Url> {

@@ -103,3 +103,16 @@ async fn connections_to_authlete_are_reused() {
     }
     assert!(upstream.seen().iter().all(|seen| seen.connection < 10));
 }
+
+#[tokio::test]
+async fn a_proxys_password_need_not_be_encoded_and_stays_out_of_errors() {
+    let (proxy, files) = (Upstream::script([Step::status(407)]).await, Files::new());
+    let setup = Setup::v3("https://authlete.invalid")
+        .args(["--upstream-ca", &files.write("ca", Authority::new().pem())])
+        .env("https_proxy", &proxy.url.replace("://", "://me:p^ss#MARKER@"));
+    let finished = setup.run("check").await;
+    assert_eq!(proxy.last().line, "CONNECT authlete.invalid:443");
+    assert_eq!(proxy.last().headers["proxy-authorization"], "Basic bWU6cF5zcyNNQVJLRVI=");
+    assert_has(&finished.stderr, "proxy authorization required");
+    assert!(!finished.stderr.contains("MARKER"));
+}

@@ -3,7 +3,7 @@
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderValue, header::HOST};
-use reqwest::{ClientBuilder, Url, redirect, retry};
+use reqwest::{ClientBuilder, Proxy, Url, redirect, retry};
 use rustls::{
     ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider, pki_types::CertificateDer,
 };
@@ -41,6 +41,7 @@ pub enum Protocol {
 pub struct Route {
     pub(super) base: Url,
     pub(super) protocol: Protocol,
+    proxy: Option<Proxy>,
     /// Made once, as reading the system's roots is slow.
     tls: ClientConfig,
 }
@@ -58,7 +59,7 @@ impl Route {
         if base.scheme() != "https" {
             // Plain HTTP must work on a machine with no root certificates.
             let tls = builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
-            return Ok(Self { base, protocol: Protocol::Http1, tls });
+            return Ok(Self { base, protocol: Protocol::Http1, proxy: None, tls });
         }
         let verifier = Arc::new(Verifier::new_with_extra_roots(extra_roots, provider)?);
         let mut tls =
@@ -67,7 +68,11 @@ impl Route {
             Protocol::Auto => vec![b"h2".into(), b"http/1.1".into()],
             Protocol::Http1 => vec![b"http/1.1".into()],
         };
-        Ok(Self { base, protocol, tls })
+        Ok(Self { base, protocol, proxy: None, tls })
+    }
+
+    pub fn through(self, proxy: Option<Proxy>) -> Self {
+        Self { proxy, ..self }
     }
 
     pub fn client(&self) -> ClientBuilder {
@@ -79,7 +84,7 @@ impl Route {
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT)
             .tcp_keepalive(TCP_KEEPALIVE);
-        let builder = if is_loopback(&self.base) { builder.no_proxy() } else { builder };
+        let builder = self.proxy.clone().into_iter().fold(builder.no_proxy(), ClientBuilder::proxy);
         if self.protocol == Protocol::Auto {
             return builder
                 .http2_keep_alive_interval(PING_AFTER)

@@ -2,7 +2,7 @@
 
 use reqwest::Url;
 
-use super::Source;
+use super::{Source, proxy};
 use crate::{
     authlete::{Protocol, Route},
     telemetry::Exporter,
@@ -28,18 +28,26 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
     {
         return None;
     }
+    let via = Url::parse(endpoint.as_deref().unwrap_or_default())
+        .ok()
+        .and_then(|url| proxy::to(&url, source));
     source.check(start_exporter(
+        via,
         endpoint.as_deref().unwrap_or("http://localhost"),
         protocol.as_deref(),
     ))
 }
 
-fn start_exporter(endpoint: &str, protocol: Option<&str>) -> Result<Exporter, String> {
+fn start_exporter(
+    via: Option<reqwest::Proxy>,
+    endpoint: &str,
+    protocol: Option<&str>,
+) -> Result<Exporter, String> {
     let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     let url = url.ok_or("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL; write it as http://HOST:PORT or https://HOST:PORT")?;
     let http = match protocol.map(str::to_lowercase).as_deref() {
         Some("grpc") => None,
-        Some("http/protobuf") | None => Some(Route::new(url.clone(), Protocol::Http1, Vec::new()).ok().and_then(|route| route.client().build().ok()).ok_or(
+        Some("http/protobuf") | None => Some(Route::new(url.clone(), Protocol::Http1, Vec::new()).ok().and_then(|route| route.through(via).client().build().ok()).ok_or(
             "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates"
         )?),
         Some(_) => return Err("OTEL_EXPORTER_OTLP_PROTOCOL is not supported; use grpc or http/protobuf".into()),

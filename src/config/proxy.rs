@@ -1,0 +1,103 @@
+//! The proxy variables. They are read here because reqwest skips one that it
+//! cannot parse, and goes direct without a word.
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use reqwest::{NoProxy, Proxy, Url};
+
+use super::Source;
+use crate::authlete::is_loopback;
+
+/// The proxy for `target`, which is never used for loopback.
+pub fn to(target: &Url, source: &mut Source) -> Option<Proxy> {
+    if is_loopback(target) {
+        return None;
+    }
+    let own = format!("{}_PROXY", target.scheme().to_uppercase());
+    let Some((name, text)) = either_case(&own, source).or_else(|| either_case("ALL_PROXY", source))
+    else {
+        if target.scheme() == "https" && either_case("HTTP_PROXY", source).is_some() {
+            source.warn(
+                "HTTP_PROXY does not apply to an https URL; to use the proxy, set HTTPS_PROXY too",
+            );
+        }
+        return None;
+    };
+    let Some(proxy) = parse(&text).and_then(|url| Proxy::all(url).ok()) else {
+        source.warn(format!("{name} is not an HTTP proxy's URL, so no proxy is used; write it as http://[USER:PASSWORD@]HOST:PORT"));
+        return None;
+    };
+    let exempt = either_case("NO_PROXY", source).map(|(_, list)| exemptions(&list, target));
+    Some(proxy.no_proxy(exempt.as_deref().and_then(NoProxy::from_string)))
+}
+
+/// The upper-case name wins, even if it is empty.
+fn either_case(name: &str, source: &mut Source) -> Option<(String, String)> {
+    let name =
+        [name.into(), name.to_lowercase()].into_iter().find(|name| source.raw(name).is_some())?;
+    source.variable(&name).map(|value| (name, value))
+}
+
+/// The scheme may be missing, and the password need not be percent-encoded.
+fn parse(text: &str) -> Option<String> {
+    let (scheme, rest) = text.split_once("://").unwrap_or(("http", text));
+    let (user, host) = rest.rsplit_once('@').unwrap_or(("", rest));
+    let url = Url::parse(&format!("{scheme}://{host}")).ok()?;
+    let encode = |part| {
+        percent_encode(&Vec::from_iter(percent_decode_str(part)), NON_ALPHANUMERIC).to_string()
+    };
+    let user = user.splitn(2, ':').map(encode).collect::<Vec<_>>().join(":");
+    let at = if user.is_empty() { "" } else { "@" };
+    matches!(url.scheme(), "http" | "https")
+        .then(|| format!("{}://{user}{at}{}", url.scheme(), url.authority()))
+}
+
+/// Rewrites the forms that other tools take: `*.example.com`, a port, and other separators.
+fn exemptions(list: &str, target: &Url) -> String {
+    let port = format!(":{}", target.port_or_known_default().unwrap_or_default());
+    let entries = list.split([',', ';', ' ']).map(|entry| {
+        let entry = entry.strip_suffix(&port).filter(|host| !host.contains(':')).unwrap_or(entry);
+        entry.strip_prefix("*.").unwrap_or(entry)
+    });
+    entries.filter(|entry| !entry.is_empty()).collect::<Vec<_>>().join(",")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::tests::with_source;
+
+    #[test]
+    fn a_proxy_is_read_as_people_write_it() {
+        for (text, url) in [
+            ("proxy:3128", "http://proxy:3128"),
+            ("HTTP://proxy:3128/", "http://proxy:3128"),
+            ("http://me:p^ss@[::1]:3128", "http://me:p%5Ess@[::1]:3128"),
+            (r"https://CORP\me:a#b/c@d:e@proxy", "https://CORP%5Cme:a%23b%2Fc%40d%3Ae@proxy"),
+            ("http://me:p%40ss%@proxy", "http://me:p%40ss%25@proxy"),
+        ] {
+            assert_eq!(parse(text).as_deref(), Some(url));
+        }
+        let target = Url::parse("https://authlete.invalid").unwrap();
+        assert_eq!(
+            exemptions("*.a.test; b.test:443 c.test:80,::1", &target),
+            "a.test,b.test,c.test:80,::1"
+        );
+    }
+
+    #[test]
+    fn one_that_cannot_be_used_is_named_but_not_quoted() {
+        for (name, value) in [
+            ("HTTPS_PROXY", "socks5://me:MARKER@proxy"),
+            ("all_proxy", "http://me:MARKER"),
+            ("HTTP_PROXY", "MARKER"),
+        ] {
+            let said = with_source(&[], &[(name, value)], |mut source| {
+                assert!(
+                    to(&Url::parse("https://authlete.invalid").unwrap(), &mut source).is_none()
+                );
+                source.take_warnings().concat()
+            });
+            assert!(said.starts_with(name) && !said.contains("MARKER"), "{said}");
+        }
+    }
+}
