@@ -140,11 +140,24 @@ impl Call {
         if span.is_recording() {
             span.set("rpc.grpc.status_code", code as i64);
             span.set("request_id", outcome.request_id.to_owned());
-            if failure.is_some() {
+            if is_servers_fault(code) {
                 span.fail(outcome.reason.unwrap_or(outcome.code));
             }
         }
     }
+}
+
+/// The codes that OpenTelemetry's gRPC conventions count as a server span's error.
+fn is_servers_fault(code: Code) -> bool {
+    matches!(
+        code,
+        Code::Unknown
+            | Code::DeadlineExceeded
+            | Code::Unimplemented
+            | Code::Internal
+            | Code::Unavailable
+            | Code::DataLoss
+    )
 }
 
 fn listed(names: &[impl Borrow<str>]) -> Option<String> {
