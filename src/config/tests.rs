@@ -77,7 +77,14 @@ fn a_count_or_a_duration_must_be_positive_and_bounded() {
 
 #[test]
 fn no_variable_is_skipped_in_silence() {
-    assert_eq!(warnings(&[("AUTHLETE_GRPC_TIMEOUT", "5s"), ("AUTHLETE_UNSET", "")]), "");
+    assert_eq!(
+        warnings(&[
+            ("AUTHLETE_GRPC_TIMEOUT", "5s"),
+            ("AUTHLETE_UNSET", ""),
+            ("OTEL_LOGS_EXPORTER", "none")
+        ]),
+        ""
+    );
     let cases = [
         ("AUTHLETE_SERVICE_APIKEY", "'1000'", "has quotes"),
         ("AUTHLETE_BASE_URL", " “http://127.0.0.1:1” ", "has quotes"),
@@ -85,6 +92,12 @@ fn no_variable_is_skipped_in_silence() {
         ("AUTHLETE_GRPC_MAX_INFLIGHT", "MARKER", "has no effect"),
         ("AUTHLETE_GRPC_POLICY ", "MARKER", "has no effect"),
         ("authlete_api_version", "MARKER", "has no effect"),
+        ("OTEL_TRACES_EXPORTER", "jaeger", "not supported"),
+        ("OTEL_METRICS_EXPORTER", "otlp", "not supported"),
+        ("OTEL_TRACES_SAMPLER", "sometimes", "not supported"),
+        ("OTEL_BSP_SCHEDULE_DELAY", "5s", "not supported"),
+        ("OTEL_EXPORTER_OTLP_CLIENT_KEY", "MARKER", "not supported"),
+        ("OTEL_EXPORTER_OTLP_TRACES_HEADERS", "'key=MARKER'", "has quotes"),
         ("SSL_CERT_DIR", "'/etc/ssl/certs'", "does not exist"),
     ];
     for (name, value, warning) in cases {

@@ -1,4 +1,5 @@
-//! The settings of traces.
+//! The settings of traces. One that is not supported is a warning: a platform
+//! often sets the same `OTEL_*` variables for every service.
 
 use reqwest::Url;
 
@@ -6,53 +7,115 @@ use super::{Source, proxy};
 use crate::{
     authlete::{Protocol, Route},
     telemetry::Exporter,
+    text::{clip, unquoted},
 };
+
+type Check = fn(&str) -> bool;
+
+const NUMBER: Check = |value| value.parse::<u32>().is_ok();
+const PAIRS: Check =
+    |value| value.split(',').all(|pair| pair.contains('=') || pair.trim().is_empty());
+const NONE: Check = |value| value == "none";
+
+/// The variables that the SDK reads by itself, or that ask for what is so anyway,
+/// each with the values that work. `OTLP_TRACES_` counts as `OTLP_`.
+const OTHERS: &[(&str, Check)] = &[
+    ("OTEL_BSP_MAX_EXPORT_BATCH_SIZE", NUMBER),
+    ("OTEL_BSP_MAX_QUEUE_SIZE", NUMBER),
+    ("OTEL_BSP_SCHEDULE_DELAY", NUMBER),
+    ("OTEL_EXPORTER_OTLP_COMPRESSION", |value| matches!(value, "gzip" | "none")),
+    ("OTEL_EXPORTER_OTLP_HEADERS", PAIRS),
+    ("OTEL_EXPORTER_OTLP_INSECURE", |_| true),
+    ("OTEL_EXPORTER_OTLP_TIMEOUT", NUMBER),
+    ("OTEL_LOGS_EXPORTER", NONE),
+    ("OTEL_METRICS_EXPORTER", NONE),
+    ("OTEL_PROPAGATORS", |value| value == "tracecontext"),
+    ("OTEL_RESOURCE_ATTRIBUTES", PAIRS),
+    ("OTEL_SERVICE_NAME", |_| true),
+    ("OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT", NUMBER),
+    ("OTEL_SPAN_EVENT_COUNT_LIMIT", NUMBER),
+    ("OTEL_SPAN_LINK_COUNT_LIMIT", NUMBER),
+    ("OTEL_TRACES_SAMPLER", |value| {
+        matches!(
+            value.trim_start_matches("parentbased_"),
+            "always_on" | "always_off" | "traceidratio"
+        )
+    }),
+    ("OTEL_TRACES_SAMPLER_ARG", |value| value.parse::<f64>().is_ok()),
+];
 
 /// The span exporter, if the standard variables ask for one.
 pub fn exporter(source: &mut Source) -> Option<Exporter> {
+    match source.variable("OTEL_SDK_DISABLED").map(|value| value.to_lowercase()).as_deref() {
+        Some("true") => return None,
+        Some("false") | None => {}
+        Some(_) => source.warn("OTEL_SDK_DISABLED is neither true nor false, and counts as false"),
+    }
     let mut otlp = |name| {
-        let for_traces = source.variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"));
-        for_traces.or_else(|| source.variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+        ["TRACES_", ""].map(|signal| source.variable(&format!("OTEL_EXPORTER_OTLP_{signal}{name}")))
     };
-    let (endpoint, protocol) = (otlp("ENDPOINT"), otlp("PROTOCOL"));
-    let wanted = match source.variable("OTEL_TRACES_EXPORTER") {
-        Some(exporters) => {
-            exporters.split(',').any(|name| name.trim().eq_ignore_ascii_case("otlp"))
-        }
-        None => endpoint.is_some(),
-    };
-    if !wanted
-        || source
-            .variable("OTEL_SDK_DISABLED")
-            .is_some_and(|value| value.eq_ignore_ascii_case("true"))
-    {
+    let ([whole_url, base_url], [own_protocol, protocol]) = (otlp("ENDPOINT"), otlp("PROTOCOL"));
+    let wanted = is_wanted(source).unwrap_or(whole_url.is_some() || base_url.is_some());
+    warn_of_others(source);
+    let protocol = own_protocol.or(protocol).unwrap_or("http/protobuf".into()).to_lowercase();
+    let is_grpc = protocol == "grpc";
+    if !is_grpc && protocol != "http/protobuf" {
+        source.warn("OTEL_EXPORTER_OTLP_PROTOCOL is not supported, and counts as http/protobuf; use that or grpc");
+    }
+    if !wanted {
         return None;
     }
-    let via = Url::parse(endpoint.as_deref().unwrap_or_default())
-        .ok()
-        .and_then(|url| proxy::to(&url, source));
-    source.check(start_exporter(
-        via,
-        endpoint.as_deref().unwrap_or("http://localhost"),
-        protocol.as_deref(),
-    ))
+
+    let endpoint = whole_url.unwrap_or_else(|| match (base_url, is_grpc) {
+        (base, true) => base.unwrap_or("http://localhost:4317".into()),
+        (base, false) => format!(
+            "{}/v1/traces",
+            base.as_deref().unwrap_or("http://localhost:4318").trim_end_matches('/')
+        ),
+    });
+    let url = Url::parse(&endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = source.check(url.ok_or("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL; write it as http://HOST:PORT or https://HOST:PORT"))?;
+    let http = if is_grpc { None } else { Some(http_client(&url, source)?) };
+    // The SDK's error can quote a header, and so a credential.
+    let exporter = Exporter::start(&url, http).ok();
+    if exporter.is_none() {
+        source.warn("spans are not exported: an OTEL_EXPORTER_OTLP_* variable has a value that is not supported");
+    }
+    exporter
 }
 
-fn start_exporter(
-    via: Option<reqwest::Proxy>,
-    endpoint: &str,
-    protocol: Option<&str>,
-) -> Result<Exporter, String> {
-    let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = url.ok_or("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL; write it as http://HOST:PORT or https://HOST:PORT")?;
-    let http = match protocol.map(str::to_lowercase).as_deref() {
-        Some("grpc") => None,
-        Some("http/protobuf") | None => Some(Route::new(url.clone(), Protocol::Http1, Vec::new()).ok().and_then(|route| route.through(via).client().build().ok()).ok_or(
-            "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates"
-        )?),
-        Some(_) => return Err("OTEL_EXPORTER_OTLP_PROTOCOL is not supported; use grpc or http/protobuf".into()),
-    };
-    Exporter::start(http, url.scheme() == "https").map_err(|error| {
-        format!("spans cannot be exported ({error}); check the OTEL_EXPORTER_OTLP_* variables")
-    })
+fn is_wanted(source: &mut Source) -> Option<bool> {
+    let exporters = source.variable("OTEL_TRACES_EXPORTER")?.to_lowercase();
+    let mut names = exporters.split(',').map(str::trim);
+    if names.clone().any(|name| !matches!(name, "otlp" | "none")) {
+        source
+            .warn("OTEL_TRACES_EXPORTER names an exporter that is not supported; use otlp or none");
+    }
+    Some(names.any(|name| name == "otlp"))
+}
+
+fn warn_of_others(source: &mut Source) {
+    for name in source.unread("OTEL_") {
+        let value = source.raw(&name).unwrap_or_default().to_string_lossy().into_owned();
+        let known =
+            OTHERS.iter().find(|(known, _)| *known == name.replace("OTLP_TRACES_", "OTLP_"));
+        let fault = match known {
+            None => "is not supported",
+            Some(_) if unquoted(value.trim()).is_some() => {
+                "has quotes around its value; remove them"
+            }
+            Some((_, works)) if !works(&value) => "has a value that is not supported",
+            Some(_) => continue,
+        };
+        source.warn(format!("{} {fault}", clip(&name, 60).escape_debug()));
+    }
+}
+
+fn http_client(url: &Url, source: &mut Source) -> Option<reqwest::Client> {
+    let proxy = proxy::to(url, source);
+    let route = Route::new(url.clone(), Protocol::Http1, Vec::new()).ok();
+    let client = route.and_then(|route| route.through(proxy).client().build().ok());
+    source.check(client.ok_or(
+        "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates",
+    ))
 }

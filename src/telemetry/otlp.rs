@@ -3,12 +3,15 @@
 use std::{error::Error, sync::Arc, time::Duration};
 
 use opentelemetry::trace::TracerProvider;
-use opentelemetry_otlp::{SpanExporter, WithHttpConfig, WithTonicConfig};
+use opentelemetry_otlp::{
+    Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
 use opentelemetry_sdk::{
     Resource,
     error::{OTelSdkError, OTelSdkResult},
     trace::{self, SdkTracer, SdkTracerProvider, SpanData},
 };
+use reqwest::Url;
 use tokio::{runtime::Handle, task::spawn_blocking};
 use tonic::transport::ClientTlsConfig;
 
@@ -18,16 +21,26 @@ pub struct Exporter(SdkTracerProvider);
 
 impl Exporter {
     /// Exports with `http`, or over gRPC if there is none. The SDK reads the
-    /// endpoint, headers, sampler and batch sizes from the environment itself.
-    pub fn start(http: Option<reqwest::Client>, tls: bool) -> Result<Self, Box<dyn Error>> {
-        let builder = SpanExporter::builder();
+    /// headers, sampler and batch sizes from the environment itself.
+    pub fn start(url: &Url, http: Option<reqwest::Client>) -> Result<Self, Box<dyn Error>> {
+        let (builder, endpoint) = (SpanExporter::builder(), url.as_str());
         let exporter = match http {
-            Some(client) => builder.with_http().with_http_client(client).build(),
-            None if tls => builder
-                .with_tonic()
-                .with_tls_config(ClientTlsConfig::new().with_native_roots())
+            Some(client) => builder
+                .with_http()
+                .with_protocol(Protocol::HttpBinary)
+                .with_endpoint(endpoint)
+                .with_http_client(client)
                 .build(),
-            None => builder.with_tonic().build(),
+            None => {
+                let grpc =
+                    builder.with_tonic().with_protocol(Protocol::Grpc).with_endpoint(endpoint);
+                match url.scheme() {
+                    "https" => {
+                        grpc.with_tls_config(ClientTlsConfig::new().with_native_roots()).build()
+                    }
+                    _ => grpc.build(),
+                }
+            }
         }?;
         let mut resource = Resource::builder().build();
         let name = resource.get(&"service.name".into());

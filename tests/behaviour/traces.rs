@@ -148,3 +148,32 @@ async fn a_collector_that_is_down_costs_a_warning_and_no_call() {
     assert_eq!(server.logged("cannot export spans").await["level"], "WARN");
     server.call("Create", creation()).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_setting_that_is_not_supported_is_a_warning() {
+    let cases =
+        [("OTEL_EXPORTER_OTLP_PROTOCOL", "http/json"), ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd")];
+    for (name, value) in cases {
+        let collector = Collector::start().await;
+        let setup = Setup::sandbox()
+            .env("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("\"{}/\"", collector.http));
+        let server = setup.env(name, value).start().await;
+        assert_eq!(server.logged(name).await["level"], "WARN");
+        server.call("Create", creation()).await.unwrap();
+        server.stop().await;
+        assert_eq!(collector.spans().len(), 2, "{name}");
+    }
+}
+
+#[tokio::test]
+async fn a_calls_span_is_an_error_only_for_the_servers_own_faults() {
+    let (upstream, collector) =
+        (Upstream::script([Step::status(400), Step::cut()]).await, Collector::start().await);
+    let server = collector.receives(Setup::v3(&upstream.url)).start().await;
+    for _ in 0..2 {
+        server.update(rotation()).await.unwrap_err();
+    }
+    server.stop().await;
+    let calls = collector.spans().into_iter().filter(|span| span.name.ends_with("/Update"));
+    assert_eq!(calls.map(|span| span.status.unwrap().code).collect::<Vec<_>>(), [0, 2]);
+}
