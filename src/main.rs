@@ -6,6 +6,7 @@
 mod access;
 mod authlete;
 mod call;
+mod certificate;
 mod cli;
 mod clock;
 mod command;

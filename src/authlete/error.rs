@@ -2,6 +2,8 @@
 
 use std::{error::Error as _, io, time::Duration};
 
+use crate::certificate;
+
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Kind {
     #[error("Authlete refused the request")]
@@ -122,12 +124,14 @@ impl From<reqwest::Error> for Error {
             (false, _) if cause.downcast_ref().is_some_and(is_refusal) => Kind::Refused,
             (false, _) => Kind::Interrupted,
         };
-        // A GOAWAY's text is the peer's own, and has not been scrubbed.
-        let reason = cause.downcast_ref().and_then(h2::Error::reason);
-        Self::new(
-            kind,
-            reason.map_or_else(|| cause.to_string(), |reason| format!("HTTP/2 {reason:?}")),
-        )
+        let detail = match (cause.downcast_ref().and_then(h2::Error::reason), cause.downcast_ref())
+        {
+            // A GOAWAY's text is the peer's own, and has not been scrubbed.
+            (Some(reason), _) => format!("HTTP/2 {reason:?}"),
+            (None, Some(tls)) => certificate::explain(tls),
+            (None, None) => cause.to_string(),
+        };
+        Self::new(kind, detail)
     }
 }
 

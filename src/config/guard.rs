@@ -9,12 +9,12 @@ use crate::{
     access::{Access, Policy},
     method::Method,
     reload::Watched,
-    server::tls,
+    server::Tls,
 };
 
 pub struct Guard {
     pub access: Access,
-    pub tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+    pub tls: Option<Arc<Watched<Tls>>>,
 }
 
 pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Guard {
@@ -40,11 +40,7 @@ pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Guard {
             let files = [certificate, key].into_iter().chain(client_ca).collect();
             source.check(Watched::open(files, |texts| {
                 let text = |index: usize| texts.get(index).map(String::as_str);
-                tls::server_config(
-                    text(0).unwrap_or_default(),
-                    text(1).unwrap_or_default(),
-                    text(2),
-                )
+                Tls::from_pem(text(0).unwrap_or_default(), text(1).unwrap_or_default(), text(2))
             }))
         }
         (None, None) if !verifies_certificates => None,

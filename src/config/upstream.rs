@@ -9,9 +9,9 @@ use rustls::pki_types::CertificateDer;
 use super::{Source, flags, proxy};
 use crate::{
     authlete::{Credential, Protocol, Route, Transport, Upstream, endpoints, is_loopback},
+    certificate,
     reload::Watched,
     sandbox,
-    server::tls,
 };
 
 pub const BASE_URL: &str = "AUTHLETE_BASE_URL";
@@ -146,5 +146,8 @@ fn credential(
 fn extra_roots(source: &mut Source) -> Option<Vec<CertificateDer<'static>>> {
     let Some(file) = source.file(&flags::UPSTREAM_CA) else { return Some(Vec::new()) };
     let pem = source.check(file.read())?;
-    source.check(tls::authorities(&pem).map_err(|cause| format!("{}: {cause}", file.label)))
+    source.check(
+        certificate::authorities(&pem, "upstream CA file")
+            .map_err(|cause| format!("{}: {cause}", file.label)),
+    )
 }

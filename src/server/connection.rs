@@ -22,13 +22,13 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    Limits,
+    Limits, Tls,
     activity::Activity,
     foreign,
     listener::{Accepted, Listener},
     routes::Router,
 };
-use crate::{access::Peer, call::Gate, reload::Watched, telemetry::Metrics};
+use crate::{access::Peer, call::Gate, certificate, reload::Watched, telemetry::Metrics};
 
 /// The bytes with which every HTTP/2 client begins.
 const PREFACE_BYTES: usize = 24;
@@ -44,7 +44,7 @@ const SHUTDOWN_LINGER: Duration = Duration::from_secs(1);
 
 pub struct Port {
     router: Router,
-    tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+    tls: Option<Arc<Watched<Tls>>>,
     limits: Limits,
     http2: http2::Builder<TokioExecutor>,
     metrics: Arc<Metrics>,
@@ -54,7 +54,7 @@ pub struct Port {
 impl Port {
     pub fn new(
         router: Router,
-        tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+        tls: Option<Arc<Watched<Tls>>>,
         limits: Limits,
         gate: &Gate,
     ) -> Arc<Self> {
@@ -88,7 +88,11 @@ impl Port {
         let Some(tls) = &self.tls else {
             return self.serve(stream, Peer::new(address, None), greeting_due).await;
         };
-        let handshake = timeout_at(greeting_due, TlsAcceptor::from(tls.get()).accept(stream));
+        // A bare TCP probe hangs up without a byte, and is worth no line.
+        let first_byte = timeout_at(greeting_due, async { stream.peek(&mut [0]).await });
+        let Some(Ok(Ok(1))) = self.stopping.run_until_cancelled(first_byte).await else { return };
+        let acceptor = TlsAcceptor::from(Arc::clone(&tls.get().config));
+        let handshake = timeout_at(greeting_due, acceptor.accept(stream));
         match self.stopping.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
                 let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
@@ -96,9 +100,10 @@ impl Port {
                 self.serve(stream, peer, greeting_due).await;
             }
             Some(Ok(Err(error))) => {
+                let tls_error = error.get_ref().and_then(|error| error.downcast_ref());
                 tracing::info!(
                     peer = address.to_string(),
-                    cause = error.to_string(),
+                    cause = tls_error.map_or_else(|| error.to_string(), certificate::explain),
                     "a TLS handshake failed"
                 );
             }

@@ -10,13 +10,14 @@ mod health;
 mod listener;
 mod metrics;
 mod routes;
-pub mod tls;
+mod tls;
 
 use std::{error::Error, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::TaskTracker;
 
+pub use self::tls::Tls;
 use self::{
     connection::Port,
     listener::{Listener, Overflow},
@@ -31,7 +32,7 @@ pub struct Options {
     pub listen: SocketAddr,
     pub health_listen: Option<SocketAddr>,
     pub metrics_listen: Option<SocketAddr>,
-    pub tls: Option<Arc<Watched<rustls::ServerConfig>>>,
+    pub tls: Option<Arc<Watched<Tls>>>,
     pub max_connections: usize,
     pub limits: Limits,
 }

@@ -101,3 +101,16 @@ async fn the_health_port_is_plain_and_serves_nothing_else() {
     assert_eq!(probe.health("").await.unwrap(), ServingStatus::Serving);
     assert_eq!(probe.update(update()).await.unwrap_err().code(), Code::Unimplemented);
 }
+
+#[tokio::test]
+async fn a_bare_tcp_probe_is_not_logged() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let server = secured(&authority, &files).start().await;
+    server.logged("a TLS handshake failed").await;
+    for _ in 0..5 {
+        drop(tokio::net::TcpStream::connect(&server.address).await.unwrap());
+    }
+    authority.connect(&server.address, None).await.unwrap().health("").await.unwrap();
+    // The one line is for the plain-text client that every test server has.
+    assert_eq!(server.stop().await.matches("handshake").count(), 1);
+}

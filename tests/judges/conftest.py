@@ -72,7 +72,7 @@ def upstream():
     """Serves `answer(request) -> (status, body)` over HTTP, and returns the address."""
     servers = []
 
-    def upstream(answer):
+    def upstream(answer, tls=None):
         class Handler(BaseHTTPRequestHandler):
             def respond(self):
                 self.body = self.rfile.read(int(self.headers.get("content-length", 0)))
@@ -84,6 +84,8 @@ def upstream():
             do_GET = do_POST = do_DELETE = respond
 
         servers.append(Server(("127.0.0.1", 0), Handler))
+        if tls:
+            servers[-1].socket = tls.wrap_socket(servers[-1].socket, server_side=True)
         threading.Thread(target=servers[-1].serve_forever, daemon=True).start()
         return f"127.0.0.1:{servers[-1].server_port}"
 
