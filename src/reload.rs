@@ -2,7 +2,10 @@
 
 use std::{
     path::PathBuf,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{
+        Arc, Mutex, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -48,6 +51,7 @@ struct Source<T> {
     files: Vec<File>,
     parse: Parser<T>,
     last_seen: Mutex<Contents>,
+    has_failed: AtomicBool,
 }
 
 impl<T: Send + Sync + 'static> Watched<T> {
@@ -67,7 +71,12 @@ impl<T: Send + Sync + 'static> Watched<T> {
         if !files.iter().all(|file| file.path.is_file()) {
             return Ok(Self::fixed(value));
         }
-        let source = Source { files, parse: Box::new(parse), last_seen: Mutex::new(Ok(texts)) };
+        let source = Source {
+            files,
+            parse: Box::new(parse),
+            last_seen: Mutex::new(Ok(texts)),
+            has_failed: AtomicBool::new(false),
+        };
         let watched =
             Arc::new(Self { current: ArcSwap::from_pointee(value), source: Some(source) });
         let follower = Arc::clone(&watched);
@@ -82,6 +91,11 @@ impl<T: Send + Sync + 'static> Watched<T> {
 
     pub fn get(&self) -> Arc<T> {
         self.current.load_full()
+    }
+
+    /// Whether the files are no good as they stand; `None` if there are none to follow.
+    pub fn has_failed(&self) -> Option<bool> {
+        self.source.as_ref().map(|source| source.has_failed.load(Relaxed))
     }
 
     /// Reads the files now. If they are no good, the value stays.
@@ -105,7 +119,9 @@ impl<T: Send + Sync + 'static> Watched<T> {
             return;
         }
         let file = labels(&source.files);
-        match contents.as_deref().map_err(String::clone).and_then(&source.parse) {
+        let parsed = contents.as_deref().map_err(String::clone).and_then(&source.parse);
+        source.has_failed.store(parsed.is_err(), Relaxed);
+        match parsed {
             Ok(value) => {
                 self.current.store(Arc::new(value));
                 tracing::info!(file, "reloaded");

@@ -167,6 +167,10 @@ impl Policy {
             .flat_map(|caller| caller.methods.iter().map(|method| (&*caller.name, *method)))
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.callers.iter().map(|caller| &caller.name)
+    }
+
     pub fn has_keys(&self) -> bool {
         !self.keys.is_empty()
     }

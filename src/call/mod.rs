@@ -7,6 +7,7 @@ mod detach;
 mod error;
 mod gate;
 mod message;
+mod reason;
 mod record;
 mod status;
 mod violations;
@@ -31,6 +32,7 @@ pub use self::{
     error::Error,
     gate::{Gate, Slots},
     message::{MAX_FRAME_BYTES, discard},
+    reason::failures,
     record::Call,
     violations::Violations,
 };

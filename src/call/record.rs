@@ -6,11 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
 use tonic::{Code, Status, body::Body};
 
-use super::{
-    Error, Gate, deadline,
-    detach::Dismissed,
-    status::{Failure, code_name},
-};
+use super::{Error, Gate, deadline, detach::Dismissed, reason::code_name, status::Failure};
 use crate::{
     access::{Demand, Edits, Peer},
     authlete::Exchange,
@@ -30,6 +26,8 @@ pub struct Call {
     pub started: Instant,
     pub exchange: Exchange,
     pub audit: Audit,
+    /// The caller's name, if it has one, is from the policy, and not of its own choosing.
+    is_in_policy: bool,
     failure: Option<Failure>,
     pub(super) dismissed: Dismissed,
 }
@@ -47,6 +45,7 @@ impl Call {
             started,
             exchange,
             audit: Audit::default(),
+            is_in_policy: gate.access.policy.is_some(),
             failure: None,
             dismissed: Dismissed::default(),
         }
@@ -137,6 +136,9 @@ impl Call {
         };
         self.audit.write(&outcome);
         metrics.count_call(self.method, outcome.code, outcome.reason, outcome.duration);
+        if let Some(caller) = self.audit.caller.as_ref().filter(|_| self.is_in_policy) {
+            metrics.count_caller(caller, outcome.code);
+        }
         if span.is_recording() {
             span.set("rpc.grpc.status_code", code as i64);
             span.set("request_id", outcome.request_id.to_owned());

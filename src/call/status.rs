@@ -7,7 +7,10 @@ use http::HeaderMap;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use super::{Error, Violations};
+use super::{
+    Error, Violations,
+    reason::{self, describe},
+};
 use crate::{
     authlete::{self, Kind},
     text::clip,
@@ -42,87 +45,12 @@ impl Failure {
     pub fn new(error: Error, touched: bool) -> Self {
         let may_be_applied = touched
             || matches!(error, Error::NotApplied(_) | Error::KeyInDoubt(_) | Error::StillRunning);
-        let (code, reason, message) = match &error {
-            Error::Invalid(violations) => (
-                Code::InvalidArgument,
-                Reason::InvalidRequest,
-                violations.summary(MAX_MESSAGE_BYTES),
-            ),
-            Error::Malformed(cause) => (
-                Code::InvalidArgument,
-                Reason::InvalidRequest,
-                format!("the request cannot be decoded: {cause}"),
-            ),
-            Error::UnknownCompression => (
-                Code::Unimplemented,
-                Reason::InvalidRequest,
-                "this compression is not supported; use gzip, or none".into(),
-            ),
-            Error::TooLarge => {
-                (Code::OutOfRange, Reason::RequestTooLarge, "the request is over 256 KiB".into())
-            }
-            Error::SlowRequest => (
-                Code::DeadlineExceeded,
-                Reason::DeadlineExceeded,
-                "the request did not arrive in time".into(),
-            ),
-            Error::Abandoned => (Code::Cancelled, Reason::Unspecified, Kind::Abandoned.to_string()),
-            Error::Overloaded => (
-                Code::Unavailable,
-                Reason::Overloaded,
-                "too many calls are in flight; try again shortly".into(),
-            ),
-            Error::Limited(limited) => (
-                Code::ResourceExhausted,
-                Reason::CallerLimited,
-                format!("the caller is over its own `{}`", limited.rule),
-            ),
-            Error::TokenBusy => (
-                Code::Aborted,
-                Reason::TokenBusy,
-                "another call has the token or the key; this one changed nothing".into(),
-            ),
-            Error::KeyReused => (
-                Code::InvalidArgument,
-                Reason::IdempotencyKeyReused,
-                "the idempotency key was used for another request; make a new key".into(),
-            ),
-            Error::KeyInDoubt(advice) => (
-                Code::Unknown,
-                Reason::OutcomeUnknown,
-                format!("the first call with this key left no response: {advice}"),
-            ),
-            Error::StillRunning => (
-                Code::DeadlineExceeded,
-                Reason::DeadlineExceeded,
-                "the call was sent and goes on; repeat it, key and all, to get its result".into(),
-            ),
-            Error::Store(cause) => (Code::Unavailable, Reason::StoreUnavailable, cause.to_string()),
-            Error::Unreadable(list) => (
-                Code::Internal,
-                Reason::AuthleteBadResponse,
-                format!(
-                    "the token's {list} in Authlete's reply cannot be read, so they cannot be edited"
-                ),
-            ),
-            Error::ShuttingDown => {
-                (Code::Unavailable, Reason::ShuttingDown, Kind::Stopping.to_string())
-            }
-            Error::Unidentified(cause) => {
-                (Code::Unauthenticated, Reason::CallerUnknown, cause.to_string())
-            }
-            Error::Denied(denial) => {
-                (Code::PermissionDenied, Reason::PolicyDenied, denial.to_string())
-            }
-            Error::Mispasted(cause, hint) => (
-                Code::NotFound,
-                Reason::TokenNotFound,
-                format!("check the identifier: {hint}. {cause}"),
-            ),
-            Error::NotApplied(sign) => {
-                (Code::Internal, Reason::NotApplied, format!("Authlete said OK, but {sign}"))
-            }
-            Error::Authlete(error) => from_authlete(error),
+        let (reason, message) = describe(&error, MAX_MESSAGE_BYTES);
+        let code = match &error {
+            Error::UnknownCompression => Code::Unimplemented,
+            Error::Authlete(authlete::Error { kind: Kind::Deadline, .. }) => Code::DeadlineExceeded,
+            Error::Authlete(authlete::Error { kind: Kind::Abandoned, .. }) => Code::Cancelled,
+            _ => reason::code(reason),
         };
         let retry_after = match &error {
             Error::Limited(limited) => Some(limited.wait),
@@ -149,10 +77,7 @@ impl Failure {
 
     /// `None` where the caller has gone, and so hears no reason.
     pub fn reason(&self) -> Option<&'static str> {
-        self.reason
-            .as_str_name()
-            .strip_prefix("ERROR_REASON_")
-            .filter(|_| self.reason != Reason::Unspecified)
+        reason::name(self.reason)
     }
 
     /// What `grpc-retry-pushback-ms` tells a client or a proxy that retries by
@@ -198,59 +123,10 @@ impl Failure {
     }
 }
 
-fn from_authlete(error: &authlete::Error) -> (Code, Reason, String) {
-    let (code, reason) = match error.kind {
-        Kind::BadRequest => (Code::InvalidArgument, Reason::AuthleteBadRequest),
-        Kind::Forbidden => (Code::PermissionDenied, Reason::AuthleteForbidden),
-        Kind::NotFound => (Code::NotFound, Reason::TokenNotFound),
-        Kind::Internal => (Code::Internal, Reason::AuthleteError),
-        Kind::Unauthorized | Kind::AccessDenied => {
-            (Code::FailedPrecondition, Reason::AuthleteAccessDenied)
-        }
-        Kind::Misconfigured => (Code::FailedPrecondition, Reason::AuthleteMisconfigured),
-        Kind::RateLimited => (Code::ResourceExhausted, Reason::RateLimited),
-        Kind::Unreachable | Kind::Refused | Kind::Tls | Kind::BreakerOpen | Kind::Interrupted => {
-            (Code::Unavailable, Reason::AuthleteUnavailable)
-        }
-        Kind::BadResponse => (Code::Internal, Reason::AuthleteBadResponse),
-        Kind::Deadline => (Code::DeadlineExceeded, Reason::DeadlineExceeded),
-        Kind::Abandoned => (Code::Cancelled, Reason::Unspecified),
-        Kind::Halted => (Code::Unavailable, Reason::StoreUnavailable),
-        Kind::Stopping => (Code::Unavailable, Reason::ShuttingDown),
-    };
-    let Some(advice) = error.recovery else { return (code, reason, error.to_string()) };
-    let code =
-        if matches!(code, Code::DeadlineExceeded | Code::Cancelled) { code } else { Code::Unknown };
-    (code, Reason::OutcomeUnknown, format!("{advice}. Cause: {error}"))
-}
-
 fn encoded_size(status: &Status) -> usize {
     let mut trailers = HeaderMap::new();
     match status.add_header(&mut trailers) {
         Ok(()) => trailers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum(),
         Err(_) => usize::MAX,
-    }
-}
-
-/// A code's name as gRPC spells it, for logs and metrics.
-pub fn code_name(code: Code) -> &'static str {
-    match code {
-        Code::Ok => "OK",
-        Code::Cancelled => "CANCELLED",
-        Code::Unknown => "UNKNOWN",
-        Code::InvalidArgument => "INVALID_ARGUMENT",
-        Code::DeadlineExceeded => "DEADLINE_EXCEEDED",
-        Code::NotFound => "NOT_FOUND",
-        Code::AlreadyExists => "ALREADY_EXISTS",
-        Code::PermissionDenied => "PERMISSION_DENIED",
-        Code::ResourceExhausted => "RESOURCE_EXHAUSTED",
-        Code::FailedPrecondition => "FAILED_PRECONDITION",
-        Code::Aborted => "ABORTED",
-        Code::OutOfRange => "OUT_OF_RANGE",
-        Code::Unimplemented => "UNIMPLEMENTED",
-        Code::Internal => "INTERNAL",
-        Code::Unavailable => "UNAVAILABLE",
-        Code::DataLoss => "DATA_LOSS",
-        Code::Unauthenticated => "UNAUTHENTICATED",
     }
 }

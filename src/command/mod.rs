@@ -3,6 +3,7 @@
 mod check;
 mod keygen;
 mod sandbox;
+mod scrape;
 mod serve;
 mod signal;
 

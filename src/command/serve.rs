@@ -10,7 +10,7 @@ use std::{
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::{Outcome, signal};
+use super::{Outcome, scrape, signal};
 use crate::{
     authlete::Client,
     call::{Gate, Slots},
@@ -39,6 +39,8 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let metrics = Arc::new(Metrics::new(log));
     let access = Arc::new(settings.access);
     let upstream = settings.target.open().await?;
+    let (tls, store) = (settings.server.tls.clone(), settings.store.clone());
+    let render = scrape::renderer(Arc::clone(&metrics), Arc::clone(&access), &upstream, tls, store);
     let store = settings.store.map_or_else(Store::in_memory, |address| {
         Store::Redis(Redis::open(address, &upstream.service, Arc::clone(&metrics)))
     });
@@ -63,7 +65,8 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         slots: Slots::new(settings.max_in_flight),
         stopping: CancellationToken::new(),
     };
-    let server = Server::start(settings.server, Arc::new(gate), Arc::new(service)).await?;
+    let server =
+        Server::start(settings.server, Arc::new(gate), Arc::new(service), Arc::new(render)).await?;
     if is_sandbox {
         greet(&grpcurl_flags, server.address);
     }

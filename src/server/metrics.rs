@@ -8,18 +8,19 @@ use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 
 use super::listener::{Accepted, Listener};
-use crate::telemetry::Metrics;
+
+pub type Render = Arc<dyn Fn() -> Result<String, fmt::Error> + Send + Sync>;
 
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
 const OPEN_METRICS: HeaderValue =
     HeaderValue::from_static("application/openmetrics-text; version=1.0.0; charset=utf-8");
 
-pub async fn serve(mut listener: Listener, metrics: Arc<Metrics>) {
+pub async fn serve(mut listener: Listener, render: Render) {
     loop {
         let Accepted { stream, place, .. } = listener.accept().await;
-        let metrics = Arc::clone(&metrics);
+        let render = Arc::clone(&render);
         tokio::spawn(async move {
-            let service = service_fn(|request| ready(answer(request.uri().path(), &metrics)));
+            let service = service_fn(|request| ready(answer(request.uri().path(), &render)));
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
@@ -29,13 +30,13 @@ pub async fn serve(mut listener: Listener, metrics: Arc<Metrics>) {
     }
 }
 
-fn answer(path: &str, metrics: &Metrics) -> Result<Response<String>, fmt::Error> {
+fn answer(path: &str, render: &Render) -> Result<Response<String>, fmt::Error> {
     if path != "/metrics" {
         let mut response = Response::new("The metrics are at /metrics.\n".into());
         *response.status_mut() = StatusCode::NOT_FOUND;
         return Ok(response);
     }
-    let mut response = Response::new(metrics.render()?);
+    let mut response = Response::new(render()?);
     response.headers_mut().insert(CONTENT_TYPE, OPEN_METRICS);
     Ok(response)
 }

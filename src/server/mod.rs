@@ -58,6 +58,7 @@ impl Server {
         options: Options,
         gate: Arc<Gate>,
         service: Arc<Service>,
+        render: metrics::Render,
     ) -> Result<Self, Box<dyn Error>> {
         let side = |flag, address: Option<_>| {
             address.map(|address| {
@@ -89,7 +90,7 @@ impl Server {
             open(listener, Router::health_only(health), None);
         }
         if let Some(listener) = scrapes {
-            tokio::spawn(metrics::serve(listener, Arc::clone(&gate.metrics)));
+            tokio::spawn(metrics::serve(listener, render));
         }
         connections.close();
         tracing::info!(

@@ -13,6 +13,8 @@ use crate::certificate::{self, Certificate};
 
 pub struct Tls {
     pub config: Arc<ServerConfig>,
+    /// When the server's own certificate expires, in seconds since the epoch.
+    pub expires_at: i64,
 }
 
 impl Tls {
@@ -69,6 +71,6 @@ impl Tls {
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair)));
         // HTTP/1.1 is offered only so that its clients can be told to use gRPC.
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok(Self { config: config.into() })
+        Ok(Self { config: config.into(), expires_at: own.not_after })
     }
 }

@@ -1,11 +1,11 @@
-//! Prometheus metrics. Every label comes from a fixed list.
+//! Prometheus metrics. Every label comes from a fixed list, or from the policy.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use prometheus_client::{
-    encoding::text::encode,
+    encoding::{EncodeLabelSet, text::encode},
     metrics::{counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
-    registry::{Registry, Unit},
+    registry::{Metric, Registry, Unit},
 };
 
 use super::Sink;
@@ -16,14 +16,25 @@ const BUCKETS: [f64; 15] =
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
+#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
+struct CallerLabels {
+    caller: Arc<str>,
+    code: &'static str,
+}
+
 pub struct Metrics {
     registry: Registry,
     calls: Family<Labels<3>, Counter>,
+    /// The series of `calls` that need no look-up.
+    successes: PerMethod<Counter>,
+    calls_by_caller: Family<CallerLabels, Counter>,
     call_duration: PerMethod<Histogram>,
     attempt_duration: PerMethod<Histogram>,
     retries: PerMethod<Counter>,
     breaker_open: Gauge,
     method_breaker_open: PerMethod<Gauge>,
+    reload_failed: Family<Labels<1>, Gauge>,
+    certificate_expiry: Family<Labels<1>, Gauge>,
     pub calls_in_flight: Gauge,
     pub connections: Gauge,
     pub store_down: Gauge,
@@ -32,69 +43,75 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new(log: &Sink) -> Self {
-        let mut registry = Registry::with_prefix("authlete_grpc");
-        let mut histograms = |name, help| {
-            let family: Family<Labels<1>, Histogram> =
-                Family::new_with_constructor(|| Histogram::new(BUCKETS));
-            registry.register_with_unit(name, help, Unit::Seconds, family.clone());
-            PerMethod::new(|method| family.get_or_create_owned(&[("method", method.into())]))
-        };
-        let call_duration = histograms("call_duration", "Time from a call's arrival to its answer");
-        let attempt_duration = histograms("upstream_duration", "Time of each attempt at Authlete");
-
-        let retries = Family::<Labels<1>, Counter>::default();
-        registry.register(
-            "retries",
-            "Attempts at Authlete after a request's first",
-            retries.clone(),
-        );
-        let retries =
-            PerMethod::new(|method| retries.get_or_create_owned(&[("method", method.into())]));
-        let calls = Family::default();
-        registry.register("calls", "Finished calls", calls.clone());
-        registry.register(
+        let mut all = Registry::with_prefix("authlete_grpc");
+        all.register(
             "log_lines_dropped",
             "Log lines that could not be written",
             log.dropped.clone(),
         );
-
-        let breakers = Family::<Labels<1>, Gauge>::default();
-        registry.register(
-            "method_breaker_open",
-            "1 while a method's circuit breaker is open",
-            breakers.clone(),
-        );
-        let method_breaker_open =
-            PerMethod::new(|method| breakers.get_or_create_owned(&[("method", method.into())]));
-        let store_errors = Counter::default();
-        registry.register(
-            "store_errors",
-            "Requests to the store that failed",
-            store_errors.clone(),
-        );
-
-        let mut gauge = |name, help| {
-            let gauge = Gauge::default();
-            registry.register(name, help, gauge.clone());
-            gauge
+        let mut histograms = |name, help| {
+            let family: Family<Labels<1>, Histogram> =
+                Family::new_with_constructor(|| Histogram::new(BUCKETS));
+            all.register_with_unit(name, help, Unit::Seconds, family.clone());
+            per_method(&family)
         };
-        let breaker_open = gauge("breaker_open", "1 while Update's circuit breaker is open");
-        let calls_in_flight = gauge("calls_in_flight", "Calls that count towards --max-in-flight");
-        let connections = gauge("connections", "Open gRPC connections");
-        let store_down = gauge("store_down", "1 while Redis cannot be reached");
+        let call_duration = histograms("call_duration", "Time from a call's arrival to its answer");
+        let attempt_duration = histograms("upstream_duration", "Time of each attempt at Authlete");
+        let calls: Family<Labels<3>, Counter> = add(&mut all, "calls", "Finished calls");
         Self {
-            registry,
+            successes: PerMethod::new(|method| {
+                calls.get_or_create_owned(&labels(method, "OK", ""))
+            }),
             calls,
+            calls_by_caller: add(
+                &mut all,
+                "calls_by_caller",
+                "Finished calls of the policy's callers",
+            ),
             call_duration,
             attempt_duration,
-            retries,
-            breaker_open,
-            method_breaker_open,
-            calls_in_flight,
-            connections,
-            store_down,
-            store_errors,
+            retries: per_method(&add(
+                &mut all,
+                "retries",
+                "Attempts at Authlete after a request's first",
+            )),
+            breaker_open: add(&mut all, "breaker_open", "1 while Update's circuit breaker is open"),
+            method_breaker_open: per_method(&add(
+                &mut all,
+                "method_breaker_open",
+                "1 while a method's breaker is open",
+            )),
+            reload_failed: add(
+                &mut all,
+                "reload_failed",
+                "1 while a file is no good, and its last good value is used",
+            ),
+            certificate_expiry: add(
+                &mut all,
+                "certificate_expiry_timestamp_seconds",
+                "When the certificate expires",
+            ),
+            calls_in_flight: add(
+                &mut all,
+                "calls_in_flight",
+                "Calls that have been admitted and have not ended",
+            ),
+            connections: add(&mut all, "connections", "Open gRPC connections"),
+            store_down: add(&mut all, "store_down", "1 while Redis cannot be reached"),
+            store_errors: add(&mut all, "store_errors", "Requests to the store that failed"),
+            registry: all,
         }
+    }
+
+    /// Starts a series at zero. `increase()` misses one that starts at 1.
+    pub fn expect_failure(&self, method: Method, code: &'static str, reason: &'static str) {
+        drop(self.calls.get_or_create(&labels(method, code, reason)));
+    }
+
+    pub fn expect_caller(&self, caller: &Arc<str>, code: &'static str) {
+        drop(
+            self.calls_by_caller.get_or_create(&CallerLabels { caller: Arc::clone(caller), code }),
+        );
     }
 
     pub fn count_call(
@@ -104,10 +121,17 @@ impl Metrics {
         reason: Option<&'static str>,
         duration: Duration,
     ) {
-        let labels =
-            [("method", method.into()), ("code", code), ("reason", reason.unwrap_or_default())];
-        self.calls.get_or_create(&labels).inc();
+        match code {
+            "OK" => self.successes.get(method).inc(),
+            _ => self.calls.get_or_create(&labels(method, code, reason.unwrap_or_default())).inc(),
+        };
         self.call_duration.get(method).observe(duration.as_secs_f64());
+    }
+
+    pub fn count_caller(&self, caller: &Arc<str>, code: &'static str) {
+        self.calls_by_caller
+            .get_or_create(&CallerLabels { caller: Arc::clone(caller), code })
+            .inc();
     }
 
     pub fn time_attempt(&self, method: Method, duration: Duration) {
@@ -125,9 +149,31 @@ impl Metrics {
         }
     }
 
+    pub fn set_reload_failed(&self, file: &'static str, failed: bool) {
+        self.reload_failed.get_or_create(&[("file", file)]).set(failed.into());
+    }
+
+    pub fn set_certificate_expiry(&self, epoch_seconds: i64) {
+        self.certificate_expiry.get_or_create(&[("file", "tls")]).set(epoch_seconds);
+    }
+
     /// All metrics in the OpenMetrics text format.
     pub fn render(&self) -> Result<String, fmt::Error> {
         let mut text = String::new();
         encode(&mut text, &self.registry).map(|()| text)
     }
+}
+
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+fn per_method<M: Clone>(family: &Family<Labels<1>, M>) -> PerMethod<M> {
+    PerMethod::new(|method| family.get_or_create_owned(&[("method", method.into())]))
+}
+
+fn labels(method: Method, code: &'static str, reason: &'static str) -> Labels<3> {
+    [("method", method.into()), ("code", code), ("reason", reason)]
 }

@@ -2,7 +2,11 @@
 
 use tokio_util::sync::CancellationToken;
 
-use crate::support::{client::framed, *};
+use crate::{
+    policy::caller,
+    support::{client::framed, pki::Authority, *},
+    tls::secured,
+};
 
 #[tokio::test]
 async fn they_count_calls_attempts_and_what_is_in_flight() {
@@ -44,4 +48,46 @@ async fn a_caller_cannot_add_a_series() {
         server.header("x-request-id", index.to_string()).update(request).await.unwrap_err();
     }
     assert_eq!(server.metrics().await.lines().count(), series);
+}
+
+#[tokio::test]
+async fn series_to_alert_on_start_at_zero() {
+    let upstream = Upstream::script([Step::cut()]).await;
+    let server = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let unknown =
+        |code| format!(r#"calls_total{{method="Update",code="{code}",reason="OUTCOME_UNKNOWN"}}"#);
+    for code in ["UNKNOWN", "DEADLINE_EXCEEDED", "CANCELLED"] {
+        assert_eq!(server.metric(&unknown(code)).await, Some(0.0));
+    }
+    server.update(rotation()).await.unwrap_err();
+    assert_eq!(server.metric(&unknown("UNKNOWN")).await, Some(1.0));
+    assert!(!server.metrics().await.contains("caller="));
+}
+
+#[tokio::test]
+async fn they_show_callers_a_failed_reload_and_the_certificates_expiry() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let policy = caller(r#"the "shop""#, "methods = ['Create']");
+    let flags = ["--metrics-listen", "127.0.0.1:0", "--policy", &files.write("policy", &policy)];
+    let server = secured(&authority, &files).args(flags).start().await;
+    // rcgen's certificates last until the year 4096.
+    assert_eq!(
+        server.metric(r#"certificate_expiry_timestamp_seconds{file="tls"}"#).await,
+        Some(67_090_118_400.0)
+    );
+
+    let successes = r#"calls_by_caller_total{caller="the \"shop\"",code="OK"}"#;
+    assert_eq!(server.metric(successes).await, Some(0.0));
+    let client = authority.connect(&server.address, None).await.unwrap();
+    client.key(r#"the "shop""#).call("Create", creation()).await.unwrap();
+    assert_eq!(server.metric(successes).await, Some(1.0));
+
+    for (text, line, failed) in
+        [("oops", "keeping the last good value", 1.0), (&policy, "reloaded", 0.0)]
+    {
+        assert_eq!(server.metric(r#"reload_failed{file="policy"}"#).await, Some(1.0 - failed));
+        files.write("policy", text);
+        server.logged(line).await;
+        assert_eq!(server.metric(r#"reload_failed{file="policy"}"#).await, Some(failed));
+    }
 }

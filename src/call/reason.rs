@@ -1,0 +1,148 @@
+//! The reason of each error, and the code of each reason.
+
+use authlete_grpc::v1::ErrorReason as Reason;
+use tonic::Code;
+
+use super::Error;
+use crate::authlete::{self, Kind};
+
+/// The reason and the message. A list of violations is cut to `max_bytes`.
+pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
+    let (reason, message): (_, &str) = match error {
+        Error::Invalid(violations) => (Reason::InvalidRequest, &violations.summary(max_bytes)),
+        Error::Malformed(cause) => {
+            (Reason::InvalidRequest, &format!("the request cannot be decoded: {cause}"))
+        }
+        Error::UnknownCompression => {
+            (Reason::InvalidRequest, "this compression is not supported; use gzip, or none")
+        }
+        Error::TooLarge => (Reason::RequestTooLarge, "the request is over 256 KiB"),
+        Error::SlowRequest => (Reason::DeadlineExceeded, "the request did not arrive in time"),
+        Error::Abandoned => (Reason::Unspecified, &Kind::Abandoned.to_string()),
+        Error::Overloaded => {
+            (Reason::Overloaded, "too many calls are in flight; try again shortly")
+        }
+        Error::Limited(limited) => {
+            (Reason::CallerLimited, &format!("the caller is over its own `{}`", limited.rule))
+        }
+        Error::TokenBusy => {
+            (Reason::TokenBusy, "another call has the token or the key; this one changed nothing")
+        }
+        Error::KeyReused => (
+            Reason::IdempotencyKeyReused,
+            "the idempotency key was used for another request; make a new key",
+        ),
+        Error::KeyInDoubt(advice) => (
+            Reason::OutcomeUnknown,
+            &format!("the first call with this key left no response: {advice}"),
+        ),
+        Error::StillRunning => (
+            Reason::DeadlineExceeded,
+            "the call was sent and goes on; repeat it, key and all, to get its result",
+        ),
+        Error::Store(cause) => (Reason::StoreUnavailable, &cause.to_string()),
+        Error::Unreadable(list) => (
+            Reason::AuthleteBadResponse,
+            &format!("the token's {list} in Authlete's reply cannot be read, to be edited"),
+        ),
+        Error::ShuttingDown => (Reason::ShuttingDown, &Kind::Stopping.to_string()),
+        Error::Unidentified(cause) => (Reason::CallerUnknown, &cause.to_string()),
+        Error::Denied(denial) => (Reason::PolicyDenied, &denial.to_string()),
+        Error::Mispasted(cause, hint) => {
+            (Reason::TokenNotFound, &format!("check the identifier: {hint}. {cause}"))
+        }
+        Error::NotApplied(sign) => (Reason::NotApplied, &format!("Authlete said OK, but {sign}")),
+        Error::Authlete(cause @ authlete::Error { recovery: Some(advice), .. }) => {
+            (Reason::OutcomeUnknown, &format!("{advice}. Cause: {cause}"))
+        }
+        Error::Authlete(cause) => (of_authlete(cause.kind), &cause.to_string()),
+    };
+    (reason, message.into())
+}
+
+fn of_authlete(kind: Kind) -> Reason {
+    match kind {
+        Kind::BadRequest => Reason::AuthleteBadRequest,
+        Kind::Forbidden => Reason::AuthleteForbidden,
+        Kind::NotFound => Reason::TokenNotFound,
+        Kind::Internal => Reason::AuthleteError,
+        Kind::Unauthorized | Kind::AccessDenied => Reason::AuthleteAccessDenied,
+        Kind::Misconfigured => Reason::AuthleteMisconfigured,
+        Kind::RateLimited => Reason::RateLimited,
+        Kind::Unreachable | Kind::Refused | Kind::Tls | Kind::BreakerOpen | Kind::Interrupted => {
+            Reason::AuthleteUnavailable
+        }
+        Kind::BadResponse => Reason::AuthleteBadResponse,
+        Kind::Deadline => Reason::DeadlineExceeded,
+        Kind::Abandoned => Reason::Unspecified,
+        Kind::Halted => Reason::StoreUnavailable,
+        Kind::Stopping => Reason::ShuttingDown,
+    }
+}
+
+/// A reason's usual code. `EXCEPTIONS` has the others.
+pub fn code(reason: Reason) -> Code {
+    match reason {
+        Reason::Unspecified => Code::Cancelled,
+        Reason::InvalidRequest | Reason::AuthleteBadRequest | Reason::IdempotencyKeyReused => {
+            Code::InvalidArgument
+        }
+        Reason::AuthleteForbidden | Reason::PolicyDenied => Code::PermissionDenied,
+        Reason::TokenNotFound => Code::NotFound,
+        Reason::AuthleteError | Reason::AuthleteBadResponse | Reason::NotApplied => Code::Internal,
+        Reason::AuthleteAccessDenied | Reason::AuthleteMisconfigured => Code::FailedPrecondition,
+        Reason::RateLimited | Reason::CallerLimited => Code::ResourceExhausted,
+        Reason::AuthleteUnavailable
+        | Reason::Overloaded
+        | Reason::ShuttingDown
+        | Reason::StoreUnavailable => Code::Unavailable,
+        Reason::OutcomeUnknown => Code::Unknown,
+        Reason::DeadlineExceeded => Code::DeadlineExceeded,
+        Reason::CallerUnknown => Code::Unauthenticated,
+        Reason::RequestTooLarge => Code::OutOfRange,
+        Reason::TokenBusy => Code::Aborted,
+    }
+}
+
+const EXCEPTIONS: [(Code, Reason); 3] = [
+    (Code::Unimplemented, Reason::InvalidRequest),
+    (Code::DeadlineExceeded, Reason::OutcomeUnknown),
+    (Code::Cancelled, Reason::OutcomeUnknown),
+];
+
+/// The names of every code and reason that a call can fail with.
+pub fn failures() -> impl Iterator<Item = (&'static str, &'static str)> {
+    let usual = (0..)
+        .map_while(|number| Reason::try_from(number).ok())
+        .map(|reason| (code(reason), reason));
+    usual
+        .chain(EXCEPTIONS)
+        .map(|(code, reason)| (code_name(code), name(reason).unwrap_or_default()))
+}
+
+pub fn name(reason: Reason) -> Option<&'static str> {
+    reason.as_str_name().strip_prefix("ERROR_REASON_").filter(|_| reason != Reason::Unspecified)
+}
+
+/// A code's name as gRPC spells it, for logs and metrics.
+pub fn code_name(code: Code) -> &'static str {
+    match code {
+        Code::Ok => "OK",
+        Code::Cancelled => "CANCELLED",
+        Code::Unknown => "UNKNOWN",
+        Code::InvalidArgument => "INVALID_ARGUMENT",
+        Code::DeadlineExceeded => "DEADLINE_EXCEEDED",
+        Code::NotFound => "NOT_FOUND",
+        Code::AlreadyExists => "ALREADY_EXISTS",
+        Code::PermissionDenied => "PERMISSION_DENIED",
+        Code::ResourceExhausted => "RESOURCE_EXHAUSTED",
+        Code::FailedPrecondition => "FAILED_PRECONDITION",
+        Code::Aborted => "ABORTED",
+        Code::OutOfRange => "OUT_OF_RANGE",
+        Code::Unimplemented => "UNIMPLEMENTED",
+        Code::Internal => "INTERNAL",
+        Code::Unavailable => "UNAVAILABLE",
+        Code::DataLoss => "DATA_LOSS",
+        Code::Unauthenticated => "UNAUTHENTICATED",
+    }
+}

@@ -1,0 +1,43 @@
+//! The metrics that are read off the settings each time Prometheus asks.
+
+use std::{fmt, sync::Arc};
+
+use crate::{
+    access::Access, authlete::Upstream, call::failures, reload::Watched, server::Tls,
+    store::Address, telemetry::Metrics,
+};
+
+pub fn renderer(
+    metrics: Arc<Metrics>,
+    access: Arc<Access>,
+    upstream: &Upstream,
+    tls: Option<Arc<Watched<Tls>>>,
+    store: Option<Arc<Watched<Address>>>,
+) -> impl Fn() -> Result<String, fmt::Error> + use<> {
+    for method in &access.methods {
+        failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
+    }
+    let credential = Arc::clone(&upstream.credential);
+    move || {
+        let files = [
+            ("credential", credential.has_failed()),
+            ("policy", access.policy.as_deref().and_then(Watched::has_failed)),
+            ("tls", tls.as_deref().and_then(Watched::has_failed)),
+            ("store_url", store.as_deref().and_then(Watched::has_failed)),
+        ];
+        for (file, failed) in files {
+            failed.into_iter().for_each(|failed| metrics.set_reload_failed(file, failed));
+        }
+        if let Some(tls) = &tls {
+            metrics.set_certificate_expiry(tls.get().expires_at);
+        }
+        if let Some(policy) = &access.policy {
+            for caller in policy.get().names() {
+                for code in ["OK", "PERMISSION_DENIED", "RESOURCE_EXHAUSTED"] {
+                    metrics.expect_caller(caller, code);
+                }
+            }
+        }
+        metrics.render()
+    }
+}
