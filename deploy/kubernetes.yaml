@@ -14,6 +14,9 @@ metadata:
   name: authlete-grpc
 spec:
   replicas: 2
+  # Clients look the name up again at most every 30 s. They must know of a new
+  # pod before the next old one goes.
+  minReadySeconds: 40
   strategy:
     rollingUpdate:
       maxUnavailable: 0

@@ -1,6 +1,8 @@
 """The files under deploy/, as far as they can be run without a cluster."""
 
+import re
 import threading
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -8,7 +10,7 @@ import pytest
 import yaml
 
 from grpcio_client import connect
-from harness import BUILD, ROOT, authlete_env, output_of, wait_until
+from harness import BUILD, ROOT, authlete_env, free_address, output_of, wait_until
 
 
 def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
@@ -49,6 +51,7 @@ def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
     verdict = output_of(BUILD / "authlete-grpc", "check", *flags, env=env)
     assert verdict.startswith("OK: the settings are valid, the store works")
 
+    assert deployment["spec"]["minReadySeconds"] > 30
     settings = dict(flag.split("=") for flag in flags)
     drain = int(settings["--shutdown-timeout"].removesuffix("s"))
     sleep = container["lifecycle"]["preStop"]["sleep"]["seconds"]
@@ -106,3 +109,16 @@ def test_retries_do_not_multiply_through_the_client_and_envoy(
     with pytest.raises(grpc.RpcError, match="UNAVAILABLE"):
         connect(envoy(replicas), [("grpc.service_config", config)])(method, fields)
     assert len(attempts) == 3
+
+
+def test_every_series_that_the_alerts_are_tested_on_is_there_from_the_start(start, issue, tmp_path):
+    (certificate, key), address = issue("localhost"), free_address()
+    (tmp_path / "policy.toml").write_text("caller = []")
+    files = f"--tls-cert={certificate}", f"--tls-key={key}", f"--policy={tmp_path}/policy.toml"
+    server = start("serve", "--sandbox", f"--metrics-listen={address}", *files)
+    wait_until(lambda: "listening" in server.log.read_text())
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    page = opener.open(f"http://{address}/metrics").read().decode()
+    tested = re.findall("series: '(.*)'", (ROOT / "deploy/alerts.test.yaml").read_text())
+    assert len(tested) == (ROOT / "deploy/alerts.yaml").read_text().count("- alert:")
+    assert [series for series in tested if f"\n{series} " not in page] == []

@@ -1,0 +1,57 @@
+# Prometheus alert rules. docs/operations.md has the metrics.
+groups:
+  - name: authlete-grpc
+    rules:
+      - alert: AuthleteGrpcOutcomeUnknown
+        expr: >-
+          sum by (method) (increase(authlete_grpc_calls_total{reason="OUTCOME_UNKNOWN"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A rotation or a Create has an unknown outcome. The audit line names its caller.
+      - alert: AuthleteGrpcNotApplied
+        expr: >-
+          sum(increase(authlete_grpc_calls_total{reason="NOT_APPLIED"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Authlete said OK to a change that it did not make.
+      - alert: AuthleteGrpcSettingsRefused
+        expr: >-
+          sum by (reason) (increase(authlete_grpc_calls_total{reason=~"AUTHLETE_ACCESS_DENIED|AUTHLETE_MISCONFIGURED"}[5m])) > 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: Authlete refuses the server's credentials or URL. Run `check`.
+      - alert: AuthleteGrpcBreakerOpen
+        expr: >-
+          max by (method) (authlete_grpc_method_breaker_open) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: One of Authlete's operations is failing.
+      - alert: AuthleteGrpcStoreFailing
+        expr: >-
+          max(authlete_grpc_store_down) == 1
+          or sum(increase(authlete_grpc_calls_total{reason="STORE_UNAVAILABLE"}[2m])) > 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: The store is down or full, so edits and keyed calls fail.
+      - alert: AuthleteGrpcReloadFailed
+        expr: >-
+          max by (file) (authlete_grpc_reload_failed) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: A changed file is no good, so its old contents still apply.
+      - alert: AuthleteGrpcCertificateExpiring
+        expr: >-
+          min(authlete_grpc_certificate_expiry_timestamp_seconds) - time() < 7 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: The gRPC port's certificate expires within a week.
+      - alert: AuthleteGrpcAuditLinesDropped
+        expr: >-
+          sum(increase(authlete_grpc_log_lines_dropped_total[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Log and audit lines were lost to a slow reader.
