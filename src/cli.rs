@@ -12,6 +12,7 @@ Variables:
   AUTHLETE_SERVICE_APIKEY              The service's id (v3) or API key (v2)
   AUTHLETE_SERVICE_ACCESSTOKEN[_FILE]  The service access token (v3)
   AUTHLETE_SERVICE_APISECRET[_FILE]    The API secret (v2)
+  AUTHLETE_DPOP_KEY[_FILE]             A private JWK, if the access token is bound with DPoP
   AUTHLETE_API_VERSION                 V2 or V3 [default: V2 with an API secret, else V3]
   AUTHLETE_GRPC_STORE_URL[_FILE]       The Redis that replicas share [default: this process's memory]
   HTTPS_PROXY, HTTP_PROXY, NO_PROXY    The proxy to Authlete; never used for loopback

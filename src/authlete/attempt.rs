@@ -49,6 +49,13 @@ impl Client {
         }
 
         exchange.result_code = None;
+        if let Some(key) = &self.upstream.dpop_key {
+            let proof = key.get().prove(&http, &credential.secret);
+            let proof =
+                proof.ok_or_else(|| Error::new(Kind::Misconfigured, "the DPoP key cannot sign"))?;
+            http.headers_mut().insert("dpop", proof);
+        }
+
         let writes = request.rules.effect != Effect::Reads;
         let reply = self.await_reply(http, &latch, exchange.runs_on && writes, exchange).await;
         if let Ok(reply) = &reply {

@@ -5,10 +5,17 @@ use http::HeaderValue;
 
 use super::scrub::SHARED_RUN;
 
+pub enum Scheme {
+    /// API v2, with its API key.
+    Basic(String),
+    Bearer,
+    Dpop,
+}
+
 #[derive(PartialEq)]
 pub struct Credential {
     pub(super) header: HeaderValue,
-    secret: String,
+    pub(super) secret: String,
     /// The secret as it appears in the header.
     encoded: String,
     /// The runs of both forms that the scrubber would hide, sorted.
@@ -16,8 +23,7 @@ pub struct Credential {
 }
 
 impl Credential {
-    /// Basic authentication if there is an API key (v2), else Bearer (v3).
-    pub fn new(api_key: Option<&str>, secret: &str) -> Result<Self, String> {
+    pub fn new(scheme: &Scheme, secret: &str) -> Result<Self, String> {
         const ODD_CHARACTER: &str =
             "it holds white space or a character outside ASCII; give the secret alone, on one line";
         let secret = secret.trim();
@@ -30,9 +36,10 @@ impl Credential {
         if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(ODD_CHARACTER.into());
         }
-        let (scheme, encoded) = match api_key {
-            Some(key) => ("Basic", BASE64_STANDARD.encode(format!("{key}:{secret}"))),
-            None => ("Bearer", secret.into()),
+        let (scheme, encoded) = match scheme {
+            Scheme::Basic(key) => ("Basic", BASE64_STANDARD.encode(format!("{key}:{secret}"))),
+            Scheme::Bearer => ("Bearer", secret.into()),
+            Scheme::Dpop => ("DPoP", secret.into()),
         };
         let mut header =
             HeaderValue::try_from(format!("{scheme} {encoded}")).map_err(|_| ODD_CHARACTER)?;

@@ -4,6 +4,7 @@ mod attempt;
 mod breaker;
 mod code;
 mod credential;
+mod dpop;
 mod encoding;
 mod error;
 mod hold;
@@ -29,7 +30,8 @@ use tower::retry::budget::TpsBudget;
 
 pub use self::{
     code::is_no_such_token,
-    credential::Credential,
+    credential::{Credential, Scheme},
+    dpop::DpopKey,
     error::{Error, Kind},
     json::Object,
     request::{Request, endpoints},
@@ -48,6 +50,7 @@ pub struct Upstream {
     /// The service's id, or its API key.
     pub service: String,
     pub credential: Arc<Watched<Credential>>,
+    pub dpop_key: Option<Arc<Watched<DpopKey>>>,
 }
 
 pub struct Client {

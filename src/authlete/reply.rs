@@ -100,7 +100,7 @@ fn is_word(code: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::authlete::wire;
+    use crate::authlete::{Scheme, wire};
 
     fn update() -> Request {
         Request::update(wire::Update { access_token: Some("old"), ..Default::default() }).unwrap()
@@ -114,7 +114,7 @@ mod tests {
         let status = http::StatusCode::from_u16(status).unwrap();
         let reply =
             Reply { status, wait: None, encoding: String::new(), body: body.to_owned().into() };
-        let credential = Credential::new(None, "secret").unwrap();
+        let credential = Credential::new(&Scheme::Bearer, "secret").unwrap();
         reply.interpret(request, &credential, &mut None, |_| ()).map_err(|error| error.kind)
     }
 

@@ -1,13 +1,16 @@
 //! Sends a request: waits until it may go, and tries again where that is allowed.
 
-use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
+use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use futures_util::future::{OptionFuture, join};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Client, Credential, Error, Exchange, Kind, Object, Request, retry::Retries};
-use crate::{method::Method, telemetry::Span};
+use super::{
+    Client, Credential, DpopKey, Error, Exchange, Kind, Object, Request, Upstream, retry::Retries,
+};
+use crate::{method::Method, reload::Watched, telemetry::Span};
 
 /// Spreads out the calls that one hold releases.
 const HOLD_JITTER: Duration = Duration::from_millis(100);
@@ -33,6 +36,7 @@ impl Client {
         let mut may_renew = true;
         loop {
             let credential = self.upstream.credential.get();
+            let dpop_key = self.dpop_key();
             let (span, started) = (exchange.span.attempt(request.rules.method), Instant::now());
             let result = self.attempt(request, &credential, exchange, &span, &read).await;
             if let Some(pause) = result.as_ref().err().and_then(|error| retries.excuse(error)) {
@@ -48,7 +52,7 @@ impl Client {
             let Err(error) = result else { return result };
             if error.kind == Kind::Unauthorized
                 && may_renew
-                && self.renew(&credential, exchange).await
+                && Box::pin(self.renew(&credential, dpop_key, exchange)).await
             {
                 may_renew = false;
             } else {
@@ -158,11 +162,22 @@ impl Client {
         }
     }
 
-    /// Reads the credential's file again, and says whether it has a new value.
-    async fn renew(&self, refused: &Credential, exchange: &Exchange) -> bool {
-        let credential = &self.upstream.credential;
-        let _ = tokio::time::timeout_at(exchange.deadline, credential.refresh()).await;
-        *credential.get() != *refused
+    /// Reads the credential's files again, and says whether one has a new value.
+    async fn renew(
+        &self,
+        refused: &Credential,
+        refused_key: Option<Arc<DpopKey>>,
+        exchange: &Exchange,
+    ) -> bool {
+        let Upstream { credential, dpop_key, .. } = &self.upstream;
+        let refresh_key = OptionFuture::from(dpop_key.as_ref().map(Watched::refresh));
+        let _ = timeout_at(exchange.deadline, join(credential.refresh(), refresh_key)).await;
+        let keys = self.dpop_key().zip(refused_key);
+        *credential.get() != *refused || keys.is_some_and(|(new, old)| !Arc::ptr_eq(&new, &old))
+    }
+
+    fn dpop_key(&self) -> Option<Arc<DpopKey>> {
+        self.upstream.dpop_key.as_deref().map(Watched::get)
     }
 }
 

@@ -17,10 +17,11 @@ pub fn renderer(
     for method in &access.methods {
         failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
     }
-    let credential = Arc::clone(&upstream.credential);
+    let (credential, dpop_key) = (Arc::clone(&upstream.credential), upstream.dpop_key.clone());
     move || {
         let files = [
             ("credential", credential.has_failed()),
+            ("dpop_key", dpop_key.as_deref().and_then(Watched::has_failed)),
             ("policy", access.policy.as_deref().and_then(Watched::has_failed)),
             ("tls", tls.as_deref().and_then(Watched::has_failed)),
             ("store_url", store.as_deref().and_then(Watched::has_failed)),

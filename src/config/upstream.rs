@@ -8,7 +8,9 @@ use rustls::pki_types::CertificateDer;
 
 use super::{Source, flags, proxy};
 use crate::{
-    authlete::{Credential, Protocol, Route, Transport, Upstream, endpoints, is_loopback},
+    authlete::{
+        Credential, DpopKey, Protocol, Route, Scheme, Transport, Upstream, endpoints, is_loopback,
+    },
     certificate,
     reload::Watched,
     sandbox,
@@ -18,6 +20,7 @@ pub const BASE_URL: &str = "AUTHLETE_BASE_URL";
 const API_VERSION: &str = "AUTHLETE_API_VERSION";
 const API_KEY: &str = "AUTHLETE_SERVICE_APIKEY";
 const API_SECRET: &str = "AUTHLETE_SERVICE_APISECRET";
+const DPOP_KEY: &str = "AUTHLETE_DPOP_KEY";
 const ACCESS_TOKEN: &str = "AUTHLETE_SERVICE_ACCESSTOKEN";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,8 +35,9 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
     let key = api_key(source);
     let credential =
         version.and_then(|version| credential(source, version, key.clone().unwrap_or_default()));
-    if source.variable("AUTHLETE_DPOP_KEY").is_some() {
-        source.mistake("AUTHLETE_DPOP_KEY is set, but DPoP is not supported; unset it and use a plain service access token");
+    let dpop_key = source.secret(DPOP_KEY, DpopKey::parse);
+    if version == Some(Version::V2) && source.has_secret(DPOP_KEY) {
+        source.mistake(format!("{DPOP_KEY} is for a service access token, which API v2 does not have; unset it, or use v3"));
     }
     let protocol =
         source.parse(&flags::UPSTREAM_PROTOCOL, "use auto or http1", |text| text.parse().ok());
@@ -52,6 +56,7 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
         endpoints: endpoints(&base, (version? == Version::V3).then_some(&service)),
         service,
         credential: credential?,
+        dpop_key,
     })
 }
 
@@ -62,7 +67,8 @@ pub fn of_sandbox(address: SocketAddr) -> Result<Upstream, Box<dyn Error>> {
         transport: Transport::new(Route::new(base.clone(), Protocol::Http1, Vec::new())?)?,
         endpoints: endpoints(&base, Some(sandbox::SERVICE_ID)),
         service: sandbox::SERVICE_ID.into(),
-        credential: Watched::fixed(Credential::new(None, sandbox::SECRET)?),
+        credential: Watched::fixed(Credential::new(&Scheme::Bearer, sandbox::SECRET)?),
+        dpop_key: None,
     })
 }
 
@@ -119,15 +125,15 @@ fn credential(
     version: Version,
     key: String,
 ) -> Option<Arc<Watched<Credential>>> {
-    let (name, basic_user, mend) = match version {
+    let (name, scheme, mend) = match version {
         Version::V2 => (
             API_SECRET,
-            Some(key),
+            Scheme::Basic(key),
             format!("the API secret (for v3, set {ACCESS_TOKEN} and {API_VERSION}=V3)"),
         ),
         Version::V3 => (
             ACCESS_TOKEN,
-            None,
+            if source.has_secret(DPOP_KEY) { Scheme::Dpop } else { Scheme::Bearer },
             format!("a service access token (for v2, set {API_SECRET} and {API_VERSION}=V2)"),
         ),
     };
@@ -140,7 +146,7 @@ fn credential(
     if !source.has_secret(name) {
         source.mistake(format!("{name} is not set; set it, or {name}_FILE, to {mend}"));
     }
-    source.secret(name, move |secret| Credential::new(basic_user.as_deref(), secret))
+    source.secret(name, move |secret| Credential::new(&scheme, secret))
 }
 
 fn extra_roots(source: &mut Source) -> Option<Vec<CertificateDer<'static>>> {

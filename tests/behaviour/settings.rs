@@ -50,7 +50,7 @@ async fn all_mistakes_are_reported_at_once() {
         "use https, or pass --allow-insecure-upstream",
         "AUTHLETE_API_VERSION is neither V2 nor V3",
         "AUTHLETE_SERVICE_APIKEY may hold only",
-        "DPoP is not supported",
+        "AUTHLETE_DPOP_KEY: it is not a JWK",
         "AUTHLETE_GRPC_MAX_IN_FLIGHT (--max-in-flight) cannot be \"lots\"; use a whole number",
         "use true or false",
         "OTEL_EXPORTER_OTLP_ENDPOINT is not a URL",
