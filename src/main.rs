@@ -20,6 +20,7 @@ mod service;
 mod store;
 mod telemetry;
 mod text;
+mod toml_file;
 
 use std::{
     io::{self, Write},

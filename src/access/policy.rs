@@ -1,6 +1,6 @@
 //! The policy file.
 
-use std::{collections::HashMap, num::NonZeroUsize, ops::Range, sync::Arc, time::Duration};
+use std::{collections::HashMap, num::NonZeroUsize, sync::Arc, time::Duration};
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -10,7 +10,10 @@ use super::{
     rules::Rules,
     usage::{Limits, parse_rate},
 };
-use crate::method::Method;
+use crate::{
+    method::Method,
+    toml_file::{self, Mistakes},
+};
 
 #[derive(Default)]
 pub struct Policy {
@@ -46,41 +49,20 @@ struct Entry {
     max_in_flight: Option<NonZeroUsize>,
 }
 
-/// What is wrong, and at which bytes of the file.
-type Mistake = (Range<usize>, String);
-
 impl Policy {
-    /// An error has line numbers but no values: one may be a key pasted in
-    /// where its hash belongs.
     pub fn parse(text: &str) -> Result<Self, String> {
+        let (file, mut mistakes) = toml_file::parse::<File>(text)?;
+        let entries = file
+            .caller
+            .ok_or("it has no [[caller]]; add one, or write `caller = []` to deny everyone")?;
         let mut policy = Self::default();
-        let mut mistakes = Vec::new();
-        match toml::from_str::<File>(text) {
-            Ok(File { caller: Some(entries) }) => {
-                entries.into_iter().for_each(|entry| policy.add(entry, &mut mistakes));
-            }
-            Ok(_) => {
-                return Err(
-                    "it has no [[caller]]; add one, or write `caller = []` to deny everyone".into(),
-                );
-            }
-            Err(error) => {
-                mistakes.push((error.span().unwrap_or_default(), without_values(error.message())))
-            }
-        }
-        let lines = mistakes.iter().map(|(span, mistake)| {
-            let line = text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1;
-            format!("line {line}: {mistake}")
-        });
-        if mistakes.is_empty() { Ok(policy) } else { Err(lines.collect::<Vec<_>>().join("; ")) }
+        entries.into_iter().for_each(|entry| policy.add(entry, &mut mistakes));
+        mistakes.finish(policy)
     }
 
-    fn add(&mut self, entry: Entry, mistakes: &mut Vec<Mistake>) {
-        let mut require = |holds: bool, value: &Spanned<String>, mistake: &str| {
-            if !holds {
-                mistakes.push((value.span(), mistake.into()));
-            }
-        };
+    fn add(&mut self, entry: Entry, mistakes: &mut Mistakes) {
+        let mut require =
+            |holds, value: &Spanned<String>, mistake| mistakes.require(holds, value, mistake);
         let name = entry.name.get_ref();
         require(!name.trim().is_empty(), &entry.name, "the name is empty; give the caller one");
         let unique = self.callers.iter().all(|caller| *caller.name != **name);
@@ -177,14 +159,6 @@ impl Policy {
 
     pub fn has_certificates(&self) -> bool {
         !self.certificates.is_empty()
-    }
-}
-
-/// serde quotes a string of the wrong type: `invalid type: string "...", expected`.
-fn without_values(message: &str) -> String {
-    match (message.split_once("string \""), message.rsplit_once('"')) {
-        (Some((before, _)), Some((_, after))) => format!("{before}a string{after}"),
-        _ => message.trim().into(),
     }
 }
 
