@@ -4,7 +4,11 @@ use std::ffi::OsString;
 
 use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser, value_parser};
 
-use crate::config::{ADDRESS_MEND, flags, parse_address};
+use crate::config::{
+    ADDRESS_MEND,
+    flags::{self, Flag},
+    parse_address,
+};
 
 const VARIABLES: &str = "\
 Variables:
@@ -43,7 +47,8 @@ pub fn command() -> Command {
         .subcommand(
             Command::new("sandbox")
                 .about("Run the stand-in for Authlete's REST API alone")
-                .arg(sandbox_listen),
+                .arg(sandbox_listen)
+                .arg(argument(&flags::SANDBOX_DATA)),
         )
         .subcommand(
             Command::new("keygen")
@@ -58,22 +63,24 @@ fn with_settings(name: &'static str) -> Command {
         .long("sandbox")
         .action(ArgAction::SetTrue)
         .help("Use a built-in stand-in for Authlete, which needs no account");
-    let settings = flags::ALL.iter().map(|flag| {
-        let default = flag.default.map(|value| format!(" [default: {value}]")).unwrap_or_default();
-        let argument = Arg::new(flag.name)
-            .long(flag.name)
-            .env(flag.variable())
-            .hide_env_values(true)
-            .value_parser(value_parser!(OsString))
-            .help(format!("{}{default}", flag.help));
-        match flag.value {
-            Some(value) => argument.value_name(value).allow_negative_numbers(true),
-            None => argument
-                .value_name("BOOL")
-                .num_args(0..=1)
-                .require_equals(true)
-                .default_missing_value("true"),
-        }
-    });
+    let settings = flags::ALL.iter().map(argument);
     Command::new(name).arg(sandbox).args(settings).after_help(VARIABLES)
+}
+
+fn argument(flag: &Flag) -> Arg {
+    let default = flag.default.map(|value| format!(" [default: {value}]")).unwrap_or_default();
+    let argument = Arg::new(flag.name)
+        .long(flag.name)
+        .env(flag.variable())
+        .hide_env_values(true)
+        .value_parser(value_parser!(OsString))
+        .help(format!("{}{default}", flag.help));
+    match flag.value {
+        Some(value) => argument.value_name(value).allow_negative_numbers(true),
+        None => argument
+            .value_name("BOOL")
+            .num_args(0..=1)
+            .require_equals(true)
+            .default_missing_value("true"),
+    }
 }

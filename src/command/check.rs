@@ -15,7 +15,8 @@ use crate::{
 };
 
 pub async fn run(settings: Settings, log: &Sink) -> Outcome {
-    let who = if matches!(settings.target, Target::Sandbox) { "the sandbox" } else { "Authlete" };
+    let who =
+        if matches!(settings.target, Target::Sandbox(_)) { "the sandbox" } else { "Authlete" };
     let upstream = settings.target.open().await?;
     let url = upstream.endpoints.get(Method::Update).to_string();
     let metrics = Arc::new(Metrics::new(log));

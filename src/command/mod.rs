@@ -26,7 +26,10 @@ pub async fn run(arguments: &ArgMatches) -> Outcome {
         Some(("serve", arguments)) => with_settings(arguments, false, serve::run).await,
         Some(("check", arguments)) => with_settings(arguments, true, check::run).await,
         Some(("sandbox", arguments)) => {
-            sandbox::run(*arguments.get_one("listen").ok_or("give --listen")?).await
+            let mut source = Source::new(arguments, env::vars_os());
+            let data = config::sandbox_data(&mut source);
+            sandbox::run(*arguments.get_one("listen").ok_or("give --listen")?, source.finish(data)?)
+                .await
         }
         Some(("keygen", arguments)) => {
             keygen::run(arguments.get_one::<String>("name").ok_or("give a name")?)

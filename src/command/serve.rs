@@ -34,7 +34,10 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         tracing::warn!(cause = error.to_string(), "cannot raise the limit on open files");
     }
 
-    let is_sandbox = matches!(settings.target, Target::Sandbox);
+    let first_request = match &settings.target {
+        Target::Sandbox(data) => Some(first_request(data)),
+        Target::Authlete(_) => None,
+    };
     let grpcurl_flags = grpcurl_flags(&settings);
     let metrics = Arc::new(Metrics::new(log));
     let access = Arc::new(settings.access);
@@ -67,8 +70,8 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     };
     let server =
         Server::start(settings.server, Arc::new(gate), Arc::new(service), Arc::new(render)).await?;
-    if is_sandbox {
-        greet(&grpcurl_flags, server.address);
+    if let Some(request) = first_request {
+        greet(&grpcurl_flags, &request, server.address);
     }
 
     stop_requested.await;
@@ -96,14 +99,19 @@ fn grpcurl_flags(settings: &Settings) -> String {
     format!("{transport}{identity}")
 }
 
-fn greet(grpcurl_flags: &str, mut address: SocketAddr) {
+fn first_request(data: &sandbox::Data) -> String {
+    let (token, scope) = if data.is_builtin {
+        (sandbox::ACCESS_TOKEN, "read_profile")
+    } else {
+        ("YOUR-TOKEN", "YOUR-SCOPE")
+    };
+    format!(r#"{{"accessToken": "{token}", "scopes": {{"values": ["{scope}"]}}}}"#)
+}
+
+fn greet(grpcurl_flags: &str, request: &str, mut address: SocketAddr) {
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
-    let request = format!(
-        r#"{{"accessToken": "{}", "scopes": {{"values": ["read_profile"]}}}}"#,
-        sandbox::ACCESS_TOKEN
-    );
     // A shell would read the brackets of an IPv6 address as a pattern.
     let address = if address.is_ipv6() { format!("'{address}'") } else { address.to_string() };
     // The server is of use even if nobody reads this.

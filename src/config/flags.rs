@@ -29,6 +29,8 @@ macro_rules! flags {
 }
 
 flags! {
+    SANDBOX_DATA: "sandbox-data" <"FILE">,
+        "TOML file of the scopes, clients and tokens that the sandbox starts with";
     LISTEN: "listen" <"ADDR"> = "127.0.0.1:50051",
         "Address of the gRPC port";
     METHODS: "methods" <"LIST">,

@@ -43,7 +43,7 @@ pub struct Settings {
 
 pub enum Target {
     Authlete(Box<Upstream>),
-    Sandbox,
+    Sandbox(Box<sandbox::Data>),
 }
 
 impl Target {
@@ -51,11 +51,21 @@ impl Target {
     pub async fn open(self) -> Result<Upstream, Box<dyn Error>> {
         match self {
             Self::Authlete(upstream) => Ok(*upstream),
-            Self::Sandbox => {
-                upstream::of_sandbox(sandbox::start((Ipv4Addr::LOCALHOST, 0).into()).await?)
+            Self::Sandbox(data) => {
+                upstream::of_sandbox(sandbox::start((Ipv4Addr::LOCALHOST, 0).into(), *data).await?)
             }
         }
     }
+}
+
+pub fn sandbox_data(source: &mut Source) -> Option<sandbox::Data> {
+    let data = match source.file(&flags::SANDBOX_DATA) {
+        Some(file) => file.read().and_then(|text| {
+            sandbox::Data::parse(&text).map_err(|cause| format!("{}: {cause}", file.label))
+        }),
+        None => sandbox::Data::builtin(),
+    };
+    source.check(data)
 }
 
 impl Settings {
@@ -75,8 +85,13 @@ impl Settings {
                     "--sandbox is given, so AUTHLETE_BASE_URL and the credentials are not used",
                 );
             }
-            Some(Target::Sandbox)
+            sandbox_data(source).map(|data| Target::Sandbox(data.into()))
         } else {
+            if source.file(&flags::SANDBOX_DATA).is_some() {
+                source.mistake(
+                    "--sandbox-data is for the sandbox alone; pass --sandbox too, or leave it out",
+                );
+            }
             upstream::load(source).map(|upstream| Target::Authlete(upstream.into()))
         };
         let [listen, health_listen, metrics_listen] =

@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use base64::{Engine, prelude::BASE64_STANDARD};
 
 use super::{
-    catalog::{self, SECRET, SERVICE_ID},
+    Data,
+    catalog::{Catalog, SECRET, SERVICE_ID},
     store::Store,
 };
 
@@ -14,17 +15,19 @@ pub struct Api {
     pub v3: bool,
     /// The header that a request must have.
     pub authorization: Arc<str>,
+    pub catalog: Arc<Catalog>,
     store: Arc<Mutex<Store>>,
 }
 
 impl Api {
     /// v2 and v3, over the same tokens.
-    pub fn both_versions() -> (Self, Self) {
+    pub fn both_versions(data: Data) -> (Self, Self) {
         let basic = BASE64_STANDARD.encode(format!("{SERVICE_ID}:{SECRET}"));
         let v2 = Self {
             v3: false,
             authorization: format!("Basic {basic}").into(),
-            store: Arc::new(Mutex::new(catalog::starting_store())),
+            catalog: Arc::new(data.catalog),
+            store: Arc::new(Mutex::new(data.store)),
         };
         let v3 = Self { v3: true, authorization: format!("Bearer {SECRET}").into(), ..v2.clone() };
         (v2, v3)

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::{
     api::Api,
-    catalog::{self, ACCESS_TOKEN_DURATION, CLIENT_ID, REFRESH_TOKEN_DURATION},
+    catalog::{self, ACCESS_TOKEN_DURATION, REFRESH_TOKEN_DURATION},
     given,
     reply::{Failure, Reply, Success},
     store::{Details, Property, Token, accept_properties, hash},
@@ -33,7 +33,8 @@ pub struct Request {
 }
 
 pub fn create(api: &Api, request: Request) -> Reply {
-    check(&request, api.v3).map_err(Failure::bad_request)?;
+    check(&request, api).map_err(Failure::bad_request)?;
+    let client_id = client_of(&request, api)?;
     let grant_type = request.grant_type.unwrap_or_default();
     let refreshable = !matches!(grant_type.as_str(), "IMPLICIT" | "CLIENT_CREDENTIALS");
     if !refreshable && given(request.refresh_token.clone()).is_some() {
@@ -58,7 +59,8 @@ pub fn create(api: &Api, request: Request) -> Reply {
         created_at: now_millis(),
         subject: request.subject.filter(|_| grant_type != "CLIENT_CREDENTIALS"),
         grant_type,
-        scopes: catalog::known_scopes(request.scopes.unwrap_or_default()),
+        client_id,
+        scopes: api.catalog.known_scopes(request.scopes.unwrap_or_default()),
         properties: accept_properties(request.properties.unwrap_or_default())
             .map_err(Failure::bad_request)?,
         details: request.authorization_details,
@@ -73,7 +75,7 @@ pub fn create(api: &Api, request: Request) -> Reply {
     if !store.make_room() {
         return Err(Failure::Action(
             "FORBIDDEN",
-            "The stand-in is full. Revoke tokens, or restart it.",
+            "The stand-in is full. Revoke tokens, or restart it.".into(),
         ));
     }
     let reply = json!({
@@ -86,43 +88,47 @@ pub fn create(api: &Api, request: Request) -> Reply {
         "expiresAt": token.expires_at,
         "expiresIn": expires_in.unwrap_or(0),
         "grantType": token.grant_type,
-        "clientId": CLIENT_ID,
+        "clientId": client_id,
         "subject": token.subject,
         "scopes": token.scopes,
         "properties": token.properties,
         "authorizationDetails": token.details,
         "forExternalAttachment": token.for_external_attachment,
         "tokenId": api.v3.then_some(&token.id),
-        "clientIdentifier": api.v3.then(|| CLIENT_ID.to_string()),
+        "clientIdentifier": api.v3.then(|| client_id.to_string()),
         "sessionId": request.session_id.filter(|_| api.v3),
     });
     store.insert(token);
     Ok(Success(reply))
 }
 
-fn check(request: &Request, v3: bool) -> Result<(), &'static str> {
+fn check(request: &Request, api: &Api) -> Result<(), &'static str> {
     let needs_subject = match request.grant_type.as_deref() {
         Some("CLIENT_CREDENTIALS" | "JWT_BEARER") => false,
         Some(
             "AUTHORIZATION_CODE" | "IMPLICIT" | "PASSWORD" | "CIBA" | "DEVICE_CODE"
             | "TOKEN_EXCHANGE",
         ) => true,
-        Some("PRE_AUTHORIZED_CODE") if v3 => true,
+        Some("PRE_AUTHORIZED_CODE") if api.v3 => true,
         _ => return Err("grantType is missing, or not one that can create a token."),
     };
-    let known_client = match request.client_identifier.as_deref() {
-        Some(identifier) if v3 => catalog::is_client(identifier),
-        _ => request.client_id == Some(CLIENT_ID),
-    };
-    if !known_client {
-        return Err("There is no such client. The only one has the id 2000.");
-    }
     let subject = request.subject.as_deref().unwrap_or_default();
     if needs_subject && !(subject.is_ascii() && (1..=100).contains(&subject.len())) {
         return Err("subject must be 1 to 100 ASCII characters.");
     }
-    if request.scopes.iter().flatten().any(|name| catalog::scope(name).is_none()) {
+    if request.scopes.iter().flatten().any(|name| !api.catalog.scopes.contains_key(name)) {
         return Err("The service does not have one of the scopes.");
     }
     Ok(())
+}
+
+fn client_of(request: &Request, api: &Api) -> Result<i64, Failure> {
+    let named = match &request.client_identifier {
+        Some(identifier) if api.v3 => identifier.parse().ok(),
+        _ => request.client_id,
+    };
+    named.filter(|id| api.catalog.clients.contains(id)).ok_or_else(|| {
+        let ids: Vec<_> = api.catalog.clients.iter().take(10).map(i64::to_string).collect();
+        Failure::bad_request(format!("There is no such client. Try the id {}.", ids.join(" or ")))
+    })
 }

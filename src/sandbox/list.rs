@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{
     api::Api,
-    catalog::{self, BATCH, CLIENT_ID},
+    catalog::BATCH,
     given,
     reply::{Failure, Reply, Success},
     store::Token,
@@ -30,8 +30,7 @@ pub fn list(api: &Api, request: Request) -> Reply {
     let subject = given(request.subject);
 
     let store = api.store();
-    let client_matches = client.as_deref().is_none_or(catalog::is_client);
-    let matches = || store.of_subject(subject.as_deref()).filter(|_| client_matches);
+    let matches = || store.of_owner(client.as_deref(), subject.as_deref());
     let page: Vec<Value> =
         matches().skip(start).take(size).map(|(_, token)| entry(token)).collect();
     Ok(Success(json!({
@@ -51,7 +50,7 @@ fn entry(token: &Token) -> Value {
         "refreshTokenExpiresAt": token.refresh_expires_at,
         "createdAt": token.created_at,
         "lastRefreshedAt": 0,
-        "clientId": CLIENT_ID,
+        "clientId": token.client_id,
         "subject": token.subject,
         "grantType": token.grant_type,
         "scopes": token.scopes,

@@ -4,6 +4,7 @@
 mod api;
 mod catalog;
 mod create;
+mod data;
 mod list;
 mod remove;
 mod reply;
@@ -16,17 +17,23 @@ use std::{io, net::SocketAddr};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 
-pub use catalog::{ACCESS_TOKEN, SECRET, SERVICE_ID};
+pub use self::{
+    catalog::{SECRET, SERVICE_ID},
+    data::Data,
+};
+
+/// The token in the built-in data.
+pub const ACCESS_TOKEN: &str = "sandbox-token";
 
 /// Serves a fresh sandbox until the process ends, and returns its address.
-pub async fn start(address: SocketAddr) -> io::Result<SocketAddr> {
+pub async fn start(address: SocketAddr, data: Data) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(address).await?;
     let address = listener.local_addr()?;
     let listener = listener.tap_io(|socket| {
         // This fails only on a socket that is already dead.
         let _ = socket.set_nodelay(true);
     });
-    tokio::spawn(axum::serve(listener, routes::router()).into_future());
+    tokio::spawn(axum::serve(listener, routes::router(data)).into_future());
     Ok(address)
 }
 

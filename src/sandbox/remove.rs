@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{
     api::Api,
-    catalog::{self, BATCH},
+    catalog::BATCH,
     given,
     reply::{Failure, Reply, Success},
     store::{Key, Store, hash},
@@ -63,10 +63,10 @@ fn remove_batch(
             "No token, client or subject is named.",
         ));
     }
-    if !client.as_deref().is_none_or(catalog::is_client) {
-        return Ok(0);
-    }
-    let slots: Vec<_> =
-        store.of_subject(subject.as_deref()).take(BATCH).map(|(slot, _)| slot).collect();
+    let slots: Vec<_> = store
+        .of_owner(client.as_deref(), subject.as_deref())
+        .take(BATCH)
+        .map(|(slot, _)| slot)
+        .collect();
     Ok(slots.into_iter().filter_map(|slot| store.take(slot)).count())
 }

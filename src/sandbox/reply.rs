@@ -17,7 +17,7 @@ pub struct Success(pub Value);
 
 pub enum Failure {
     /// HTTP 200 with this action and message.
-    Action(&'static str, &'static str),
+    Action(&'static str, String),
     /// This HTTP status and message, with no action.
     Http(StatusCode, &'static str),
     /// From an operation that has no action, so that only this published code says it.
@@ -27,14 +27,14 @@ pub enum Failure {
 pub type Reply = Result<Success, Failure>;
 
 impl Failure {
-    pub fn bad_request(message: &'static str) -> Self {
-        Self::Action("BAD_REQUEST", message)
+    pub fn bad_request(message: impl Into<String>) -> Self {
+        Self::Action("BAD_REQUEST", message.into())
     }
 }
 
 impl From<NoRandomness> for Failure {
     fn from(_: NoRandomness) -> Self {
-        Self::Action("INTERNAL_SERVER_ERROR", "No random value could be made.")
+        Self::Action("INTERNAL_SERVER_ERROR", "No random value could be made.".into())
     }
 }
 
@@ -47,11 +47,13 @@ impl IntoResponse for Success {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let (status, action, code, message) = match self {
-            Self::Action(action, message) => (StatusCode::OK, Some(action), "SANDBOX", message),
-            Self::Http(status, message) => (status, None, "SANDBOX", message),
+        let (status, action, code, message) = match &self {
+            Self::Action(action, message) => {
+                (StatusCode::OK, Some(action), "SANDBOX", message.as_str())
+            }
+            Self::Http(status, message) => (*status, None, "SANDBOX", *message),
             Self::NoSuchToken(code) => {
-                (StatusCode::NOT_FOUND, None, code, "There is no such token.")
+                (StatusCode::NOT_FOUND, None, *code, "There is no such token.")
             }
         };
         let body = json!({"resultCode": code, "resultMessage": message, "action": action});

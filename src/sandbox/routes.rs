@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::{
+    Data,
     api::Api,
     catalog::SERVICE_ID,
     create, list, remove,
@@ -22,8 +23,8 @@ use super::{
     update,
 };
 
-pub fn router() -> Router {
-    let (v2, v3) = Api::both_versions();
+pub fn router(data: Data) -> Router {
+    let (v2, v3) = Api::both_versions(data);
     Router::new()
         .route("/api/info", get(Json(json!({"version": "sandbox", "features": []}))))
         .nest("/api/auth/token", token_routes(v2))

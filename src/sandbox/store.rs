@@ -19,6 +19,7 @@ pub struct Token {
     pub refresh_expires_at: i64,
     pub created_at: i64,
     pub grant_type: String,
+    pub client_id: i64,
     pub subject: Option<String>,
     pub scopes: Vec<String>,
     pub properties: Vec<Property>,
@@ -117,10 +118,16 @@ impl Store {
         token.keys().any(|key| self.index.contains_key(&key))
     }
 
-    /// The tokens of a subject, or all tokens, oldest first.
-    pub fn of_subject(&self, subject: Option<&str>) -> impl Iterator<Item = (Slot, &Token)> {
-        let tokens = self.tokens.iter().map(|(slot, token)| (*slot, token));
-        tokens.filter(move |(_, token)| subject.is_none() || token.subject.as_deref() == subject)
+    /// The tokens of a client, a subject, both or anyone, oldest first.
+    pub fn of_owner(
+        &self,
+        client: Option<&str>,
+        subject: Option<&str>,
+    ) -> impl Iterator<Item = (Slot, &Token)> {
+        self.tokens.iter().map(|(slot, token)| (*slot, token)).filter(move |(_, token)| {
+            client.is_none_or(|client| client.parse() == Ok(token.client_id))
+                && (subject.is_none() || token.subject.as_deref() == subject)
+        })
     }
 
     /// Whether another token fits, if need be in place of one that has expired.
@@ -129,7 +136,7 @@ impl Store {
             return true;
         }
         let now = now_millis();
-        let dead = self.of_subject(None).find(|(_, token)| token.is_dead(now));
+        let dead = self.of_owner(None, None).find(|(_, token)| token.is_dead(now));
         let slot = dead.map(|(slot, _)| slot);
         slot.and_then(|slot| self.take(slot)).is_some()
     }

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{
     api::Api,
-    catalog::{self, Durations},
+    catalog::{self, Catalog, Durations},
     given,
     reply::{Failure, Reply, Success},
     store::{Details, Key, Property, Token, accept_properties, hash},
@@ -46,8 +46,9 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
 
     let mut store = api.store();
     let found = store.find(&key).and_then(|slot| Some((slot, store.take(slot)?)));
-    let (slot, mut token) = found.ok_or(Failure::Action("NOT_FOUND", "There is no such token."))?;
-    apply(&mut token, request);
+    let (slot, mut token) =
+        found.ok_or_else(|| Failure::Action("NOT_FOUND", "There is no such token.".into()))?;
+    apply(&mut token, request, &api.catalog);
     if let Some(value) = &new_value {
         token.hash = hash(value);
     }
@@ -81,11 +82,13 @@ fn selector(request: &Request, v3: bool) -> Option<Key> {
         .or_else(|| named(&request.token_id).filter(|_| v3).map(Key::Id))
 }
 
-fn apply(token: &mut Token, request: Request) {
-    let scopes_changed = request.scopes.is_some_and(|scopes| replace_scopes(token, scopes));
+fn apply(token: &mut Token, request: Request, catalog: &Catalog) {
+    let scopes_changed =
+        request.scopes.is_some_and(|scopes| replace_scopes(token, catalog.known_scopes(scopes)));
     let expiry =
         |asked: Option<i64>, follow: Option<bool>, attribute: fn(Durations) -> Option<i64>| {
-            let durations = token.scopes.iter().filter_map(|name| attribute(catalog::scope(name)?));
+            let durations =
+                token.scopes.iter().filter_map(|name| attribute(*catalog.scopes.get(name)?));
             let shortest = durations.min().filter(|_| scopes_changed && follow == Some(true));
             asked.filter(|at| *at > 0).or(shortest.map(catalog::from_now))
         };
@@ -119,8 +122,8 @@ fn apply(token: &mut Token, request: Request) {
     token.for_external_attachment |= request.for_external_attachment == Some(true);
 }
 
-/// Keeps the scopes that the service has, and says whether the set changed.
+/// Says whether the set changed.
 fn replace_scopes(token: &mut Token, scopes: Vec<String>) -> bool {
-    let old = std::mem::replace(&mut token.scopes, catalog::known_scopes(scopes));
+    let old = std::mem::replace(&mut token.scopes, scopes);
     old.iter().collect::<HashSet<_>>() != token.scopes.iter().collect()
 }

@@ -187,3 +187,49 @@ async fn it_caps_a_page_a_revocation_and_the_tokens_it_keeps() {
         );
     }
 }
+
+#[tokio::test]
+async fn your_own_data_replaces_the_starting_data() {
+    let text = include_str!("../../examples/sandbox.toml").to_owned() + "[[client]]\nid = 78\n";
+    let saved_on_windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let files = Files::new();
+    let path = files
+        .write("data", Vec::from_iter(saved_on_windows.encode_utf16().flat_map(u16::to_le_bytes)));
+    let (before, server) =
+        (now_millis(), Setup::sandbox().args(["--sandbox-data", &path]).start().await);
+
+    let edit =
+        json!({"refreshToken": "test-refresh-token", "addScopes": ["billing:write", "email"]});
+    let token = server.update(edit).await.unwrap();
+    assert_eq!(
+        json!([token["scopes"], token["ignoredScopes"], token["tokenId"], token["properties"]]),
+        json!([["openid", "billing:read", "billing:write"], ["email"], "test-token-id", [{"key": "billing.plan", "value": "gold", "hidden": true}]])
+    );
+    assert_ahead(&token["accessTokenExpiresAt"], 86_400, before);
+    assert_error(server.update(scopes(&[])).await, Code::NotFound, "TOKEN_NOT_FOUND");
+
+    server.call("Create", with(creation(), json!({"clientId": 78}))).await.unwrap();
+    assert_eq!(
+        server.call("Revoke", json!({"owner": {"clientIdentifier": "78"}})).await.unwrap()["count"],
+        1
+    );
+    assert_eq!(server.call("List", json!({})).await.unwrap()["tokens"][0]["clientId"], 77);
+    assert_has(
+        server.call("Create", creation()).await.unwrap_err().message(),
+        "There is no such client. Try the id 77 or 78.",
+    );
+}
+
+#[tokio::test]
+async fn wrong_data_stops_each_command_with_its_line() {
+    let files = Files::new();
+    let flag = ["--sandbox-data", &files.write("data", "[[client]]\nid = 'seven'")];
+    for (setup, command) in
+        [(Setup::sandbox(), "serve"), (Setup::sandbox(), "check"), (Setup::default(), "sandbox")]
+    {
+        let finished = setup.args(flag).run(command).await;
+        assert_eq!(finished.code, Some(2));
+        assert_has(&finished.stderr, "line 2: invalid type");
+    }
+    assert_has(&Setup::v3("http://127.0.0.1:1").args(flag).refusal().await, "pass --sandbox too");
+}

@@ -1,0 +1,206 @@
+//! The scopes, clients and tokens that a sandbox starts with.
+
+use std::num::{NonZeroI64, NonZeroU32};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{
+    catalog::{ACCESS_TOKEN_DURATION, Catalog, Durations, REFRESH_TOKEN_DURATION, from_now},
+    store::{Property, Store, Token, accept_properties, hash},
+};
+use crate::{
+    clock::now_millis,
+    toml_file::{self, Mistakes},
+};
+
+pub struct Data {
+    pub(super) catalog: Catalog,
+    pub(super) store: Store,
+    /// It is the built-in data, whose values may be printed.
+    pub is_builtin: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(default)]
+    scope: Vec<ScopeEntry>,
+    #[serde(default)]
+    client: Vec<ClientEntry>,
+    #[serde(default)]
+    token: Vec<TokenEntry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ScopeEntry {
+    name: Spanned<String>,
+    access_token_duration: Option<NonZeroU32>,
+    refresh_token_duration: Option<NonZeroU32>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ClientEntry {
+    id: Spanned<i64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TokenEntry {
+    access_token: Spanned<String>,
+    refresh_token: Option<Spanned<String>>,
+    token_id: Option<Spanned<String>>,
+    client_id: Spanned<i64>,
+    subject: Option<Spanned<String>>,
+    #[serde(default)]
+    scopes: Vec<Spanned<String>>,
+    properties: Option<Spanned<Vec<PropertyEntry>>>,
+    expires_in: Option<NonZeroI64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { key = 'plan', value = 'gold' }")]
+struct PropertyEntry {
+    key: String,
+    value: Option<String>,
+    hidden: Option<bool>,
+}
+
+impl Data {
+    pub fn builtin() -> Result<Self, String> {
+        Ok(Self { is_builtin: true, ..Self::parse(include_str!("builtin.toml"))? })
+    }
+
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (file, mut mistakes) = toml_file::parse::<File>(text)?;
+        if file.client.is_empty() && file.token.is_empty() {
+            return Err("it has no [[client]], so there could be no token; add one".into());
+        }
+        let mut data =
+            Self { catalog: Catalog::default(), store: Store::default(), is_builtin: false };
+        for ScopeEntry { name, access_token_duration, refresh_token_duration } in file.scope {
+            let [access, refresh] = [access_token_duration, refresh_token_duration]
+                .map(|seconds| Some(seconds?.get().into()));
+            let is_word =
+                !name.get_ref().is_empty() && !name.get_ref().contains(char::is_whitespace);
+            mistakes.require(
+                is_word,
+                &name,
+                "a scope's name must be one word; give each its own [[scope]]",
+            );
+            let is_new = data
+                .catalog
+                .scopes
+                .insert(name.get_ref().clone(), Durations { access, refresh })
+                .is_none();
+            mistakes.require(is_new, &name, "another [[scope]] has this name");
+        }
+        for ClientEntry { id } in file.client {
+            mistakes.require(
+                !data.catalog.clients.contains(id.get_ref()),
+                &id,
+                "another [[client]] has this id",
+            );
+            data.catalog.clients.push(id.into_inner());
+        }
+        for (entry, number) in file.token.into_iter().zip(1..) {
+            data.add(entry, number, &mut mistakes);
+        }
+        mistakes.finish(data)
+    }
+
+    fn add(&mut self, entry: TokenEntry, number: usize, mistakes: &mut Mistakes) {
+        let TokenEntry {
+            access_token,
+            refresh_token,
+            token_id,
+            client_id,
+            subject,
+            scopes,
+            properties,
+            expires_in,
+        } = entry;
+        for text in
+            [&refresh_token, &token_id, &subject].into_iter().flatten().chain([&access_token])
+        {
+            mistakes.require(!text.get_ref().trim().is_empty(), text, "the text is empty");
+        }
+        let has_client = self.catalog.clients.contains(client_id.get_ref());
+        mistakes.require(has_client, &client_id, "no [[client]] has this id; add one");
+        for scope in &scopes {
+            let is_known = self.catalog.scopes.contains_key(scope.get_ref());
+            mistakes.require(is_known, scope, "no [[scope]] has this name; add one");
+        }
+        let properties = properties.map(|entries| {
+            let given = entries.get_ref().iter().map(|PropertyEntry { key, value, hidden }| {
+                Property { key: Some(key.clone()), value: value.clone(), hidden: *hidden }
+            });
+            let kept = accept_properties(given.collect()).unwrap_or_default();
+            let mistake = "a property's key is empty or reserved, or the properties are over 49 kB";
+            mistakes.require(kept.len() == entries.get_ref().len(), &entries, mistake);
+            kept
+        });
+        let token = Token {
+            id: token_id.map_or_else(|| format!("token-id-{number}"), Spanned::into_inner),
+            hash: hash(access_token.get_ref()),
+            expires_at: from_now(expires_in.map_or(ACCESS_TOKEN_DURATION, NonZeroI64::get)).max(1),
+            refresh_expires_at: refresh_token
+                .as_ref()
+                .map_or(0, |_| from_now(REFRESH_TOKEN_DURATION)),
+            refresh_hash: refresh_token.map(|value| hash(value.get_ref())),
+            created_at: now_millis(),
+            grant_type: if subject.is_some() { "AUTHORIZATION_CODE" } else { "CLIENT_CREDENTIALS" }
+                .into(),
+            client_id: client_id.into_inner(),
+            subject: subject.map(Spanned::into_inner),
+            scopes: self
+                .catalog
+                .known_scopes(scopes.into_iter().map(Spanned::into_inner).collect()),
+            properties: properties.unwrap_or_default(),
+            ..Token::default()
+        };
+        let mistake = "another [[token]] has this one's access_token, refresh_token or token_id";
+        mistakes.require(!self.store.clashes_with(&token), &access_token, mistake);
+        mistakes.require(
+            self.store.make_room(),
+            &access_token,
+            "the sandbox keeps at most 10,000 tokens",
+        );
+        self.store.insert(token);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_mistake_has_its_line_and_no_token() {
+        let start = "[[scope]]\nname = 'a'\n[[client]]\nid = 7\n[[token]]\naccess_token = 'MARKER'\nclient_id = 7\n";
+        assert!(Data::parse(start).is_ok() && Data::parse("").is_err());
+        let cases = [
+            ("scope = ['a']", "line 8: unknown field `scope`"),
+            ("scopes = ['a', 'b']", "line 8: no [[scope]] has this name"),
+            ("expires_in = 'MARKER'", "line 8: invalid type: a string"),
+            ("expires_in = 0", "line 8: invalid value"),
+            ("refresh_token = ''", "line 8: the text is empty"),
+            ("properties = ['MARKER']", "key = 'plan'"),
+            ("properties = [{ key = 'scope', value = 'MARKER' }]", "line 8: a property's key"),
+            (
+                "[[token]]\naccess_token = 'MARKER'\nclient_id = 8",
+                "line 10: no [[client]] has this id; add one; line 9: another [[token]]",
+            ),
+            ("[[token]]\nclient_id = 7", "line 8: missing field `access_token`"),
+            ("[[client]]\nid = 7", "line 9: another [[client]]"),
+            ("[[scope]]\nname = 'a'", "line 9: another [[scope]]"),
+            ("[[scope]]\nname = 'b c'", "line 9: a scope's name"),
+            ("[[scope]]\nname = 'b'\naccess_token_duration = -1", "line 10: invalid value"),
+        ];
+        for (more, mistake) in cases {
+            let refusal = Data::parse(&format!("{start}{more}")).err().unwrap();
+            assert!(refusal.contains(mistake) && !refusal.contains("MARKER"), "{refusal}");
+        }
+    }
+}
