@@ -5,6 +5,7 @@ mod api;
 mod catalog;
 mod create;
 mod data;
+mod faults;
 mod list;
 mod remove;
 mod reply;

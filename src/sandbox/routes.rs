@@ -18,7 +18,7 @@ use super::{
     Data,
     api::Api,
     catalog::SERVICE_ID,
-    create, list, remove,
+    create, faults, list, remove,
     reply::{Failure, Reply},
     update,
 };
@@ -39,6 +39,7 @@ fn token_routes(api: Api) -> Router {
         .route("/revoke", post_json(remove::revoke))
         .route("/get/list", get(list_tokens))
         .route("/delete/{identifier}", delete(delete_token))
+        .route_layer(middleware::from_fn(faults::inject))
         .route_layer(middleware::from_fn_with_state(api.clone(), authenticate))
         .with_state(api)
 }

@@ -233,3 +233,45 @@ async fn wrong_data_stops_each_command_with_its_line() {
     }
     assert_has(&Setup::v3("http://127.0.0.1:1").args(flag).refusal().await, "pass --sandbox too");
 }
+
+#[tokio::test]
+async fn a_request_id_asks_for_a_fault() {
+    let cases = [
+        ("sandbox-rate-limited", "RATE_LIMITED", "RATE_LIMITED", false),
+        ("sandbox-lost-reply-7", "OUTCOME_UNKNOWN", "AUTHLETE_UNAVAILABLE", true),
+        ("sandbox-unavailable/a", "OUTCOME_UNKNOWN", "AUTHLETE_UNAVAILABLE", false),
+        ("sandbox-slow", "OUTCOME_UNKNOWN", "DEADLINE_EXCEEDED", true),
+    ];
+    stream::iter(cases)
+        .for_each_concurrent(None, async |(id, rotating, updating, is_applied)| {
+            let server = Setup::sandbox().start().await;
+            let client = server.id(id).deadline(if id == "sandbox-slow" { 1500 } else { 30_000 });
+            let rotation = json!({"accessToken": "sandbox-token", "accessTokenValueUpdated": true});
+            for (request, expected) in [(scopes(&["email"]), updating), (rotation, rotating)] {
+                let status = client.update(request).await.unwrap_err();
+                assert_eq!(reason(&status), expected, "{id}");
+                assert!(!status.message().contains("[redacted]"), "{status}");
+            }
+            let token = server.update(json!({"tokenId": "sandbox-token-id"})).await.unwrap();
+            assert_eq!(token["scopes"] == json!(["email"]), is_applied, "{id}");
+            assert_eq!(server.update(scopes(&[])).await.is_err(), is_applied, "{id}");
+        })
+        .await;
+}
+
+#[tokio::test]
+async fn a_fault_is_on_the_wire_for_any_client() {
+    let sandbox = Sandbox::start().await;
+    let list = async |id: &str| {
+        let url = format!("{}/api/1000/auth/token/get/list", sandbox.url);
+        let response =
+            sandbox.http.get(url).bearer_auth("sandbox").header("request-id", id).send().await?;
+        let head = (response.status().as_u16(), response.headers().contains_key("retry-after"));
+        response.bytes().await.map(|_| head)
+    };
+    assert_eq!(list("sandbox-rate-limited").await.unwrap(), (429, true));
+    assert_eq!(list("sandbox-unavailable").await.unwrap(), (503, false));
+    assert!(list("sandbox-lost-reply").await.is_err());
+    assert_eq!(list("sandbox-slow").await.unwrap(), (200, false));
+    assert_eq!(list("my-sandbox-unavailable").await.unwrap(), (200, false));
+}
