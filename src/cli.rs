@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::ffi::OsString;
+use std::{ffi::OsString, path::PathBuf};
 
 use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser, value_parser};
 
@@ -35,6 +35,11 @@ pub fn command() -> Command {
         .default_value("my-service")
         .value_parser(NonEmptyStringValueParser::new())
         .help("The caller's name in the policy and in audit lines");
+    let append = Arg::new("append")
+        .long("append")
+        .value_name("FILE")
+        .value_parser(value_parser!(PathBuf))
+        .help("Add the entry to this policy file, and print the key alone");
     clap::command!()
         .subcommand_required(true)
         .arg_required_else_help(true)
@@ -53,7 +58,8 @@ pub fn command() -> Command {
         .subcommand(
             Command::new("keygen")
                 .about("Print a new caller key and its policy entry")
-                .arg(caller_name),
+                .arg(caller_name)
+                .arg(append),
         )
 }
 

@@ -7,7 +7,7 @@ mod scrape;
 mod serve;
 mod signal;
 
-use std::{env, error::Error, time::Duration};
+use std::{env, error::Error, path::PathBuf, time::Duration};
 
 use clap::ArgMatches;
 
@@ -32,7 +32,8 @@ pub async fn run(arguments: &ArgMatches) -> Outcome {
                 .await
         }
         Some(("keygen", arguments)) => {
-            keygen::run(arguments.get_one::<String>("name").ok_or("give a name")?)
+            let policy = arguments.get_one("append").map(PathBuf::as_path);
+            keygen::run(arguments.get_one::<String>("name").ok_or("give a name")?, policy)
         }
         _ => Err("give a command; --help lists them".into()),
     }

@@ -93,3 +93,34 @@ async fn keygen_prints_a_key_and_an_entry_that_work_together() {
     server.key(key).update(json!({"accessToken": "sandbox-token"})).await.unwrap();
     assert_eq!(server.audit(0).await["caller"], name);
 }
+
+#[tokio::test]
+async fn keygen_appends_the_entry_and_prints_the_key_alone() {
+    let files = Files::new();
+    let append = async |name, path: &str| {
+        Setup::default().args([name, "--append", path]).run("keygen").await
+    };
+    let old = caller("old", "methods = ['Update']").trim_end().to_owned();
+    let wide = format!("\u{feff}{}", old.replace('\n', "\r\n"))
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect::<Vec<_>>();
+    for path in [files.path("new"), files.write("unended", old), files.write("wide", wide)] {
+        let key = append("shop", &path).await.stdout.trim_end().to_owned();
+        let written = std::fs::read(&path).unwrap();
+        assert!(key.len() == 43 && !String::from_utf8_lossy(&written).contains(&key));
+        let server = Setup::sandbox().args(["--policy", &path]).start().await;
+        server.key(&key).update(json!({"accessToken": "sandbox-token"})).await.unwrap();
+
+        let again = append("shop", &path).await;
+        assert_has(&again.stderr, "another caller has this name");
+        assert_eq!(
+            (again.code, again.stdout.as_str(), std::fs::read(&path).unwrap()),
+            (Some(1), "", written)
+        );
+    }
+    assert_has(
+        &append("shop", &files.write("closed", "caller = []")).await.stderr,
+        "remove that line",
+    );
+}
