@@ -1,5 +1,6 @@
 //! The generated client of `authlete-grpc`, a gRPC service in front of
-//! Authlete's token API. The server is this crate's binary.
+//! Authlete's token API. The server is this crate's binary; with
+//! `default-features = false`, none of its dependencies is built.
 //!
 //! ```no_run
 //! use authlete_grpc::v1::token_service_client::TokenServiceClient;

@@ -1,11 +1,13 @@
-"""The binary, installed outside the checkout."""
+"""The binary and the library, used outside the checkout."""
 
+import os
+import shutil
 import subprocess
 import tarfile
 
 import pytest
 
-from harness import BUILD, ROOT
+from harness import BUILD, ROOT, output_of
 
 # Unoptimised and with a build folder in common, both installs take one build's time.
 BUILDS = BUILD.parent / "install"
@@ -31,3 +33,25 @@ def test_the_installed_binary_serves_an_update(source, start, tmp_path):
     server = start("serve", "--sandbox", binary=tmp_path / "bin/authlete-grpc")
     request = {"accessToken": "sandbox-token", "scopes": {"values": ["email"]}}
     assert server.call("Update", request)["scopes"] == ["email"]
+
+
+def test_the_client_alone_needs_no_c_compiler_and_none_of_the_server(start, tmp_path):
+    (tmp_path / "src").mkdir()
+    shutil.copy(ROOT / "examples/update.rs", tmp_path / "src/main.rs")
+    shutil.copy(ROOT / "Cargo.lock", tmp_path)
+    (tmp_path / "Cargo.toml").write_text(f"""
+        package = {{ name = "caller", edition = "2024" }}
+        [dependencies]
+        authlete-grpc = {{ path = "{ROOT}", default-features = false }}
+        tokio = {{ version = "1", features = ["macros", "rt-multi-thread"] }}
+        tonic = {{ version = "0.14", default-features = false }}
+        tonic-types = "0.14"
+        uuid = {{ version = "1", features = ["v4"] }}
+    """)
+    env = os.environ | {"CC": "false", "CXX": "false"}
+    subprocess.run(["cargo", "build", "--target-dir", BUILDS], cwd=tmp_path, env=env, check=True)
+    tree = subprocess.check_output(["cargo", "tree", "--prefix=none"], cwd=tmp_path, text=True)
+    crates = {line.split()[0] for line in tree.splitlines()}
+    assert "prost" in crates and not crates & {"axum", "cc", "clap", "redis", "reqwest", "rustls"}
+    server = start("serve", "--sandbox")
+    assert "new value: 43 characters" in output_of(BUILDS / "debug/caller", server.address)
