@@ -7,12 +7,12 @@ import uuid
 from typing import cast
 
 import grpc
-from authlete.token.v1.token_service_pb2 import (
+from authlete_grpc.v1.token_service_pb2 import (
     TokenUpdateRequest,
     TokenUpdateResponse,
     WarningReason,
 )
-from authlete.token.v1.token_service_pb2_grpc import TokenServiceStub
+from authlete_grpc.v1.token_service_pb2_grpc import TokenServiceStub
 from google.rpc.error_details_pb2 import ErrorInfo
 from grpc_status import rpc_status
 

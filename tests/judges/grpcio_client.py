@@ -1,4 +1,4 @@
-"""A grpcio client with no generated code, whose package would clash with the SDK's."""
+"""A grpcio client with no generated code."""
 
 import subprocess
 

@@ -1,15 +1,22 @@
 """Authlete's Python SDK, on the sandbox."""
 
+import grpc
 import pytest
 from authlete.api import AuthleteApiException, AuthleteApiImpl
 from authlete.conf import AuthleteConfiguration
 from authlete.dto import TokenCreateRequest, TokenRevokeRequest, TokenUpdateRequest
 
+from harness import ROOT, authlete_env
+
+
+@pytest.fixture
+def sandbox(start):
+    return start("sandbox")
+
 
 @pytest.fixture(params=["V2", "V3"])
-def connect(request, start, monkeypatch):
+def connect(request, sandbox, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    sandbox = start("sandbox")
     common = {"apiVersion": request.param, "baseUrl": f"http://{sandbox.address}"}
     return lambda secret="sandbox": AuthleteApiImpl(
         AuthleteConfiguration(
@@ -51,3 +58,17 @@ def test_wrong_credentials_are_refused(connect):
     with pytest.raises(AuthleteApiException) as refusal:
         connect("wrong").getTokenList()
     assert refusal.value.response.status_code == 401
+
+
+def test_one_program_uses_it_beside_the_generated_client(connect, sandbox, start, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples/python")
+    from authlete_grpc.v1 import token_service_pb2, token_service_pb2_grpc
+
+    creation = TokenCreateRequest({"grantType": "CLIENT_CREDENTIALS", "clientId": 2000})
+    value = connect().tokenCreate(creation).accessToken
+    with grpc.insecure_channel(
+        start("serve", env=authlete_env(sandbox.address)).address
+    ) as channel:
+        edit = token_service_pb2.TokenUpdateRequest(access_token=value, add_scopes=["email"])
+        token_service_pb2_grpc.TokenServiceStub(channel).Update(edit, timeout=30)
+    assert connect().tokenUpdate(TokenUpdateRequest({"accessToken": value})).scopes == ["email"]
