@@ -11,6 +11,8 @@ from harness import BUILD, ROOT, authlete_env, forward, output_of
 EXAMPLES = {
     "python": [sys.executable, "update.py"],
     "typescript": ["npm", "start", "--silent", "--"],
+    "go": [ROOT / "target/examples/update-go"],
+    "java": ["java", f"@{ROOT}/target/examples/java-options", "Update"],
     "": [BUILD / "examples/update"],
 }
 OUTPUT = [

@@ -1,0 +1,109 @@
+// Edits and rotates the sandbox's token. See docs/clients.md.
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"fmt"
+	"log"
+	"os"
+	"strings"
+	"time"
+
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	tokenv1 "example.com/update/gen/authlete/token/v1"
+)
+
+type (
+	request = tokenv1.TokenUpdateRequest
+	token   = tokenv1.TokenUpdateResponse
+)
+
+var passing = map[codes.Code]bool{codes.Unavailable: true, codes.DeadlineExceeded: true, codes.Aborted: true}
+
+func update(client tokenv1.TokenServiceClient, change *request) (*token, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
+	defer cancel()
+	// A caller that is known by its certificate must send no key.
+	if key := os.Getenv("CALLER_KEY"); key != "" {
+		ctx = metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+key)
+	}
+	updated, err := client.Update(ctx, change)
+	for _, warning := range updated.GetWarnings() {
+		fmt.Println("warning:", warning.Reason)
+	}
+	return updated, err
+}
+
+// With its idempotency key, a rotation can be repeated until it is answered.
+func rotate(client tokenv1.TokenServiceClient, rotation *request) (*token, error) {
+	for pause := 100 * time.Millisecond; pause < 2*time.Second; pause *= 4 {
+		if rotated, err := update(client, rotation); !passing[status.Code(err)] {
+			return rotated, err
+		}
+		time.Sleep(pause)
+	}
+	return update(client, rotation)
+}
+
+// An error that gRPC itself raised has only a code. To look a reason up in
+// tokenv1.ErrorReason_value, put ERROR_REASON_ before it.
+func reason(err error) string {
+	for _, detail := range status.Convert(err).Details() {
+		if info, ok := detail.(*errdetails.ErrorInfo); ok {
+			return info.Reason
+		}
+	}
+	return status.Code(err).String()
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		log.Fatal(err)
+	}
+	return value
+}
+
+func main() {
+	address := "127.0.0.1:50051"
+	if len(os.Args) > 1 {
+		address = os.Args[1]
+	}
+	connection := must(grpc.Dial(address, grpc.WithInsecure()))
+	defer connection.Close()
+	client := tokenv1.NewTokenServiceClient(connection)
+
+	// An optional field is a pointer, and nil leaves it unset.
+	value := proto.String("sandbox-token")
+	for _, edit := range []*request{
+		{AccessToken: value, AddScopes: []string{"read_profile"}},
+		{AccessToken: value, RemoveScopes: []string{"read_profile"}},
+		{AccessToken: value},
+	} {
+		fmt.Println("scopes:", strings.Join(must(update(client, edit)).Scopes, " "))
+	}
+
+	key := make([]byte, 16)
+	must(rand.Read(key))
+	rotation := &request{
+		AccessToken:             value,
+		AccessTokenValueUpdated: proto.Bool(true),
+		IdempotencyKey:          hex.EncodeToString(key),
+	}
+	rotated := must(rotate(client, rotation))
+	fmt.Printf("new value: %d characters\n", len(rotated.AccessToken))
+	if again := must(rotate(client, rotation)); again.Replayed && again.AccessToken == rotated.AccessToken {
+		fmt.Println("repeated: the same value")
+	}
+
+	if _, err := update(client, &request{AccessToken: value}); err != nil {
+		fmt.Println("old value:", reason(err))
+	}
+}

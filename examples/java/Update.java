@@ -1,0 +1,114 @@
+import authlete.token.v1.TokenServiceGrpc;
+import authlete.token.v1.TokenUpdateRequest;
+import authlete.token.v1.TokenUpdateResponse;
+import authlete.token.v1.Warning;
+import com.google.protobuf.Any;
+import com.google.protobuf.InvalidProtocolBufferException;
+import com.google.rpc.ErrorInfo;
+import io.grpc.ManagedChannel;
+import io.grpc.ManagedChannelBuilder;
+import io.grpc.Metadata;
+import io.grpc.Status.Code;
+import io.grpc.StatusRuntimeException;
+import io.grpc.protobuf.StatusProto;
+import io.grpc.stub.MetadataUtils;
+import java.util.List;
+import java.util.Set;
+import java.util.UUID;
+import java.util.concurrent.TimeUnit;
+
+/** Edits and rotates the sandbox's token. See docs/clients.md. */
+public final class Update {
+  private static final Set<Code> PASSING =
+      Set.of(Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.ABORTED);
+
+  private final TokenServiceGrpc.TokenServiceBlockingStub stub;
+
+  private Update(ManagedChannel channel, String key) {
+    Metadata metadata = new Metadata();
+    // A caller that is known by its certificate must send no key.
+    if (key != null && !key.isEmpty()) {
+      metadata.put(
+          Metadata.Key.of("authorization", Metadata.ASCII_STRING_MARSHALLER), "Bearer " + key);
+    }
+    stub =
+        TokenServiceGrpc.newBlockingStub(channel)
+            .withInterceptors(MetadataUtils.newAttachHeadersInterceptor(metadata));
+  }
+
+  private TokenUpdateResponse update(TokenUpdateRequest request) {
+    TokenUpdateResponse token = stub.withDeadlineAfter(3, TimeUnit.SECONDS).update(request);
+    for (Warning warning : token.getWarningsList()) {
+      System.out.println("warning: " + warning.getReason());
+    }
+    return token;
+  }
+
+  /** With its idempotency key, a rotation can be repeated until it is answered. */
+  private TokenUpdateResponse rotate(TokenUpdateRequest rotation) throws InterruptedException {
+    for (int pause : List.of(100, 400, 1600)) {
+      try {
+        return update(rotation);
+      } catch (StatusRuntimeException error) {
+        if (!PASSING.contains(error.getStatus().getCode())) {
+          throw error;
+        }
+        Thread.sleep(pause);
+      }
+    }
+    return update(rotation);
+  }
+
+  /** The error's reason; an error that gRPC itself raised has only a code. */
+  private static String reason(StatusRuntimeException error) throws InvalidProtocolBufferException {
+    com.google.rpc.Status status = StatusProto.fromThrowable(error);
+    for (Any detail : status == null ? List.<Any>of() : status.getDetailsList()) {
+      if (detail.is(ErrorInfo.class)) {
+        return detail.unpack(ErrorInfo.class).getReason();
+      }
+    }
+    return error.getStatus().getCode().name();
+  }
+
+  private static TokenUpdateRequest.Builder token() {
+    return TokenUpdateRequest.newBuilder().setAccessToken("sandbox-token");
+  }
+
+  private void run() throws InterruptedException, InvalidProtocolBufferException {
+    for (TokenUpdateRequest.Builder edit :
+        List.of(
+            token().addAddScopes("read_profile"),
+            token().addRemoveScopes("read_profile"),
+            token())) {
+      System.out.println("scopes: " + String.join(" ", update(edit.build()).getScopesList()));
+    }
+
+    String key = UUID.randomUUID().toString();
+    TokenUpdateRequest rotation =
+        token().setAccessTokenValueUpdated(true).setIdempotencyKey(key).build();
+    String value = rotate(rotation).getAccessToken();
+    System.out.println("new value: " + value.length() + " characters");
+    TokenUpdateResponse again = rotate(rotation);
+    if (again.getReplayed() && again.getAccessToken().equals(value)) {
+      System.out.println("repeated: the same value");
+    }
+
+    try {
+      update(token().build());
+    } catch (StatusRuntimeException error) {
+      System.out.println("old value: " + reason(error));
+    }
+  }
+
+  /** Takes the server's address as its argument. */
+  public static void main(String[] arguments)
+      throws InterruptedException, InvalidProtocolBufferException {
+    String address = arguments.length > 0 ? arguments[0] : "127.0.0.1:50051";
+    ManagedChannel channel = ManagedChannelBuilder.forTarget(address).usePlaintext().build();
+    try {
+      new Update(channel, System.getenv("CALLER_KEY")).run();
+    } finally {
+      channel.shutdownNow();
+    }
+  }
+}
