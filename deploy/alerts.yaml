@@ -1,4 +1,4 @@
-# Prometheus alert rules. docs/operations.md has the metrics.
+# Prometheus alert rules. docs/telemetry.md has the metrics.
 groups:
   - name: authlete-grpc
     rules:
