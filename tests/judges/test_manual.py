@@ -20,13 +20,21 @@ def without_times(token):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_each_grpcurl_command_works_and_prints_what_is_shown(page, start):
-    pattern = r"```sh\n(grpcurl .*?)```\n(?:\n```json\n(.*?)```)?"
+def test_the_recipes_work_in_order_and_print_what_is_shown(page, start):
+    pattern = r"```sh\n(.*?)```\n(?:\n```json\n(.*?)```)?"
     blocks = re.findall(pattern, (ROOT / page).read_text(), re.DOTALL)
-    assert any(shown for _, shown in blocks)
-    for script, shown in blocks:
-        printed = run(script, start("serve", "--sandbox"))
+    recipes = [(script, shown) for script, shown in blocks if "grpcurl" in script]
+    assert any(shown for _, shown in recipes)
+    server = start("serve", "--sandbox")
+    for script, shown in recipes:
+        printed = run(script, server)
+        assert printed, script
         assert not shown or without_times(json.loads(printed)) == without_times(json.loads(shown))
+
+
+def test_the_readme_quotes_the_error_for_a_bare_list(start):
+    [quoted] = re.findall("`(bad input.*?)`", (ROOT / "README.md").read_text())
+    assert quoted in start("serve", "--sandbox").try_call("Update", {"scopes": ["a"]}).stderr
 
 
 def test_the_line_that_the_sandbox_prints_works_when_pasted(start):
@@ -36,11 +44,18 @@ def test_the_line_that_the_sandbox_prints_works_when_pasted(start):
     assert json.loads(run(line, server))["scopes"] == ["read_profile"]
 
 
-def test_the_policy_that_is_shown_is_valid(start, tmp_path):
+def test_the_policy_that_is_shown_lets_billing_edit_the_example_token(start, tmp_path):
     [policy] = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/security.md").read_text(), re.DOTALL)
     (tmp_path / "policy.toml").write_text(policy)
-    server = start("serve", "--sandbox", f"--policy={tmp_path / 'policy.toml'}")
-    assert "CALLER_UNKNOWN" in server.try_call("Update", {}).stderr
+    data = f"--sandbox-data={ROOT / 'examples/sandbox.toml'}"
+    server = start("serve", "--sandbox", data, f"--policy={tmp_path / 'policy.toml'}")
+    token, billing = {"accessToken": "test-token"}, ["-plaintext", "-H=authorization: Bearer test"]
+
+    assert "CALLER_UNKNOWN" in server.try_call("Update", token).stderr
+    edit = token | {"addScopes": ["billing:write"], "removeScopes": ["billing:read"]}
+    assert server.call("Update", edit, billing)["scopes"] == ["openid", "billing:write"]
+    theft = token | {"removeScopes": ["openid"]}
+    assert "POLICY_DENIED" in server.try_call("Update", theft, billing).stderr
 
 
 def test_every_error_reason_is_explained():
