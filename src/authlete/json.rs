@@ -35,7 +35,11 @@ impl<'a> Object<'a> {
 
     /// A string, or the digits of a number.
     pub fn text(&self, name: &str) -> Option<String> {
-        text(self.get(name)?)
+        self.borrowed_text(name).map(String::from)
+    }
+
+    pub fn borrowed_text(&self, name: &str) -> Option<Cow<'a, str>> {
+        borrowed_text(self.get(name)?)
     }
 
     pub fn string(&self, name: &str) -> Option<String> {
@@ -87,7 +91,10 @@ impl<'a> Object<'a> {
     }
 
     pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> {
-        self.items(name).filter_map(|item| Self::parse(item.get()))
+        let Some(list) = self.get(name) else { return Vec::new().into_iter() };
+        // One pass will do, unless an item is not an object.
+        let one_by_one = || self.items(name).filter_map(|item| Self::parse(item.get())).collect();
+        serde_json::from_str::<Vec<Self>>(list.get()).unwrap_or_else(|_| one_by_one()).into_iter()
     }
 
     /// JSON text, whether it came inside a string or as an object.
@@ -118,6 +125,10 @@ impl<'a> Object<'a> {
 }
 
 fn text(value: &RawValue) -> Option<String> {
+    borrowed_text(value).map(String::from)
+}
+
+fn borrowed_text(value: &RawValue) -> Option<Cow<'_, str>> {
     let json = value.get();
     match json.bytes().next()? {
         b'"' if json.contains('\\') => serde_json::from_str(json).ok(),

@@ -32,7 +32,7 @@ impl Reply {
 
         let code = body.text("resultCode");
         let failure =
-            self.failure(request, body.text("action").as_deref(), code.as_deref(), proven);
+            self.failure(request, body.borrowed_text("action").as_deref(), code.as_deref(), proven);
         *result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 

@@ -108,7 +108,7 @@ impl Rules {
 }
 
 fn says_ok(reply: Option<&Object>) -> bool {
-    reply.and_then(|reply| reply.text("action")).is_some_and(|action| action == "OK")
+    reply.and_then(|reply| reply.borrowed_text("action")).is_some_and(|action| action == "OK")
 }
 
 fn has_token(reply: Option<&Object>) -> bool {
