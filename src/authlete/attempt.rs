@@ -1,6 +1,6 @@
 //! One HTTP round trip to Authlete.
 
-use std::time::Duration;
+use std::{pin::pin, time::Duration};
 
 use http::{
     HeaderName, HeaderValue,
@@ -9,8 +9,8 @@ use http::{
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    Client, Credential, Error, Exchange, Kind, Object, Request, receive::Reply, request::Payload,
-    rules::Effect, transport::Latch,
+    Client, Credential, Error, Exchange, Kind, Object, Request, request::Payload, rules::Effect,
+    transport::Latch,
 };
 use crate::telemetry::Span;
 
@@ -33,31 +33,19 @@ impl Client {
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         let latch = Latch::default();
-        let mut http = request.line(&self.upstream.endpoints);
-        let headers = http.headers_mut();
-        // reqwest and hyper add three more.
-        headers.reserve(9);
-        headers.insert(AUTHORIZATION, credential.header.clone());
-        headers.insert(ACCEPT, JSON);
-        headers.insert(ACCEPT_ENCODING, const { HeaderValue::from_static("identity") });
-        headers
-            .insert(const { HeaderName::from_static("request-id") }, exchange.request_id.clone());
-        span.propagate(headers);
-        if let Payload::Json(body) = &request.payload {
-            headers.insert(CONTENT_TYPE, JSON);
-            *http.body_mut() = Some(latch.guard(body.clone()));
-        }
-
         exchange.result_code = None;
-        if let Some(key) = &self.upstream.dpop_key {
-            let proof = key.get().prove(&http, &credential.secret);
-            let proof =
-                proof.ok_or_else(|| Error::new(Kind::Misconfigured, "the DPoP key cannot sign"))?;
-            http.headers_mut().insert("dpop", proof);
-        }
-
+        let http = self.build(request, credential, exchange, span, &latch)?;
         let writes = request.rules.effect != Effect::Reads;
-        let reply = self.await_reply(http, &latch, exchange.runs_on && writes, exchange).await;
+        let mut received = None;
+        let ended = {
+            let fetch = pin!(self.upstream.transport.fetch(http, &latch, &mut received));
+            self.within_limits(fetch, &latch, exchange.runs_on && writes, exchange).await
+        };
+        let reply = match (received, ended) {
+            (Some(reply), Ok(())) => Ok(reply),
+            (Some(reply), Err(_)) if reply.says_enough() => Ok(reply),
+            (_, ended) => Err(ended.err().unwrap_or(Kind::Interrupted.into())),
+        };
         if let Ok(reply) = &reply {
             span.set("http.response.status_code", i64::from(reply.status.as_u16()));
         }
@@ -73,13 +61,45 @@ impl Client {
         })
     }
 
-    async fn await_reply(
+    fn build(
         &self,
-        http: reqwest::Request,
+        request: &Request,
+        credential: &Credential,
+        exchange: &Exchange,
+        span: &Span,
+        latch: &Latch,
+    ) -> Result<reqwest::Request, Error> {
+        let mut http = request.line(&self.upstream.endpoints);
+        let headers = http.headers_mut();
+        // reqwest and hyper add three more.
+        headers.reserve(9);
+        headers.insert(AUTHORIZATION, credential.header.clone());
+        headers.insert(ACCEPT, JSON);
+        headers.insert(ACCEPT_ENCODING, const { HeaderValue::from_static("identity") });
+        headers
+            .insert(const { HeaderName::from_static("request-id") }, exchange.request_id.clone());
+        span.propagate(headers);
+        if let Payload::Json(body) = &request.payload {
+            headers.insert(CONTENT_TYPE, JSON);
+            *http.body_mut() = Some(latch.guard(body.clone()));
+        }
+        if let Some(key) = &self.upstream.dpop_key {
+            let proof = key.get().prove(&http, &credential.secret);
+            let proof =
+                proof.ok_or_else(|| Error::new(Kind::Misconfigured, "the DPoP key cannot sign"))?;
+            http.headers_mut().insert("dpop", proof);
+        }
+        Ok(http)
+    }
+
+    /// Runs `fetch` for as long as the attempt may last.
+    async fn within_limits(
+        &self,
+        fetch: impl Future<Output = Result<(), Error>>,
         latch: &Latch,
         runs_on: bool,
         exchange: &Exchange,
-    ) -> Result<Reply, Error> {
+    ) -> Result<(), Error> {
         let limit = Instant::now() + ATTEMPT_TIMEOUT;
         let expired = async {
             sleep_until(limit.min(exchange.deadline)).await;
@@ -95,19 +115,12 @@ impl Client {
                 sleep(if runs_on { ATTEMPT_TIMEOUT } else { ORPHAN_GRACE }).await;
             }
         };
-        let mut received = None;
-        let fetch = self.upstream.transport.fetch(http, latch, &mut received);
-        let ended = tokio::select! {
+        tokio::select! {
             biased;
             ended = fetch => ended,
             error = expired => Err(error),
             () = orphaned => Err(Kind::Abandoned.into()),
             () = self.cutoff.cancelled() => Err(Kind::Stopping.into()),
-        };
-        match (received, ended) {
-            (Some(reply), Ok(())) => Ok(reply),
-            (Some(reply), Err(_)) if reply.says_enough() => Ok(reply),
-            (_, ended) => Err(ended.err().unwrap_or(Kind::Interrupted.into())),
         }
     }
 }
