@@ -77,7 +77,8 @@ impl Port {
             let port = Arc::clone(&self);
             connections.spawn(async move {
                 port.metrics.connections.inc();
-                place.hold(port.open(stream, address)).await;
+                // Boxed, or each wrapper would keep its own copy of 16 KiB.
+                place.hold(Box::pin(port.open(stream, address))).await;
                 port.metrics.connections.dec();
             });
         }
