@@ -2,7 +2,7 @@
 //!
 //! tracing-subscriber's formatters go through `std::fmt` for every name and
 //! value. They take 2.1 µs (text) or 2.9 µs (JSON) for an audit line, and this
-//! takes 0.5 µs, in a call of about 30 µs.
+//! takes 0.5 µs.
 
 use std::{
     fmt::Debug,
