@@ -41,7 +41,7 @@ pub enum Kind {
     Abandoned,
     #[error("the server is shutting down")]
     Stopping,
-    #[error("the token's turn was lost in the store before the next attempt")]
+    #[error("the token's lock was lost in the store before the next attempt")]
     Halted,
 }
 

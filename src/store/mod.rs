@@ -1,4 +1,4 @@
-//! Turns and claims, in this process's memory or in Redis. It knows nothing of
+//! Locks and reservations, in this process's memory or in Redis. It knows nothing of
 //! gRPC or Authlete: a key is a hash, and a record is bytes.
 
 mod memory;
@@ -14,7 +14,7 @@ pub type Key = [u8; 32];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
-    /// Runs beside other shared turns.
+    /// Runs beside other shared locks.
     Shared,
     Exclusive,
 }
@@ -24,8 +24,8 @@ pub enum Error {
     /// Holds the cause, which is for the operator.
     #[error("the store is down or refuses commands")]
     Down(String),
-    #[error("the token's turn was lost in the store")]
-    TurnLost,
+    #[error("the token's lock was lost in the store")]
+    LockLost,
     #[error("the store is full of idempotency keys that have not expired")]
     Full,
 }
@@ -36,24 +36,24 @@ pub enum Store {
 }
 
 /// The right to work on a key, until this is dropped.
-pub enum Turn {
-    Memory { _place: memory::turns::Turn },
-    Redis(Box<redis::turns::Turn>),
+pub enum Lock {
+    Memory { _place: memory::locks::Lock },
+    Redis(Box<redis::locks::Lock>),
 }
 
 /// The sole right to run a key's call. Dropped, it ends as `Ending::Keep`.
-pub enum Claim {
-    Memory(memory::claims::Claim),
-    Redis(redis::claims::Claim),
+pub enum Reservation {
+    Memory(memory::reservations::Reservation),
+    Redis(redis::reservations::Reservation),
 }
 
-/// What stands under a key that was claimed before.
+/// What stands under a key that was reserved before.
 pub struct Found {
     pub record: Vec<u8>,
     pub is_running: bool,
 }
 
-/// What becomes of a claim's record. One that stays lasts for the claim's window.
+/// What becomes of a reservation's record. One that stays lasts for the reservation's window.
 pub enum Ending {
     Keep,
     Replace(Vec<u8>),
@@ -65,31 +65,33 @@ impl Store {
         Self::Memory(memory::Memory::default())
     }
 
-    /// Waits for the key's turn, behind those who asked before.
-    pub async fn turn(&self, key: Key, mode: Mode) -> Result<Turn, Error> {
+    /// Waits for the key's lock, behind those who asked before.
+    pub async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
         Ok(match self {
-            Self::Memory(memory) => Turn::Memory { _place: memory.turns.take(key, mode).await },
-            Self::Redis(redis) => Turn::Redis(Box::pin(redis.turn(key, mode)).await?.into()),
+            Self::Memory(memory) => Lock::Memory { _place: memory.locks.take(key, mode).await },
+            Self::Redis(redis) => Lock::Redis(Box::pin(redis.lock(key, mode)).await?.into()),
         })
     }
 
-    /// Claims a free key with `record`, which must be unlike any other claim's.
-    pub async fn claim(
+    /// Reserves a free key with `record`, which must be unlike any other reservation's.
+    pub async fn reserve(
         &self,
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Result<Claim, Found>, Error> {
+    ) -> Result<Result<Reservation, Found>, Error> {
         Ok(match self {
-            Self::Memory(memory) => memory.claims.claim(key, record, window)?.map(Claim::Memory),
-            Self::Redis(redis) => redis.claim(key, record, window).await?.map(Claim::Redis),
+            Self::Memory(memory) => {
+                memory.reservations.reserve(key, record, window)?.map(Reservation::Memory)
+            }
+            Self::Redis(redis) => redis.reserve(key, record, window).await?.map(Reservation::Redis),
         })
     }
 
     /// Returns once no call runs under `key`.
     pub async fn ended(&self, key: Key) -> Result<(), Error> {
         match self {
-            Self::Memory(memory) => memory.claims.ended(key).await,
+            Self::Memory(memory) => memory.reservations.ended(key).await,
             Self::Redis(redis) => redis.ended(key).await?,
         }
         Ok(())
@@ -103,23 +105,23 @@ impl Store {
     }
 }
 
-impl Turn {
-    /// Proves that the turn has been held without a break. The token is
+impl Lock {
+    /// Proves that the lock has been held without a break. The token is
     /// cancelled if it is lost later.
     pub async fn confirm(&self) -> Result<Option<CancellationToken>, Error> {
         match self {
             Self::Memory { .. } => Ok(None),
-            Self::Redis(turn) => turn.confirm().await.map(Some),
+            Self::Redis(lock) => lock.confirm().await.map(Some),
         }
     }
 }
 
-impl Claim {
+impl Reservation {
     /// Returns once the ending is stored, or has failed once and is being tried again.
     pub async fn end(self, ending: Ending) {
         match self {
-            Self::Memory(mut claim) => claim.ending = ending,
-            Self::Redis(claim) => claim.end(ending).await,
+            Self::Memory(mut reservation) => reservation.ending = ending,
+            Self::Redis(reservation) => reservation.end(ending).await,
         }
     }
 }

@@ -33,7 +33,7 @@ async fn it_reads_and_then_writes_the_edited_list_with_the_other_fields() {
 }
 
 #[tokio::test]
-async fn a_token_with_an_id_is_read_again_in_its_turn_unless_named_by_it() {
+async fn a_token_with_an_id_is_read_again_in_its_lock_unless_named_by_it() {
     let hidden = |value| json!({"tokenId": "id", "properties": [{"hidden": true, "key": "k", "value": value}]});
     let (upstream, server) = scripted([token(hidden("old")), token(hidden("new"))]).await;
     let set = json!({"setProperties": [{"key": "plan", "value": "gold"}]});

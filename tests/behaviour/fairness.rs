@@ -35,7 +35,7 @@ async fn calls_that_wait_leave_a_place_for_others() {
     let cases = [
         (Step::status(429).header("retry-after", "200"), update(), 8, "RATE_LIMITED"),
         (Step::status(503).header("retry-after", "200"), update(), 8, "AUTHLETE_UNAVAILABLE"),
-        // One of these has the turn, and is not waiting.
+        // One of these has the lock, and is not waiting.
         (Step::Hang, edit, 16, "TOKEN_BUSY"),
     ];
     for (trouble, request, places, refusal) in cases {

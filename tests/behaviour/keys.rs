@@ -159,7 +159,7 @@ async fn a_key_is_16_to_128_printable_characters() {
 }
 
 #[tokio::test]
-async fn with_no_claim_nothing_is_sent() {
+async fn with_no_reservation_nothing_is_sent() {
     let (upstream, closed) = (Upstream::script([Step::ok()]).await, upstream::reserved_port());
     let url = format!("redis://{}", closed.local_addr().unwrap());
     let server = Setup::v3(&upstream.url).env("AUTHLETE_GRPC_STORE_URL", &url).start().await;

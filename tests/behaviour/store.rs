@@ -4,8 +4,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
 use crate::{
+    locks::{add, by_id},
     support::{pki::Authority, relay::Relay, store::Redis, upstream::reserved_port, *},
-    turns::{add, by_id},
 };
 
 #[tokio::test]
@@ -54,7 +54,7 @@ async fn on_redis_keys_are_hashes_that_name_the_service_and_expire() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_a_dead_replicas_turn_ends() {
+async fn on_redis_a_dead_replicas_lock_ends() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;
     let _held = replicas.nth(0).id("held").spawn("Update", add("email"));
@@ -66,7 +66,7 @@ async fn on_redis_a_dead_replicas_turn_ends() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_an_edit_that_lost_its_turn_does_not_write() {
+async fn on_redis_an_edit_that_lost_its_lock_does_not_write() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;
     let stale = replicas.nth(0).id("held").spawn("Update", add("email"));
@@ -81,7 +81,7 @@ async fn on_redis_an_edit_that_lost_its_turn_does_not_write() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_a_write_that_is_out_keeps_its_turn_over_a_restart() {
+async fn on_redis_a_write_that_is_out_keeps_its_lock_over_a_restart() {
     let mut redis = Redis::start(&[]).await;
     let upstream = Upstream::script([Step::ok(), Step::Hang, Step::ok()]).await;
     let replicas = redis.replicas(Setup::v3(&upstream.url).args(["--timeout", "1m"])).await;

@@ -12,7 +12,7 @@ use super::{Operation, Service};
 use crate::{
     call::{Call, Error},
     crypto::sha256,
-    store::{self, Claim, Ending},
+    store::{self, Ending, Reservation},
     telemetry::Audit,
 };
 
@@ -60,8 +60,8 @@ async fn once<R: Keyed>(
     let vault =
         Vault::new(key, call.audit.caller.as_deref().unwrap_or_default()).ok_or_else(unsealed)?;
     let mut record = Record { request: fingerprint(request), response: None };
-    let claim = match claim(&vault, &record, service, call).await? {
-        Earlier::None(claim) => claim,
+    let reservation = match reserve(&vault, &record, service, call).await? {
+        Earlier::None(reservation) => reservation,
         Earlier::Call(stored) => {
             let response = stored.and_then(|bytes| R::Response::decode(&*bytes).ok());
             let mut response =
@@ -87,7 +87,7 @@ async fn once<R: Keyed>(
         Err(_) => Ending::Forget,
     };
     // The ending is under way at once, and the caller's answer does not depend on it.
-    let _ = service.wait_for(claim.end(ending), call).await;
+    let _ = service.wait_for(reservation.end(ending), call).await;
     result
 }
 
@@ -96,12 +96,12 @@ fn unsealed() -> store::Error {
 }
 
 enum Earlier {
-    None(Claim),
+    None(Reservation),
     /// Its response, if it left one that can be read.
     Call(Option<Vec<u8>>),
 }
 
-async fn claim(
+async fn reserve(
     vault: &Vault,
     ours: &Record,
     service: &Service,
@@ -109,9 +109,9 @@ async fn claim(
 ) -> Result<Earlier, Error> {
     loop {
         let sealed = vault.seal(ours).ok_or_else(unsealed)?;
-        let claiming = service.store.claim(vault.name, sealed, service.idempotency_window);
-        let mut found = match service.wait_for(claiming, call).await?? {
-            Ok(claim) => return Ok(Earlier::None(claim)),
+        let reserving = service.store.reserve(vault.name, sealed, service.idempotency_window);
+        let mut found = match service.wait_for(reserving, call).await?? {
+            Ok(reservation) => return Ok(Earlier::None(reservation)),
             Err(found) => found,
         };
         match vault.open(&mut found.record) {

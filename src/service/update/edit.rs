@@ -1,4 +1,4 @@
-//! An edit: read the token, and write its new lists, in the token's turn.
+//! An edit: read the token, and write its new lists, in the token's lock.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -7,9 +7,8 @@ use tokio::time::Instant;
 
 use super::{
     lists::{Lists, edits_properties, edits_scopes},
-    review,
+    locks, review,
     translate::{read, translate},
-    turns,
 };
 use crate::{
     authlete::{Kind, Object, Request},
@@ -74,11 +73,11 @@ pub async fn apply(
     let mut update = translate(edit, call.now);
     let reading = Request::read(&update)?;
 
-    // Only a reply gives the token's id, so its turn comes second, and the token
+    // Only a reply gives the token's id, so its lock comes second, and the token
     // is then read again. All edits take the two in this order.
-    let (mut held, mut key) = (Vec::new(), turns::by_name(edit));
+    let (mut held, mut key) = (Vec::new(), locks::by_name(edit));
     let (lists, round_trip) = loop {
-        held.push(service.wait_for(service.store.turn(key, Mode::Exclusive), call).await??);
+        held.push(service.wait_for(service.store.lock(key, Mode::Exclusive), call).await??);
         let started = Instant::now();
         let (token, lists) = service.authlete.send(&reading, &mut call.exchange, read_both).await?;
         let lists = lists?;
@@ -86,14 +85,14 @@ pub async fn apply(
         if is_done && !review::sets_something(edit, call.now) {
             return Ok(token);
         }
-        let id_key = turns::by_id(&token.token_id);
+        let id_key = locks::by_id(&token.token_id);
         if held.len() > 1 || token.token_id.is_empty() || id_key == key {
             break (lists, started.elapsed());
         }
         key = id_key;
     };
-    for turn in &held {
-        let lost = service.wait_for(turn.confirm(), call).await??;
+    for lock in &held {
+        let lost = service.wait_for(lock.confirm(), call).await??;
         call.exchange.halts.extend(lost);
     }
     // Sent at the last moment, the write would be in doubt.
@@ -105,7 +104,7 @@ pub async fn apply(
     update.scopes = scopes.as_deref().or(update.scopes);
     update.properties = lists.properties_after(edit).or(update.properties);
     let written = service.write(&Request::update(update)?, call, read_both).await;
-    turns::release(held, written.as_ref().err(), call);
+    locks::release(held, written.as_ref().err(), call);
 
     let (mut token, lists) = written?;
     token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);

@@ -3,9 +3,9 @@
 mod edit;
 mod expiry;
 mod lists;
+mod locks;
 mod review;
 mod translate;
-mod turns;
 
 use authlete_grpc::v1::{Property, TokenUpdateRequest, TokenUpdateResponse};
 
@@ -197,16 +197,16 @@ async fn send(
     call: &mut Call,
 ) -> Result<TokenUpdateResponse, Error> {
     let update = Request::update(translate(request, call.now))?;
-    let mut turn = None;
+    let mut lock = None;
     if request.scopes.is_some() || request.properties.is_some() {
-        // While the store is down, it goes ahead without a turn.
-        turn = service
-            .wait_for(service.store.turn(turns::by_name(request), Mode::Shared), call)
+        // While the store is down, it goes ahead without a lock.
+        lock = service
+            .wait_for(service.store.lock(locks::by_name(request), Mode::Shared), call)
             .await?
             .ok();
     }
     let written = service.write(&update, call, read).await;
-    turns::release(turn, written.as_ref().err(), call);
+    locks::release(lock, written.as_ref().err(), call);
     Ok(written?)
 }
 

@@ -1,12 +1,12 @@
 //! The store of a replica that shares none.
 
-pub mod claims;
-pub mod turns;
+pub mod locks;
+pub mod reservations;
 
 use std::sync::Arc;
 
 #[derive(Default)]
 pub struct Memory {
-    pub(super) claims: Arc<claims::Claims>,
-    pub(super) turns: Arc<turns::Turns>,
+    pub(super) reservations: Arc<reservations::Reservations>,
+    pub(super) locks: Arc<locks::Locks>,
 }

@@ -1,4 +1,4 @@
--- Sets a claim's record and lease, or deletes one whose time is 0. It leaves
+-- Sets a reservation's record and lease, or deletes one whose time is 0. It leaves
 -- another's record alone, and puts back one that Redis has lost.
 local own, new, record_time, lease_time = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 

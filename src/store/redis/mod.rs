@@ -1,8 +1,8 @@
 //! The store that replicas share: Redis or Valkey.
 
-pub mod claims;
 mod link;
-pub mod turns;
+pub mod locks;
+pub mod reservations;
 
 use std::{sync::Arc, time::Duration};
 
@@ -35,10 +35,10 @@ impl Redis {
         }
     }
 
-    /// Does all that a turn does, on a key of its own.
+    /// Does all that a lock does, on a key of its own.
     pub async fn check(&self) -> Result<(), Error> {
         let key = crate::crypto::sha256(unique_id()?);
-        self.turn(key, Mode::Exclusive).await?.confirm().await?;
+        self.lock(key, Mode::Exclusive).await?.confirm().await?;
         self.settled().await;
         Ok(())
     }

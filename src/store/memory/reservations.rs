@@ -1,4 +1,4 @@
-//! Claims and their records within one process.
+//! Reservations and their records within one process.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -19,7 +19,7 @@ const CAPACITY: usize = 64 * 1024 * 1024;
 const OVERHEAD: usize = 200;
 
 #[derive(Default)]
-pub struct Claims(Mutex<State>);
+pub struct Reservations(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -35,21 +35,21 @@ struct Entry {
     running: Option<CancellationToken>,
 }
 
-pub struct Claim {
-    claims: Arc<Claims>,
+pub struct Reservation {
+    reservations: Arc<Reservations>,
     key: Key,
     window: Duration,
     pub(in crate::store) ending: Ending,
 }
 
-impl Claims {
-    pub fn claim(
+impl Reservations {
+    pub fn reserve(
         self: &Arc<Self>,
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Result<Claim, Found>, Error> {
-        let mut state = self.lock();
+    ) -> Result<Result<Reservation, Found>, Error> {
+        let mut state = self.state();
         let now = Instant::now();
         while let Some((_, expired)) = state.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
             state.remove(&expired);
@@ -64,17 +64,17 @@ impl Claims {
             return Err(Error::Full);
         }
         state.insert(key, Entry { record, running: Some(CancellationToken::new()) });
-        Ok(Ok(Claim { claims: Arc::clone(self), key, window, ending: Ending::Keep }))
+        Ok(Ok(Reservation { reservations: Arc::clone(self), key, window, ending: Ending::Keep }))
     }
 
     pub async fn ended(&self, key: Key) {
-        let running = self.lock().entries.get(&key).and_then(|entry| entry.running.clone());
+        let running = self.state().entries.get(&key).and_then(|entry| entry.running.clone());
         if let Some(running) = running {
             running.cancelled().await;
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -92,9 +92,9 @@ impl State {
     }
 }
 
-impl Drop for Claim {
+impl Drop for Reservation {
     fn drop(&mut self) {
-        let mut state = self.claims.lock();
+        let mut state = self.reservations.state();
         let Some(Entry { record, running }) = state.remove(&self.key) else { return };
         running.iter().for_each(CancellationToken::cancel);
         let record = match std::mem::replace(&mut self.ending, Ending::Forget) {
@@ -115,26 +115,26 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_full_store_refuses_new_keys_and_keeps_the_old_until_they_expire() {
-        let claims = Arc::new(Claims::default());
-        let claim = |key| claims.claim([key; 32], vec![key; 1024 * 1024], WINDOW);
-        (0..64).for_each(|key| assert!(matches!(claim(key), Ok(Ok(_)))));
-        assert!(matches!(claim(64), Err(Error::Full)));
-        assert!(matches!(claim(0), Ok(Err(Found { is_running: false, .. }))));
+        let reservations = Arc::new(Reservations::default());
+        let reservation = |key| reservations.reserve([key; 32], vec![key; 1024 * 1024], WINDOW);
+        (0..64).for_each(|key| assert!(matches!(reservation(key), Ok(Ok(_)))));
+        assert!(matches!(reservation(64), Err(Error::Full)));
+        assert!(matches!(reservation(0), Ok(Err(Found { is_running: false, .. }))));
 
         tokio::time::advance(WINDOW).await;
-        assert!(matches!(claim(0), Ok(Ok(_))));
-        assert_eq!(claims.lock().entries.len(), 1);
+        assert!(matches!(reservation(0), Ok(Ok(_))));
+        assert_eq!(reservations.state().entries.len(), 1);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_running_claim_does_not_expire_and_a_forgotten_one_leaves_nothing() {
-        let claims = Arc::new(Claims::default());
-        let claim = || claims.claim([0; 32], vec![1], WINDOW).unwrap();
-        let mut first = claim().ok().unwrap();
+    async fn a_running_reservation_does_not_expire_and_a_forgotten_one_leaves_nothing() {
+        let reservations = Arc::new(Reservations::default());
+        let reservation = || reservations.reserve([0; 32], vec![1], WINDOW).unwrap();
+        let mut first = reservation().ok().unwrap();
         tokio::time::advance(WINDOW * 2).await;
-        assert!(matches!(claim(), Err(Found { is_running: true, .. })));
+        assert!(matches!(reservation(), Err(Found { is_running: true, .. })));
         first.ending = Ending::Forget;
         drop(first);
-        assert_eq!(claims.lock().bytes, 0);
+        assert_eq!(reservations.state().bytes, 0);
     }
 }

@@ -1,4 +1,4 @@
--- Claims a key and returns nil; or returns its record, and whether its call still runs.
+-- Reserves a key and returns nil; or returns its record, and whether its call still runs.
 local record, lease = KEYS[1], KEYS[2]
 
 local found, is_running = redis.pcall('GET', record), redis.call('EXISTS', lease)

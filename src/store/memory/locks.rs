@@ -1,4 +1,4 @@
-//! Turns within one process.
+//! Locks within one process.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -9,43 +9,43 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::store::{Key, Mode};
 
-/// A shared turn takes one permit, and an exclusive one all. The semaphore
+/// A shared lock takes one permit, and an exclusive one all. The semaphore
 /// serves its waiters in order.
 const PERMITS: u32 = 1 << 24;
 
 /// The queue of each key that has a holder or a waiter, and of no other.
 #[derive(Default)]
-pub struct Turns(Mutex<HashMap<Key, Arc<Semaphore>>>);
+pub struct Locks(Mutex<HashMap<Key, Arc<Semaphore>>>);
 
 /// A place in a key's queue, which is left when this is dropped.
-pub struct Turn {
-    turns: Arc<Turns>,
+pub struct Lock {
+    locks: Arc<Locks>,
     key: Key,
     queue: Option<Arc<Semaphore>>,
     permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Turns {
-    pub async fn take(self: &Arc<Self>, key: Key, mode: Mode) -> Turn {
+impl Locks {
+    pub async fn take(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
         let new_queue = || Arc::new(Semaphore::new(PERMITS as usize));
-        let queue = Arc::clone(self.lock().entry(key).or_insert_with(new_queue));
-        let mut turn =
-            Turn { turns: Arc::clone(self), key, queue: Some(Arc::clone(&queue)), permit: None };
+        let queue = Arc::clone(self.state().entry(key).or_insert_with(new_queue));
+        let mut lock =
+            Lock { locks: Arc::clone(self), key, queue: Some(Arc::clone(&queue)), permit: None };
         let permits = if mode == Mode::Shared { 1 } else { PERMITS };
         // This fails only on a semaphore that is closed, and none is.
-        turn.permit = queue.acquire_many_owned(permits).await.ok();
-        turn
+        lock.permit = queue.acquire_many_owned(permits).await.ok();
+        lock
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<Key, Arc<Semaphore>>> {
+    fn state(&self) -> MutexGuard<'_, HashMap<Key, Arc<Semaphore>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Drop for Turn {
+impl Drop for Lock {
     fn drop(&mut self) {
         (self.permit, self.queue) = (None, None);
-        if let Entry::Occupied(queue) = self.turns.lock().entry(self.key)
+        if let Entry::Occupied(queue) = self.locks.state().entry(self.key)
             && Arc::strong_count(queue.get()) == 1
         {
             queue.remove();
@@ -60,13 +60,13 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn turns_go_in_order_and_shared_ones_together() {
-        let turns = Arc::new(Turns::default());
-        let take = |mode| Box::pin(turns.take([0; 32], mode));
+    async fn locks_go_in_order_and_shared_ones_together() {
+        let locks = Arc::new(Locks::default());
+        let take = |mode| Box::pin(locks.take([0; 32], mode));
         let shared = [take(Mode::Shared).await, take(Mode::Shared).await];
         let (mut exclusive, mut late) = (take(Mode::Exclusive), take(Mode::Shared));
         assert!(poll!(&mut exclusive).is_pending() && poll!(&mut late).is_pending());
-        assert!(turns.take([1; 32], Mode::Exclusive).now_or_never().is_some());
+        assert!(locks.take([1; 32], Mode::Exclusive).now_or_never().is_some());
 
         drop(shared);
         assert!(poll!(&mut late).is_pending());
@@ -76,13 +76,13 @@ mod tests {
 
     #[tokio::test]
     async fn an_idle_key_holds_no_memory_even_if_a_waiter_gave_up() {
-        let turns = Arc::new(Turns::default());
-        let held = turns.take([0; 32], Mode::Exclusive).await;
-        let mut waiter = Box::pin(turns.take([0; 32], Mode::Exclusive));
+        let locks = Arc::new(Locks::default());
+        let held = locks.take([0; 32], Mode::Exclusive).await;
+        let mut waiter = Box::pin(locks.take([0; 32], Mode::Exclusive));
         assert!(poll!(&mut waiter).is_pending());
         drop(held);
-        assert_eq!(turns.lock().len(), 1);
+        assert_eq!(locks.state().len(), 1);
         drop(waiter);
-        assert!(turns.lock().is_empty());
+        assert!(locks.state().is_empty());
     }
 }

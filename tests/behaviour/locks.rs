@@ -13,7 +13,7 @@ on_both_stores!(
     waiters_are_served_in_the_order_they_came,
     a_whole_set_is_not_undone_by_an_edit,
     nothing_else_waits,
-    a_turn_outlasts_its_lease_and_ends_with_its_caller,
+    a_lock_outlasts_its_lease_and_ends_with_its_caller,
 );
 
 pub fn by_id(fields: Value) -> Value {
@@ -115,7 +115,7 @@ async fn nothing_else_waits(store: Store) {
     assert!(held.iter().all(|(_, call)| !call.is_finished()));
 }
 
-async fn a_turn_outlasts_its_lease_and_ends_with_its_caller(store: Store) {
+async fn a_lock_outlasts_its_lease_and_ends_with_its_caller(store: Store) {
     let relay = Relay::start().await;
     let replicas = store.replicas(relay.setup()).await;
     let holder = replicas.nth(0).id("held").spawn("Update", add("email"));

@@ -1,4 +1,4 @@
-//! Turns among replicas: a queue for each key, in which every place is a lease.
+//! Locks among replicas: a queue for each key, in which every place is a lease.
 
 use std::{
     sync::{
@@ -15,7 +15,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::{LEASE, Redis, link::Link, millis, unique_id};
 use crate::store::{Error, Key, Mode};
 
-static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("turn.lua")));
+static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
 static LEAVE: LazyLock<Script> = LazyLock::new(|| {
     Script::new("for _, key in ipairs(KEYS) do redis.call('ZREM', key, ARGV[1]) end")
 });
@@ -27,7 +27,7 @@ const LONGEST_STEP: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// A place in a key's queue, which is left when this is dropped.
-pub struct Turn {
+pub struct Lock {
     place: Arc<Place>,
     _leave: DropGuard,
 }
@@ -42,7 +42,7 @@ struct Place {
 }
 
 impl Redis {
-    pub(in crate::store) async fn turn(&self, key: Key, mode: Mode) -> Result<Turn, Error> {
+    pub(in crate::store) async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
         // While the store is down, there is no place to keep or to leave.
         self.link.connection().await?;
         let place = Arc::new(Place {
@@ -55,16 +55,16 @@ impl Redis {
         });
         let left = CancellationToken::new();
         self.keepers.spawn(Arc::clone(&place).keep(left.clone()));
-        let turn = Turn { place, _leave: left.drop_guard() };
+        let lock = Lock { place, _leave: left.drop_guard() };
 
         let started = Instant::now();
         loop {
             let recovery =
                 if mode == Mode::Exclusive { self.link.recovery_left() } else { Duration::ZERO };
-            let ahead = turn.place.renew().await?;
+            let ahead = lock.place.renew().await?;
             if ahead == 0 && recovery.is_zero() {
-                turn.place.is_held.store(true, Relaxed);
-                return Ok(turn);
+                lock.place.is_held.store(true, Relaxed);
+                return Ok(lock);
             }
             let step = (started.elapsed() / 100).clamp(SHORTEST_STEP, LONGEST_STEP);
             let pause = step.saturating_mul(ahead.try_into().unwrap_or(u32::MAX));
@@ -73,12 +73,12 @@ impl Redis {
     }
 }
 
-impl Turn {
+impl Lock {
     pub async fn confirm(&self) -> Result<CancellationToken, Error> {
         let lost = &self.place.lost;
         match self.place.renew().await? {
             0 if !lost.is_cancelled() => Ok(lost.clone()),
-            _ => Err(Error::TurnLost),
+            _ => Err(Error::LockLost),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The turns that keep updates of one token from undoing each other.
+//! The locks that keep updates of one token from undoing each other.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use crate::{
     store::Key,
 };
 
-/// How long a turn outlasts a write that its deadline cut short. Authlete is
+/// How long a lock outlasts a write that its deadline cut short. Authlete is
 /// likely still working on it, and the next edit must not read too early.
 const SETTLING_TIME: Duration = Duration::from_secs(2);
 
@@ -36,12 +36,12 @@ fn key(kind: &str, value: &str) -> Key {
     sha256([kind, "\0", value].concat())
 }
 
-/// Gives up `turns` after a write that ended with `error`, if any.
-pub fn release(turns: impl Send + 'static, error: Option<&authlete::Error>, call: &Call) {
+/// Gives up `locks` after a write that ended with `error`, if any.
+pub fn release(locks: impl Send + 'static, error: Option<&authlete::Error>, call: &Call) {
     if call.exchange.in_doubt && error.is_some_and(|error| error.kind == Kind::Deadline) {
         tokio::spawn(async move {
             tokio::time::sleep(SETTLING_TIME).await;
-            drop(turns);
+            drop(locks);
         });
     }
 }

@@ -1,4 +1,4 @@
-//! Claims among replicas: a record, and beside it a lease while its call runs.
+//! Reservations among replicas: a record, and beside it a lease while its call runs.
 
 use std::{
     sync::{
@@ -14,7 +14,7 @@ use tokio::{sync::oneshot, time::sleep};
 use super::{LEASE, Redis, link::Link, millis};
 use crate::store::{Ending, Error, Found, Key};
 
-static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
+static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));
 static AMEND: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("amend.lua")));
 static IS_RUNNING: LazyLock<Script> =
     LazyLock::new(|| Script::new("return redis.call('EXISTS', KEYS[1])"));
@@ -23,24 +23,24 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// Tells its keeper how it ends, with a channel that closes once that has been tried.
-pub struct Claim(oneshot::Sender<(Ending, oneshot::Sender<()>)>);
+pub struct Reservation(oneshot::Sender<(Ending, oneshot::Sender<()>)>);
 
 struct Keeper {
     link: Arc<Link>,
     keys: [String; 2],
     record: Vec<u8>,
     window: Duration,
-    /// The call has heard of its claim, and so may have acted on it.
+    /// The call has heard of its reservation, and so may have acted on it.
     is_taken: Arc<AtomicBool>,
 }
 
 impl Redis {
-    pub(in crate::store) async fn claim(
+    pub(in crate::store) async fn reserve(
         &self,
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Result<Claim, Found>, Error> {
+    ) -> Result<Result<Reservation, Found>, Error> {
         self.link.connection().await?;
         let recovery = self.link.recovery_left();
         if !recovery.is_zero() {
@@ -49,7 +49,7 @@ impl Redis {
         let is_taken = Arc::new(AtomicBool::new(false));
         let keeper = Keeper {
             link: Arc::clone(&self.link),
-            keys: self.claim_names(key),
+            keys: self.reservation_names(key),
             record,
             window,
             is_taken: Arc::clone(&is_taken),
@@ -62,7 +62,7 @@ impl Redis {
     }
 
     pub(in crate::store) async fn ended(&self, key: Key) -> Result<(), Error> {
-        let [_, lease] = self.claim_names(key);
+        let [_, lease] = self.reservation_names(key);
         let mut pause = SHORTEST_PAUSE;
         while self.link.run(&IS_RUNNING.key(&lease)).await? {
             sleep(pause).await;
@@ -71,12 +71,12 @@ impl Redis {
         Ok(())
     }
 
-    fn claim_names(&self, key: Key) -> [String; 2] {
+    fn reservation_names(&self, key: Key) -> [String; 2] {
         self.names("call", key, ["record", "lease"])
     }
 }
 
-impl Claim {
+impl Reservation {
     pub async fn end(self, ending: Ending) {
         let (tried, has_tried) = oneshot::channel();
         let _ = self.0.send((ending, tried));
@@ -85,14 +85,14 @@ impl Claim {
 }
 
 impl Keeper {
-    /// A claim's whole life. It is a task of its own, so that a call which stops
-    /// waiting leaves no claim behind that nobody will end.
-    async fn run(self, report: oneshot::Sender<Result<Result<Claim, Found>, Error>>) {
-        let mut claim = CLAIM.key(&self.keys);
-        claim.arg((&self.record, millis(self.window + LEASE), millis(LEASE)));
+    /// A reservation's whole life. It is a task of its own, so that a call which stops
+    /// waiting leaves no reservation behind that nobody will end.
+    async fn run(self, report: oneshot::Sender<Result<Result<Reservation, Found>, Error>>) {
+        let mut reservation = RESERVE.key(&self.keys);
+        reservation.arg((&self.record, millis(self.window + LEASE), millis(LEASE)));
         let (end, mut ended) = oneshot::channel();
-        match self.link.run::<Option<(Vec<u8>, bool)>>(&claim).await {
-            Ok(None) => drop(report.send(Ok(Ok(Claim(end))))),
+        match self.link.run::<Option<(Vec<u8>, bool)>>(&reservation).await {
+            Ok(None) => drop(report.send(Ok(Ok(Reservation(end))))),
             Ok(Some((record, is_running))) => {
                 return drop(report.send(Ok(Err(Found { record, is_running }))));
             }
@@ -109,7 +109,7 @@ impl Keeper {
                 end = &mut ended => break end.ok().unzip(),
                 () = self.link.renewal_due() => {}
             }
-            // A failure is logged, and the next renewal puts the claim back.
+            // A failure is logged, and the next renewal puts the reservation back.
             let _ =
                 self.link.run::<()>(&self.amend(&self.record, self.window + LEASE, LEASE)).await;
         };
