@@ -5,18 +5,18 @@ use std::{collections::VecDeque, io, net::SocketAddr, sync::Arc, time::Duration}
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, sleep},
+    time::sleep,
 };
 
 use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::telemetry::Throttle;
 
 const BACKLOG: u32 = 1024;
 
 /// The pause after a failed accept. Out of file descriptors, the next one
 /// would fail at once, and the loop would spin.
 const BACKOFF: Duration = Duration::from_millis(100);
-
-const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What a port does with a connection when it is full.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,7 +33,7 @@ pub struct Listener {
     overflow: Overflow,
     /// With `EvictOldest`, what ends each open connection, oldest first.
     open: VecDeque<CancellationToken>,
-    next_warning: Instant,
+    warnings: Throttle,
 }
 
 pub struct Accepted {
@@ -74,7 +74,7 @@ impl Listener {
                 places,
                 overflow,
                 open: VecDeque::new(),
-                next_warning: Instant::now(),
+                warnings: Throttle::default(),
             })
         };
         bind().map_err(|error| {
@@ -117,9 +117,8 @@ impl Listener {
         Some(Place { _permit: permit?, ended: ended.drop_guard() })
     }
 
-    fn warn(&mut self, cause: &str) {
-        if Instant::now() >= self.next_warning {
-            self.next_warning = Instant::now() + WARNING_INTERVAL;
+    fn warn(&self, cause: &str) {
+        if self.warnings.is_due() {
             tracing::warn!(address = self.address.to_string(), cause, "cannot accept a connection");
         }
     }

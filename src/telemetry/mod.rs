@@ -7,6 +7,7 @@ mod metrics;
 mod otlp;
 mod sink;
 mod span;
+mod throttle;
 
 pub use self::{
     audit::{Audit, Fingerprint, Outcome},
@@ -16,4 +17,5 @@ pub use self::{
     otlp::Exporter,
     sink::Sink,
     span::Span,
+    throttle::Throttle,
 };

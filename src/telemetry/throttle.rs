@@ -1,0 +1,23 @@
+//! Keeps a warning that can recur very often from flooding the log.
+
+use std::{sync::Mutex, time::Duration};
+
+use tokio::time::Instant;
+
+const INTERVAL: Duration = Duration::from_secs(5);
+
+/// Holds the time from which the warning may next be logged.
+#[derive(Default)]
+pub struct Throttle(Mutex<Option<Instant>>);
+
+impl Throttle {
+    /// Whether to log the warning now. It is true at most once in five seconds.
+    pub fn is_due(&self) -> bool {
+        let Ok(mut next) = self.0.try_lock() else { return false };
+        let is_due = next.is_none_or(|next| next <= Instant::now());
+        if is_due {
+            *next = Some(Instant::now() + INTERVAL);
+        }
+        is_due
+    }
+}
