@@ -55,12 +55,9 @@ async fn check_store(redis: &Redis) -> Result<(), String> {
             "the store may evict an idempotency key, whose call could then run twice; set its maxmemory-policy to noeviction"
         );
     }
-    redis.check().await.map_err(|error| {
-        let cause = if let store::Error::Down(cause) = &error { cause } else { "it forgot a key" };
-        format!(
-            "{error} ({cause})\n  Check the host, the password and the scheme in AUTHLETE_GRPC_STORE_URL. For a \
-             private CA, set SSL_CERT_FILE."
-        )
+    redis.check().await.map_err(|error| match &error {
+        store::Error::Down(cause) => format!("{error} ({})\n  {}", cause.text, cause.advice),
+        _ => error.to_string(),
     })
 }
 

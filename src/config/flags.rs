@@ -51,6 +51,8 @@ flags! {
         "HTTP to Authlete: auto (HTTP/2 where TLS negotiates it) or http1";
     ALLOW_INSECURE_UPSTREAM: "allow-insecure-upstream",
         "Allow plain http to an Authlete that is not on loopback";
+    STORE_CA: "store-ca" <"FILE">,
+        "PEM certificates to trust for the store, besides the system's";
     TIMEOUT: "timeout" <"DURATION"> = "10s",
         "Deadline of a call that brings none";
     MAX_ATTEMPTS: "max-attempts" <"N"> = "3",

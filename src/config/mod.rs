@@ -68,6 +68,15 @@ pub fn sandbox_data(source: &mut Source) -> Option<sandbox::Data> {
     source.check(data)
 }
 
+fn store_address(source: &mut Source) -> Option<Arc<Watched<store::Address>>> {
+    const STORE_URL: &str = "AUTHLETE_GRPC_STORE_URL";
+    let roots = source.extra_roots(&flags::STORE_CA, "store CA file").unwrap_or_default();
+    if !roots.is_empty() && !source.has_secret(STORE_URL) {
+        source.warn(format!("--store-ca is not used, because {STORE_URL} is not set"));
+    }
+    source.secret(STORE_URL, move |url| store::Address::parse(url, &roots))
+}
+
 impl Settings {
     pub fn load(mut source: Source) -> Result<Self, Mistakes> {
         let settings = Self::read(&mut source);
@@ -110,7 +119,7 @@ impl Settings {
         ]
         .map(|flag| source.duration(&flag));
         let idempotency_window = source.duration(&flags::IDEMPOTENCY_WINDOW);
-        let store = source.secret("AUTHLETE_GRPC_STORE_URL", store::Address::parse);
+        let store = store_address(source);
         let exporter = traces::exporter(source);
 
         strays::warn(source);

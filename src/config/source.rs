@@ -10,9 +10,11 @@ use std::{
 };
 
 use clap::{ArgMatches, parser::ValueSource};
+use rustls::pki_types::CertificateDer;
 
 use super::flags::Flag;
 use crate::{
+    certificate,
     reload::{File, Watched},
     text::{QUOTES, unquoted},
 };
@@ -230,6 +232,16 @@ impl<'a> Source<'a> {
     pub fn file(&mut self, flag: &Flag) -> Option<File> {
         let (name, path) = self.text(flag)?;
         Some(File { label: format!("{name} {path:?}"), path: path.into() })
+    }
+
+    /// The CA certificates in the flag's file, if it has one. `what` names the file in messages.
+    pub fn extra_roots(&mut self, flag: &Flag, what: &str) -> Option<Vec<CertificateDer<'static>>> {
+        let Some(file) = self.file(flag) else { return Some(Vec::new()) };
+        let pem = self.check(file.read())?;
+        self.check(
+            certificate::authorities(&pem, what)
+                .map_err(|cause| format!("{}: {cause}", file.label)),
+        )
     }
 }
 

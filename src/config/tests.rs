@@ -55,7 +55,7 @@ fn a_wrong_value_that_could_be_a_secret_is_not_repeated() {
         ("AUTHLETE_SERVICE_ACCESSTOKEN_FILE", "MARKER", "both set"),
         ("AUTHLETE_SERVICE_APISECRET_FILE", "MARKER", "APISECRET_FILE: cannot read"),
         ("AUTHLETE_GRPC_STORE_URL", "http://:MARKER@127.0.0.1", "not a Redis URL"),
-        ("AUTHLETE_GRPC_STORE_URL", "redis://localhost:1#MARKER@127.0.0.1", "percent-encoded"),
+        ("AUTHLETE_GRPC_STORE_URL", "redis://localhost:1#MARKER@127.0.0.1", "percent-encode"),
         ("AUTHLETE_API_VERSION", "2", "AUTHLETE_SERVICE_APISECRET is not set"),
     ];
     for (name, value, mend) in cases {

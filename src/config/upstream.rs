@@ -4,14 +4,12 @@
 use std::{error::Error, net::SocketAddr, sync::Arc};
 
 use reqwest::Url;
-use rustls::pki_types::CertificateDer;
 
 use super::{Source, flags, proxy};
 use crate::{
     authlete::{
         Credential, DpopKey, Protocol, Route, Scheme, Transport, Upstream, endpoints, is_loopback,
     },
-    certificate,
     reload::Watched,
     sandbox,
 };
@@ -41,7 +39,7 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
     }
     let protocol =
         source.parse(&flags::UPSTREAM_PROTOCOL, "use auto or http1", |text| text.parse().ok());
-    let roots = extra_roots(source)?;
+    let roots = source.extra_roots(&flags::UPSTREAM_CA, "upstream CA file")?;
 
     let base = base?;
     let proxy = proxy::to(&base, source);
@@ -147,13 +145,4 @@ fn credential(
         source.mistake(format!("{name} is not set; set it, or {name}_FILE, to {mend}"));
     }
     source.secret(name, move |secret| Credential::new(&scheme, secret))
-}
-
-fn extra_roots(source: &mut Source) -> Option<Vec<CertificateDer<'static>>> {
-    let Some(file) = source.file(&flags::UPSTREAM_CA) else { return Some(Vec::new()) };
-    let pem = source.check(file.read())?;
-    source.check(
-        certificate::authorities(&pem, "upstream CA file")
-            .map_err(|cause| format!("{}: {cause}", file.label)),
-    )
 }

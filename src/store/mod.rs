@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-pub use self::redis::{Address, Redis};
+pub use self::redis::{Address, Cause, Redis};
 
 pub type Key = [u8; 32];
 
@@ -23,7 +23,7 @@ pub enum Mode {
 pub enum Error {
     /// Holds the cause, which is for the operator.
     #[error("the store is down or refuses commands")]
-    Down(String),
+    Down(Cause),
     #[error("the token's lock was lost in the store")]
     LockLost,
     #[error("the store is full of idempotency keys that have not expired")]

@@ -92,7 +92,7 @@ async fn once<R: Keyed>(
 }
 
 fn unsealed() -> store::Error {
-    store::Error::Down("a record cannot be encrypted".into())
+    store::Error::Down(store::Cause::new("a record cannot be encrypted"))
 }
 
 enum Earlier {

@@ -1,176 +1,276 @@
-//! The connection to Redis, kept up in the background. While it is down,
-//! commands fail at once, rather than each waiting to find that out.
+//! The connections to Redis, kept up in the background. While a shard is down,
+//! commands for its keys fail at once, rather than each waiting to find that out.
+//!
+//! Each shard of a cluster has a cluster client of its own. A client holds back
+//! all its commands while it looks for a node that has failed, so a shared one
+//! would let one shard's failure stall the others.
 
-use std::{sync::Arc, time::Duration};
-
-use redis::{
-    AsyncConnectionConfig, ErrorKind, FromRedisValue, RedisError, ScriptInvocation,
-    aio::MultiplexedConnection,
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
 };
+
+use redis::{FromRedisValue, RedisError, cluster_routing::Slot};
 use tokio::{
-    sync::{Notify, watch},
+    sync::watch,
     time::{Instant, sleep, timeout},
 };
+use tokio_util::task::AbortOnDropHandle;
 
-use super::LEASE;
-use crate::{reload::Watched, store::Error, telemetry::Metrics, text::clip};
+use super::{
+    Address, Cause,
+    address::Node,
+    connection::{Connection, ScriptCall, Session},
+    discovery::{Discovery, Topology},
+    shards::{Shards, State, random_key, slot_of},
+};
+use crate::{
+    reload::Watched,
+    store::{Error, Key},
+    telemetry::{Metrics, Throttle},
+};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const COMMAND_TIMEOUT: Duration = Duration::from_secs(1);
-const PING_INTERVAL: Duration = Duration::from_millis(500);
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
-const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// A Redis that restarts may have forgotten who holds what. For this long after
-/// an outage, holders put their leases back and nothing exclusive is granted.
+/// After a restart or a failover, Redis may have forgotten who holds what. For
+/// this long nothing exclusive is granted, so that replicas can restore theirs.
 const RECOVERY: Duration = Duration::from_secs(2);
 
-const WARNING_INTERVAL: Duration = Duration::from_secs(5);
-
-/// Where Redis is. It has no `Debug`, since it may hold a password.
-pub struct Address(redis::Client);
-
-impl Address {
-    pub fn parse(url: &str) -> Result<Self, String> {
-        let url = url.trim();
-        let is_redis = ["redis://", "rediss://"].iter().any(|scheme| url.starts_with(scheme));
-        // A `#` in a password would cut the URL short, and make a host of what stands before it.
-        let client =
-            (is_redis && !url.contains('#')).then(|| redis::Client::open(url).ok()).flatten();
-        client.map(Self).ok_or_else(|| {
-            "it is not a Redis URL; write redis[s]://[USER]:PASSWORD@HOST:PORT/DATABASE, with the password percent-encoded".into()
-        })
-    }
-}
-
-#[derive(Clone)]
-enum State {
-    Starting,
-    Up { connection: MultiplexedConnection, recovered_at: Instant },
-    Down(String),
-}
-
 pub struct Link {
-    state: watch::Sender<State>,
-    /// Says that a failover has made a replica of the server, which still answers pings.
-    demoted: Notify,
-    next_warning: std::sync::Mutex<Instant>,
+    /// What every Redis key starts with. Its version is that of the keys and the scripts.
+    prefix: String,
+    shards: watch::Sender<Shards>,
+    /// Set when a connection fails, until discovery has taken note of it.
+    has_failed: AtomicBool,
+    warnings: Throttle,
     metrics: Arc<Metrics>,
 }
 
 impl Link {
-    pub fn open(address: Arc<Watched<Address>>, metrics: Arc<Metrics>) -> Arc<Self> {
+    /// Connects in the background. Links with the same `namespace` share their keys.
+    pub fn open(
+        address: Arc<Watched<Address>>,
+        namespace: &str,
+        metrics: Arc<Metrics>,
+    ) -> Arc<Self> {
         let link = Arc::new(Self {
-            state: watch::Sender::new(State::Starting),
-            demoted: Notify::new(),
-            next_warning: Instant::now().into(),
+            prefix: format!("authlete-grpc:v1:{namespace}"),
+            shards: watch::Sender::default(),
+            has_failed: AtomicBool::new(false),
+            warnings: Throttle::default(),
             metrics,
         });
-        tokio::spawn(Arc::clone(&link).keep_up(address));
+        tokio::spawn(Arc::clone(&link).follow_topology(address));
         link
     }
 
-    async fn keep_up(self: Arc<Self>, address: Arc<Watched<Address>>) {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(COMMAND_TIMEOUT));
-        let mut recovery = Duration::ZERO;
+    /// The Redis keys that hold the `parts` of `key`. The braces keep them in one slot.
+    pub fn key_names<const N: usize>(&self, kind: &str, key: Key, parts: [&str; N]) -> [String; N] {
+        let hash = hex::encode(key);
+        parts.map(|part| format!("{}:{kind}:{{{hash}}}:{part}", self.prefix))
+    }
+
+    /// The connection that serves `slot`. It waits only for a first attempt to connect.
+    pub async fn session(&self, slot: Slot) -> Result<Arc<Session>, Error> {
+        let mut shards = self.shards.subscribe();
+        let shards = shards.wait_for(|all| !matches!(all.state(slot), State::Starting)).await;
+        match shards.as_ref().map(|all| all.state(slot)) {
+            Ok(State::Up(session)) => Ok(Arc::clone(session)),
+            Ok(State::Down(cause)) => Err(self.failed(cause.clone())),
+            _ => Err(self.failed(Cause::new("the server is stopping"))),
+        }
+    }
+
+    /// The connection that serves `slot` now, if it works.
+    pub fn current(&self, slot: Slot) -> Option<Arc<Session>> {
+        self.shards.borrow().state(slot).session().cloned()
+    }
+
+    /// Waits until `current` no longer gives `seen`, for at most `limit`.
+    /// Returns whether that happened.
+    pub async fn changed(&self, slot: Slot, seen: Option<&Arc<Session>>, limit: Duration) -> bool {
+        let mut shards = self.shards.subscribe();
+        let differs =
+            |all: &Shards| all.state(slot).session().map(Arc::as_ptr) != seen.map(Arc::as_ptr);
+        timeout(limit, shards.wait_for(differs)).await.is_ok()
+    }
+
+    pub async fn run<T: FromRedisValue>(&self, script: &ScriptCall) -> Result<T, Error> {
+        let session = self.session(script.slot).await?;
+        session.run(script).await.map_err(|error| self.explain(&error, &session))
+    }
+
+    /// Runs `script` until it succeeds: again after each pause, and at once on a
+    /// new connection. Returns the connection on which it succeeded.
+    pub async fn run_until_done(
+        &self,
+        script: impl Fn() -> ScriptCall,
+        slot: Slot,
+    ) -> Arc<Session> {
+        let mut pause = RECONNECT_INTERVAL;
         loop {
-            let error =
-                match address.get().0.get_multiplexed_async_connection_with_config(&config).await {
-                    Ok(connection) => self.watch(connection, recovery).await,
-                    Err(error) => error,
-                };
-            let cause = describe(&error);
-            self.metrics.store_down.set(1);
-            if !matches!(self.state.send_replace(State::Down(cause.clone())), State::Down(_)) {
-                tracing::warn!(cause, "the store is down");
+            let seen = self.current(slot);
+            if let Some(session) = &seen {
+                match session.run::<()>(&script()).await {
+                    Ok(()) => return Arc::clone(session),
+                    Err(error) => drop(self.explain(&error, session)),
+                }
             }
+            self.changed(slot, seen.as_ref(), pause).await;
+            pause = LONGEST_RETRY_PAUSE.min(pause * 2);
+        }
+    }
+
+    /// Logs and counts a command's failure.
+    pub fn explain(&self, error: &RedisError, session: &Session) -> Error {
+        let cause = Cause::of(error, &session.address);
+        if self.warnings.is_due() {
+            tracing::warn!(cause = cause.text, "a command to the store failed");
+        }
+        self.failed(cause)
+    }
+
+    pub fn failed(&self, cause: Cause) -> Error {
+        self.metrics.store_errors.inc();
+        Error::Down(cause)
+    }
+
+    /// A key on each shard. With no known shard it gives one key, whose use says why.
+    pub async fn key_on_each_shard(&self) -> Vec<Key> {
+        let mut shards = self.shards.subscribe();
+        let _ = shards.wait_for(|all| !matches!(all.unserved, State::Starting)).await;
+        let shards = shards.borrow();
+        let keys: Vec<_> = shards.states.keys().filter_map(|node| shards.key_on(node)).collect();
+        if keys.is_empty() { vec![random_key()] } else { keys }
+    }
+
+    /// Runs for ever, and keeps a task connected to each primary.
+    async fn follow_topology(self: Arc<Self>, address: Arc<Watched<Address>>) {
+        let mut discovery = Discovery::new(address.get());
+        let mut tasks: HashMap<Node, AbortOnDropHandle<()>> = HashMap::new();
+        let mut recovery = Duration::ZERO;
+        let mut changes = self.shards.subscribe();
+        loop {
+            if self.has_failed.swap(false, SeqCst) {
+                discovery.doubt();
+                // A new URL applies from the next reconnection.
+                if !Arc::ptr_eq(&discovery.address, &address.get()) {
+                    discovery = Discovery::new(address.get());
+                    tasks.clear();
+                    let unserved = State::Down(Cause::new("the URL has changed"));
+                    self.update(|all| *all = Shards::with_no_primary(unserved));
+                }
+            }
+            match discovery.topology().await {
+                Ok(topology) if self.shards.borrow().topology.as_ref() == Some(&topology) => {}
+                Ok(topology) => {
+                    let is_cluster = matches!(topology, Topology::Cluster(_));
+                    if self.shards.borrow().is_cluster() != is_cluster {
+                        tasks.clear();
+                    }
+                    self.update(|all| all.adopt(topology));
+                    let primaries: Vec<_> = self.shards.borrow().states.keys().cloned().collect();
+                    tasks.retain(|node, _| primaries.contains(node));
+                    for node in primaries {
+                        tasks.entry(node.clone()).or_insert_with(|| {
+                            let address = Arc::clone(&discovery.address);
+                            let task = Arc::clone(&self).stay_connected(address, node, recovery);
+                            AbortOnDropHandle::new(tokio::spawn(task))
+                        });
+                    }
+                }
+                Err(cause) if tasks.is_empty() => self.set_state(None, State::Down(cause)),
+                // The primaries that are known may still work, and each reports its own state.
+                Err(_) => {}
+            }
+            recovery = RECOVERY;
+            sleep(RECONNECT_INTERVAL).await;
+            let failed = changes.wait_for(|_| self.has_failed.load(SeqCst));
+            let _ = timeout(PROBE_INTERVAL - RECONNECT_INTERVAL, failed).await;
+        }
+    }
+
+    /// Keeps a connection to one primary, until discovery stops naming it.
+    async fn stay_connected(
+        self: Arc<Self>,
+        address: Arc<Address>,
+        node: Node,
+        mut recovery: Duration,
+    ) {
+        loop {
+            let is_cluster = self.shards.borrow().is_cluster();
+            let error = match Connection::open(&address, &node, is_cluster).await {
+                Ok(connection) => self.offer(connection, &address, &node, recovery).await,
+                Err(error) => error,
+            };
+            self.set_state(Some(&node), State::Down(Cause::of(&error, &address)));
             recovery = RECOVERY;
             sleep(RECONNECT_INTERVAL).await;
         }
     }
 
-    /// Offers `connection` to others for as long as it reaches a primary.
-    async fn watch(&self, mut connection: MultiplexedConnection, recovery: Duration) -> RedisError {
+    /// Lets others use `connection` for as long as its server takes writes.
+    async fn offer(
+        &self,
+        connection: Connection,
+        address: &Arc<Address>,
+        node: &Node,
+        recovery: Duration,
+    ) -> RedisError {
+        let probe = async || {
+            let key = self.shards.borrow().key_on(node).unwrap_or_default();
+            // Unlike a ping, this fails on a server that has been demoted or has paused its
+            // writes. It works on one that is full, and the key never exists.
+            let command = redis::cmd("DEL").arg(&self.key_names("call", key, ["probe"])).take();
+            connection.query::<()>(command, slot_of(key)).await
+        };
+        if let Err(error) = probe().await {
+            return error;
+        }
+        let session = Session {
+            connection: connection.clone(),
+            address: Arc::clone(address),
+            recovered_at: Instant::now() + recovery,
+        };
+        self.set_state(Some(node), State::Up(session.into()));
         loop {
-            if let Err(error) = redis::cmd("PING").exec_async(&mut connection).await {
+            sleep(PROBE_INTERVAL).await;
+            if let Err(error) = probe().await {
                 return error;
             }
-            if !matches!(*self.state.borrow(), State::Up { .. }) {
-                let recovered_at = Instant::now() + recovery;
-                self.state.send_replace(State::Up { connection: connection.clone(), recovered_at });
-                self.metrics.store_down.set(0);
-                tracing::info!("the store is connected");
-            }
-            if timeout(PING_INTERVAL, self.demoted.notified()).await.is_ok() {
-                return (ErrorKind::Client, "it is a read-only replica").into();
-            }
         }
     }
 
-    pub async fn connection(&self) -> Result<MultiplexedConnection, Error> {
-        let mut states = self.state.subscribe();
-        let state = states.wait_for(|state| !matches!(state, State::Starting)).await;
-        match state.as_deref() {
-            Ok(State::Up { connection, .. }) => Ok(connection.clone()),
-            Ok(State::Down(cause)) => Err(self.failed(cause.clone())),
-            _ => Err(self.failed("it has stopped".into())),
-        }
-    }
-
-    pub async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T, Error> {
-        script.invoke_async(&mut self.connection().await?).await.map_err(|error| {
-            let cause = describe(&error);
-            if error.code() == Some("READONLY") {
-                self.demoted.notify_one();
+    /// Sets the state of a primary, or of the whole store while none is known.
+    fn set_state(&self, node: Option<&Node>, new: State) {
+        self.has_failed.fetch_or(matches!(new, State::Down(_)), SeqCst);
+        self.update(|all| {
+            let Some(state) = node.map_or(Some(&mut all.unserved), |node| all.states.get_mut(node))
+            else {
+                return;
+            };
+            let node = node.map(|(host, port)| format!("{host}:{port}"));
+            match (&*state, &new) {
+                (State::Down(_), State::Down(_)) | (_, State::Starting) => {}
+                (_, State::Down(cause)) => {
+                    tracing::warn!(node, cause = cause.text, "the store is down");
+                }
+                (_, State::Up(_)) => tracing::info!(node, "the store is connected"),
             }
-            self.warn(&cause);
-            self.failed(cause)
-        })
+            *state = new;
+        });
     }
 
-    /// Runs a script that must not be lost to a short outage.
-    pub async fn insist(&self, script: &ScriptInvocation<'_>) {
-        let _ = timeout(LEASE, async {
-            while self.run::<()>(script).await.is_err() {
-                sleep(RECONNECT_INTERVAL).await;
-            }
-        })
-        .await;
+    fn update(&self, change: impl FnOnce(&mut Shards)) {
+        self.shards.send_modify(|all| {
+            change(all);
+            self.metrics.store_down.set(all.is_any_down().into());
+        });
     }
-
-    /// How long it is until something exclusive may be granted.
-    pub fn recovery_left(&self) -> Duration {
-        match &*self.state.borrow() {
-            State::Up { recovered_at, .. } => {
-                recovered_at.saturating_duration_since(Instant::now())
-            }
-            _ => Duration::ZERO,
-        }
-    }
-
-    /// Returns when a lease should be renewed: in a while, or when the link has come back.
-    pub async fn renewal_due(&self) {
-        let mut states = self.state.subscribe();
-        let _ = timeout(RENEWAL_INTERVAL, states.changed()).await;
-    }
-
-    fn failed(&self, cause: String) -> Error {
-        self.metrics.store_errors.inc();
-        Error::Down(cause)
-    }
-
-    fn warn(&self, cause: &str) {
-        if let Ok(mut next) = self.next_warning.try_lock()
-            && *next <= Instant::now()
-        {
-            *next = Instant::now() + WARNING_INTERVAL;
-            tracing::warn!(cause, "a command to the store failed");
-        }
-    }
-}
-
-fn describe(error: &RedisError) -> String {
-    clip(&error.to_string(), 200).into()
 }

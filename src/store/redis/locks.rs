@@ -8,11 +8,15 @@ use std::{
     time::Duration,
 };
 
-use redis::Script;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{LEASE, Redis, link::Link, millis, unique_id};
+use super::{
+    LEASE, RENEWAL_INTERVAL, Redis,
+    connection::{Script, ScriptCall},
+    link::Link,
+    millis, slot_of, unique_id,
+};
 use crate::store::{Error, Key, Mode};
 
 static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
@@ -44,10 +48,10 @@ struct Place {
 impl Redis {
     pub(in crate::store) async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
         // While the store is down, there is no place to keep or to leave.
-        self.link.connection().await?;
+        let session = self.link.session(slot_of(key)).await?;
         let place = Arc::new(Place {
             link: Arc::clone(&self.link),
-            keys: self.names("turn", key, ["queue", "exclusives", "leases"]),
+            keys: self.link.key_names("turn", key, ["queue", "exclusives", "leases"]),
             id: unique_id()?,
             mode,
             is_held: AtomicBool::new(false),
@@ -60,7 +64,7 @@ impl Redis {
         let started = Instant::now();
         loop {
             let recovery =
-                if mode == Mode::Exclusive { self.link.recovery_left() } else { Duration::ZERO };
+                if mode == Mode::Exclusive { session.recovery_left() } else { Duration::ZERO };
             let ahead = lock.place.renew().await?;
             if ahead == 0 && recovery.is_zero() {
                 lock.place.is_held.store(true, Relaxed);
@@ -85,23 +89,28 @@ impl Lock {
 
 impl Place {
     async fn renew(&self) -> Result<i64, Error> {
-        let mut script = TAKE.key(&self.keys);
-        script.arg((
-            &self.id,
-            millis(LEASE),
-            self.mode == Mode::Exclusive,
-            self.is_held.load(Relaxed),
-        ));
-        self.link.run(&script).await
+        let arguments =
+            (&self.id, millis(LEASE), self.mode == Mode::Exclusive, self.is_held.load(Relaxed));
+        self.link.run(&ScriptCall::new(&TAKE, &self.keys, arguments)).await
     }
 
     /// Renews the lease of a holder until it has `left`. A waiter's asking renews its own.
     async fn keep(self: Arc<Self>, left: CancellationToken) {
-        while left.run_until_cancelled(self.link.renewal_due()).await.is_some() {
+        let leave = || ScriptCall::new(&LEAVE, &self.keys, &self.id);
+        let slot = leave().slot;
+        while left
+            .run_until_cancelled(self.link.changed(
+                slot,
+                self.link.current(slot).as_ref(),
+                RENEWAL_INTERVAL,
+            ))
+            .await
+            .is_some()
+        {
             if self.is_held.load(Relaxed) && !matches!(self.renew().await, Ok(0)) {
                 self.lost.cancel();
             }
         }
-        self.link.insist(LEAVE.key(&self.keys).arg(&self.id)).await;
+        let _ = tokio::time::timeout(LEASE, self.link.run_until_done(leave, slot)).await;
     }
 }

@@ -1,26 +1,30 @@
 //! The store that replicas share: Redis or Valkey.
 
+mod address;
+mod cause;
+mod connection;
+mod discovery;
 mod link;
 pub mod locks;
 pub mod reservations;
+mod shards;
 
 use std::{sync::Arc, time::Duration};
 
 use tokio_util::task::TaskTracker;
 
-pub use self::link::Address;
-use self::link::Link;
-use super::{Error, Key, Mode};
+pub use self::{address::Address, cause::Cause};
+use self::{link::Link, shards::slot_of};
+use super::{Error, Mode};
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
 
 /// How long a lease outlasts its last renewal, and so a replica that has died.
 const LEASE: Duration = Duration::from_secs(6);
+const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
 
 #[derive(Clone)]
 pub struct Redis {
     link: Arc<Link>,
-    /// Its version is that of the keys and the scripts.
-    prefix: Arc<str>,
     /// The tasks that renew and end leases.
     keepers: TaskTracker,
 }
@@ -28,26 +32,24 @@ pub struct Redis {
 impl Redis {
     /// Connects in the background. Stores with the same `namespace` share their keys.
     pub fn open(address: Arc<Watched<Address>>, namespace: &str, metrics: Arc<Metrics>) -> Self {
-        Self {
-            link: Link::open(address, metrics),
-            prefix: format!("authlete-grpc:v1:{namespace}").into(),
-            keepers: TaskTracker::new(),
-        }
+        Self { link: Link::open(address, namespace, metrics), keepers: TaskTracker::new() }
     }
 
     /// Does all that a lock does, on a key of its own.
     pub async fn check(&self) -> Result<(), Error> {
-        let key = crate::crypto::sha256(unique_id()?);
-        self.lock(key, Mode::Exclusive).await?.confirm().await?;
+        for key in self.link.key_on_each_shard().await {
+            self.lock(key, Mode::Exclusive).await?.confirm().await?;
+        }
         self.settled().await;
         Ok(())
     }
 
     /// The eviction policy, if the server tells it and it is one that drops keys.
     pub async fn evicting_policy(&self) -> Option<String> {
-        let mut connection = self.link.connection().await.ok()?;
+        let slot = slot_of(*self.link.key_on_each_shard().await.first()?);
+        let command = redis::cmd("INFO").arg("memory").take();
         let info: redis::InfoDict =
-            redis::cmd("INFO").arg("memory").query_async(&mut connection).await.ok()?;
+            self.link.session(slot).await.ok()?.connection.query(command, slot).await.ok()?;
         info.get("maxmemory_policy").filter(|policy| policy != "noeviction")
     }
 
@@ -55,16 +57,10 @@ impl Redis {
         self.keepers.close();
         self.keepers.wait().await;
     }
-
-    /// The braces keep the parts of one key together behind a sharding proxy.
-    fn names<const N: usize>(&self, kind: &str, key: Key, parts: [&str; N]) -> [String; N] {
-        let hash = hex::encode(key);
-        parts.map(|part| format!("{}:{kind}:{{{hash}}}:{part}", self.prefix))
-    }
 }
 
 fn unique_id() -> Result<String, Error> {
-    random_secret().map_err(|error| Error::Down(error.to_string()))
+    random_secret().map_err(|error| Error::Down(Cause::new(error.to_string())))
 }
 
 fn millis(duration: Duration) -> u64 {

@@ -8,10 +8,14 @@ use std::{
     time::Duration,
 };
 
-use redis::{Script, ScriptInvocation};
 use tokio::{sync::oneshot, time::sleep};
 
-use super::{LEASE, Redis, link::Link, millis};
+use super::{
+    Cause, LEASE, RENEWAL_INTERVAL, Redis,
+    connection::{Script, ScriptCall},
+    link::Link,
+    millis, slot_of,
+};
 use crate::store::{Ending, Error, Found, Key};
 
 static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));
@@ -41,8 +45,7 @@ impl Redis {
         record: Vec<u8>,
         window: Duration,
     ) -> Result<Result<Reservation, Found>, Error> {
-        self.link.connection().await?;
-        let recovery = self.link.recovery_left();
+        let recovery = self.link.session(slot_of(key)).await?.recovery_left();
         if !recovery.is_zero() {
             sleep(recovery).await;
         }
@@ -56,7 +59,7 @@ impl Redis {
         };
         let (report, outcome) = oneshot::channel();
         self.keepers.spawn(keeper.run(report));
-        let outcome = outcome.await.map_err(|_| Error::Down("it has stopped".into()))?;
+        let outcome = outcome.await.map_err(|_| Error::Down(Cause::new("it has stopped")))?;
         is_taken.store(true, SeqCst);
         outcome
     }
@@ -64,7 +67,11 @@ impl Redis {
     pub(in crate::store) async fn ended(&self, key: Key) -> Result<(), Error> {
         let [_, lease] = self.reservation_names(key);
         let mut pause = SHORTEST_PAUSE;
-        while self.link.run(&IS_RUNNING.key(&lease)).await? {
+        while self
+            .link
+            .run(&ScriptCall::new(&IS_RUNNING, std::slice::from_ref(&lease), None::<u8>))
+            .await?
+        {
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
         }
@@ -72,7 +79,7 @@ impl Redis {
     }
 
     fn reservation_names(&self, key: Key) -> [String; 2] {
-        self.names("call", key, ["record", "lease"])
+        self.link.key_names("call", key, ["record", "lease"])
     }
 }
 
@@ -88,8 +95,12 @@ impl Keeper {
     /// A reservation's whole life. It is a task of its own, so that a call which stops
     /// waiting leaves no reservation behind that nobody will end.
     async fn run(self, report: oneshot::Sender<Result<Result<Reservation, Found>, Error>>) {
-        let mut reservation = RESERVE.key(&self.keys);
-        reservation.arg((&self.record, millis(self.window + LEASE), millis(LEASE)));
+        let reservation = ScriptCall::new(
+            &RESERVE,
+            &self.keys,
+            (&self.record, millis(self.window + LEASE), millis(LEASE)),
+        );
+        let slot = reservation.slot;
         let (end, mut ended) = oneshot::channel();
         match self.link.run::<Option<(Vec<u8>, bool)>>(&reservation).await {
             Ok(None) => drop(report.send(Ok(Ok(Reservation(end))))),
@@ -99,30 +110,36 @@ impl Keeper {
             Err(error) => {
                 drop(report.send(Err(error)));
                 // Only the reply may have been lost.
-                return self.link.insist(&self.ending(&Ending::Forget)).await;
+                return self.insist(&Ending::Forget, slot).await;
             }
         }
 
         let (ending, tried) = loop {
+            let seen = self.link.current(slot);
             tokio::select! {
                 biased;
                 end = &mut ended => break end.ok().unzip(),
-                () = self.link.renewal_due() => {}
+                _ = self.link.changed(slot, seen.as_ref(), RENEWAL_INTERVAL) => {}
             }
             // A failure is logged, and the next renewal puts the reservation back.
             let _ =
                 self.link.run::<()>(&self.amend(&self.record, self.window + LEASE, LEASE)).await;
         };
         let untold = if self.is_taken.load(SeqCst) { Ending::Keep } else { Ending::Forget };
-        let script = self.ending(&ending.unwrap_or(untold));
-        let first_try = self.link.run::<()>(&script).await;
+        let ending = ending.unwrap_or(untold);
+        let first_try = self.link.run::<()>(&self.ending(&ending)).await;
         drop(tried);
         if first_try.is_err() {
-            self.link.insist(&script).await;
+            self.insist(&ending, slot).await;
         }
     }
 
-    fn ending(&self, ending: &Ending) -> ScriptInvocation<'static> {
+    async fn insist(&self, ending: &Ending, slot: redis::cluster_routing::Slot) {
+        let _ = tokio::time::timeout(LEASE, self.link.run_until_done(|| self.ending(ending), slot))
+            .await;
+    }
+
+    fn ending(&self, ending: &Ending) -> ScriptCall {
         match ending {
             Ending::Keep => self.amend(&self.record, self.window, Duration::ZERO),
             Ending::Replace(record) => self.amend(record, self.window, Duration::ZERO),
@@ -130,14 +147,11 @@ impl Keeper {
         }
     }
 
-    fn amend(
-        &self,
-        record: &[u8],
-        record_time: Duration,
-        lease_time: Duration,
-    ) -> ScriptInvocation<'static> {
-        let mut script = AMEND.key(&self.keys);
-        script.arg((&self.record, record, millis(record_time), millis(lease_time)));
-        script
+    fn amend(&self, record: &[u8], record_time: Duration, lease_time: Duration) -> ScriptCall {
+        ScriptCall::new(
+            &AMEND,
+            &self.keys,
+            (&self.record, record, millis(record_time), millis(lease_time)),
+        )
     }
 }

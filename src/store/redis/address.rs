@@ -1,0 +1,217 @@
+//! The store's URL. Every part of it is either used or refused, and no message
+//! quotes it, because any part could be a misplaced password.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use percent_encoding::percent_decode_str;
+use redis::{ConnectionAddr, ProtocolVersion, RedisConnectionInfo, TlsCertificates};
+use reqwest::Url;
+use rustls::pki_types::CertificateDer;
+
+const FORM: &str = "write redis[s]://[USER]:PASSWORD@HOST:PORT[/DATABASE]";
+const SENTINEL_FORM: &str =
+    "write redis[s]+sentinel://[USER:PASSWORD@]HOST:PORT[,HOST:PORT...]/PRIMARY-NAME[/DATABASE]";
+
+const REDIS_PORT: u16 = 6379;
+const SENTINEL_PORT: u16 = 26379;
+
+/// The host and port of one Redis server.
+pub type Node = (String, u16);
+
+/// Where Redis is, and how to log in. It has no `Debug`, since it holds a password.
+pub struct Address {
+    /// One server, or every sentinel.
+    pub(super) nodes: Vec<Node>,
+    /// The name under which the sentinels know the primary, if `nodes` are sentinels.
+    pub(super) primary_name: Option<String>,
+    pub(super) login: RedisConnectionInfo,
+    pub(super) uses_tls: bool,
+    /// The roots to trust, unless they are the system's alone.
+    pub(super) roots: Option<TlsCertificates>,
+}
+
+impl Address {
+    /// `extra_roots` are trusted besides the system's.
+    pub fn parse(url: &str, extra_roots: &[CertificateDer<'static>]) -> Result<Self, String> {
+        let (scheme, rest) = url.trim().split_once("://").unwrap_or_default();
+        let scheme = scheme.to_ascii_lowercase();
+        let (transport, is_sentinel) =
+            scheme.strip_suffix("+sentinel").map_or((&*scheme, false), |rest| (rest, true));
+        let form = if is_sentinel { SENTINEL_FORM } else { FORM };
+        let uses_tls = match transport {
+            "redis" | "valkey" => false,
+            "rediss" | "valkeys" => true,
+            _ => return Err(format!("it is not a Redis URL; {form}")),
+        };
+        if !uses_tls && !extra_roots.is_empty() {
+            return Err("it has no TLS, but --store-ca is given; start it with rediss://".into());
+        }
+
+        let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
+        // Any of these would end the URL's host early, and make a host of part of the password.
+        if credentials.contains(['/', '?', '#']) {
+            return Err("it has /, ? or # before its @; percent-encode the password".into());
+        } else if rest.contains('#') {
+            return Err("it has a fragment, such as #insecure. Certificates are always \
+                        verified; for a private CA, give --store-ca"
+                .into());
+        }
+        let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
+
+        let default_port = if is_sentinel { SENTINEL_PORT } else { REDIS_PORT };
+        let nodes: Option<Vec<_>> = hosts.split(',').map(|host| node(host, default_port)).collect();
+        let nodes = nodes.ok_or_else(|| format!("its host or port is not valid; {form}"))?;
+        if nodes.len() > 1 && !is_sentinel {
+            return Err("it has several hosts; give one node of a cluster, or use \
+                        redis+sentinel:// for sentinels"
+                .into());
+        }
+
+        let mut segments = path.split('/').filter(|segment| !segment.is_empty());
+        let primary_name = is_sentinel
+            .then(|| segments.next().and_then(decode).ok_or("it names no primary"))
+            .transpose()
+            .map_err(|cause| format!("{cause}; {form}"))?;
+        let database = match (segments.next().map_or(Ok(0), str::parse::<u32>), segments.next()) {
+            (Ok(database), None) => database,
+            _ => return Err(format!("its path is not a database's number; {form}")),
+        };
+
+        let login =
+            login(credentials)?.set_db(database.into()).set_protocol(protocol(query, uses_tls)?);
+        let roots = (!extra_roots.is_empty()).then(|| with_system_roots(extra_roots));
+        Ok(Self { nodes, primary_name, login, uses_tls, roots })
+    }
+
+    /// `node` in redis-rs's form.
+    pub(super) fn locate(&self, node: &Node) -> ConnectionAddr {
+        let (host, port) = node.clone();
+        match self.uses_tls {
+            true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+            false => ConnectionAddr::Tcp(host, port),
+        }
+    }
+}
+
+fn node(text: &str, default_port: u16) -> Option<Node> {
+    let url = Url::parse(&format!("redis://{text}")).ok()?;
+    let host = url.host_str()?.trim_matches(['[', ']']);
+    let is_name = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:".contains(&byte));
+    (is_name && !["", "0.0.0.0", "::"].contains(&host))
+        .then(|| (host.into(), url.port().unwrap_or(default_port)))
+}
+
+fn decode(text: &str) -> Option<String> {
+    percent_decode_str(text).decode_utf8().ok().map(Into::into)
+}
+
+fn login(credentials: &str) -> Result<RedisConnectionInfo, &'static str> {
+    let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
+    let (user, password) =
+        decode(user).zip(decode(password)).ok_or("its user or password is not UTF-8")?;
+    let login = RedisConnectionInfo::default();
+    match (user.as_str(), password.as_str()) {
+        ("" | "default", "") => Ok(login),
+        (_, "") => Err("it has a user but no password; write USER:PASSWORD@, or :PASSWORD@ alone"),
+        ("", password) => Ok(login.set_password(password)),
+        (user, password) => Ok(login.set_username(user).set_password(password)),
+    }
+}
+
+/// Reads the query, in which `protocol` is the only setting. Providers also add
+/// parameters that restate the scheme, and those must agree with it.
+fn protocol(query: &str, uses_tls: bool) -> Result<ProtocolVersion, &'static str> {
+    let mut protocol = ProtocolVersion::RESP2;
+    for pair in query.to_ascii_lowercase().split('&').filter(|pair| !pair.is_empty()) {
+        match (pair.split_once('=').unwrap_or((pair, "")), uses_tls) {
+            (("protocol", "2" | "resp2"), _) => protocol = ProtocolVersion::RESP2,
+            (("protocol", "3" | "resp3"), _) => protocol = ProtocolVersion::RESP3,
+            (("ssl" | "tls", "true" | "1"), true)
+            | (("ssl" | "tls", "false" | "0"), false)
+            | (("ssl_cert_reqs", "required" | "cert_required"), true) => {}
+            ((name, _), _) if name.starts_with("ssl") || name.starts_with("tls") => {
+                return Err("its query has a TLS parameter; remove it. The scheme rediss:// \
+                            turns TLS on, and --store-ca names a private CA");
+            }
+            _ => {
+                return Err("its query has a parameter that would have no effect; remove it. A \
+                            password goes before the host, and a database's number after it");
+            }
+        }
+    }
+    Ok(protocol)
+}
+
+/// redis-rs takes roots only as PEM, and only in place of the system's.
+fn with_system_roots(extra_roots: &[CertificateDer<'static>]) -> TlsCertificates {
+    let system = rustls_native_certs::load_native_certs().certs;
+    let pem: String = (system.iter().chain(extra_roots))
+        .filter(|root| webpki::anchor_from_trusted_cert(root).is_ok())
+        .map(|root| BASE64_STANDARD.encode(root))
+        .map(|root| format!("-----BEGIN CERTIFICATE-----\n{root}\n-----END CERTIFICATE-----\n"))
+        .collect();
+    TlsCertificates { client_tls: None, root_cert: Some(pem.into()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn summary(url: &str) -> String {
+        let Address { nodes, primary_name, login, uses_tls, .. } =
+            Address::parse(url, &[]).unwrap();
+        let nodes: Vec<_> = nodes.iter().map(|(host, port)| format!("{host} {port}")).collect();
+        let [user, password, name] = [login.username(), login.password(), primary_name.as_deref()]
+            .map(|part| part.unwrap_or("-"));
+        let (tls, database) = (if uses_tls { "tls" } else { "plain" }, login.db());
+        format!("{tls} {user} {password} {} {name} {database}", nodes.join(", "))
+    }
+
+    #[test]
+    fn urls_are_read_as_providers_print_them() {
+        let cases = [
+            ("redis://cache", "plain - - cache 6379 - 0"),
+            ("valkey://default@cache:7000/", "plain - - cache 7000 - 0"),
+            ("valkeys://default:pw@a.example:25061", "tls default pw a.example 25061 - 0"),
+            ("REDISS://:a%2Fb+c=@cache:6380/2?ssl=True", "tls - a/b+c= cache 6380 - 2"),
+            ("rediss://:p@s:s@[::1]?ssl_cert_reqs=CERT_REQUIRED", "tls - p@s:s ::1 6379 - 0"),
+            ("redis://cache?ssl=false&protocol=resp3", "plain - - cache 6379 - 0"),
+            ("redis+sentinel://a,b:5000/main", "plain - - a 26379, b 5000 main 0"),
+            ("rediss+sentinel://u:pw@[::1]:1/my%20db/3", "tls u pw ::1 1 my db 3"),
+        ];
+        for (url, expected) in cases {
+            assert_eq!(summary(url), expected);
+        }
+        let login = Address::parse("redis://cache?protocol=3", &[]).unwrap().login;
+        assert_eq!(login.protocol(), ProtocolVersion::RESP3);
+    }
+
+    #[test]
+    fn a_part_that_would_be_ignored_is_refused_and_not_quoted() {
+        let cases = [
+            ("redis://:MARKER@cache:6380?ssl=true", "rediss://"),
+            ("rediss://:MARKER@cache?ssl=false", "TLS parameter"),
+            ("rediss://:MARKER@cache?ssl_cert_reqs=none", "--store-ca"),
+            ("rediss://:MARKER@cache/#insecure", "--store-ca"),
+            ("redis://cache?password=MARKER", "no effect"),
+            ("redis://cache?db=2", "no effect"),
+            ("redis://cache?protocol=4", "no effect"),
+            ("redis://MARKER@cache", "no password"),
+            ("redis://:MARKER/x@cache", "percent-encode"),
+            ("redis://:MARKER#x@cache", "percent-encode"),
+            ("redis://:MARKER%FF@cache", "UTF-8"),
+            ("redis://cache/0/MARKER", "database"),
+            ("redis://cache/-1", "database"),
+            ("redis://:MARKER", "host or port"),
+            ("redis://cache:6380,password=MARKER,ssl=True", "host or port"),
+            ("redis://a,b", "several hosts"),
+            ("redis+sentinel://:MARKER@a,b", "names no primary"),
+            ("cache:6380,password=MARKER", "not a Redis URL"),
+            ("redis-cli --tls -u redis://:MARKER@cache", "not a Redis URL"),
+        ];
+        for (url, cause) in cases {
+            let message = Address::parse(url, &[]).err().unwrap();
+            assert!(message.contains(cause) && !message.contains("MARKER"), "{url}: {message}");
+        }
+    }
+}
