@@ -53,7 +53,10 @@ impl Client {
             reply.interpret(request, credential, &mut exchange.result_code, read)
         });
         result.map_err(|mut error| {
-            if !latch.withdraw() && error.kind.leaves_doubt() && writes {
+            let was_sent = !latch.withdraw();
+            if !was_sent && !exchange.meets_precondition() {
+                return Kind::PreconditionFailed.into();
+            } else if was_sent && error.kind.leaves_doubt() && writes {
                 exchange.in_doubt = true;
                 error.recovery = request.rules.recovery();
             }
@@ -81,7 +84,7 @@ impl Client {
         span.propagate(headers);
         if let Payload::Json(body) = &request.payload {
             headers.insert(CONTENT_TYPE, JSON);
-            *http.body_mut() = Some(latch.guard(body.clone()));
+            *http.body_mut() = Some(latch.guard(body.clone(), exchange.precondition.clone()));
         }
         if let Some(key) = &self.upstream.dpop_key {
             let proof = key.get().prove(&http, &credential.secret);

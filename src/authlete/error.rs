@@ -41,8 +41,8 @@ pub enum Kind {
     Abandoned,
     #[error("the server is shutting down")]
     Stopping,
-    #[error("the token's lock was lost in the store before the next attempt")]
-    Halted,
+    #[error("the token's lock was lost in the store, so the write was not sent")]
+    PreconditionFailed,
 }
 
 impl Kind {

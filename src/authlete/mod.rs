@@ -101,13 +101,16 @@ impl Client {
     }
 }
 
+/// Something that must be true at the moment when a request leaves.
+pub type Precondition = Arc<dyn Fn() -> bool + Send + Sync>;
+
 /// One caller's dealings with Authlete, over all its requests and attempts.
 pub struct Exchange {
     pub deadline: Instant,
     /// Cancelled when the caller has gone.
     pub gone: CancellationToken,
-    /// Once one of these is cancelled, no further attempt starts.
-    pub halts: Vec<CancellationToken>,
+    /// Once this fails, nothing more is sent.
+    pub precondition: Option<Precondition>,
     /// A write that was sent is awaited past the deadline, and without the caller.
     pub runs_on: bool,
     pub request_id: HeaderValue,
@@ -127,7 +130,7 @@ impl Exchange {
         Self {
             deadline,
             gone,
-            halts: Vec::new(),
+            precondition: None,
             runs_on: false,
             request_id,
             span,
@@ -136,6 +139,10 @@ impl Exchange {
             result_code: None,
             in_doubt: false,
         }
+    }
+
+    fn meets_precondition(&self) -> bool {
+        self.precondition.as_ref().is_none_or(|holds| holds())
     }
 
     pub fn time_left(&self) -> Duration {

@@ -1,11 +1,9 @@
 //! Sends a request: waits until it may go, and tries again where that is allowed.
 
-use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
-use futures_util::future::{OptionFuture, join};
+use futures_util::future::{OptionFuture, join, poll_immediate};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
-
-use tokio_util::sync::CancellationToken;
 
 use super::{
     Client, Credential, DpopKey, Error, Exchange, Kind, Object, Request, Upstream, retry::Retries,
@@ -31,6 +29,7 @@ impl Client {
         exchange: &mut Exchange,
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
+        exchange.result_code = None;
         self.wait_until_clear(request, exchange).await?;
         let mut retries = Retries::new(self.max_attempts, self.budgets.get(request.rules.method));
         let mut may_renew = true;
@@ -77,8 +76,8 @@ impl Client {
                 return Err(Kind::Deadline.into());
             } else if self.cutoff.is_cancelled() {
                 return Err(Kind::Stopping.into());
-            } else if exchange.halts.iter().any(CancellationToken::is_cancelled) {
-                return Err(Kind::Halted.into());
+            } else if !exchange.meets_precondition() {
+                return Err(Kind::PreconditionFailed.into());
             } else if self.breakers.get(request.rules.method).is_open() {
                 return Err(Kind::BreakerOpen.into());
             }
@@ -116,37 +115,40 @@ impl Client {
         exchange: &Exchange,
     ) -> Result<T, Kind> {
         let mut event = pin!(event);
-        if let Poll::Ready(value) =
-            poll_fn(|context| Poll::Ready(event.as_mut().poll(context))).await
-        {
-            return Ok(value);
-        }
-        // Boxed, since most events are ready at once.
-        Box::pin(self.unless_ended(
-            async {
-                if let Ok(value) = timeout(SHORT_WAIT, &mut event).await {
-                    return Ok(value);
-                }
-                let _place = self.waiting_room.try_acquire().map_err(|_| Kind::Deadline)?;
-                Ok(event.await)
-            },
-            exchange,
-        ))
-        .await?
+        let waiting = async {
+            if let Some(value) = poll_immediate(&mut event).await {
+                return Ok(value);
+            }
+            if let Ok(value) = Box::pin(timeout(SHORT_WAIT, &mut event)).await {
+                return Ok(value);
+            }
+            let _place = self.waiting_room.try_acquire().map_err(|_| Kind::Deadline)?;
+            Ok(event.await)
+        };
+        self.unless_ended(waiting, exchange).await?
     }
 
-    async fn unless_ended<T>(
+    /// Waits for `event` until the deadline passes, the caller goes or the server stops.
+    pub async fn unless_ended<T>(
         &self,
         event: impl Future<Output = T>,
         exchange: &Exchange,
     ) -> Result<T, Kind> {
-        tokio::select! {
-            biased;
-            value = event => Ok(value),
-            () = sleep_until(exchange.deadline) => Err(Kind::Deadline),
-            () = exchange.gone.cancelled() => Err(Kind::Abandoned),
-            () = self.cutoff.cancelled() => Err(Kind::Stopping),
+        let mut event = pin!(event);
+        if let Some(value) = poll_immediate(&mut event).await {
+            return Ok(value);
         }
+        // Boxed, since most events are ready at once.
+        Box::pin(async {
+            tokio::select! {
+                biased;
+                value = event => Ok(value),
+                () = sleep_until(exchange.deadline) => Err(Kind::Deadline),
+                () = exchange.gone.cancelled() => Err(Kind::Abandoned),
+                () = self.cutoff.cancelled() => Err(Kind::Stopping),
+            }
+        })
+        .await
     }
 
     /// Tells everything that learns from attempts how one ended.

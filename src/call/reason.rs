@@ -75,7 +75,7 @@ fn of_authlete(kind: Kind) -> Reason {
         Kind::BadResponse => Reason::AuthleteBadResponse,
         Kind::Deadline => Reason::DeadlineExceeded,
         Kind::Abandoned => Reason::Unspecified,
-        Kind::Halted => Reason::StoreUnavailable,
+        Kind::PreconditionFailed => Reason::StoreUnavailable,
         Kind::Stopping => Reason::ShuttingDown,
     }
 }

@@ -27,9 +27,12 @@ use crate::{
     authlete::{self, Kind, Object},
     call::{Admitted, Call, Error, Violations},
     method::Method,
-    store::Store,
+    store::{self, Store},
     telemetry::{Audit, Fingerprint},
 };
+
+/// A shorter silence may be an ordinary round trip, and says nothing about the store.
+const SHORTEST_STORE_SILENCE: Duration = Duration::from_millis(100);
 
 /// What differs from one method to the next. `now` is when the call arrived,
 /// in milliseconds since the epoch.
@@ -130,6 +133,20 @@ impl Service {
             Kind::Deadline => Error::TokenBusy,
             _ => Error::Authlete(kind.into()),
         })
+    }
+
+    /// Waits for an answer from the store. If none comes, the store is down, not busy.
+    async fn ask_store<T>(
+        &self,
+        answer: impl Future<Output = Result<T, store::Error>>,
+        call: &Call,
+    ) -> Result<T, Error> {
+        let had_time = call.exchange.time_left() >= SHORTEST_STORE_SILENCE;
+        match self.authlete.unless_ended(answer, &call.exchange).await {
+            Ok(answer) => Ok(answer?),
+            Err(Kind::Deadline) if had_time => Err(store::Error::Silent.into()),
+            Err(kind) => Err(Error::Authlete(kind.into())),
+        }
     }
 
     async fn process<R: Operation>(

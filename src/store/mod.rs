@@ -6,7 +6,7 @@ mod redis;
 
 use std::time::Duration;
 
-use tokio_util::sync::CancellationToken;
+use tokio::time::timeout;
 
 pub use self::redis::{Address, Cause, Redis};
 
@@ -24,6 +24,8 @@ pub enum Error {
     /// Holds the cause, which is for the operator.
     #[error("the store is down or refuses commands")]
     Down(Cause),
+    #[error("the store did not answer in time")]
+    Silent,
     #[error("the token's lock was lost in the store")]
     LockLost,
     #[error("the store is full of idempotency keys that have not expired")]
@@ -35,10 +37,10 @@ pub enum Store {
     Redis(Redis),
 }
 
-/// The right to work on a key, until this is dropped.
+/// A call's entry in a lock's queue. Dropping it leaves the queue, or unlocks.
 pub enum Lock {
-    Memory { _place: memory::locks::Lock },
-    Redis(Box<redis::locks::Lock>),
+    Memory(memory::locks::Lock),
+    Redis(redis::locks::Lock),
 }
 
 /// The sole right to run a key's call. Dropped, it ends as `Ending::Keep`.
@@ -65,12 +67,17 @@ impl Store {
         Self::Memory(memory::Memory::default())
     }
 
-    /// Waits for the key's lock, behind those who asked before.
-    pub async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
-        Ok(match self {
-            Self::Memory(memory) => Lock::Memory { _place: memory.locks.take(key, mode).await },
-            Self::Redis(redis) => Lock::Redis(Box::pin(redis.lock(key, mode)).await?.into()),
-        })
+    /// Joins the queue of the key's lock. A store that has not answered within
+    /// `patience` counts as down.
+    pub async fn lock(&self, key: Key, mode: Mode, patience: Duration) -> Result<Lock, Error> {
+        match self {
+            Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
+            // Boxed, so that calls with no Redis do not carry its state.
+            Self::Redis(redis) => match Box::pin(timeout(patience, redis.lock(key, mode))).await {
+                Ok(lock) => lock.map(Lock::Redis),
+                Err(_) => Err(Error::Silent),
+            },
+        }
     }
 
     /// Reserves a free key with `record`, which must be unlike any other reservation's.
@@ -106,12 +113,29 @@ impl Store {
 }
 
 impl Lock {
-    /// Proves that the lock has been held without a break. The token is
-    /// cancelled if it is lost later.
-    pub async fn confirm(&self) -> Result<Option<CancellationToken>, Error> {
+    /// Waits until the calls that came earlier are out of the way.
+    pub async fn granted(&mut self) -> Result<(), Error> {
         match self {
-            Self::Memory { .. } => Ok(None),
-            Self::Redis(lock) => lock.confirm().await.map(Some),
+            Self::Memory(lock) => lock.granted().await,
+            Self::Redis(lock) => Box::pin(lock.granted()).await?,
+        }
+        Ok(())
+    }
+
+    /// Asks the store to prove that the lock has held without a break.
+    pub async fn confirm(&self) -> Result<(), Error> {
+        match self {
+            Self::Memory(_) => Ok(()),
+            Self::Redis(lock) => lock.confirm().await,
+        }
+    }
+
+    /// A test of whether the lock still holds, which does not ask the store. It
+    /// is `None` for a lock that cannot be lost.
+    pub fn is_held(&self) -> Option<impl Fn() -> bool + Send + Sync + use<>> {
+        match self {
+            Self::Memory(_) => None,
+            Self::Redis(lock) => Some(lock.is_held()),
         }
     }
 }

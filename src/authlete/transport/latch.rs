@@ -17,6 +17,8 @@ use std::{
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
+use crate::authlete::Precondition;
+
 const WAITING: u8 = 0;
 const SENT: u8 = 1;
 const WITHDRAWN: u8 = 2;
@@ -25,9 +27,10 @@ const WITHDRAWN: u8 = 2;
 pub struct Latch(Arc<AtomicU8>);
 
 impl Latch {
-    /// A body that is sent only if the latch is not withdrawn first.
-    pub fn guard(&self, bytes: Bytes) -> reqwest::Body {
-        reqwest::Body::wrap(GuardedBody { bytes: Some(bytes), latch: self.clone() })
+    /// A body that is sent only if the latch is not withdrawn first, and if
+    /// `precondition` still holds once a connection is ready to take it.
+    pub fn guard(&self, bytes: Bytes, precondition: Option<Precondition>) -> reqwest::Body {
+        reqwest::Body::wrap(GuardedBody { bytes: Some(bytes), latch: self.clone(), precondition })
     }
 
     /// Returns true if the body has not been sent, and now never will be.
@@ -51,6 +54,7 @@ impl Latch {
 struct GuardedBody {
     bytes: Option<Bytes>,
     latch: Latch,
+    precondition: Option<Precondition>,
 }
 
 impl http_body::Body for GuardedBody {
@@ -61,6 +65,9 @@ impl http_body::Body for GuardedBody {
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if self.precondition.as_ref().is_some_and(|holds| !holds()) {
+            self.latch.withdraw();
+        }
         Poll::Ready(self.bytes.take().map(|bytes| match self.latch.mark_sent() {
             true => Ok(Frame::data(bytes)),
             false => Err(io::Error::other("the request was withdrawn")),

@@ -110,7 +110,7 @@ async fn reserve(
     loop {
         let sealed = vault.seal(ours).ok_or_else(unsealed)?;
         let reserving = service.store.reserve(vault.name, sealed, service.idempotency_window);
-        let mut found = match service.wait_for(reserving, call).await?? {
+        let mut found = match service.ask_store(reserving, call).await? {
             Ok(reservation) => return Ok(Earlier::None(reservation)),
             Err(found) => found,
         };

@@ -77,7 +77,7 @@ pub async fn apply(
     // is then read again. All edits take the two in this order.
     let (mut held, mut key) = (Vec::new(), locks::by_name(edit));
     let (lists, round_trip) = loop {
-        held.push(service.wait_for(service.store.lock(key, Mode::Exclusive), call).await??);
+        held.push(locks::acquire(key, Mode::Exclusive, service, call).await?);
         let started = Instant::now();
         let (token, lists) = service.authlete.send(&reading, &mut call.exchange, read_both).await?;
         let lists = lists?;
@@ -85,16 +85,15 @@ pub async fn apply(
         if is_done && !review::sets_something(edit, call.now) {
             return Ok(token);
         }
+        // A failure from here on is not this read's, and must not carry its code.
+        call.exchange.result_code = None;
         let id_key = locks::by_id(&token.token_id);
         if held.len() > 1 || token.token_id.is_empty() || id_key == key {
             break (lists, started.elapsed());
         }
         key = id_key;
     };
-    for lock in &held {
-        let lost = service.wait_for(lock.confirm(), call).await??;
-        call.exchange.halts.extend(lost);
-    }
+    locks::confirm(&held, service, call).await?;
     // Sent at the last moment, the write would be in doubt.
     if call.exchange.time_left() < round_trip.min(WRITE_RESERVE) {
         return Err(Error::Authlete(Kind::Deadline.into()));
@@ -104,9 +103,15 @@ pub async fn apply(
     update.scopes = scopes.as_deref().or(update.scopes);
     update.properties = lists.properties_after(edit).or(update.properties);
     let written = service.write(&Request::update(update)?, call, read_both).await;
+    let is_lock_lost = written.is_ok() && !locks::held_throughout(&held, call).await;
     locks::release(held, written.as_ref().err(), call);
 
     let (mut token, lists) = written?;
+    if is_lock_lost {
+        let message = "the edit was applied, but its lock cannot be shown to have held until then, \
+                       so it may have undone another caller's change; look at the token";
+        token.warnings.push(warning::new(WarningReason::LockLost, message));
+    }
     token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
     let sign = match lists {
         Ok(lists) if lists.defy(edit) => "the token still has what the edit removed",

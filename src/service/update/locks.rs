@@ -1,15 +1,18 @@
 //! The locks that keep updates of one token from undoing each other.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use authlete_grpc::v1::TokenUpdateRequest;
+use futures_util::future::try_join_all;
+use tokio::time::timeout;
 
 use super::selectors;
 use crate::{
     authlete::{self, Kind},
-    call::Call,
+    call::{Call, Error},
     crypto::sha256,
-    store::Key,
+    service::{SHORTEST_STORE_SILENCE, Service},
+    store::{Key, Lock, Mode},
 };
 
 /// How long a lock outlasts a write that its deadline cut short. Authlete is
@@ -34,6 +37,37 @@ pub fn by_id(token_id: &str) -> Key {
 
 fn key(kind: &str, value: &str) -> Key {
     sha256([kind, "\0", value].concat())
+}
+
+/// Waits for the lock of `key`.
+pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Result<Lock, Error> {
+    // A whole-set update goes ahead if the store is down, so it keeps time for that.
+    let patience = match mode {
+        Mode::Shared => (call.exchange.time_left() / 2).max(SHORTEST_STORE_SILENCE),
+        Mode::Exclusive => Duration::MAX,
+    };
+    let mut lock = service.ask_store(service.store.lock(key, mode, patience), call).await?;
+    service.wait_for(lock.granted(), call).await??;
+    Ok(lock)
+}
+
+/// Proves that `locks` have held since they were granted, and lets the call send
+/// requests only for as long as they still do.
+pub async fn confirm(locks: &[Lock], service: &Service, call: &mut Call) -> Result<(), Error> {
+    service.ask_store(try_join_all(locks.iter().map(Lock::confirm)), call).await?;
+    let tests: Vec<_> = locks.iter().filter_map(Lock::is_held).collect();
+    call.exchange.precondition = Some(Arc::new(move || tests.iter().all(|is_held| is_held())));
+    Ok(())
+}
+
+/// Whether the store proves that `locks` held until the write's reply. A caller
+/// that is still waiting is not kept past its deadline for that.
+pub async fn held_throughout(locks: &[Lock], call: &Call) -> bool {
+    let limit = match call.exchange.time_left() {
+        Duration::ZERO if call.exchange.runs_on => SETTLING_TIME,
+        time_left => time_left,
+    };
+    matches!(timeout(limit, try_join_all(locks.iter().map(Lock::confirm))).await, Ok(Ok(_)))
 }
 
 /// Gives up `locks` after a write that ended with `error`, if any.

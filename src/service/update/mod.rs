@@ -199,11 +199,11 @@ async fn send(
     let update = Request::update(translate(request, call.now))?;
     let mut lock = None;
     if request.scopes.is_some() || request.properties.is_some() {
-        // While the store is down, it goes ahead without a lock.
-        lock = service
-            .wait_for(service.store.lock(locks::by_name(request), Mode::Shared), call)
-            .await?
-            .ok();
+        lock = match locks::acquire(locks::by_name(request), Mode::Shared, service, call).await {
+            // While the store is down, the update goes ahead without a lock.
+            Err(Error::Store(_)) => None,
+            lock => Some(lock?),
+        };
     }
     let written = service.write(&update, call, read).await;
     locks::release(lock, written.as_ref().err(), call);

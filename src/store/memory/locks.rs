@@ -17,28 +17,34 @@ const PERMITS: u32 = 1 << 24;
 #[derive(Default)]
 pub struct Locks(Mutex<HashMap<Key, Arc<Semaphore>>>);
 
-/// A place in a key's queue, which is left when this is dropped.
+/// A call's entry in a lock's queue, which is removed when this is dropped.
 pub struct Lock {
     locks: Arc<Locks>,
     key: Key,
+    mode: Mode,
     queue: Option<Arc<Semaphore>>,
     permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Locks {
-    pub async fn take(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
+    pub fn lock(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
         let new_queue = || Arc::new(Semaphore::new(PERMITS as usize));
         let queue = Arc::clone(self.state().entry(key).or_insert_with(new_queue));
-        let mut lock =
-            Lock { locks: Arc::clone(self), key, queue: Some(Arc::clone(&queue)), permit: None };
-        let permits = if mode == Mode::Shared { 1 } else { PERMITS };
-        // This fails only on a semaphore that is closed, and none is.
-        lock.permit = queue.acquire_many_owned(permits).await.ok();
-        lock
+        Lock { locks: Arc::clone(self), key, mode, queue: Some(queue), permit: None }
     }
 
     fn state(&self) -> MutexGuard<'_, HashMap<Key, Arc<Semaphore>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Lock {
+    pub async fn granted(&mut self) {
+        let permits = if self.mode == Mode::Shared { 1 } else { PERMITS };
+        if let Some(queue) = self.queue.clone() {
+            // This fails only on a semaphore that is closed, and none is.
+            self.permit = queue.acquire_many_owned(permits).await.ok();
+        }
     }
 }
 
@@ -58,6 +64,14 @@ mod tests {
     use futures_util::{FutureExt, poll};
 
     use super::*;
+
+    impl Locks {
+        async fn take(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
+            let mut lock = self.lock(key, mode);
+            lock.granted().await;
+            lock
+        }
+    }
 
     #[tokio::test]
     async fn locks_go_in_order_and_shared_ones_together() {

@@ -1,116 +1,193 @@
-//! Locks among replicas: a queue for each key, in which every place is a lease.
+//! Locks among replicas. Each lock is a queue in Redis, and each entry in it has
+//! a lease, so that a dead replica's entry ends by itself.
 
 use std::{
-    sync::{
-        Arc, LazyLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
-use tokio::time::{Instant, sleep};
+use redis::cluster_routing::Slot;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{
-    LEASE, RENEWAL_INTERVAL, Redis,
+    Cause, LEASE, RENEWAL_INTERVAL, Redis,
     connection::{Script, ScriptCall},
     link::Link,
-    millis, slot_of, unique_id,
+    millis, slot_of,
 };
-use crate::store::{Error, Key, Mode};
+use crate::{
+    crypto::random_secret,
+    store::{Error, Key, Mode},
+};
 
-static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
-static LEAVE: LazyLock<Script> = LazyLock::new(|| {
+static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
+static UNLOCK: LazyLock<Script> = LazyLock::new(|| {
     Script::new("for _, key in ipairs(KEYS) do redis.call('ZREM', key, ARGV[1]) end")
 });
 
-/// A waiter asks again after this for each one in its way. The step grows with
-/// the wait, so that a slow holder is not asked after hundreds of times.
+/// A waiter's polling interval, which is multiplied by the number of entries
+/// ahead. It grows with the wait, so that a slow holder does not cause hundreds of polls.
 const SHORTEST_STEP: Duration = Duration::from_millis(1);
 const LONGEST_STEP: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-/// A place in a key's queue, which is left when this is dropped.
+/// A call's entry in a lock's queue, which is removed when this is dropped.
 pub struct Lock {
-    place: Arc<Place>,
-    _leave: DropGuard,
+    entry: Arc<Entry>,
+    /// How many entries were in the way at the last poll.
+    ahead: u32,
+    _unlock: DropGuard,
 }
 
-struct Place {
+pub(super) struct Entry {
     link: Arc<Link>,
     keys: [String; 3],
+    slot: Slot,
     id: String,
     mode: Mode,
-    is_held: AtomicBool,
-    lost: CancellationToken,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Until when the lease certainly lasts. It is `None` until the lock is granted.
+    held_until: Option<Instant>,
+    /// Set for good once the lock cannot be shown to have held without a break.
+    is_lost: bool,
+    /// Whether the holder may have sent a write, which others must still wait for.
+    may_be_writing: bool,
+}
+
+/// What the script does if Redis does not have the entry.
+#[derive(Clone, Copy, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub(super) enum IfMissing {
+    Back,
+    Front,
+    Fail,
 }
 
 impl Redis {
     pub(in crate::store) async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
-        // While the store is down, there is no place to keep or to leave.
-        let session = self.link.session(slot_of(key)).await?;
-        let place = Arc::new(Place {
-            link: Arc::clone(&self.link),
-            keys: self.link.key_names("turn", key, ["queue", "exclusives", "leases"]),
-            id: unique_id()?,
-            mode,
-            is_held: AtomicBool::new(false),
-            lost: CancellationToken::new(),
-        });
-        let left = CancellationToken::new();
-        self.keepers.spawn(Arc::clone(&place).keep(left.clone()));
-        let lock = Lock { place, _leave: left.drop_guard() };
-
-        let started = Instant::now();
-        loop {
-            let recovery =
-                if mode == Mode::Exclusive { session.recovery_left() } else { Duration::ZERO };
-            let ahead = lock.place.renew().await?;
-            if ahead == 0 && recovery.is_zero() {
-                lock.place.is_held.store(true, Relaxed);
-                return Ok(lock);
-            }
-            let step = (started.elapsed() / 100).clamp(SHORTEST_STEP, LONGEST_STEP);
-            let pause = step.saturating_mul(ahead.try_into().unwrap_or(u32::MAX));
-            sleep(pause.max(recovery).min(LONGEST_PAUSE)).await;
-        }
+        // While the store is down, there is no entry to renew or to remove.
+        self.link.session(slot_of(key)).await?;
+        let entry = Arc::new(Entry::new(&self.link, key, mode)?);
+        let dropped = CancellationToken::new();
+        self.tasks.spawn(Arc::clone(&entry).renew_until(dropped.clone()));
+        let mut lock = Lock { entry, ahead: 0, _unlock: dropped.drop_guard() };
+        lock.poll().await?;
+        Ok(lock)
     }
 }
 
 impl Lock {
-    pub async fn confirm(&self) -> Result<CancellationToken, Error> {
-        let lost = &self.place.lost;
-        match self.place.renew().await? {
-            0 if !lost.is_cancelled() => Ok(lost.clone()),
-            _ => Err(Error::LockLost),
+    pub async fn granted(&mut self) -> Result<(), Error> {
+        let started = Instant::now();
+        while self.entry.state().held_until.is_none() {
+            let step = (started.elapsed() / 100).clamp(SHORTEST_STEP, LONGEST_STEP);
+            let recovery = self.entry.link.current(self.entry.slot).map(|to| to.recovery_left());
+            let pause = step.saturating_mul(self.ahead).max(recovery.unwrap_or_default());
+            sleep(pause.min(LONGEST_PAUSE)).await;
+            self.poll().await?;
+        }
+        Ok(())
+    }
+
+    /// Joins the queue or renews the entry, and takes the lock if nothing is in the way.
+    async fn poll(&mut self) -> Result<(), Error> {
+        let Entry { link, slot, mode, .. } = &*self.entry;
+        let session = link.session(*slot).await?;
+        let may_grant = *mode == Mode::Shared || session.recovery_left().is_zero();
+        let sent = Instant::now();
+        let ahead = session.run(&self.entry.lock(IfMissing::Back)).await;
+        self.ahead = ahead.map_err(|error| link.explain(&error, &session))?;
+        if self.ahead == 0 && may_grant {
+            let mut state = self.entry.state();
+            state.held_until = Some(sent + LEASE);
+            // Nothing confirms a shared lock: its holder writes at once.
+            state.may_be_writing = *mode == Mode::Shared;
+        }
+        Ok(())
+    }
+
+    pub async fn confirm(&self) -> Result<(), Error> {
+        self.entry.renew().await?;
+        self.entry.state().may_be_writing = true;
+        Ok(())
+    }
+
+    pub fn is_held(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+        let entry = Arc::clone(&self.entry);
+        move || {
+            let state = entry.state();
+            !state.is_lost && state.held_until.is_some_and(|until| Instant::now() < until)
         }
     }
 }
 
-impl Place {
-    async fn renew(&self) -> Result<i64, Error> {
-        let arguments =
-            (&self.id, millis(LEASE), self.mode == Mode::Exclusive, self.is_held.load(Relaxed));
-        self.link.run(&ScriptCall::new(&TAKE, &self.keys, arguments)).await
+impl Entry {
+    pub(super) fn new(link: &Arc<Link>, key: Key, mode: Mode) -> Result<Self, Error> {
+        Ok(Self {
+            link: Arc::clone(link),
+            keys: link.key_names("turn", key, ["queue", "exclusives", "leases"]),
+            slot: slot_of(key),
+            id: random_secret().map_err(|error| Error::Down(Cause::new(error.to_string())))?,
+            mode,
+            state: Mutex::default(),
+        })
     }
 
-    /// Renews the lease of a holder until it has `left`. A waiter's asking renews its own.
-    async fn keep(self: Arc<Self>, left: CancellationToken) {
-        let leave = || ScriptCall::new(&LEAVE, &self.keys, &self.id);
-        let slot = leave().slot;
-        while left
-            .run_until_cancelled(self.link.changed(
-                slot,
-                self.link.current(slot).as_ref(),
-                RENEWAL_INTERVAL,
-            ))
-            .await
-            .is_some()
-        {
-            if self.is_held.load(Relaxed) && !matches!(self.renew().await, Ok(0)) {
-                self.lost.cancel();
+    pub(super) fn lock(&self, if_missing: IfMissing) -> ScriptCall {
+        let is_exclusive = self.mode == Mode::Exclusive;
+        let arguments = (&self.id, millis(LEASE), is_exclusive, <&str>::from(if_missing));
+        ScriptCall::new(&LOCK, &self.keys, arguments)
+    }
+
+    pub(super) fn unlock(&self) -> ScriptCall {
+        ScriptCall::new(&UNLOCK, &self.keys, &self.id)
+    }
+
+    /// Renews a holder's lease, and fails unless the lock has held without a break.
+    async fn renew(&self) -> Result<(), Error> {
+        if self.state().is_lost {
+            return Err(Error::LockLost);
+        }
+        let sent = Instant::now();
+        let ahead = self.link.run::<i64>(&self.lock(IfMissing::Fail)).await;
+        // Another task may have found the lock lost meanwhile, and restored the entry.
+        let mut state = self.state();
+        state.is_lost |= !matches!(ahead, Ok(0));
+        if state.is_lost {
+            return Err(ahead.err().unwrap_or(Error::LockLost));
+        }
+        state.held_until = state.held_until.max(Some(sent + LEASE));
+        Ok(())
+    }
+
+    /// Renews a holder's lease until `dropped`, and then removes the entry. A
+    /// waiter's polls renew its own.
+    async fn renew_until(self: Arc<Self>, dropped: CancellationToken) {
+        let Self { link, slot, .. } = &*self;
+        let mut seen = link.current(*slot);
+        loop {
+            let due = link.changed(*slot, seen.as_ref(), RENEWAL_INTERVAL);
+            if dropped.run_until_cancelled(due).await.is_none() {
+                break;
+            }
+            seen = link.current(*slot);
+            let is_granted = self.state().held_until.is_some();
+            if is_granted && self.renew().await.is_err() && self.state().may_be_writing {
+                // The lock stays lost for its holder, but the next edit must
+                // still not read the token before this write has landed.
+                let _ = link.run::<()>(&self.lock(IfMissing::Front)).await;
             }
         }
-        let _ = tokio::time::timeout(LEASE, self.link.run_until_done(leave, slot)).await;
+        // After one lease, the entry has lapsed by itself.
+        let _ = timeout(LEASE, link.run_until_done(|| self.unlock(), *slot)).await;
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -16,7 +16,7 @@ use tokio_util::task::TaskTracker;
 pub use self::{address::Address, cause::Cause};
 use self::{link::Link, shards::slot_of};
 use super::{Error, Mode};
-use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
+use crate::{reload::Watched, telemetry::Metrics};
 
 /// How long a lease outlasts its last renewal, and so a replica that has died.
 const LEASE: Duration = Duration::from_secs(6);
@@ -26,19 +26,21 @@ const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
 pub struct Redis {
     link: Arc<Link>,
     /// The tasks that renew and end leases.
-    keepers: TaskTracker,
+    tasks: TaskTracker,
 }
 
 impl Redis {
     /// Connects in the background. Stores with the same `namespace` share their keys.
     pub fn open(address: Arc<Watched<Address>>, namespace: &str, metrics: Arc<Metrics>) -> Self {
-        Self { link: Link::open(address, namespace, metrics), keepers: TaskTracker::new() }
+        Self { link: Link::open(address, namespace, metrics), tasks: TaskTracker::new() }
     }
 
     /// Does all that a lock does, on a key of its own.
     pub async fn check(&self) -> Result<(), Error> {
         for key in self.link.key_on_each_shard().await {
-            self.lock(key, Mode::Exclusive).await?.confirm().await?;
+            let mut lock = self.lock(key, Mode::Exclusive).await?;
+            lock.granted().await?;
+            lock.confirm().await?;
         }
         self.settled().await;
         Ok(())
@@ -54,13 +56,9 @@ impl Redis {
     }
 
     pub(super) async fn settled(&self) {
-        self.keepers.close();
-        self.keepers.wait().await;
+        self.tasks.close();
+        self.tasks.wait().await;
     }
-}
-
-fn unique_id() -> Result<String, Error> {
-    random_secret().map_err(|error| Error::Down(Cause::new(error.to_string())))
 }
 
 fn millis(duration: Duration) -> u64 {

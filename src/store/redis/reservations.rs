@@ -58,7 +58,7 @@ impl Redis {
             is_taken: Arc::clone(&is_taken),
         };
         let (report, outcome) = oneshot::channel();
-        self.keepers.spawn(keeper.run(report));
+        self.tasks.spawn(keeper.run(report));
         let outcome = outcome.await.map_err(|_| Error::Down(Cause::new("it has stopped")))?;
         is_taken.store(true, SeqCst);
         outcome
