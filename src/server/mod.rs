@@ -113,12 +113,13 @@ impl Server {
         let drained = async || {
             self.connections.wait().await;
             self.gate.idle().await;
-            self.service.store.settled().await;
+            self.service.store.flush().await;
         };
         if timeout_at(cutoff, drained()).await.is_err() {
             tracing::warn!("--shutdown-timeout is nearly over: ending the calls that are left");
             self.service.authlete.cut_off();
             let _ = timeout_at(end, drained()).await;
+            self.service.store.abandon().await;
         }
     }
 }

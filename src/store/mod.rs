@@ -49,12 +49,6 @@ pub enum Reservation {
     Redis(redis::reservations::Reservation),
 }
 
-/// What stands under a key that was reserved before.
-pub struct Found {
-    pub record: Vec<u8>,
-    pub is_running: bool,
-}
-
 /// What becomes of a reservation's record. One that stays lasts for the reservation's window.
 pub enum Ending {
     Keep,
@@ -80,34 +74,50 @@ impl Store {
         }
     }
 
-    /// Reserves a free key with `record`, which must be unlike any other reservation's.
+    /// Reserves a free key with `record`, which must be unlike any other
+    /// reservation's. If the key is taken, it gives the record that is there.
     pub async fn reserve(
         &self,
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Result<Reservation, Found>, Error> {
+        request_id: &str,
+    ) -> Result<Result<Reservation, Vec<u8>>, Error> {
         Ok(match self {
             Self::Memory(memory) => {
                 memory.reservations.reserve(key, record, window)?.map(Reservation::Memory)
             }
-            Self::Redis(redis) => redis.reserve(key, record, window).await?.map(Reservation::Redis),
+            Self::Redis(redis) => {
+                redis.reserve(key, record, window, request_id).await?.map(Reservation::Redis)
+            }
         })
     }
 
-    /// Returns once no call runs under `key`.
-    pub async fn ended(&self, key: Key) -> Result<(), Error> {
+    /// Waits for the end of the call that reserved `key` with `record`, and says
+    /// whether it replaced or removed that record.
+    pub async fn has_changed(
+        &self,
+        key: Key,
+        record: Vec<u8>,
+        window: Duration,
+    ) -> Result<bool, Error> {
         match self {
-            Self::Memory(memory) => memory.reservations.ended(key).await,
-            Self::Redis(redis) => redis.ended(key).await?,
+            Self::Memory(memory) => Ok(memory.reservations.has_changed(key, &record).await),
+            Self::Redis(redis) => redis.has_changed(key, record, window).await,
         }
-        Ok(())
     }
 
-    /// Returns once what has been given up is given up in the store too.
-    pub async fn settled(&self) {
+    /// At shutdown, waits until Redis has every ending, and has released every dropped lock.
+    pub async fn flush(&self) {
         if let Self::Redis(redis) = self {
-            redis.settled().await;
+            redis.flush().await;
+        }
+    }
+
+    /// Gives up on what `flush` still waits for, and logs each ending that is lost.
+    pub async fn abandon(&self) {
+        if let Self::Redis(redis) = self {
+            redis.abandon().await;
         }
     }
 }

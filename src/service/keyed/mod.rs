@@ -107,17 +107,21 @@ async fn reserve(
     service: &Service,
     call: &Call,
 ) -> Result<Earlier, Error> {
+    let Service { store, idempotency_window: window, .. } = service;
+    let request_id = call.exchange.request_id.to_str().unwrap_or_default();
     loop {
         let sealed = vault.seal(ours).ok_or_else(unsealed)?;
-        let reserving = service.store.reserve(vault.name, sealed, service.idempotency_window);
-        let mut found = match service.ask_store(reserving, call).await? {
+        let reserving = store.reserve(vault.name, sealed, *window, request_id);
+        let found = match service.ask_store(reserving, call).await? {
             Ok(reservation) => return Ok(Earlier::None(reservation)),
             Err(found) => found,
         };
-        match vault.open(&mut found.record) {
+        match vault.open(&mut found.clone()) {
             Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),
-            Some(_) if found.is_running => {
-                service.wait_for(service.store.ended(vault.name), call).await??
+            Some(Record { response: None, .. }) => {
+                if !service.wait_for(store.has_changed(vault.name, found, *window), call).await?? {
+                    return Ok(Earlier::Call(None));
+                }
             }
             theirs => return Ok(Earlier::Call(theirs.and_then(|theirs| theirs.response))),
         }

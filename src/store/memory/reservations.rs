@@ -9,7 +9,7 @@ use std::{
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::store::{Ending, Error, Found, Key};
+use crate::store::{Ending, Error, Key};
 
 /// With this much stored, new keys are refused. Forgetting a live one instead
 /// would let its call run twice.
@@ -48,17 +48,14 @@ impl Reservations {
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Result<Reservation, Found>, Error> {
+    ) -> Result<Result<Reservation, Vec<u8>>, Error> {
         let mut state = self.state();
         let now = Instant::now();
         while let Some((_, expired)) = state.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
             state.remove(&expired);
         }
         if let Some(entry) = state.entries.get(&key) {
-            return Ok(Err(Found {
-                record: entry.record.clone(),
-                is_running: entry.running.is_some(),
-            }));
+            return Ok(Err(entry.record.clone()));
         }
         if state.bytes >= CAPACITY {
             return Err(Error::Full);
@@ -67,11 +64,12 @@ impl Reservations {
         Ok(Ok(Reservation { reservations: Arc::clone(self), key, window, ending: Ending::Keep }))
     }
 
-    pub async fn ended(&self, key: Key) {
+    pub async fn has_changed(&self, key: Key, record: &[u8]) -> bool {
         let running = self.state().entries.get(&key).and_then(|entry| entry.running.clone());
         if let Some(running) = running {
             running.cancelled().await;
         }
+        self.state().entries.get(&key).is_none_or(|entry| entry.record != record)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -109,6 +107,8 @@ impl Drop for Reservation {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
     const WINDOW: Duration = Duration::from_secs(600);
@@ -119,7 +119,11 @@ mod tests {
         let reservation = |key| reservations.reserve([key; 32], vec![key; 1024 * 1024], WINDOW);
         (0..64).for_each(|key| assert!(matches!(reservation(key), Ok(Ok(_)))));
         assert!(matches!(reservation(64), Err(Error::Full)));
-        assert!(matches!(reservation(0), Ok(Err(Found { is_running: false, .. }))));
+        assert!(matches!(reservation(0), Ok(Err(_))));
+        assert_eq!(
+            reservations.has_changed([0; 32], &vec![0; 1024 * 1024]).now_or_never(),
+            Some(false)
+        );
 
         tokio::time::advance(WINDOW).await;
         assert!(matches!(reservation(0), Ok(Ok(_))));
@@ -132,7 +136,8 @@ mod tests {
         let reservation = || reservations.reserve([0; 32], vec![1], WINDOW).unwrap();
         let mut first = reservation().ok().unwrap();
         tokio::time::advance(WINDOW * 2).await;
-        assert!(matches!(reservation(), Err(Found { is_running: true, .. })));
+        assert!(matches!(reservation(), Err(record) if record == [1]));
+        assert_eq!(reservations.has_changed([0; 32], &[1]).now_or_never(), None);
         first.ending = Ending::Forget;
         drop(first);
         assert_eq!(reservations.state().bytes, 0);

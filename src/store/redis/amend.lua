@@ -1,6 +1,7 @@
--- Sets a reservation's record and lease, or deletes one whose time is 0. It leaves
--- another's record alone, and puts back one that Redis has lost.
-local own, new, record_time, lease_time = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+-- Renews or ends a reservation, by setting each of its keys, or deleting one whose
+-- time is 0. It leaves another call's record alone, and restores one that Redis has lost.
+local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
+local own, new, record_time, lease_time, status_time = unpack(ARGV)
 
 local function set(key, value, time)
   if time == '0' then
@@ -10,8 +11,17 @@ local function set(key, value, time)
   end
 end
 
-local found = redis.pcall('GET', KEYS[1])
+-- The network may deliver a renewal after the reservation has ended.
+if redis.call('GET', status) == 'ended' and lease_time ~= '0' then
+  return
+end
+
+-- A full Redis refuses a script only if its first write can use memory, and this one cannot.
+redis.call('DEL', status)
+set(status, 'ended', status_time)
+
+local found = redis.pcall('GET', record)
 if not found or found == own then
-  set(KEYS[1], new, record_time)
-  set(KEYS[2], '', lease_time)
+  set(record, new, record_time)
+  set(lease, '', lease_time)
 end

@@ -16,7 +16,7 @@ use std::{
 
 use redis::{FromRedisValue, RedisError, cluster_routing::Slot};
 use tokio::{
-    sync::watch,
+    sync::{oneshot, watch},
     time::{Instant, sleep, timeout},
 };
 use tokio_util::task::AbortOnDropHandle;
@@ -107,11 +107,13 @@ impl Link {
     }
 
     /// Runs `script` until it succeeds: again after each pause, and at once on a
-    /// new connection. Returns the connection on which it succeeded.
+    /// new connection. Returns the connection on which it succeeded. `first_try`
+    /// is closed once the first try has ended.
     pub async fn run_until_done(
         &self,
         script: impl Fn() -> ScriptCall,
         slot: Slot,
+        mut first_try: Option<oneshot::Sender<()>>,
     ) -> Arc<Session> {
         let mut pause = RECONNECT_INTERVAL;
         loop {
@@ -122,6 +124,7 @@ impl Link {
                     Err(error) => drop(self.explain(&error, session)),
                 }
             }
+            drop(first_try.take());
             self.changed(slot, seen.as_ref(), pause).await;
             pause = LONGEST_RETRY_PAUSE.min(pause * 2);
         }

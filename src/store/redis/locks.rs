@@ -74,7 +74,8 @@ impl Redis {
         self.link.session(slot_of(key)).await?;
         let entry = Arc::new(Entry::new(&self.link, key, mode)?);
         let dropped = CancellationToken::new();
-        self.tasks.spawn(Arc::clone(&entry).renew_until(dropped.clone()));
+        let renewing = Arc::clone(&entry).renew_until(dropped.clone());
+        self.tasks.spawn(self.exiting.clone().run_until_cancelled_owned(renewing));
         let mut lock = Lock { entry, ahead: 0, _unlock: dropped.drop_guard() };
         lock.poll().await?;
         Ok(lock)
@@ -184,7 +185,7 @@ impl Entry {
             }
         }
         // After one lease, the entry has lapsed by itself.
-        let _ = timeout(LEASE, link.run_until_done(|| self.unlock(), *slot)).await;
+        let _ = timeout(LEASE, link.run_until_done(|| self.unlock(), *slot, None)).await;
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

@@ -6,15 +6,16 @@ mod connection;
 mod discovery;
 mod link;
 pub mod locks;
+mod record_keys;
 pub mod reservations;
 mod shards;
 
 use std::{sync::Arc, time::Duration};
 
-use tokio_util::task::TaskTracker;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
-use self::{link::Link, shards::slot_of};
+use self::{link::Link, reservations::Backlog, shards::slot_of};
 use super::{Error, Mode};
 use crate::{reload::Watched, telemetry::Metrics};
 
@@ -27,12 +28,23 @@ pub struct Redis {
     link: Arc<Link>,
     /// The tasks that renew and end leases.
     tasks: TaskTracker,
+    backlog: Arc<Backlog>,
+    /// Cancelled at shutdown, to end the tasks that have nothing left to store.
+    stopping: CancellationToken,
+    /// Cancelled when shutdown can wait no longer.
+    exiting: CancellationToken,
 }
 
 impl Redis {
     /// Connects in the background. Stores with the same `namespace` share their keys.
     pub fn open(address: Arc<Watched<Address>>, namespace: &str, metrics: Arc<Metrics>) -> Self {
-        Self { link: Link::open(address, namespace, metrics), tasks: TaskTracker::new() }
+        Self {
+            link: Link::open(address, namespace, metrics),
+            tasks: TaskTracker::new(),
+            backlog: Arc::default(),
+            stopping: CancellationToken::new(),
+            exiting: CancellationToken::new(),
+        }
     }
 
     /// Does all that a lock does, on a key of its own.
@@ -42,7 +54,7 @@ impl Redis {
             lock.granted().await?;
             lock.confirm().await?;
         }
-        self.settled().await;
+        self.flush().await;
         Ok(())
     }
 
@@ -55,9 +67,15 @@ impl Redis {
         info.get("maxmemory_policy").filter(|policy| policy != "noeviction")
     }
 
-    pub(super) async fn settled(&self) {
+    pub(super) async fn flush(&self) {
+        self.stopping.cancel();
         self.tasks.close();
         self.tasks.wait().await;
+    }
+
+    pub(super) async fn abandon(&self) {
+        self.exiting.cancel();
+        self.flush().await;
     }
 }
 

@@ -1,41 +1,61 @@
-//! Reservations among replicas: a record, and beside it a lease while its call runs.
+//! Reservations of idempotency keys among replicas. Each has a task of its own,
+//! which renews it and then stores its ending, however long Redis is in trouble.
 
 use std::{
     sync::{
-        Arc, LazyLock,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
     time::Duration,
 };
 
-use tokio::{sync::oneshot, time::sleep};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep, timeout_at},
+};
 
 use super::{
-    Cause, LEASE, RENEWAL_INTERVAL, Redis,
-    connection::{Script, ScriptCall},
-    link::Link,
-    millis, slot_of,
+    Cause, RENEWAL_INTERVAL, Redis, connection::Session, record_keys::RecordKeys, slot_of,
 };
-use crate::store::{Ending, Error, Found, Key};
+use crate::store::{Ending, Error, Key};
 
-static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));
-static AMEND: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("amend.lua")));
-static IS_RUNNING: LazyLock<Script> =
-    LazyLock::new(|| Script::new("return redis.call('EXISTS', KEYS[1])"));
-
+/// The bounds of the interval at which a repeat polls for the first call's end.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
-/// Tells its keeper how it ends, with a channel that closes once that has been tried.
-pub struct Reservation(oneshot::Sender<(Ending, oneshot::Sender<()>)>);
+/// With this much waiting to be stored, new keys are refused. Dropping a
+/// response instead would lose a token.
+const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 
-struct Keeper {
-    link: Arc<Link>,
-    keys: [String; 2],
-    record: Vec<u8>,
-    window: Duration,
-    /// The call has heard of its reservation, and so may have acted on it.
-    is_taken: Arc<AtomicBool>,
+/// A failover or a restart loses Redis's latest writes. So an ending is kept in
+/// memory for this long, and stored again if the connection changes.
+const RECENT: Duration = Duration::from_secs(15);
+const MAX_RECENT_BYTES: usize = 16 * 1024 * 1024;
+
+/// About what a reservation's task takes besides its response.
+const OVERHEAD_BYTES: usize = 2048;
+
+/// The memory taken by reservations whose calls have ended.
+#[derive(Default)]
+pub struct Backlog {
+    unstored_bytes: AtomicUsize,
+    recent_bytes: AtomicUsize,
+}
+
+/// A call's ending, and a channel that closes after the first try to store it.
+type Message = (Ending, oneshot::Sender<()>);
+
+/// The call's handle on its reservation's task.
+pub struct Reservation(oneshot::Sender<Message>);
+
+type Outcome = Result<Result<Reservation, Vec<u8>>, Error>;
+
+struct Task {
+    redis: Redis,
+    keys: RecordKeys,
+    request_id: String,
+    /// Whether the call got its reservation, and so may have sent its request.
+    is_delivered: Arc<AtomicBool>,
 }
 
 impl Redis {
@@ -44,42 +64,44 @@ impl Redis {
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Result<Reservation, Found>, Error> {
-        let recovery = self.link.session(slot_of(key)).await?.recovery_left();
-        if !recovery.is_zero() {
-            sleep(recovery).await;
+        request_id: &str,
+    ) -> Outcome {
+        let session = self.link.session(slot_of(key)).await?;
+        if !session.recovery_left().is_zero() {
+            sleep(session.recovery_left()).await;
         }
-        let is_taken = Arc::new(AtomicBool::new(false));
-        let keeper = Keeper {
-            link: Arc::clone(&self.link),
-            keys: self.reservation_names(key),
-            record,
-            window,
-            is_taken: Arc::clone(&is_taken),
+        if self.backlog.unstored_bytes.load(SeqCst) >= MAX_UNSTORED_BYTES {
+            return Err(Error::Full);
+        }
+        let is_delivered = Arc::new(AtomicBool::new(false));
+        let task = Task {
+            redis: self.clone(),
+            keys: RecordKeys::new(&self.link, key, record, window),
+            request_id: request_id.into(),
+            is_delivered: Arc::clone(&is_delivered),
         };
         let (report, outcome) = oneshot::channel();
-        self.tasks.spawn(keeper.run(report));
+        self.tasks.spawn(task.run(session, report));
         let outcome = outcome.await.map_err(|_| Error::Down(Cause::new("it has stopped")))?;
-        is_taken.store(true, SeqCst);
+        is_delivered.store(true, SeqCst);
         outcome
     }
 
-    pub(in crate::store) async fn ended(&self, key: Key) -> Result<(), Error> {
-        let [_, lease] = self.reservation_names(key);
+    pub(in crate::store) async fn has_changed(
+        &self,
+        key: Key,
+        record: Vec<u8>,
+        window: Duration,
+    ) -> Result<bool, Error> {
+        let poll = RecordKeys::new(&self.link, key, record, window).poll();
         let mut pause = SHORTEST_PAUSE;
-        while self
-            .link
-            .run(&ScriptCall::new(&IS_RUNNING, std::slice::from_ref(&lease), None::<u8>))
-            .await?
-        {
-            sleep(pause).await;
+        loop {
+            match self.link.run::<String>(&poll).await?.as_str() {
+                "running" => sleep(pause).await,
+                state => return Ok(state == "changed"),
+            }
             pause = LONGEST_PAUSE.min(pause * 2);
         }
-        Ok(())
-    }
-
-    fn reservation_names(&self, key: Key) -> [String; 2] {
-        self.link.key_names("call", key, ["record", "lease"])
     }
 }
 
@@ -91,67 +113,96 @@ impl Reservation {
     }
 }
 
-impl Keeper {
-    /// A reservation's whole life. It is a task of its own, so that a call which stops
-    /// waiting leaves no reservation behind that nobody will end.
-    async fn run(self, report: oneshot::Sender<Result<Result<Reservation, Found>, Error>>) {
-        let reservation = ScriptCall::new(
-            &RESERVE,
-            &self.keys,
-            (&self.record, millis(self.window + LEASE), millis(LEASE)),
-        );
-        let slot = reservation.slot;
-        let (end, mut ended) = oneshot::channel();
-        match self.link.run::<Option<(Vec<u8>, bool)>>(&reservation).await {
+impl Task {
+    async fn run(self, session: Arc<Session>, report: oneshot::Sender<Outcome>) {
+        let Redis { link, backlog, stopping, exiting, .. } = &self.redis;
+        let running = Box::pin(self.hold(session, report));
+        let Some((ending, tried)) = exiting.run_until_cancelled(running).await.flatten() else {
+            return;
+        };
+        let expiry = Instant::now() + self.keys.window;
+        let script = || self.keys.end(&ending, expiry.saturating_duration_since(Instant::now()));
+        let bytes = match &ending {
+            Ending::Replace(record) => OVERHEAD_BYTES + record.len(),
+            Ending::Keep | Ending::Forget => OVERHEAD_BYTES,
+        };
+
+        backlog.unstored_bytes.fetch_add(bytes, SeqCst);
+        let storing = link.run_until_done(script, self.keys.slot, tried);
+        let stored = exiting.run_until_cancelled(timeout_at(expiry, storing)).await;
+        backlog.unstored_bytes.fetch_sub(bytes, SeqCst);
+        let mut session = match stored {
+            Some(Ok(session)) => session,
+            Some(Err(_)) => return self.log_loss(&ending, "the key's window has passed"),
+            None => return self.log_loss(&ending, "the server is exiting"),
+        };
+
+        if backlog.recent_bytes.fetch_add(bytes, SeqCst) < MAX_RECENT_BYTES {
+            let restoring = async {
+                while link.changed(self.keys.slot, Some(&session), RECENT).await {
+                    session = link.run_until_done(script, self.keys.slot, None).await;
+                }
+            };
+            stopping.run_until_cancelled(timeout_at(expiry, restoring)).await;
+        }
+        backlog.recent_bytes.fetch_sub(bytes, SeqCst);
+    }
+
+    /// Reserves the key, and renews it until the call ends. Returns the ending to
+    /// store, unless the key is certainly not ours.
+    async fn hold(
+        &self,
+        session: Arc<Session>,
+        report: oneshot::Sender<Outcome>,
+    ) -> Option<(Ending, Option<oneshot::Sender<()>>)> {
+        let link = &self.redis.link;
+        let (end, ended) = oneshot::channel();
+        match session.run(&self.keys.reserve()).await {
             Ok(None) => drop(report.send(Ok(Ok(Reservation(end))))),
-            Ok(Some((record, is_running))) => {
-                return drop(report.send(Ok(Err(Found { record, is_running }))));
+            Ok(Some(record)) => {
+                let _ = report.send(Ok(Err(record)));
+                return None;
             }
             Err(error) => {
-                drop(report.send(Err(error)));
-                // Only the reply may have been lost.
-                return self.insist(&Ending::Forget, slot).await;
+                let _ = report.send(Err(link.explain(&error, &session)));
+                // After any other error the script may have run, and only its reply be lost.
+                let is_refused = matches!(error.code(), Some("OOM" | "NOPERM" | "ERR"));
+                return (!is_refused).then_some((Ending::Forget, None));
             }
         }
 
-        let (ending, tried) = loop {
-            let seen = self.link.current(slot);
-            tokio::select! {
-                biased;
-                end = &mut ended => break end.ok().unzip(),
-                _ = self.link.changed(slot, seen.as_ref(), RENEWAL_INTERVAL) => {}
+        let renewing = async {
+            let mut seen = Some(session);
+            loop {
+                link.changed(self.keys.slot, seen.as_ref(), RENEWAL_INTERVAL).await;
+                seen = link.current(self.keys.slot);
+                // A failure is logged, and the next renewal restores the reservation.
+                let _ = link.run::<()>(&self.keys.renew()).await;
             }
-            // A failure is logged, and the next renewal puts the reservation back.
-            let _ =
-                self.link.run::<()>(&self.amend(&self.record, self.window + LEASE, LEASE)).await;
         };
-        let untold = if self.is_taken.load(SeqCst) { Ending::Keep } else { Ending::Forget };
-        let ending = ending.unwrap_or(untold);
-        let first_try = self.link.run::<()>(&self.ending(&ending)).await;
-        drop(tried);
-        if first_try.is_err() {
-            self.insist(&ending, slot).await;
-        }
+        let message = tokio::select! {
+            biased;
+            message = ended => message,
+            never = renewing => never,
+        };
+        Some(match message {
+            Ok((ending, tried)) => (ending, Some(tried)),
+            Err(_) if self.is_delivered.load(SeqCst) => (Ending::Keep, None),
+            Err(_) => (Ending::Forget, None),
+        })
     }
 
-    async fn insist(&self, ending: &Ending, slot: redis::cluster_routing::Slot) {
-        let _ = tokio::time::timeout(LEASE, self.link.run_until_done(|| self.ending(ending), slot))
-            .await;
-    }
-
-    fn ending(&self, ending: &Ending) -> ScriptCall {
-        match ending {
-            Ending::Keep => self.amend(&self.record, self.window, Duration::ZERO),
-            Ending::Replace(record) => self.amend(record, self.window, Duration::ZERO),
-            Ending::Forget => self.amend(&[], Duration::ZERO, Duration::ZERO),
-        }
-    }
-
-    fn amend(&self, record: &[u8], record_time: Duration, lease_time: Duration) -> ScriptCall {
-        ScriptCall::new(
-            &AMEND,
-            &self.keys,
-            (&self.record, record, millis(record_time), millis(lease_time)),
-        )
+    fn log_loss(&self, ending: &Ending, cause: &str) {
+        let what = match ending {
+            Ending::Replace(_) => "a response was never stored",
+            Ending::Forget => "an idempotency key was never freed",
+            // The record that is there already says that the outcome is unknown.
+            Ending::Keep => return,
+        };
+        tracing::error!(
+            request_id = self.request_id,
+            cause,
+            "{what}, so a repeat of its call may get OUTCOME_UNKNOWN"
+        );
     }
 }

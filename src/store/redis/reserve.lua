@@ -1,12 +1,21 @@
--- Reserves a key and returns nil; or returns its record, and whether its call still runs.
-local record, lease = KEYS[1], KEYS[2]
+-- Reserves a free idempotency key and returns nil, or returns the record that is there.
+local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
+local own, record_time, lease_time = ARGV[1], ARGV[2], ARGV[3]
 
-local found, is_running = redis.pcall('GET', record), redis.call('EXISTS', lease)
-if type(found) == 'string' then
-  return { found, is_running }
-elseif found or is_running == 1 then
-  -- The record is of another type, or was evicted from under its call.
-  return { '', 0 }
+-- The network may deliver this script after its sender has given up and freed the key.
+if redis.call('GET', status) then
+  return
 end
-redis.call('SET', record, ARGV[1], 'PX', ARGV[2])
-redis.call('SET', lease, '', 'PX', ARGV[3])
+
+local found = redis.pcall('GET', record)
+if found == own then
+  -- A cluster client sent this script again, because the first reply was lost.
+  return
+elseif type(found) == 'string' then
+  return found
+elseif found or redis.call('EXISTS', lease) == 1 then
+  -- The record is of another type, or was evicted while its call runs.
+  return ''
+end
+redis.call('SET', record, own, 'PX', record_time)
+redis.call('SET', lease, '', 'PX', lease_time)

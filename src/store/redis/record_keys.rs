@@ -1,0 +1,77 @@
+//! The Redis keys of one reservation, and the scripts that change them.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `record` | The encrypted record: first with no response, then with one. |
+//! | `lease` | Nothing. It exists while the call runs. |
+//! | `status:ID` | `ended` once the reservation has ended with no response, or `lapsed` once a repeat has found its lease gone. Replicas that do not know this key work without it. |
+
+use std::{sync::LazyLock, time::Duration};
+
+use redis::cluster_routing::Slot;
+
+use super::{
+    LEASE,
+    connection::{Script, ScriptCall},
+    link::Link,
+    millis, slot_of,
+};
+use crate::{
+    crypto::sha256,
+    store::{Ending, Key},
+};
+
+static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));
+static AMEND: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("amend.lua")));
+static POLL: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("poll.lua")));
+
+/// How long a repeat waits for a replica whose lease has lapsed. With the lease
+/// itself, this still fits the default deadline.
+const GRACE: Duration = Duration::from_secs(3);
+
+pub struct RecordKeys {
+    names: [String; 3],
+    pub slot: Slot,
+    /// The record with which the key was reserved. No two reservations have the same.
+    record: Vec<u8>,
+    pub window: Duration,
+}
+
+impl RecordKeys {
+    pub fn new(link: &Link, key: Key, record: Vec<u8>, window: Duration) -> Self {
+        let mut id = hex::encode(sha256(&record));
+        id.truncate(16);
+        let status = format!("status:{id}");
+        let names = link.key_names("call", key, ["record", "lease", &status]);
+        Self { names, slot: slot_of(key), record, window }
+    }
+
+    pub fn reserve(&self) -> ScriptCall {
+        let arguments = (&self.record, millis(self.window + LEASE), millis(LEASE));
+        ScriptCall::new(&RESERVE, &self.names, arguments)
+    }
+
+    pub fn poll(&self) -> ScriptCall {
+        let arguments = (&self.record, millis(GRACE), millis(self.window + LEASE));
+        ScriptCall::new(&POLL, &self.names, arguments)
+    }
+
+    pub fn renew(&self) -> ScriptCall {
+        self.amend(&self.record, [self.window + LEASE, LEASE, Duration::ZERO])
+    }
+
+    /// What `ending` leaves in Redis lasts for `time_left`.
+    pub fn end(&self, ending: &Ending, time_left: Duration) -> ScriptCall {
+        const GONE: Duration = Duration::ZERO;
+        match ending {
+            Ending::Keep => self.amend(&self.record, [time_left, GONE, time_left]),
+            Ending::Replace(record) => self.amend(record, [time_left, GONE, GONE]),
+            Ending::Forget => self.amend(&[], [GONE, GONE, time_left]),
+        }
+    }
+
+    /// `times` are those of the three keys.
+    fn amend(&self, record: &[u8], times: [Duration; 3]) -> ScriptCall {
+        ScriptCall::new(&AMEND, &self.names, (&self.record, record, &times.map(millis)))
+    }
+}
