@@ -2,6 +2,7 @@
 
 mod address;
 mod cause;
+mod check;
 mod connection;
 mod discovery;
 mod link;
@@ -16,7 +17,6 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
 use self::{link::Link, reservations::Backlog, shards::slot_of};
-use super::{Error, Mode};
 use crate::{reload::Watched, telemetry::Metrics};
 
 /// How long a lease outlasts its last renewal, and so a replica that has died.
@@ -45,26 +45,6 @@ impl Redis {
             stopping: CancellationToken::new(),
             exiting: CancellationToken::new(),
         }
-    }
-
-    /// Does all that a lock does, on a key of its own.
-    pub async fn check(&self) -> Result<(), Error> {
-        for key in self.link.key_on_each_shard().await {
-            let mut lock = self.lock(key, Mode::Exclusive).await?;
-            lock.granted().await?;
-            lock.confirm().await?;
-        }
-        self.flush().await;
-        Ok(())
-    }
-
-    /// The eviction policy, if the server tells it and it is one that drops keys.
-    pub async fn evicting_policy(&self) -> Option<String> {
-        let slot = slot_of(*self.link.key_on_each_shard().await.first()?);
-        let command = redis::cmd("INFO").arg("memory").take();
-        let info: redis::InfoDict =
-            self.link.session(slot).await.ok()?.connection.query(command, slot).await.ok()?;
-        info.get("maxmemory_policy").filter(|policy| policy != "noeviction")
     }
 
     pub(super) async fn flush(&self) {
