@@ -97,7 +97,7 @@ impl Metrics {
                 "Calls that have been admitted and have not ended",
             ),
             connections: add(&mut all, "connections", "Open gRPC connections"),
-            store_down: add(&mut all, "store_down", "1 while Redis cannot be reached"),
+            store_down: add(&mut all, "store_down", "1 while Redis, or any shard of it, is down"),
             store_errors: add(&mut all, "store_errors", "Requests to the store that failed"),
             registry: all,
         }

@@ -41,12 +41,12 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
         "Name the primary in AUTHLETE_GRPC_STORE_URL, or its sentinels with redis+sentinel://.",
     ),
     (
-        &["OOM command"],
+        &["when used memory >"],
         "OOM: the server is full",
         "Raise its maxmemory, or shorten --idempotency-window.",
     ),
     (
-        &["CLUSTERDOWN", "ClusterDown"],
+        &["CLUSTERDOWN"],
         "CLUSTERDOWN: the cluster does not serve this key",
         "Run CLUSTER INFO, and give every slot a working primary.",
     ),
@@ -93,7 +93,8 @@ impl Cause {
     /// of those can be the password. So its own words are used only as a last resort.
     pub(super) fn of(error: &RedisError, address: &Address) -> Self {
         let text = error.to_string();
-        let known = KNOWN.iter().find(|(words, ..)| words.iter().any(|word| text.contains(word)));
+        let says = |word: &&str| text.contains(word) || error.code() == Some(word);
+        let known = KNOWN.iter().find(|(words, ..)| words.iter().any(says));
         if let Some((_, text, advice)) = known {
             return Self { text: (*text).into(), advice };
         }

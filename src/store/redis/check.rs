@@ -24,7 +24,7 @@ impl Redis {
 
     async fn check_shard(&self, key: Key) -> Result<(), Error> {
         let session = self.link.session(slot_of(key)).await?;
-        let entry = Entry::new(&self.link, key, Mode::Exclusive)?;
+        let entry = Entry::new(self, key, Mode::Exclusive);
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
             (entry.lock(IfMissing::Back), Some("0")),

@@ -2,7 +2,10 @@
 //! a lease, so that a dead replica's entry ends by itself.
 
 use std::{
-    sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError},
+    sync::{
+        Arc, LazyLock, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -11,15 +14,12 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{
-    Cause, LEASE, RENEWAL_INTERVAL, Redis,
+    LEASE, RENEWAL_INTERVAL, Redis,
     connection::{Script, ScriptCall},
     link::Link,
     millis, slot_of,
 };
-use crate::{
-    crypto::random_secret,
-    store::{Error, Key, Mode},
-};
+use crate::store::{Error, Key, Mode};
 
 static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
 static UNLOCK: LazyLock<Script> = LazyLock::new(|| {
@@ -72,7 +72,7 @@ impl Redis {
     pub(in crate::store) async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
         // While the store is down, there is no entry to renew or to remove.
         self.link.session(slot_of(key)).await?;
-        let entry = Arc::new(Entry::new(&self.link, key, mode)?);
+        let entry = Arc::new(Entry::new(self, key, mode));
         let dropped = CancellationToken::new();
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
         self.tasks.spawn(self.exiting.clone().run_until_cancelled_owned(renewing));
@@ -128,15 +128,16 @@ impl Lock {
 }
 
 impl Entry {
-    pub(super) fn new(link: &Arc<Link>, key: Key, mode: Mode) -> Result<Self, Error> {
-        Ok(Self {
-            link: Arc::clone(link),
-            keys: link.key_names("turn", key, ["queue", "exclusives", "leases"]),
+    pub(super) fn new(redis: &Redis, key: Key, mode: Mode) -> Self {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        Self {
+            link: Arc::clone(&redis.link),
+            keys: redis.link.key_names("turn", key, ["queue", "exclusives", "leases"]),
             slot: slot_of(key),
-            id: random_secret().map_err(|error| Error::Down(Cause::new(error.to_string())))?,
+            id: format!("{}:{}", redis.replica_id, COUNT.fetch_add(1, Relaxed)),
             mode,
             state: Mutex::default(),
-        })
+        }
     }
 
     pub(super) fn lock(&self, if_missing: IfMissing) -> ScriptCall {

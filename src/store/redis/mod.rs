@@ -17,7 +17,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
 use self::{link::Link, reservations::Backlog, shards::slot_of};
-use crate::{reload::Watched, telemetry::Metrics};
+use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
 
 /// How long a lease outlasts its last renewal, and so a replica that has died.
 const LEASE: Duration = Duration::from_secs(6);
@@ -26,6 +26,8 @@ const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
 #[derive(Clone)]
 pub struct Redis {
     link: Arc<Link>,
+    /// Tells this process's entries in a lock's queue from other replicas'.
+    replica_id: Arc<str>,
     /// The tasks that renew and end leases.
     tasks: TaskTracker,
     backlog: Arc<Backlog>,
@@ -40,6 +42,7 @@ impl Redis {
     pub fn open(address: Arc<Watched<Address>>, namespace: &str, metrics: Arc<Metrics>) -> Self {
         Self {
             link: Link::open(address, namespace, metrics),
+            replica_id: random_secret().unwrap_or_else(|_| fastrand::u128(..).to_string()).into(),
             tasks: TaskTracker::new(),
             backlog: Arc::default(),
             stopping: CancellationToken::new(),
