@@ -3,15 +3,16 @@
 use std::collections::HashSet;
 
 use futures_util::future::join_all;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::{
     faulty::{Proxy, SEED},
-    store::{Redis, Replicas, Store, on_both_stores},
+    redis::Redis,
+    store::{Replicas, Store, on_both_stores, until_the_store_is_up},
     *,
 };
 
-const EDITS: usize = 1000;
+pub const EDITS: usize = 1000;
 const TOKENS: usize = 5;
 
 on_both_stores!(no_edit_undoes_another);
@@ -40,12 +41,12 @@ async fn on_redis_a_restart_under_load_undoes_no_edit() {
     replicas.0[0].nth_logged("the store is connected", 2).await;
 }
 
-fn setup(upstream: &Upstream) -> Setup {
+pub fn setup(upstream: &Upstream) -> Setup {
     Setup::v3(&upstream.url).args(["--timeout", "5m", "--max-in-flight", "2048"])
 }
 
 /// Edit `n` swaps the property `old-n` for `new-n`. Returns how many were told OK.
-async fn edit_and_verify(proxy: &Proxy, replicas: &Replicas) -> usize {
+pub async fn edit_and_verify(proxy: &Proxy, replicas: &Replicas) -> usize {
     let mut names = Vec::new();
     for token in 0..TOKENS {
         let old: Vec<_> = (token..EDITS)
@@ -86,17 +87,4 @@ async fn edit_and_verify(proxy: &Proxy, replicas: &Replicas) -> usize {
         }
     }
     answers.iter().flatten().count()
-}
-
-async fn until_the_store_is_up(client: Client, request: Value) -> Result<Value, tonic::Status> {
-    for _ in 0..100 {
-        match client.update(request.clone()).await {
-            Err(status)
-                if reason(&status) == "STORE_UNAVAILABLE"
-                    && error_metadata(&status, "may_be_applied").is_none() => {}
-            answer => return answer,
-        }
-        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
-    }
-    panic!("the store stayed down");
 }

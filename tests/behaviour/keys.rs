@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 use crate::{
     policy::caller,
     support::{
+        redis::Redis,
         relay::Relay,
-        store::{Redis, Store, on_both_stores},
+        store::{Store, on_both_stores},
         *,
     },
 };
@@ -26,7 +27,7 @@ fn keyed(request: Value) -> Value {
     with(request, json!({"idempotencyKey": KEY}))
 }
 
-fn keyed_rotation() -> Value {
+pub fn keyed_rotation() -> Value {
     keyed(json!({"accessToken": "sandbox-token", "accessTokenValueUpdated": true}))
 }
 
@@ -162,7 +163,7 @@ async fn a_key_is_16_to_128_printable_characters() {
 async fn with_no_reservation_nothing_is_sent() {
     let (upstream, closed) = (Upstream::script([Step::ok()]).await, upstream::reserved_port());
     let url = format!("redis://{}", closed.local_addr().unwrap());
-    let server = Setup::v3(&upstream.url).env("AUTHLETE_GRPC_STORE_URL", &url).start().await;
+    let server = Setup::v3(&upstream.url).store(&url).start().await;
     assert_error(server.update(keyed(rotation())).await, Code::Unavailable, "STORE_UNAVAILABLE");
     assert_eq!(upstream.count(), 0);
 }
@@ -257,7 +258,7 @@ async fn on_redis_a_stored_record_is_replayed_and_one_that_cannot_be_read_is_unk
 #[ignore = "needs redis-server"]
 async fn on_redis_a_full_store_refuses_new_keys_and_check_warns_of_eviction() {
     let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
-    let setup = Setup::v3(&upstream.url).env("AUTHLETE_GRPC_STORE_URL", &redis.url());
+    let setup = Setup::v3(&upstream.url).store(&redis.url());
     let server = setup.start().await;
     server.update(keyed(rotation())).await.unwrap();
     redis.query::<()>("CONFIG", &["SET", "maxmemory", "1"]).await;
@@ -269,8 +270,7 @@ async fn on_redis_a_full_store_refuses_new_keys_and_check_warns_of_eviction() {
     redis.query::<()>("CONFIG", &["SET", "maxmemory", "0"]).await;
     for policy in ["noeviction", "volatile-lru"] {
         redis.query::<()>("CONFIG", &["SET", "maxmemory-policy", policy]).await;
-        let check =
-            Setup::sandbox().env("AUTHLETE_GRPC_STORE_URL", &redis.url()).run("check").await;
+        let check = Setup::sandbox().store(&redis.url()).run("check").await;
         assert_eq!(
             (check.code, check.stderr.contains("may evict")),
             (Some(0), policy != "noeviction")

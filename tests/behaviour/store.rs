@@ -1,24 +1,24 @@
 //! Redis itself: its keys, its outages, TLS and `check`.
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::{
     locks::{add, by_id},
-    support::{pki::Authority, relay::Relay, store::Redis, upstream::reserved_port, *},
+    support::{pki::Authority, redis::Redis, relay::Relay, upstream::reserved_port, *},
 };
 
 #[tokio::test]
 async fn with_the_store_down_edits_fail_and_the_rest_goes_on() {
     let (relay, closed) = (Relay::start().await, reserved_port());
     let url = format!("redis://:MARKER@{}", closed.local_addr().unwrap());
-    let setup = relay.setup().env("AUTHLETE_GRPC_STORE_URL", &url);
+    let setup = relay.setup().store(&url);
     let server = setup.start().await;
     assert_error(server.update(add("email")).await, Code::Unavailable, "STORE_UNAVAILABLE");
     assert_eq!(relay.upstream.count(), 0);
     server.update(by_id(json!({"scopes": {}, "accessTokenValueUpdated": true}))).await.unwrap();
 
-    assert_eq!(server.logged("the store is down").await["level"], "WARN");
+    assert_eq!(server.logged(r#""the store is down""#).await["level"], "WARN");
     assert_eq!(
         (server.metric("store_down").await, server.metric("store_errors_total").await),
         (Some(1.0), Some(2.0))
@@ -66,21 +66,6 @@ async fn on_redis_a_dead_replicas_lock_ends() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_an_edit_that_lost_its_lock_does_not_write() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
-    let replicas = redis.replicas(relay.setup()).await;
-    let stale = replicas.nth(0).id("held").spawn("Update", add("email"));
-    relay.has_heard("held").await;
-    replicas.0[0].signal(Signal::STOP);
-    replicas.nth(1).update(add("read_profile")).await.unwrap();
-    replicas.0[0].signal(Signal::CONT);
-    relay.gate.cancel();
-    assert_error(stale.await.unwrap(), Code::Unavailable, "STORE_UNAVAILABLE");
-    assert_eq!(relay.token().await["scopes"], json!(["openid", "read_profile"]));
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server"]
 async fn on_redis_a_write_that_is_out_keeps_its_lock_over_a_restart() {
     let mut redis = Redis::start(&[]).await;
     let upstream = Upstream::script([Step::ok(), Step::Hang, Step::ok()]).await;
@@ -102,15 +87,14 @@ async fn on_redis_a_write_that_is_out_keeps_its_lock_over_a_restart() {
 #[ignore = "needs redis-server"]
 async fn on_redis_a_store_that_hangs_counts_as_down_until_it_answers() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
-    let server = relay.setup().env("AUTHLETE_GRPC_STORE_URL", &redis.url()).start().await;
+    let server = relay.setup().store(&redis.url()).start().await;
     server.update(add("email")).await.unwrap();
-    let pid = Pid::from_raw(redis.child.id().unwrap().cast_signed()).unwrap();
-    kill_process(pid, Signal::STOP).unwrap();
+    redis.signal(Signal::STOP);
     assert_error(server.update(add("read_profile")).await, Code::Unavailable, "STORE_UNAVAILABLE");
     server.update(by_id(json!({"scopes": {}}))).await.unwrap();
-    server.logged("the store is down").await;
+    server.logged(r#""the store is down""#).await;
 
-    kill_process(pid, Signal::CONT).unwrap();
+    redis.signal(Signal::CONT);
     server.nth_logged("the store is connected", 1).await;
     assert_eq!(server.update(add("email")).await.unwrap()["scopes"], json!(["email"]));
     assert_eq!(server.metric("store_down").await, Some(0.0));
@@ -118,34 +102,52 @@ async fn on_redis_a_store_that_hangs_counts_as_down_until_it_answers() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_check_proves_tls_and_the_password() {
+async fn with_tls_check_proves_the_certificate_and_the_password() {
     let (authority, files) = (Authority::new(), Files::new());
-    let port = reserved_port().local_addr().unwrap().port().to_string();
-    let redis = Redis::start(&[]).await;
-    let identity = authority.issue(&[&redis.host]);
-    let (certificate, key) =
-        (files.write("cert", identity.certificate), files.write("key", identity.key));
-    let tls =
-        ["SET", "tls-cert-file", &certificate, "tls-key-file", &key, "tls-auth-clients", "no"];
-    redis.query::<()>("CONFIG", &tls).await;
-    redis.query::<()>("CONFIG", &["SET", "tls-port", &port]).await;
-
-    let secure = redis.url().replace("redis:", "rediss:").replace("26379", &port);
+    let redis = Redis::start_with(Some(&authority), &[]).await;
+    let secure = redis.tls_url();
     let (right, wrong) =
         (files.write("ca", authority.pem()), files.write("other", Authority::new().pem()));
+    // The columns are the URL, the system's roots, `--store-ca`, the exit code and the output.
     let cases = [
-        (secure.clone(), &right, Some(0), "the store works"),
-        (secure.clone(), &wrong, Some(1), "certificate"),
-        (secure.replace("store%2F", "MARKER"), &right, Some(1), "WRONGPASS"),
-        (format!("redis://{}:26379", redis.host), &right, Some(1), "NOAUTH"),
+        (secure.clone(), &right, "", 0, "the store works"),
+        (secure.replace("rediss:", "valkeys:"), &wrong, &right, 0, "the store works"),
+        (secure.clone(), &right, &wrong, 0, "the store works"),
+        (secure.clone(), &wrong, "", 1, "certificate in --store-ca"),
+        (secure.replace("store%2F", "MARKER"), &right, "", 1, "WRONGPASS"),
+        (secure.replace("rediss:", "redis:"), &right, "", 1, "needs rediss://"),
+        (format!("redis://{}", redis.address()), &right, "", 1, "NOAUTH"),
+        (redis.url(), &right, &right, 2, "start it with rediss://"),
     ];
-    for (url, roots, code, said) in cases {
-        let setup =
-            Setup::sandbox().env("AUTHLETE_GRPC_STORE_URL_FILE", &files.write("url", url + "\n"));
-        let finished = setup.env("SSL_CERT_FILE", roots).run("check").await;
+    for (url, system_roots, extra_roots, code, said) in cases {
+        let setup = Setup::sandbox()
+            .env("AUTHLETE_GRPC_STORE_URL_FILE", &files.write("url", url + "\n"))
+            .env("AUTHLETE_GRPC_STORE_CA", extra_roots);
+        let finished = setup.env("SSL_CERT_FILE", system_roots).run("check").await;
         let output = finished.stdout + &finished.stderr;
-        assert_eq!(finished.code, code, "{output}");
+        assert_eq!(finished.code, Some(code), "{output}");
         assert_has(&output, said);
         assert!(!output.contains("MARKER"));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn with_tls_a_private_ca_serves_clusters_and_sentinels_too() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let options = ["--cluster-enabled", "yes", "--cluster-announce-ip", "HOST"];
+    let cluster = Redis::start_with(Some(&authority), &options).await;
+    cluster.query::<()>("CLUSTER", ("ADDSLOTS", Vec::from_iter(0..16384))).await;
+    cluster.says("CLUSTER", &["INFO"], "cluster_state:ok").await;
+    let primary = Redis::start_with(Some(&authority), &[]).await;
+    let sentinel = Redis::sentinel(Some(&authority), &primary, false).await;
+
+    let through_sentinel = sentinel.tls_url().replace("://", "+sentinel://") + "/main";
+    for url in [cluster.tls_url(), through_sentinel] {
+        for (ca, said) in [(&authority, "the store works"), (&Authority::new(), "--store-ca")] {
+            let setup = Setup::sandbox().args(["--store-ca", &files.write("ca", ca.pem())]);
+            let finished = setup.store(&url).run("check").await;
+            assert_has(&(finished.stdout + &finished.stderr), said);
+        }
     }
 }

@@ -3,8 +3,10 @@
 pub mod client;
 pub mod faulty;
 pub mod http2;
+pub mod network;
 pub mod pki;
 pub mod process;
+pub mod redis;
 pub mod relay;
 pub mod store;
 pub mod upstream;

@@ -64,6 +64,10 @@ impl Setup {
         self
     }
 
+    pub fn store(self, url: &str) -> Self {
+        self.env("AUTHLETE_GRPC_STORE_URL", url)
+    }
+
     pub fn open_files(self, limit: u32) -> Self {
         Self { open_files: Some(limit), ..self }
     }

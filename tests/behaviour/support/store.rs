@@ -1,15 +1,11 @@
 //! The two stores, so that one test runs on both.
 
-use std::process::Stdio;
+use std::time::Duration;
 
-use tokio::{
-    net::TcpStream,
-    process::{Child, Command},
-};
+use serde_json::Value;
+use tonic::Status;
 
-use super::{Client, Files, Server, Setup, eventually};
-
-pub const PASSWORD: &str = "store/p@ss";
+use super::{Client, Server, Setup, error_metadata, eventually, reason, redis::Redis};
 
 /// Makes each `async fn(Store)` a test in memory, and one on Redis that
 /// `.ci/run` runs.
@@ -25,7 +21,7 @@ macro_rules! on_both_stores {
             #[tokio::test(flavor = "multi_thread")]
             #[ignore = "needs redis-server"]
             async fn $test() {
-                use $crate::support::store::{Redis, Store};
+                use $crate::support::{redis::Redis, store::Store};
                 super::$test(Store::Redis(Redis::start(&[]).await.into())).await;
             }
         )*}
@@ -51,6 +47,18 @@ impl Store {
 }
 
 impl Replicas {
+    /// Starts a server for each URL of the store, and waits until they have reached it.
+    pub async fn start(setup: Setup, urls: [&str; 2]) -> Self {
+        let mut servers = Vec::new();
+        for url in urls {
+            servers.push(setup.clone().store(url).start().await);
+        }
+        for server in &servers {
+            server.logged("the store is connected").await;
+        }
+        Self(servers)
+    }
+
     /// A client of the replicas in turn.
     pub fn nth(&self, index: usize) -> &Client {
         &self.0[index % self.0.len()]
@@ -69,62 +77,16 @@ impl Replicas {
     }
 }
 
-/// A `redis-server` with a password, which forgets all when it stops.
-pub struct Redis {
-    /// A loopback address of its own, so that its port stays free over a restart.
-    pub host: String,
-    pub child: Child,
-    options: Vec<String>,
-    files: Files,
-}
-
-impl Redis {
-    pub async fn start(options: &[&str]) -> Self {
-        let host =
-            format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(2..255));
-        let (options, files) =
-            (options.iter().map(ToString::to_string).collect::<Vec<_>>(), Files::new());
-        Self { child: Self::spawn(&host, &options, &files).await, host, options, files }
+/// Repeats a call for as long as the store's outage has kept it from doing anything.
+pub async fn until_the_store_is_up(client: Client, request: Value) -> Result<Value, Status> {
+    for _ in 0..200 {
+        match client.update(request.clone()).await {
+            Err(status)
+                if reason(&status) == "STORE_UNAVAILABLE"
+                    && error_metadata(&status, "may_be_applied").is_none() => {}
+            answer => return answer,
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
     }
-
-    async fn spawn(host: &str, options: &[String], files: &Files) -> Child {
-        let child = Command::new("redis-server")
-            .args(["--bind", host, "--port", "26379", "--save", "", "--dir", &files.path("")])
-            .args(["--requirepass", PASSWORD])
-            .args(options)
-            .stdout(Stdio::null())
-            .kill_on_drop(true)
-            .spawn()
-            .expect("redis-server on the PATH");
-        eventually("Redis", async || TcpStream::connect((host, 26379)).await.ok()).await;
-        child
-    }
-
-    pub async fn restart(&mut self) {
-        self.child.kill().await.unwrap();
-        self.child = Self::spawn(&self.host, &self.options, &self.files).await;
-    }
-
-    pub fn url(&self) -> String {
-        format!("redis://:store%2Fp%40ss@{}:26379", self.host)
-    }
-
-    pub async fn replicas(&self, setup: Setup) -> Replicas {
-        let setup = setup.env("AUTHLETE_GRPC_STORE_URL", &self.url());
-        Replicas(vec![setup.start().await, setup.start().await])
-    }
-
-    pub async fn query<T: redis::FromRedisValue>(
-        &self,
-        command: &str,
-        arguments: impl redis::ToRedisArgs,
-    ) -> T {
-        let client = redis::Client::open(self.url()).unwrap();
-        let mut connection = client.get_multiplexed_async_connection().await.unwrap();
-        redis::cmd(command).arg(arguments).query_async(&mut connection).await.unwrap()
-    }
-
-    pub async fn keys(&self) -> Vec<String> {
-        self.query("KEYS", "*").await
-    }
+    panic!("the store stayed down");
 }

@@ -1,0 +1,242 @@
+//! Redis as teams have it: clusters, sentinels, ACLs, and replicas of an older release.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    keys::keyed_rotation,
+    locks::add,
+    support::{
+        redis::{Cluster, LOGIN, PORT, Redis, Sentinels},
+        relay::Relay,
+        store::until_the_store_is_up,
+        *,
+    },
+};
+
+async fn check(url: &str) -> (Option<i32>, String) {
+    let finished = Setup::sandbox().store(url).run("check").await;
+    (finished.code, finished.stdout + &finished.stderr)
+}
+
+#[track_caller]
+fn assert_verdict((code, output): (Option<i32>, String), expected: i32, said: &str) {
+    assert_eq!(code, Some(expected), "{output}");
+    assert_has(&output, said);
+}
+
+/// An edit of its own token, with its own idempotency key.
+fn keyed_edit(number: usize) -> Value {
+    let key = format!("the idempotency key number {number}");
+    json!({"tokenId": format!("id-{number}"), "addScopes": ["a"], "idempotencyKey": key})
+}
+
+/// Asserts that `check` passes, and that edits with idempotency keys run once.
+async fn assert_works(url: &str) {
+    assert_verdict(check(url).await, 0, "OK: the settings are valid, the store works");
+    let upstream = Upstream::script([Step::ok()]).await;
+    let server = Setup::v3(&upstream.url).store(url).start().await;
+    let first = fastrand::usize(..1 << 30);
+    for number in first..first + 30 {
+        assert_eq!(warnings(&server.update(keyed_edit(number)).await.unwrap()), [""; 0]);
+        assert_eq!(server.update(keyed_edit(number)).await.unwrap()["replayed"], true);
+    }
+    assert_eq!(upstream.count(), 60);
+    assert!(!server.stop().await.contains("WARN"));
+}
+
+/// Makes the user that the manual gives on each server, and returns `url` with its login.
+async fn as_documented_user<'a>(servers: impl IntoIterator<Item = &'a Redis>, url: &str) -> String {
+    let manual = include_str!("../../docs/store.md");
+    let line = manual.lines().find_map(|line| line.strip_prefix("ACL ")).unwrap();
+    for server in servers {
+        server.query::<()>("ACL", Vec::from_iter(line.split(' '))).await;
+        server.query::<()>("SCRIPT", "FLUSH").await;
+    }
+    url.replace(LOGIN, "authlete-grpc:YOUR-PASSWORD@")
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_one_server_works_with_the_documented_acl_and_each_form_of_url() {
+    let redis = Redis::start(&[]).await;
+    let url = as_documented_user([&redis], &redis.url()).await;
+    assert_works(&(url.replace("redis:", "valkey:") + "/3?protocol=resp3")).await;
+    redis.says("INFO", &["keyspace"], "db3:").await;
+    assert_eq!(redis.keys().await, [""; 0]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_any_node_of_a_cluster_gives_all_of_it() {
+    let cluster = Cluster::start().await;
+    let nodes = || cluster.primaries.iter().chain([&cluster.replica]);
+    assert_works(&as_documented_user(nodes(), &cluster.replica.url()).await).await;
+    for node in &cluster.primaries {
+        assert!(!node.keys().await.is_empty());
+    }
+    cluster.primaries[2].query::<()>("ACL", &["SETUSER", "authlete-grpc", "-zcount"]).await;
+    let url = cluster.primaries[0].url().replace(LOGIN, "authlete-grpc:YOUR-PASSWORD@");
+    assert_verdict(check(&url).await, 1, "ACL line");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_only_the_keys_of_a_failed_shard_fail() {
+    let (upstream, cluster) = (Upstream::script([Step::ok()]).await, Cluster::start().await);
+    let setup = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]);
+    let server = setup.store(&cluster.primaries[2].url()).start().await;
+    let mut edits = Vec::new();
+    for id in (0..24).map(|number| format!("id-{number}")) {
+        let tag = sha256_hex(&format!("token_id\0{id}"));
+        let slot: u16 = cluster.replica.query("CLUSTER", ("KEYSLOT", tag)).await;
+        edits.push((json!({"tokenId": id, "addScopes": ["a"]}), slot >= Cluster::BOUNDS[2]));
+        server.update(edits.last().unwrap().0.clone()).await.unwrap();
+    }
+    assert!((1..edits.len()).contains(&edits.iter().filter(|(_, fails)| *fails).count()));
+
+    // A node that hangs is harder on a client than one that has died.
+    cluster.primaries[2].signal(Signal::STOP);
+    let end = Instant::now() + Duration::from_secs(8);
+    while Instant::now() < end {
+        let answers = join_all(edits.iter().map(|(edit, _)| server.update(edit.clone()))).await;
+        for (answer, (_, fails)) in answers.into_iter().zip(&edits) {
+            match fails {
+                true => drop(assert_error(answer, Code::Unavailable, "STORE_UNAVAILABLE")),
+                false => assert_eq!(warnings(&answer.unwrap()), [""; 0]),
+            }
+        }
+        sleep(Duration::from_millis(200)).await;
+    }
+    assert_eq!(server.metric("store_down").await, Some(1.0));
+    cluster.primaries[2].signal(Signal::CONT);
+    for (edit, _) in edits {
+        until_the_store_is_up(server.clone(), edit).await.unwrap();
+    }
+    assert_eq!(server.metric("store_down").await, Some(0.0));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_sentinels_work_with_or_without_a_password() {
+    for ask_for_password in [false, true] {
+        let mut group = Sentinels::start(ask_for_password).await;
+        let plain = format!("redis://{LOGIN}{}", group.sentinels[0].address());
+        assert_verdict(check(&plain).await, 1, "redis+sentinel://");
+        assert_verdict(check(&group.url().replace("/main", "/other")).await, 1, "SENTINEL MASTERS");
+        assert_verdict(check(&group.url().replace("store%2F", "x")).await, 1, "WRONGPASS");
+        let not_sentinels = format!("redis+sentinel://{LOGIN}{}/main", group.primary.address());
+        assert_verdict(check(&not_sentinels).await, 1, "not a sentinel");
+
+        group.sentinels[0].child.kill().await.unwrap();
+        assert_works(&(group.url() + "/2")).await;
+        group.primary.says("INFO", &["keyspace"], "db2:").await;
+        if !ask_for_password {
+            assert_works(&as_documented_user([&group.primary], &group.url()).await).await;
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_writes() {
+    let (relay, group) = (Relay::start().await, Sentinels::start(false).await);
+    let server = relay.setup().store(&group.url()).start().await;
+    server.logged("the store is connected").await;
+    // The sentinels cannot demote it now.
+    group.primary.query::<()>("ACL", &["SETUSER", "default", "-slaveof", "-replicaof"]).await;
+    group.sentinels[0].says("SENTINEL", &["FAILOVER", "main"], "ok").await;
+    server.logged(&format!(r#""node":"{}:{PORT}""#, group.replica.host)).await;
+    server.update(keyed_rotation()).await.unwrap();
+    assert_eq!((group.primary.keys().await.len(), group.replica.keys().await.len()), (0, 1));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_check_finds_each_command_that_an_acl_denies() {
+    let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
+    let url = redis.url().replace(LOGIN, "limited:MARKER@");
+    let denied = "evalsha script set del exists pexpire time zadd zcount zrange zrangebyscore zrem \
+                  zscore get";
+    for rule in denied.split_whitespace().map(|command| format!("-{command}")) {
+        let user = ["SETUSER", "limited", "reset", "on", ">MARKER", "~*", "+@all", &rule];
+        redis.query::<()>("ACL", &user).await;
+        assert_verdict(check(&url).await, 1, "Give the user the ACL line");
+    }
+    let server = Setup::v3(&upstream.url).store(&url).start().await;
+    assert_error(server.update(keyed_rotation()).await, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_server_that_quotes_the_password_does_not_get_it_logged() {
+    let redis =
+        Redis::start(&["--rename-command", "AUTH", "", "--rename-command", "HELLO", ""]).await;
+    for query in ["", "?protocol=3"] {
+        let url = format!("redis://:MARKER@{}{query}", redis.address());
+        let server = Setup::sandbox().store(&url).env("RUST_LOG", "trace").start().await;
+        server.logged("the store is down").await;
+        let (code, output) = check(&url).await;
+        assert_eq!(code, Some(1));
+        assert!(!(output + &server.stop().await).contains("MARKER"));
+    }
+}
+
+/// The scripts with which replicas of the first release take locks and reserve keys.
+/// Never change these files.
+const OLD_LOCK: &str = include_str!("../fixtures/scripts-v1/turn.lua");
+const OLD_RESERVE: &str = include_str!("../fixtures/scripts-v1/claim.lua");
+const OLD_AMEND: &str = include_str!("../fixtures/scripts-v1/amend.lua");
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_old_and_new_replicas_respect_each_others_locks() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let server = relay.setup().store(&redis.url()).start().await;
+    let hash = sha256_hex("token_id\0sandbox-token-id");
+    let keys = ["queue", "exclusives", "leases"]
+        .map(|part| format!("authlete-grpc:v1:1000:turn:{{{hash}}}:{part}"));
+    let ahead_of_old =
+        async || redis.query::<i64>("EVAL", (OLD_LOCK, 3, &keys, "old", 6000, 1, 0)).await;
+
+    let first = server.id("held").spawn("Update", add("email"));
+    relay.has_heard("held").await;
+    assert_eq!(ahead_of_old().await, 1);
+    relay.gate.cancel();
+    first.await.unwrap().unwrap();
+    eventually("the old replica's lock", async || (ahead_of_old().await == 0).then_some(())).await;
+    assert_error(server.deadline(1000).update(add("openid")).await, Code::Aborted, "TOKEN_BUSY");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_old_and_new_replicas_respect_each_others_reservations() {
+    let fixture: Value = serde_json::from_str(include_str!("../fixtures/record-v1.json")).unwrap();
+    let [claimed, answered] =
+        ["claimed", "answered"].map(|name| hex::decode(fixture[name].as_str().unwrap()).unwrap());
+    let name = fixture["name"].as_str().unwrap();
+    let keys =
+        ["record", "lease"].map(|part| format!("authlete-grpc:v1:1000:call:{{{name}}}:{part}"));
+    let request = with(rotation(), json!({"idempotencyKey": fixture["idempotency_key"]}));
+    let (upstream, redis) = (Upstream::script([Step::Hang]).await, Redis::start(&[]).await);
+    let server = Setup::v3(&upstream.url).store(&redis.url()).start().await;
+    let old_reserve = async || -> Option<(Vec<u8>, bool)> {
+        redis.query("EVAL", (OLD_RESERVE, 2, &keys, &claimed, 606_000, 6000)).await
+    };
+
+    assert_eq!(old_reserve().await, None);
+    assert_error(server.deadline(500).update(request.clone()).await, Code::Aborted, "TOKEN_BUSY");
+    redis.query::<()>("EVAL", (OLD_AMEND, 2, &keys, &claimed, &answered, 600_000, 0)).await;
+    assert_eq!(server.update(request.clone()).await.unwrap()["accessToken"], "rotated");
+
+    redis.query::<()>("FLUSHALL", "SYNC").await;
+    let _running = server.spawn("Update", request);
+    upstream.received(1).await;
+    let (record, is_running) = old_reserve().await.unwrap();
+    assert_eq!((record.len(), is_running), (claimed.len(), true));
+}

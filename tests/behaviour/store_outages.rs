@@ -1,0 +1,259 @@
+//! Responses and locks while Redis is paused, full, restarting or cut off.
+
+use std::time::Duration;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    keys::keyed_rotation,
+    locks::{add, by_id},
+    support::{
+        network::{Network, State},
+        redis::{LOGIN, Redis},
+        relay::Relay,
+        store::{Replicas, until_the_store_is_up},
+        *,
+    },
+};
+
+/// Longer than a lease.
+const OUTAGE: Duration = Duration::from_secs(9);
+
+/// Two replicas, of which the first reaches Redis over a network that can fail.
+async fn behind_network(redis: &Redis, setup: Setup, lag_millis: u64) -> (Network, Replicas) {
+    let network = Network::to(redis.address(), Duration::from_millis(lag_millis)).await;
+    let url = format!("redis://{LOGIN}{}", network.address);
+    (network, Replicas::start(setup, [&url, &redis.url()]).await)
+}
+
+/// Sends a rotation whose caller gives up while Authlete's reply is held back.
+async fn miss_the_response(relay: &Relay, server: &Client) {
+    let call = server.id("held").spawn("Update", keyed_rotation());
+    relay.has_heard("held").await;
+    call.abort();
+}
+
+async fn assert_replayed(relay: &Relay, server: &Client) {
+    let token = until_the_store_is_up(server.clone(), keyed_rotation()).await.unwrap();
+    assert_eq!((&token["replayed"], relay.upstream.count()), (&json!(true), 1));
+    let live = relay.sandbox.post("update", &json!({"accessToken": token["accessToken"]})).await;
+    assert_eq!(live.1["action"], "OK");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_response_outlasts_a_pause_of_writes() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let replicas = redis.replicas(relay.setup()).await;
+    miss_the_response(&relay, replicas.nth(0)).await;
+    redis.query::<()>("CLIENT", ("PAUSE", OUTAGE.as_millis(), "WRITE")).await;
+    relay.gate.cancel();
+    assert_replayed(&relay, replicas.nth(1)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_response_outlasts_a_long_restart() {
+    let relay = Relay::start().await;
+    let mut redis = Redis::start(&["--appendonly", "yes", "--appendfsync", "always"]).await;
+    let replicas = redis.replicas(relay.setup()).await;
+    miss_the_response(&relay, replicas.nth(0)).await;
+    redis.child.kill().await.unwrap();
+    relay.gate.cancel();
+    sleep(OUTAGE).await;
+    redis.restart().await;
+    assert_replayed(&relay, replicas.nth(1)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_replica_that_saw_no_outage_waits_for_a_late_response() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
+    miss_the_response(&relay, replicas.nth(0)).await;
+    network.set(State::Cut);
+    relay.gate.cancel();
+    let has_lease = async || redis.keys().await.iter().any(|key| key.ends_with(":lease"));
+    eventually("a lapsed lease", async || (!has_lease().await).then_some(())).await;
+    let reconnect = async {
+        eventually("a second lease", async || has_lease().await.then_some(())).await;
+        network.set(State::Open);
+    };
+    tokio::join!(assert_replayed(&relay, replicas.nth(1)), reconnect);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_response_that_redis_has_just_lost_is_stored_again() {
+    let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
+    let replicas = redis.replicas(relay.setup()).await;
+    replicas.nth(0).update(keyed_rotation()).await.unwrap();
+    redis.restart().await;
+    assert_replayed(&relay, replicas.nth(1)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_full_server_takes_responses_and_locks() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let replicas = redis.replicas(relay.setup()).await;
+    miss_the_response(&relay, replicas.nth(0)).await;
+    redis.query::<()>("CONFIG", &["SET", "maxmemory", "1"]).await;
+    relay.gate.cancel();
+    assert_replayed(&relay, replicas.nth(1)).await;
+    assert_eq!(warnings(&replicas.nth(1).update(add("email")).await.unwrap()), [""; 0]);
+    let check = Setup::sandbox().store(&redis.url()).run("check").await;
+    assert_has(&check.stderr, "Raise its maxmemory");
+}
+
+/// Leaves the scripts in Redis's cache, so that the next one runs at its first try.
+async fn load_scripts(server: &Client) {
+    server.update(by_id(json!({"idempotencyKey": "a key to load the scripts"}))).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_key_whose_call_never_ran_is_freed_after_a_long_outage() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
+    load_scripts(replicas.nth(1)).await;
+    network.set(State::CutAfter(":record"));
+    let first = replicas.nth(0).update(keyed_rotation()).await;
+    assert_error(first, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_eq!(redis.keys().await.iter().filter(|key| key.ends_with(":record")).count(), 2);
+    sleep(OUTAGE).await;
+    network.set(State::Open);
+    let token = replicas.nth(1).update(keyed_rotation()).await.unwrap();
+    assert_eq!((&token["replayed"], relay.upstream.count()), (&Value::Null, 2));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_reservation_that_arrives_after_it_was_freed_does_nothing() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
+    load_scripts(replicas.nth(1)).await;
+    network.set(State::HoldAt(":record"));
+    let first = replicas.nth(0).update(keyed_rotation()).await;
+    assert_error(first, Code::Unavailable, "STORE_UNAVAILABLE");
+    redis.says("KEYS", &["*"], ":status:").await;
+    // With its replica gone, nothing would free the key a second time.
+    replicas.0[0].signal(Signal::KILL);
+    redis.query::<()>("CONFIG", "RESETSTAT").await;
+    network.set(State::Open);
+    redis.says("INFO", &["commandstats"], "evalsha").await;
+    let token = replicas.nth(1).update(keyed_rotation()).await.unwrap();
+    assert_eq!((&token["replayed"], relay.upstream.count()), (&Value::Null, 2));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_shutdown_logs_the_response_that_it_abandons() {
+    let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
+    let server = relay.setup().args(["--shutdown-timeout", "2s"]).store(&redis.url()).start().await;
+    miss_the_response(&relay, &server).await;
+    redis.child.kill().await.unwrap();
+    relay.gate.cancel();
+    server.audit(0).await;
+    let log = server.stop().await;
+    let line = log.lines().find(|line| line.contains("a response was never stored")).expect(&log);
+    let line: Value = serde_json::from_str(line).unwrap();
+    assert_eq!([&line["level"], &line["request_id"]], ["ERROR", "held"]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_an_edit_does_not_write_what_it_read_under_a_lapsed_lock() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    // With the lag, the renewal and the edit's own confirmation are out together.
+    let setup = relay.setup().env("TOKIO_WORKER_THREADS", "1");
+    let (_network, replicas) = behind_network(&redis, setup, 75).await;
+    let stale = replicas.nth(0).id("held").spawn("Update", add("email"));
+    relay.has_heard("held").await;
+    replicas.0[0].signal(Signal::STOP);
+    replicas.nth(1).update(add("read_profile")).await.unwrap();
+    relay.gate.cancel();
+    replicas.0[0].signal(Signal::CONT);
+    let status = assert_error(stale.await.unwrap(), Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_eq!(error_metadata(&status, "result_code"), None);
+    assert_eq!(relay.token().await["scopes"], json!(["openid", "read_profile"]));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_write_is_not_retried_once_its_lock_has_lapsed() {
+    let limited = Step::status(429).header("retry-after", "3");
+    let upstream = Upstream::script([Step::ok(), limited, Step::ok()]).await;
+    let redis = Redis::start(&[]).await;
+    let setup = Setup::v3(&upstream.url).args(["--timeout", "1m"]);
+    let (_network, replicas) = behind_network(&redis, setup, 75).await;
+    let edit = replicas.nth(0).spawn("Update", add("email"));
+    upstream.received(2).await;
+    sleep(Duration::from_millis(300)).await;
+    replicas.0[0].signal(Signal::STOP);
+    sleep(OUTAGE).await;
+    replicas.0[0].signal(Signal::CONT);
+    assert_error(edit.await.unwrap(), Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_eq!(upstream.count(), 2);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_lock_that_is_lost_while_the_write_is_out_is_reported() {
+    for is_cut_off in [true, false] {
+        let (gate, redis) = (CancellationToken::new(), Redis::start(&[]).await);
+        let upstream = Upstream::script([Step::ok(), Step::ok().gated(&gate), Step::ok()]).await;
+        let setup = Setup::v3(&upstream.url).args(["--timeout", "1m"]);
+        let (network, replicas) = behind_network(&redis, setup, 0).await;
+        let edit = replicas.nth(0).spawn("Update", add("email"));
+        upstream.received(2).await;
+        if is_cut_off {
+            network.set(State::Cut);
+            assert_eq!(warnings(&replicas.nth(1).update(add("openid")).await.unwrap()), [""; 0]);
+        } else {
+            redis.query::<()>("FLUSHALL", "SYNC").await;
+        }
+        gate.cancel();
+        assert_eq!(warnings(&edit.await.unwrap().unwrap()), ["LOCK_LOST"]);
+        assert_eq!(replicas.0[0].audit(0).await["warnings"], "LOCK_LOST");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_silent_store_is_down_even_for_a_short_deadline() {
+    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let server = relay.setup().store(&redis.url()).start().await;
+    server.logged("the store is connected").await;
+    redis.signal(Signal::STOP);
+    let hasty = server.deadline(800);
+    let (whole_set, edit, keyed) = tokio::join!(
+        hasty.update(by_id(json!({"scopes": {}}))),
+        hasty.update(add("email")),
+        hasty.update(keyed_rotation()),
+    );
+    whole_set.unwrap();
+    assert_error(edit, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_error(keyed, Code::Unavailable, "STORE_UNAVAILABLE");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_demoted_server_is_down_until_it_is_a_primary_again() {
+    let (relay, redis, other) =
+        (Relay::start().await, Redis::start(&[]).await, Redis::start(&[]).await);
+    let server = relay.setup().store(&redis.url()).start().await;
+    server.update(add("email")).await.unwrap();
+    redis.query::<()>("REPLICAOF", (&other.host, 1)).await;
+    assert_error(server.update(add("openid")).await, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_has(
+        server.logged(r#""the store is down""#).await["cause"].as_str().unwrap(),
+        "READONLY",
+    );
+    assert_eq!(server.metric("store_down").await, Some(1.0));
+    redis.query::<()>("REPLICAOF", ("NO", "ONE")).await;
+    until_the_store_is_up(server.clone(), add("read_profile")).await.unwrap();
+}

@@ -1,0 +1,86 @@
+//! A TCP proxy that stands for a bad network. As with TCP, bytes that were held
+//! up still arrive in the end, even if their sender has given up.
+
+use std::{io, sync::Arc, time::Duration};
+
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    sync::{mpsc, watch},
+    time::{Instant, sleep_until},
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum State {
+    Open,
+    /// Nothing passes, on any connection.
+    Cut,
+    /// Turns to `Cut` once these bytes have passed.
+    CutAfter(&'static str),
+    /// Turns to `Holding` when these bytes come.
+    HoldAt(&'static str),
+    /// The connection that sent those bytes is stuck before them. Others work.
+    Holding,
+}
+
+pub struct Network {
+    pub address: String,
+    state: Arc<watch::Sender<State>>,
+}
+
+impl Network {
+    /// Bytes take `lag` in each direction.
+    pub async fn to(server: String, lag: Duration) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        let state = Arc::new(watch::Sender::new(State::Open));
+        let shared = Arc::clone(&state);
+        tokio::spawn(async move {
+            while let Ok((near, _)) = listener.accept().await {
+                let Ok(far) = TcpStream::connect(&server).await else { continue };
+                let [(near_in, near_out), (far_in, far_out)] = [near, far].map(|socket| {
+                    socket.set_nodelay(true).unwrap();
+                    socket.into_split()
+                });
+                tokio::spawn(carry(near_in, far_out, lag, Arc::clone(&shared)));
+                tokio::spawn(carry(far_in, near_out, lag, Arc::clone(&shared)));
+            }
+        });
+        Self { address, state }
+    }
+
+    pub fn set(&self, state: State) {
+        self.state.send_replace(state);
+    }
+}
+
+async fn carry(
+    mut from: impl AsyncRead + Unpin + Send + 'static,
+    mut to: impl AsyncWrite + Unpin,
+    lag: Duration,
+    state: Arc<watch::Sender<State>>,
+) -> io::Result<()> {
+    let (sender, mut chunks) = mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        let mut buffer = vec![0; 65536];
+        while let Ok(length @ 1..) = from.read(&mut buffer).await {
+            let _ = sender.send((Instant::now() + lag, buffer[..length].to_vec()));
+        }
+    });
+    let mut states = state.subscribe();
+    while let Some((due, chunk)) = chunks.recv().await {
+        sleep_until(due).await;
+        let has = |part| String::from_utf8_lossy(&chunk).contains(part);
+        let now = *states.wait_for(|state| *state != State::Cut).await.unwrap();
+        match now {
+            State::CutAfter(part) if has(part) => drop(state.send_replace(State::Cut)),
+            State::HoldAt(part) if has(part) => {
+                state.send_replace(State::Holding);
+                states.wait_for(|state| *state != State::Holding).await.unwrap();
+            }
+            _ => {}
+        }
+        to.write_all(&chunk).await?;
+    }
+    Ok(())
+}
