@@ -99,6 +99,15 @@ impl Client {
     pub fn cut_off(&self) {
         self.cutoff.cancel();
     }
+
+    /// Waits for `event`, unless `cut_off` comes first.
+    pub async fn unless_cut_off<T>(&self, event: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            value = event => Some(value),
+            () = self.cutoff.cancelled() => None,
+        }
+    }
 }
 
 /// Something that must be true at the moment when a request leaves.

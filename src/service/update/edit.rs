@@ -103,7 +103,7 @@ pub async fn apply(
     update.scopes = scopes.as_deref().or(update.scopes);
     update.properties = lists.properties_after(edit).or(update.properties);
     let written = service.write(&Request::update(update)?, call, read_both).await;
-    let is_lock_lost = written.is_ok() && !locks::held_throughout(&held, call).await;
+    let is_lock_lost = written.is_ok() && !locks::held_throughout(&held, service, call).await;
     locks::release(held, written.as_ref().err(), call);
 
     let (mut token, lists) = written?;
@@ -111,6 +111,8 @@ pub async fn apply(
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";
         token.warnings.push(warning::new(WarningReason::LockLost, message));
+        // The audit line has it even if the call fails below.
+        call.audit.warnings = warning::reasons(&token.warnings);
     }
     token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
     let sign = match lists {

@@ -55,19 +55,20 @@ pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Re
 /// requests only for as long as they still do.
 pub async fn confirm(locks: &[Lock], service: &Service, call: &mut Call) -> Result<(), Error> {
     service.ask_store(try_join_all(locks.iter().map(Lock::confirm)), call).await?;
-    let tests: Vec<_> = locks.iter().filter_map(Lock::is_held).collect();
+    let tests: Vec<_> = locks.iter().filter_map(Lock::held_test).collect();
     call.exchange.precondition = Some(Arc::new(move || tests.iter().all(|is_held| is_held())));
     Ok(())
 }
 
 /// Whether the store proves that `locks` held until the write's reply. A caller
 /// that is still waiting is not kept past its deadline for that.
-pub async fn held_throughout(locks: &[Lock], call: &Call) -> bool {
+pub async fn held_throughout(locks: &[Lock], service: &Service, call: &Call) -> bool {
     let limit = match call.exchange.time_left() {
         Duration::ZERO if call.exchange.runs_on => SETTLING_TIME,
         time_left => time_left,
     };
-    matches!(timeout(limit, try_join_all(locks.iter().map(Lock::confirm))).await, Ok(Ok(_)))
+    let proof = timeout(limit, try_join_all(locks.iter().map(Lock::confirm)));
+    matches!(service.authlete.unless_cut_off(proof).await, Some(Ok(Ok(_))))
 }
 
 /// Gives up `locks` after a write that ended with `error`, if any.
