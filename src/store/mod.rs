@@ -142,10 +142,10 @@ impl Lock {
 
     /// A test of whether the lock still holds, which does not ask the store. It
     /// is `None` for a lock that cannot be lost.
-    pub fn is_held(&self) -> Option<impl Fn() -> bool + Send + Sync + use<>> {
+    pub fn held_test(&self) -> Option<impl Fn() -> bool + Send + Sync + use<>> {
         match self {
             Self::Memory(_) => None,
-            Self::Redis(lock) => Some(lock.is_held()),
+            Self::Redis(lock) => Some(lock.held_test()),
         }
     }
 }

@@ -86,6 +86,23 @@ async fn on_redis_any_node_of_a_cluster_gives_all_of_it() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
+    let (upstream, cluster) = (Upstream::script([Step::ok()]).await, Cluster::start().await);
+    let server = Setup::v3(&upstream.url).store(&cluster.replica.url()).start().await;
+    server.update(keyed_edit(0)).await.unwrap();
+    let id: String = cluster.replica.query("CLUSTER", "MYID").await;
+    for node in &cluster.primaries {
+        node.query::<()>("CLUSTER", ("FORGET", &id)).await;
+    }
+    cluster.replica.query::<()>("CLUSTER", ("RESET", "HARD")).await;
+    for number in 1..20 {
+        server.update(keyed_edit(number)).await.unwrap();
+        sleep(Duration::from_millis(100)).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn on_redis_only_the_keys_of_a_failed_shard_fail() {
     let (upstream, cluster) = (Upstream::script([Step::ok()]).await, Cluster::start().await);
     let setup = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]);

@@ -97,6 +97,28 @@ async fn on_redis_a_response_that_redis_has_just_lost_is_stored_again() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn on_redis_a_response_is_restored_over_an_earlier_reservation_that_came_back() {
+    let upstream = Upstream::script([Step::status(400).after(500), Step::ok()]).await;
+    let redis = Redis::start(&[]).await;
+    // The lag makes the first replica free the key after the second has tried to restore it.
+    let (_network, replicas) = behind_network(&redis, Setup::v3(&upstream.url), 50).await;
+    let failing = replicas.nth(0).spawn("Update", keyed_rotation());
+    upstream.received(1).await;
+    let key = redis.keys().await.into_iter().find(|key| key.ends_with(":record")).unwrap();
+    let earlier: Vec<u8> = redis.query("GET", &key).await;
+    failing.await.unwrap().unwrap_err();
+    assert_eq!(redis.keys().await, [""; 0]);
+    replicas.nth(1).update(keyed_rotation()).await.unwrap();
+
+    redis.query::<()>("SET", (&key, earlier)).await;
+    redis.query::<()>("CLIENT", ("KILL", "TYPE", "normal")).await;
+    replicas.0[1].nth_logged("the store is connected", 1).await;
+    let token = replicas.nth(1).update(keyed_rotation()).await.unwrap();
+    assert_eq!((&token["replayed"], upstream.count()), (&json!(true), 2));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn on_redis_a_full_server_takes_responses_and_locks() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;
@@ -159,7 +181,8 @@ async fn on_redis_shutdown_logs_the_response_that_it_abandons() {
     relay.gate.cancel();
     server.audit(0).await;
     let log = server.stop().await;
-    let line = log.lines().find(|line| line.contains("a response was never stored")).expect(&log);
+    let line =
+        log.lines().find(|line| line.contains("a response could not be stored")).expect(&log);
     let line: Value = serde_json::from_str(line).unwrap();
     assert_eq!([&line["level"], &line["request_id"]], ["ERROR", "held"]);
 }

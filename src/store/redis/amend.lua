@@ -16,7 +16,8 @@ if redis.call('GET', status) == 'ended' and lease_time ~= '0' then
   return
 end
 
--- A full Redis refuses a script only if its first write can use memory, and this one cannot.
+-- Redis checks maxmemory only at a script's first write. Deleting first lets the rest
+-- run when it is full.
 redis.call('DEL', status)
 set(status, 'ended', status_time)
 

@@ -33,7 +33,7 @@ impl Redis {
             (record.reserve(), None),
             (record.renew(), None),
             (record.poll(), Some("running")),
-            (record.end(&Ending::Replace(b"checked".into()), WINDOW), None),
+            (record.end(&Ending::Replace(b"checked".into()), WINDOW, false), None),
             (record.reserve(), Some("checked")),
         ];
         for (script, expected) in steps {

@@ -44,7 +44,7 @@ impl Discovery {
     }
 
     /// Stops relying on the last answer's source, after a primary has failed.
-    pub fn doubt(&mut self) {
+    pub fn reset_source(&mut self) {
         match &mut self.source {
             Source::Url(_) => self.source = Source::Unknown,
             // A node that is cut off from the rest would keep naming the old primary.
@@ -69,7 +69,7 @@ impl Discovery {
             }
         };
         found.map_err(|error| {
-            self.doubt();
+            self.reset_source();
             Cause::of(&error, &self.address)
         })
     }
@@ -206,6 +206,10 @@ async fn ask_cluster(
             primaries.push((first..=last, primary.clone()));
         }
         known.extend(members.into_iter().flatten());
+    }
+    // A node that has been removed from the cluster still answers, with no slots.
+    if primaries.is_empty() {
+        return Err(redis::make_extension_error("CLUSTERDOWN".into(), None));
     }
     known.sort();
     known.dedup();

@@ -103,7 +103,7 @@ impl Link {
 
     pub async fn run<T: FromRedisValue>(&self, script: &ScriptCall) -> Result<T, Error> {
         let session = self.session(script.slot).await?;
-        session.run(script).await.map_err(|error| self.explain(&error, &session))
+        session.run(script).await.map_err(|error| self.report(&error, &session))
     }
 
     /// Runs `script` until it succeeds: again after each pause, and at once on a
@@ -121,7 +121,7 @@ impl Link {
             if let Some(session) = &seen {
                 match session.run::<()>(&script()).await {
                     Ok(()) => return Arc::clone(session),
-                    Err(error) => drop(self.explain(&error, session)),
+                    Err(error) => drop(self.report(&error, session)),
                 }
             }
             drop(first_try.take());
@@ -131,7 +131,7 @@ impl Link {
     }
 
     /// Logs and counts a command's failure.
-    pub fn explain(&self, error: &RedisError, session: &Session) -> Error {
+    pub fn report(&self, error: &RedisError, session: &Session) -> Error {
         let cause = Cause::of(error, &session.address);
         if self.warnings.is_due() {
             tracing::warn!(cause = cause.text, "a command to the store failed");
@@ -161,7 +161,7 @@ impl Link {
         let mut changes = self.shards.subscribe();
         loop {
             if self.has_failed.swap(false, SeqCst) {
-                discovery.doubt();
+                discovery.reset_source();
                 // A new URL applies from the next reconnection.
                 if !Arc::ptr_eq(&discovery.address, &address.get()) {
                     discovery = Discovery::new(address.get());

@@ -9,7 +9,8 @@ local id, lease, is_exclusive, if_missing = ARGV[1], tonumber(ARGV[2]), ARGV[3] 
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local lapsed = redis.call('ZRANGEBYSCORE', leases, '-inf', now)
--- A full Redis refuses a script only if its first write can use memory, and this one cannot.
+-- Redis checks maxmemory only at a script's first write. Deleting first lets the rest
+-- run when it is full.
 redis.call('ZREM', leases, id)
 for _, dead in ipairs(lapsed) do
   for _, key in ipairs(KEYS) do

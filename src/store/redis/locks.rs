@@ -102,7 +102,7 @@ impl Lock {
         let may_grant = *mode == Mode::Shared || session.recovery_left().is_zero();
         let sent = Instant::now();
         let ahead = session.run(&self.entry.lock(IfMissing::Back)).await;
-        self.ahead = ahead.map_err(|error| link.explain(&error, &session))?;
+        self.ahead = ahead.map_err(|error| link.report(&error, &session))?;
         if self.ahead == 0 && may_grant {
             let mut state = self.entry.state();
             state.held_until = Some(sent + LEASE);
@@ -118,7 +118,7 @@ impl Lock {
         Ok(())
     }
 
-    pub fn is_held(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+    pub fn held_test(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let entry = Arc::clone(&self.entry);
         move || {
             let state = entry.state();

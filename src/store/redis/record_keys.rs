@@ -60,13 +60,15 @@ impl RecordKeys {
         self.amend(&self.record, [self.window + LEASE, LEASE, Duration::ZERO])
     }
 
-    /// What `ending` leaves in Redis lasts for `time_left`.
-    pub fn end(&self, ending: &Ending, time_left: Duration) -> ScriptCall {
+    /// What `ending` leaves in Redis lasts for `time_left`. A key that is freed leaves
+    /// nothing, unless it must stop a script that `may_arrive_late`.
+    pub fn end(&self, ending: &Ending, time_left: Duration, may_arrive_late: bool) -> ScriptCall {
         const GONE: Duration = Duration::ZERO;
         match ending {
             Ending::Keep => self.amend(&self.record, [time_left, GONE, time_left]),
             Ending::Replace(record) => self.amend(record, [time_left, GONE, GONE]),
-            Ending::Forget => self.amend(&[], [GONE, GONE, time_left]),
+            Ending::Forget if may_arrive_late => self.amend(&[], [GONE, GONE, time_left]),
+            Ending::Forget => self.amend(&[], [GONE; 3]),
         }
     }
 

@@ -9,13 +9,17 @@ use std::{
     time::Duration,
 };
 
+use redis::{FromRedisValue, RedisResult};
 use tokio::{
     sync::oneshot,
     time::{Instant, sleep, timeout_at},
 };
 
 use super::{
-    Cause, RENEWAL_INTERVAL, Redis, connection::Session, record_keys::RecordKeys, slot_of,
+    Cause, RENEWAL_INTERVAL, Redis,
+    connection::{ScriptCall, Session},
+    record_keys::RecordKeys,
+    slot_of,
 };
 use crate::store::{Ending, Error, Key};
 
@@ -31,6 +35,10 @@ const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 /// memory for this long, and stored again if the connection changes.
 const RECENT: Duration = Duration::from_secs(15);
 const MAX_RECENT_BYTES: usize = 16 * 1024 * 1024;
+
+/// A failover can also bring back an earlier reservation of the key, which is in the
+/// way until its own replica frees it again. So an ending is restored a second time.
+const RESTORE_AGAIN: Duration = Duration::from_secs(1);
 
 /// About what a reservation's task takes besides its response.
 const OVERHEAD_BYTES: usize = 2048;
@@ -56,6 +64,8 @@ struct Task {
     request_id: String,
     /// Whether the call got its reservation, and so may have sent its request.
     is_delivered: Arc<AtomicBool>,
+    /// How many scripts got no reply, and so may still be on their way to Redis.
+    unanswered: AtomicUsize,
 }
 
 impl Redis {
@@ -79,6 +89,7 @@ impl Redis {
             keys: RecordKeys::new(&self.link, key, record, window),
             request_id: request_id.into(),
             is_delivered: Arc::clone(&is_delivered),
+            unanswered: AtomicUsize::new(0),
         };
         let (report, outcome) = oneshot::channel();
         self.tasks.spawn(task.run(session, report));
@@ -115,37 +126,73 @@ impl Reservation {
 
 impl Task {
     async fn run(self, session: Arc<Session>, report: oneshot::Sender<Outcome>) {
-        let Redis { link, backlog, stopping, exiting, .. } = &self.redis;
         let running = Box::pin(self.hold(session, report));
-        let Some((ending, tried)) = exiting.run_until_cancelled(running).await.flatten() else {
-            return;
+        let (ending, mut tried) = match self.redis.exiting.run_until_cancelled(running).await {
+            Some(Some(ended)) => ended,
+            Some(None) => return,
+            None => return self.log_loss("a call had not ended", "the server is exiting"),
         };
         let expiry = Instant::now() + self.keys.window;
-        let script = || self.keys.end(&ending, expiry.saturating_duration_since(Instant::now()));
-        let bytes = match &ending {
-            Ending::Replace(record) => OVERHEAD_BYTES + record.len(),
-            Ending::Keep | Ending::Forget => OVERHEAD_BYTES,
-        };
-
-        backlog.unstored_bytes.fetch_add(bytes, SeqCst);
-        let storing = link.run_until_done(script, self.keys.slot, tried);
-        let stored = exiting.run_until_cancelled(timeout_at(expiry, storing)).await;
-        backlog.unstored_bytes.fetch_sub(bytes, SeqCst);
-        let mut session = match stored {
-            Some(Ok(session)) => session,
-            Some(Err(_)) => return self.log_loss(&ending, "the key's window has passed"),
-            None => return self.log_loss(&ending, "the server is exiting"),
-        };
-
-        if backlog.recent_bytes.fetch_add(bytes, SeqCst) < MAX_RECENT_BYTES {
-            let restoring = async {
-                while link.changed(self.keys.slot, Some(&session), RECENT).await {
-                    session = link.run_until_done(script, self.keys.slot, None).await;
+        let mut is_restoring = false;
+        while let Some(session) = self.store(&ending, expiry, tried.take()).await {
+            let time = if is_restoring { RESTORE_AGAIN } else { RECENT };
+            match self.keep_in_memory(&ending, &session, expiry, time).await {
+                Some(has_failed_over) if has_failed_over || is_restoring => {
+                    is_restoring = has_failed_over
                 }
-            };
-            stopping.run_until_cancelled(timeout_at(expiry, restoring)).await;
+                _ => break,
+            }
         }
-        backlog.recent_bytes.fetch_sub(bytes, SeqCst);
+    }
+
+    /// Stores `ending`, and returns the connection that took it. It gives up only
+    /// when the key expires or the process exits.
+    async fn store(
+        &self,
+        ending: &Ending,
+        expiry: Instant,
+        tried: Option<oneshot::Sender<()>>,
+    ) -> Option<Arc<Session>> {
+        let Redis { link, backlog, exiting, .. } = &self.redis;
+        let script = || {
+            let time_left = expiry.saturating_duration_since(Instant::now());
+            self.keys.end(ending, time_left, self.unanswered.load(SeqCst) > 0)
+        };
+        backlog.unstored_bytes.fetch_add(size(ending), SeqCst);
+        let storing = timeout_at(expiry, link.run_until_done(script, self.keys.slot, tried));
+        let stored = exiting.run_until_cancelled(storing).await;
+        backlog.unstored_bytes.fetch_sub(size(ending), SeqCst);
+        let cause = match stored {
+            Some(Ok(session)) => return Some(session),
+            Some(Err(_)) => "the key's window has passed",
+            None => "the server is exiting",
+        };
+        match ending {
+            Ending::Replace(_) => self.log_loss("a response could not be stored", cause),
+            Ending::Forget => self.log_loss("an idempotency key could not be freed", cause),
+            // The record that is there already says that the outcome is unknown.
+            Ending::Keep => {}
+        }
+        None
+    }
+
+    /// Keeps `ending` in memory for up to `time`, and says whether `session` ended
+    /// meanwhile. It is `None` if there is no room, the key expires or shutdown begins.
+    async fn keep_in_memory(
+        &self,
+        ending: &Ending,
+        session: &Arc<Session>,
+        expiry: Instant,
+        time: Duration,
+    ) -> Option<bool> {
+        let Redis { link, backlog, stopping, .. } = &self.redis;
+        let mut has_ended = None;
+        if backlog.recent_bytes.fetch_add(size(ending), SeqCst) < MAX_RECENT_BYTES {
+            let ended = timeout_at(expiry, link.changed(self.keys.slot, Some(session), time));
+            has_ended = stopping.run_until_cancelled(ended).await.and_then(Result::ok);
+        }
+        backlog.recent_bytes.fetch_sub(size(ending), SeqCst);
+        has_ended
     }
 
     /// Reserves the key, and renews it until the call ends. Returns the ending to
@@ -157,14 +204,14 @@ impl Task {
     ) -> Option<(Ending, Option<oneshot::Sender<()>>)> {
         let link = &self.redis.link;
         let (end, ended) = oneshot::channel();
-        match session.run(&self.keys.reserve()).await {
+        match self.send(&session, self.keys.reserve()).await {
             Ok(None) => drop(report.send(Ok(Ok(Reservation(end))))),
             Ok(Some(record)) => {
                 let _ = report.send(Ok(Err(record)));
                 return None;
             }
             Err(error) => {
-                let _ = report.send(Err(link.explain(&error, &session)));
+                let _ = report.send(Err(link.report(&error, &session)));
                 // After any other error the script may have run, and only its reply be lost.
                 let is_refused = matches!(error.code(), Some("OOM" | "NOPERM" | "ERR"));
                 return (!is_refused).then_some((Ending::Forget, None));
@@ -176,8 +223,12 @@ impl Task {
             loop {
                 link.changed(self.keys.slot, seen.as_ref(), RENEWAL_INTERVAL).await;
                 seen = link.current(self.keys.slot);
-                // A failure is logged, and the next renewal restores the reservation.
-                let _ = link.run::<()>(&self.keys.renew()).await;
+                // After a failure, the next renewal restores the reservation.
+                if let Some(session) = &seen
+                    && let Err(error) = self.send::<()>(session, self.keys.renew()).await
+                {
+                    link.report(&error, session);
+                }
             }
         };
         let message = tokio::select! {
@@ -192,17 +243,30 @@ impl Task {
         })
     }
 
-    fn log_loss(&self, ending: &Ending, cause: &str) {
-        let what = match ending {
-            Ending::Replace(_) => "a response was never stored",
-            Ending::Forget => "an idempotency key was never freed",
-            // The record that is there already says that the outcome is unknown.
-            Ending::Keep => return,
-        };
+    /// Runs a script that must not take effect after the reservation has ended.
+    async fn send<T: FromRedisValue>(
+        &self,
+        session: &Session,
+        script: ScriptCall,
+    ) -> RedisResult<T> {
+        self.unanswered.fetch_add(1, SeqCst);
+        let reply = session.run(&script).await?;
+        self.unanswered.fetch_sub(1, SeqCst);
+        Ok(reply)
+    }
+
+    fn log_loss(&self, what: &str, cause: &str) {
         tracing::error!(
             request_id = self.request_id,
             cause,
-            "{what}, so a repeat of its call may get OUTCOME_UNKNOWN"
+            "{what}, so a repeat of the call may get OUTCOME_UNKNOWN"
         );
+    }
+}
+
+fn size(ending: &Ending) -> usize {
+    match ending {
+        Ending::Replace(record) => OVERHEAD_BYTES + record.len(),
+        Ending::Keep | Ending::Forget => OVERHEAD_BYTES,
     }
 }

@@ -3,6 +3,7 @@ local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
 local own, record_time, lease_time = ARGV[1], ARGV[2], ARGV[3]
 
 -- The network may deliver this script after its sender has given up and freed the key.
+-- Then it reserves nothing, and nobody is waiting for the reply.
 if redis.call('GET', status) then
   return
 end
