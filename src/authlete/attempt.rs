@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     Client, Credential, Error, Exchange, Kind, Object, Request, request::Payload, rules::Effect,
-    transport::Latch,
+    transport::SendState,
 };
 use crate::telemetry::Span;
 
@@ -32,14 +32,14 @@ impl Client {
         span: &Span,
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
-        let latch = Latch::default();
+        let send_state = SendState::default();
         exchange.result_code = None;
-        let http = self.build(request, credential, exchange, span, &latch)?;
+        let http = self.build(request, credential, exchange, span, &send_state)?;
         let writes = request.rules.effect != Effect::Reads;
         let mut received = None;
         let ended = {
-            let fetch = pin!(self.upstream.transport.fetch(http, &latch, &mut received));
-            self.within_limits(fetch, &latch, exchange.runs_on && writes, exchange).await
+            let fetch = pin!(self.upstream.transport.fetch(http, &send_state, &mut received));
+            self.within_limits(fetch, &send_state, exchange.runs_on && writes, exchange).await
         };
         let reply = match (received, ended) {
             (Some(reply), Ok(())) => Ok(reply),
@@ -53,7 +53,7 @@ impl Client {
             reply.interpret(request, credential, &mut exchange.result_code, read)
         });
         result.map_err(|mut error| {
-            let was_sent = !latch.withdraw();
+            let was_sent = !send_state.withdraw();
             if !was_sent && !exchange.meets_precondition() {
                 return Kind::PreconditionFailed.into();
             } else if was_sent && error.kind.leaves_doubt() && writes {
@@ -70,7 +70,7 @@ impl Client {
         credential: &Credential,
         exchange: &Exchange,
         span: &Span,
-        latch: &Latch,
+        send_state: &SendState,
     ) -> Result<reqwest::Request, Error> {
         let mut http = request.line(&self.upstream.endpoints);
         let headers = http.headers_mut();
@@ -84,7 +84,7 @@ impl Client {
         span.propagate(headers);
         if let Payload::Json(body) = &request.payload {
             headers.insert(CONTENT_TYPE, JSON);
-            *http.body_mut() = Some(latch.guard(body.clone(), exchange.precondition.clone()));
+            *http.body_mut() = Some(send_state.guard(body.clone(), exchange.precondition.clone()));
         }
         if let Some(key) = &self.upstream.dpop_key {
             let proof = key.get().prove(&http, &credential.secret);
@@ -99,14 +99,14 @@ impl Client {
     async fn within_limits(
         &self,
         fetch: impl Future<Output = Result<(), Error>>,
-        latch: &Latch,
+        send_state: &SendState,
         runs_on: bool,
         exchange: &Exchange,
     ) -> Result<(), Error> {
         let limit = Instant::now() + ATTEMPT_TIMEOUT;
         let expired = async {
             sleep_until(limit.min(exchange.deadline)).await;
-            if exchange.deadline <= limit && (!runs_on || latch.withdraw()) {
+            if exchange.deadline <= limit && (!runs_on || send_state.withdraw()) {
                 return Kind::Deadline.into();
             }
             sleep_until(limit).await;
@@ -114,7 +114,7 @@ impl Client {
         };
         let orphaned = async {
             exchange.gone.cancelled().await;
-            if !latch.withdraw() {
+            if !send_state.withdraw() {
                 sleep(if runs_on { ATTEMPT_TIMEOUT } else { ORPHAN_GRACE }).await;
             }
         };

@@ -35,7 +35,7 @@ pub use self::{
     error::{Error, Kind},
     json::Object,
     request::{Request, endpoints},
-    transport::{Protocol, Route, Transport, is_loopback},
+    transport::{ClientSettings, Protocol, Transport, is_loopback},
 };
 use crate::{
     method::PerMethod,

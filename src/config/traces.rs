@@ -5,7 +5,7 @@ use reqwest::Url;
 
 use super::{Source, proxy};
 use crate::{
-    authlete::{Protocol, Route},
+    authlete::{ClientSettings, Protocol},
     telemetry::Exporter,
     text::{clip, unquoted},
 };
@@ -113,8 +113,8 @@ fn warn_of_others(source: &mut Source) {
 
 fn http_client(url: &Url, source: &mut Source) -> Option<reqwest::Client> {
     let proxy = proxy::to(url, source);
-    let route = Route::new(url.clone(), Protocol::Http1, Vec::new()).ok();
-    let client = route.and_then(|route| route.through(proxy).client().build().ok());
+    let settings = ClientSettings::new(url.clone(), Protocol::Http1, Vec::new()).ok();
+    let client = settings.and_then(|route| route.through(proxy).client().build().ok());
     source.check(client.ok_or(
         "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates",
     ))

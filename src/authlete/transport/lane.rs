@@ -13,7 +13,7 @@ use std::{
 use tokio::{sync::Notify, time::sleep};
 use tower::{Service, ServiceExt, layer::layer_fn};
 
-use super::{Protocol, Route};
+use super::{ClientSettings, Protocol};
 
 /// Lets hyper put a new connection into its pool.
 const POOLING_TIME: Duration = Duration::from_millis(2);
@@ -32,14 +32,14 @@ struct Dials {
 }
 
 impl Lane {
-    pub fn new(route: &Route) -> reqwest::Result<Arc<Self>> {
+    pub fn new(settings: &ClientSettings) -> reqwest::Result<Arc<Self>> {
         let dials = Arc::new(Dials::default());
         let counted = Arc::clone(&dials);
         let layer = layer_fn(move |connector| Dialer(Arc::new((connector, Arc::clone(&counted)))));
         // A layer makes each request dearer, and HTTP/1.1 waits for no other request's dial.
-        let http = match route.protocol {
-            Protocol::Auto => route.client().connector_layer(layer).build()?,
-            Protocol::Http1 => route.client().build()?,
+        let http = match settings.protocol {
+            Protocol::Auto => settings.client().connector_layer(layer).build()?,
+            Protocol::Http1 => settings.client().build()?,
         };
         Ok(Arc::new(Self { http, in_flight: AtomicUsize::new(0), dials }))
     }

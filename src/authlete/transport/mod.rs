@@ -4,9 +4,9 @@
 //! queue calls. So there are several clients, called lanes, opened as they fill.
 
 mod lane;
-mod latch;
 mod limit;
-mod route;
+mod send_state;
+mod settings;
 mod warm;
 
 use std::sync::{
@@ -18,8 +18,8 @@ use http::Version;
 
 use self::lane::Lane;
 pub use self::{
-    latch::Latch,
-    route::{Protocol, Route, is_loopback},
+    send_state::SendState,
+    settings::{ClientSettings, Protocol, is_loopback},
 };
 use super::{Error, Kind, receive::Reply};
 
@@ -28,7 +28,7 @@ use super::{Error, Kind, receive::Reply};
 const STREAMS: usize = 100;
 
 pub struct Transport {
-    route: Route,
+    settings: ClientSettings,
     /// Never empty.
     lanes: Mutex<Vec<Arc<Lane>>>,
     /// Whether the latest reply came over HTTP/2; before the first, whether it may.
@@ -41,24 +41,24 @@ pub struct Transport {
 struct Seat(Arc<Lane>);
 
 impl Transport {
-    pub fn new(route: Route) -> reqwest::Result<Arc<Self>> {
+    pub fn new(settings: ClientSettings) -> reqwest::Result<Arc<Self>> {
         Ok(Arc::new(Self {
-            lanes: Mutex::new(vec![Lane::new(&route)?]),
-            is_multiplexed: AtomicBool::new(route.protocol == Protocol::Auto),
+            lanes: Mutex::new(vec![Lane::new(&settings)?]),
+            is_multiplexed: AtomicBool::new(settings.protocol == Protocol::Auto),
             streams: AtomicUsize::new(STREAMS),
-            route,
+            settings,
         }))
     }
 
     pub(super) fn base(&self) -> &reqwest::Url {
-        &self.route.base
+        &self.settings.base
     }
 
-    /// Sends `request`, whose body `latch` guards, and fills `received`.
+    /// Sends `request`, whose body `send_state` guards, and fills `received`.
     pub(super) async fn fetch(
         &self,
         request: reqwest::Request,
-        latch: &Latch,
+        send_state: &SendState,
         received: &mut Option<Reply>,
     ) -> Result<(), Error> {
         let is_multiplexed = self.is_multiplexed.load(Relaxed);
@@ -68,13 +68,17 @@ impl Transport {
             Box::pin(lane.dialed()).await;
         }
         // With no body to hold back, it has to count as sent from here on.
-        if request.body().is_none() && !latch.mark_sent() {
+        if request.body().is_none() && !send_state.mark_sent() {
             return Err(Kind::Abandoned.into());
         }
         let response =
             lane.http.execute(request).await.map_err(|error| match Error::from(error) {
                 // The connection was retired under it.
-                error if is_multiplexed && error.kind == Kind::Interrupted && latch.withdraw() => {
+                error
+                    if is_multiplexed
+                        && error.kind == Kind::Interrupted
+                        && send_state.withdraw() =>
+                {
                     error.into_kind(Kind::Refused)
                 }
                 error => error,
@@ -88,7 +92,7 @@ impl Transport {
         let mut lanes = self.lanes();
         let lane = match lanes.iter().find(|lane| lane.in_flight.load(Relaxed) < room) {
             Some(lane) => lane,
-            None => lanes.push_mut(Lane::new(&self.route)?),
+            None => lanes.push_mut(Lane::new(&self.settings)?),
         };
         Ok(Seat::on(lane))
     }

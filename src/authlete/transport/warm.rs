@@ -44,7 +44,7 @@ impl Transport {
             let is_multiplexed = self.is_multiplexed.load(Relaxed);
             if is_multiplexed && !knows_limit {
                 let streams =
-                    timeout(TIMEOUT, limit::streams(&self.route, &info)).await.ok().flatten();
+                    timeout(TIMEOUT, limit::streams(&self.settings, &info)).await.ok().flatten();
                 self.streams
                     .store(streams.map_or(STREAMS, |streams| streams.clamp(1, STREAMS)), Relaxed);
                 knows_limit = true;
@@ -56,7 +56,7 @@ impl Transport {
     /// Puts a new lane in place of all, once it is warm. The old ones close
     /// when their last requests end.
     async fn renew(&self, info: &Url) -> Option<()> {
-        let lane = Lane::new(&self.route).ok()?;
+        let lane = Lane::new(&self.settings).ok()?;
         self.warm(&lane, info).await?;
         *self.lanes() = vec![lane];
         Some(())
@@ -97,7 +97,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::authlete::{Protocol, Route};
+    use crate::authlete::{ClientSettings, Protocol};
 
     #[tokio::test]
     async fn connections_that_are_in_use_are_renewed_in_time() {
@@ -118,7 +118,8 @@ mod tests {
             }
         });
         let transport =
-            Transport::new(Route::new(url.clone(), Protocol::Http1, Vec::new()).unwrap()).unwrap();
+            Transport::new(ClientSettings::new(url.clone(), Protocol::Http1, Vec::new()).unwrap())
+                .unwrap();
         tokio::spawn(Arc::clone(&transport).keep_warm(url));
         let until = async |holds: &dyn Fn(&HashSet<i32>) -> bool| {
             for _ in 0..6000 {

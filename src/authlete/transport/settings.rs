@@ -38,7 +38,7 @@ pub enum Protocol {
     Http1,
 }
 
-pub struct Route {
+pub struct ClientSettings {
     pub(super) base: Url,
     pub(super) protocol: Protocol,
     proxy: Option<Proxy>,
@@ -46,8 +46,8 @@ pub struct Route {
     tls: ClientConfig,
 }
 
-impl Route {
-    /// A route to `base` that trusts the system's roots and `extra_roots`.
+impl ClientSettings {
+    /// Settings for `base` that trust the system's roots and `extra_roots`.
     pub fn new(
         base: Url,
         protocol: Protocol,

@@ -24,13 +24,17 @@ const SENT: u8 = 1;
 const WITHDRAWN: u8 = 2;
 
 #[derive(Clone, Default)]
-pub struct Latch(Arc<AtomicU8>);
+pub struct SendState(Arc<AtomicU8>);
 
-impl Latch {
-    /// A body that is sent only if the latch is not withdrawn first, and if
+impl SendState {
+    /// A body that is sent only if the send_state is not withdrawn first, and if
     /// `precondition` still holds once a connection is ready to take it.
     pub fn guard(&self, bytes: Bytes, precondition: Option<Precondition>) -> reqwest::Body {
-        reqwest::Body::wrap(GuardedBody { bytes: Some(bytes), latch: self.clone(), precondition })
+        reqwest::Body::wrap(GuardedBody {
+            bytes: Some(bytes),
+            send_state: self.clone(),
+            precondition,
+        })
     }
 
     /// Returns true if the body has not been sent, and now never will be.
@@ -53,7 +57,7 @@ impl Latch {
 
 struct GuardedBody {
     bytes: Option<Bytes>,
-    latch: Latch,
+    send_state: SendState,
     precondition: Option<Precondition>,
 }
 
@@ -66,9 +70,9 @@ impl http_body::Body for GuardedBody {
         _: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         if self.precondition.as_ref().is_some_and(|holds| !holds()) {
-            self.latch.withdraw();
+            self.send_state.withdraw();
         }
-        Poll::Ready(self.bytes.take().map(|bytes| match self.latch.mark_sent() {
+        Poll::Ready(self.bytes.take().map(|bytes| match self.send_state.mark_sent() {
             true => Ok(Frame::data(bytes)),
             false => Err(io::Error::other("the request was withdrawn")),
         }))
