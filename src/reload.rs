@@ -3,14 +3,18 @@
 use std::{
     path::PathBuf,
     sync::{
-        Arc, Mutex, PoisonError,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use arc_swap::ArcSwap;
-use tokio::{sync::Notify, task::spawn_blocking, time::timeout};
+use tokio::{
+    sync::{Mutex, Notify},
+    task::spawn_blocking,
+    time::timeout,
+};
 
 use crate::text;
 
@@ -50,7 +54,9 @@ pub struct Watched<T> {
 struct Source<T> {
     files: Vec<File>,
     parse: Parser<T>,
-    last_seen: Mutex<Contents>,
+    /// Its lock is held throughout a read of the files.
+    last_seen: Arc<Mutex<Contents>>,
+    reads_started: AtomicU64,
     has_failed: AtomicBool,
 }
 
@@ -74,7 +80,8 @@ impl<T: Send + Sync + 'static> Watched<T> {
         let source = Source {
             files,
             parse: Box::new(parse),
-            last_seen: Mutex::new(Ok(texts)),
+            last_seen: Arc::new(Mutex::new(Ok(texts))),
+            reads_started: AtomicU64::new(0),
             has_failed: AtomicBool::new(false),
         };
         let watched =
@@ -98,18 +105,22 @@ impl<T: Send + Sync + 'static> Watched<T> {
         self.source.as_ref().map(|source| source.has_failed.load(Relaxed))
     }
 
-    /// Reads the files now. If they are no good, the value stays.
+    /// Reads the files now. If they are no good, the value stays. Those who ask
+    /// while a read is under way share the next one.
     pub async fn refresh(self: &Arc<Self>) {
-        if self.source.is_some() {
+        let Some(source) = &self.source else { return };
+        let reads_before = source.reads_started.load(Relaxed);
+        let mut last_seen = Arc::clone(&source.last_seen).lock_owned().await;
+        if source.reads_started.load(Relaxed) == reads_before {
+            source.reads_started.fetch_add(1, Relaxed);
             let watched = Arc::clone(self);
             // This fails only while the runtime is stopping.
-            let _ = spawn_blocking(move || watched.reload()).await;
+            let _ = spawn_blocking(move || watched.reload(&mut last_seen)).await;
         }
     }
 
-    fn reload(&self) {
+    fn reload(&self, last_seen: &mut Contents) {
         let Some(source) = &self.source else { return };
-        let mut last_seen = source.last_seen.lock().unwrap_or_else(PoisonError::into_inner);
         let contents = read(&source.files);
         if contents == *last_seen {
             return;
@@ -140,4 +151,25 @@ fn read(files: &[File]) -> Contents {
 
 fn labels(files: &[File]) -> String {
     files.iter().map(|file| file.label.as_str()).collect::<Vec<_>>().join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn those_who_refresh_together_share_a_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let files = vec![File { label: "file".into(), path: file.path().into() }];
+        let watched = Watched::open(files, |texts| Ok(texts.concat())).unwrap();
+        std::fs::write(&file, "new").unwrap();
+        let refresh = async |_| {
+            watched.refresh().await;
+            assert_eq!(*watched.get(), "new");
+        };
+        join_all((0..100).map(refresh)).await;
+        assert_eq!(watched.source.as_ref().unwrap().reads_started.load(Relaxed), 2);
+    }
 }
