@@ -43,7 +43,7 @@ impl Client {
         };
         let reply = match (received, ended) {
             (Some(reply), Ok(())) => Ok(reply),
-            (Some(reply), Err(_)) if reply.says_enough() => Ok(reply),
+            (Some(reply), Err(_)) if reply.is_usable() => Ok(reply),
             (_, ended) => Err(ended.err().unwrap_or(Kind::Interrupted.into())),
         };
         if let Ok(reply) = &reply {

@@ -14,7 +14,7 @@ use super::{
     wait,
 };
 
-/// The silence after which a body that is whole is no longer expected to end.
+/// After this much silence, a body that has all that counts is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
 
 pub struct Reply {
@@ -45,10 +45,10 @@ impl Reply {
         loop {
             let chunk = match timeout(STALL, response.chunk()).await {
                 Ok(chunk) => chunk,
-                Err(_) if reply.says_enough() => return Ok(()),
+                Err(_) if reply.has_all_that_counts() => return Ok(()),
                 Err(_) => response.chunk().await,
             };
-            // Once a reply has begun, no reset means that the request was not processed.
+            // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
             let chunk = chunk.map_err(|error| Error::from(error).into_kind(Kind::Interrupted))?;
             let Some(chunk) = chunk else { return Ok(()) };
             if chunk.len() > MAX_REPLY_BYTES - reply.body.len() {
@@ -59,11 +59,18 @@ impl Reply {
         }
     }
 
-    /// Whether a reply that did not end as HTTP prescribes can be used. A
-    /// failure's status says enough without its body.
-    pub fn says_enough(&self) -> bool {
-        !self.status.is_success()
-            || Object::parse_start(&String::from_utf8_lossy(&self.content())).is_some()
+    /// Whether a reply that was cut, or ran out of time, can be used. A failure's
+    /// status is better than nothing.
+    pub fn is_usable(&self) -> bool {
+        !self.status.is_success() || self.has_all_that_counts()
+    }
+
+    /// Whether the body has a whole JSON object, or is a proxy's error page. A
+    /// failure's JSON counts too, because its result code decides the reason.
+    fn has_all_that_counts(&self) -> bool {
+        let content = self.content();
+        Object::parse_start(&String::from_utf8_lossy(&content)).is_some()
+            || (!self.status.is_success() && content.trim_ascii_start().starts_with(b"<"))
     }
 
     pub fn content(&self) -> Cow<'_, [u8]> {

@@ -66,3 +66,16 @@ async fn the_limit_on_a_reply_counts_it_inflated() {
     let (_upstream, server) = scripted([Step::bytes(200, gzip(bomb.as_bytes(), 1))]).await;
     assert_error(server.update(update()).await, Code::Internal, "AUTHLETE_BAD_RESPONSE");
 }
+
+#[tokio::test]
+async fn a_failures_body_is_awaited_until_the_deadline() {
+    let body = r#"{"resultCode":"A161202"}"#;
+    let head = format!("HTTP/1.1 404 X\r\ncontent-length: {}\r\n\r\n", body.len()).into_bytes();
+    let late = Step::Begun(head.clone(), Step::Raw(body.into()).after(900).into());
+    let (_upstream, server) = scripted([late, Step::Stalled(head)]).await;
+    let delete = async |millis| {
+        server.deadline(millis).call("Delete", json!({"accessTokenIdentifier": "t"})).await
+    };
+    assert_error(delete(60_000).await, Code::NotFound, "TOKEN_NOT_FOUND");
+    assert_error(delete(1500).await, Code::FailedPrecondition, "AUTHLETE_MISCONFIGURED");
+}

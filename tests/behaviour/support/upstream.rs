@@ -31,6 +31,8 @@ pub enum Step {
     Raw(Vec<u8>),
     /// Writes these bytes, and leaves the connection open.
     Stalled(Vec<u8>),
+    /// Writes these bytes, and then takes the next step.
+    Begun(Vec<u8>, Box<Step>),
     /// A 200 whose body never ends.
     Endless,
     Hang,
@@ -232,10 +234,11 @@ async fn serve(
                     break;
                 }
                 Step::Raw(bytes) => return stream.write_all(&bytes).await,
-                Step::Stalled(bytes) => {
+                Step::Stalled(bytes) => Step::Begun(bytes, Step::Hang.into()),
+                Step::Begun(bytes, next) => {
                     stream.write_all(&bytes).await?;
                     stream.flush().await?;
-                    Step::Hang
+                    *next
                 }
                 Step::Hang => return stream.read_to_end(&mut buffer).await.map(drop),
                 Step::Endless => {
