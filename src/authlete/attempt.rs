@@ -9,8 +9,10 @@ use http::{
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    Client, Credential, Error, Exchange, Kind, Object, Request, request::Payload, rules::Effect,
-    transport::SendState,
+    Client, Credential, Error, Exchange, Kind, Object, Request,
+    request::Payload,
+    rules::Effect,
+    transport::{Outgoing, Progress, SendState},
 };
 use crate::telemetry::Span;
 
@@ -30,18 +32,24 @@ impl Client {
         credential: &Credential,
         exchange: &mut Exchange,
         span: &Span,
+        progress: &mut Progress,
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         let send_state = SendState::default();
         exchange.result_code = None;
-        let http = self.build(request, credential, exchange, span, &send_state)?;
         let writes = request.rules.effect != Effect::Reads;
-        let mut received = None;
         let ended = {
-            let fetch = pin!(self.upstream.transport.fetch(http, &send_state, &mut received));
+            let outgoing = Outgoing {
+                body: if let Payload::Json(body) = &request.payload { Some(body) } else { None },
+                is_repeatable: request.is_repeatable(),
+                precondition: exchange.precondition.as_ref(),
+                send_state: &send_state,
+            };
+            let head = || self.build_head(request, credential, exchange, span);
+            let fetch = pin!(self.upstream.transport.fetch(head, &outgoing, progress));
             self.within_limits(fetch, &send_state, exchange.runs_on && writes, exchange).await
         };
-        let reply = match (received, ended) {
+        let reply = match (progress.reply.take(), ended) {
             (Some(reply), Ok(())) => Ok(reply),
             (Some(reply), Err(_)) if reply.is_usable() => Ok(reply),
             (_, ended) => Err(ended.err().unwrap_or(Kind::Interrupted.into())),
@@ -64,13 +72,12 @@ impl Client {
         })
     }
 
-    fn build(
+    fn build_head(
         &self,
         request: &Request,
         credential: &Credential,
         exchange: &Exchange,
         span: &Span,
-        send_state: &SendState,
     ) -> Result<reqwest::Request, Error> {
         let mut http = request.line(&self.upstream.endpoints);
         let headers = http.headers_mut();
@@ -82,9 +89,8 @@ impl Client {
         headers
             .insert(const { HeaderName::from_static("request-id") }, exchange.request_id.clone());
         span.propagate(headers);
-        if let Payload::Json(body) = &request.payload {
+        if let Payload::Json(_) = request.payload {
             headers.insert(CONTENT_TYPE, JSON);
-            *http.body_mut() = Some(send_state.guard(body.clone(), exchange.precondition.clone()));
         }
         if let Some(key) = &self.upstream.dpop_key {
             let proof = key.get().prove(&http, &credential.secret);

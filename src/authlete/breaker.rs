@@ -15,13 +15,15 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{Client, Error, Exchange, Kind, Request, wire};
+use super::{Client, Error, Exchange, Kind, Request, transport::Progress, wire};
 use crate::{crypto::random_secret, method::Method, telemetry::Span};
 
 /// How many attempts in a row must fail before a probe is sent.
 const SUSPICIOUS_RUN: u32 = 20;
 
+/// The pause after a failed probe doubles from the first of these to the second.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const LONGEST_PROBE_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Breaker {
@@ -73,9 +75,11 @@ impl Client {
             };
             tracing::warn!(method = name, cause = error.to_string(), "the circuit breaker opened");
         } else {
-            sleep(PROBE_INTERVAL).await;
+            let mut pause = PROBE_INTERVAL;
+            sleep(pause).await;
             while outage().await.is_some() {
-                sleep(PROBE_INTERVAL).await;
+                pause = LONGEST_PROBE_INTERVAL.min(pause * 2);
+                sleep(pause).await;
             }
             breaker.record(false);
             tracing::info!(method = name, "the circuit breaker closed");
@@ -111,7 +115,14 @@ impl Client {
         let request_id = HeaderValue::from_static("authlete-grpc-probe");
         let mut exchange = Exchange::new(Instant::now() + timeout, request_id, Span::default());
         let credential = self.upstream.credential.get();
-        match self.attempt(&request, &credential, &mut exchange, &Span::default(), |_| ()).await {
+        let (span, mut progress) = (Span::default(), Progress::default());
+        let result =
+            self.attempt(&request, &credential, &mut exchange, &span, &mut progress, |_| ()).await;
+        // The fault may lie with the one server at the end of this connection.
+        if result.as_ref().is_err_and(|error| error.kind.suggests_outage()) {
+            progress.retire_connection();
+        }
+        match result {
             Ok(()) if method != Method::Update => Ok(()),
             Ok(()) => Err(Error::new(
                 Kind::BadResponse,

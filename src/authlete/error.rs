@@ -27,6 +27,9 @@ pub enum Kind {
     /// RFC 9113, section 8.7: the request was certainly not processed.
     #[error("Authlete's connection did not take the request")]
     Refused,
+    /// The pooled connection had closed, so the request can take another.
+    #[error("the connection to Authlete had closed")]
+    ConnectionClosed,
     #[error("TLS with Authlete failed")]
     Tls,
     #[error("Authlete is failing, so the circuit breaker is open")]
@@ -74,7 +77,7 @@ impl Kind {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{kind}{}", .detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default())]
 pub struct Error {
     pub kind: Kind,

@@ -87,14 +87,6 @@ impl Client {
         }
     }
 
-    /// Opens connections to a server that is behind TLS, and keeps them open.
-    pub fn keep_warm(&self) {
-        let transport = &self.upstream.transport;
-        if transport.base().scheme() == "https" {
-            tokio::spawn(Arc::clone(transport).keep_warm(request::info_url(transport.base())));
-        }
-    }
-
     /// Ends every call in flight at once, each with an answer that is true.
     pub fn cut_off(&self) {
         self.cutoff.cancel();

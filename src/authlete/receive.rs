@@ -26,11 +26,12 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// Fills `received` as the reply comes, so that it outlasts this future.
+    /// Fills `received` as the reply comes, so that it outlasts this future. Returns
+    /// whether the body was read to its end.
     pub async fn receive(
-        mut response: reqwest::Response,
+        response: &mut reqwest::Response,
         received: &mut Option<Self>,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
         let (status, headers) = (response.status(), response.headers());
         let encodings =
             headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
@@ -45,12 +46,12 @@ impl Reply {
         loop {
             let chunk = match timeout(STALL, response.chunk()).await {
                 Ok(chunk) => chunk,
-                Err(_) if reply.has_all_that_counts() => return Ok(()),
+                Err(_) if reply.has_all_that_counts() => return Ok(false),
                 Err(_) => response.chunk().await,
             };
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
             let chunk = chunk.map_err(|error| Error::from(error).into_kind(Kind::Interrupted))?;
-            let Some(chunk) = chunk else { return Ok(()) };
+            let Some(chunk) = chunk else { return Ok(true) };
             if chunk.len() > MAX_REPLY_BYTES - reply.body.len() {
                 reply.body.clear();
                 return Err(Error::new(Kind::BadResponse, "it is over 4 MiB"));

@@ -85,6 +85,8 @@ impl Reply {
             (_, 401) => Kind::Unauthorized,
             (_, 403) => Kind::AccessDenied,
             (_, 404) if may_be_absent => Kind::NotFound,
+            // RFC 9110, section 15.5.20: it may be sent again on another connection.
+            (_, 421) => Kind::Refused,
             (_, 429) => Kind::RateLimited,
             (_, 408 | 500..) => Kind::Interrupted,
             (_, 300..) => Kind::Misconfigured,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use tower::retry::budget::{Budget, TpsBudget};
 
-use super::{Error, Kind};
+use super::{Error, Kind, transport::FREE_DIALS};
 
 /// Waits of 50 ms, doubling up to 1 s. Jitter lengthens each by up to 100%.
 const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
@@ -17,6 +17,9 @@ const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
 /// A server that retires its connections refuses requests as a matter of course.
 /// This many refusals cost a request none of its attempts.
 const FREE_REFUSALS: u32 = 32;
+
+/// What each connection that a request has opened adds to its pause after a refusal.
+const REDIAL_PAUSE: Duration = Duration::from_millis(25);
 
 /// Over any 10 s, retries may add 20% to the callers' requests, plus two a
 /// second so that a quiet server can retry too.
@@ -38,11 +41,13 @@ impl<'a> Retries<'a> {
         Self { left: max_attempts.saturating_sub(1), refusals: 0, backoff: None, budget }
     }
 
-    /// The pause before a refused request goes again, if that is free of charge.
-    pub fn excuse(&mut self, error: &Error) -> Option<Duration> {
-        (error.kind == Kind::Refused && self.refusals < FREE_REFUSALS).then(|| {
+    /// The pause before a refused request goes again, if that costs it no attempt.
+    /// The request has opened `dials` connections so far.
+    pub fn excuse(&mut self, error: &Error, dials: u32) -> Option<Duration> {
+        let is_free = self.refusals < FREE_REFUSALS && dials < FREE_DIALS;
+        (error.kind == Kind::Refused && is_free).then(|| {
             self.refusals += 1;
-            Duration::from_millis(self.refusals.saturating_sub(4).into())
+            Duration::from_millis(self.refusals.saturating_sub(4).into()) + REDIAL_PAUSE * dials
         })
     }
 
@@ -123,8 +128,9 @@ mod tests {
     fn only_so_many_refusals_are_free() {
         let budget = budget();
         let mut retries = Retries::new(1, &budget);
-        assert_eq!(retries.excuse(&Kind::Interrupted.into()), None);
-        assert_eq!((0..100).filter_map(|_| retries.excuse(&Kind::Refused.into())).count(), 32);
+        assert_eq!(retries.excuse(&Kind::Interrupted.into(), 0), None);
+        assert_eq!(retries.excuse(&Kind::Refused.into(), 3), None);
+        assert_eq!((0..100).filter_map(|_| retries.excuse(&Kind::Refused.into(), 2)).count(), 32);
     }
 
     #[test]

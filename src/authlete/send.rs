@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::{
     Client, Credential, DpopKey, Error, Exchange, Kind, Object, Request, Upstream, retry::Retries,
+    transport::Progress,
 };
 use crate::{method::Method, reload::Watched, telemetry::Span};
 
@@ -32,13 +33,16 @@ impl Client {
         exchange.result_code = None;
         self.wait_until_clear(request, exchange).await?;
         let mut retries = Retries::new(self.max_attempts, self.budgets.get(request.rules.method));
-        let mut may_renew = true;
+        let (mut may_renew, mut progress) = (true, Progress::default());
         loop {
             let credential = self.upstream.credential.get();
             let dpop_key = self.dpop_key();
             let (span, started) = (exchange.span.attempt(request.rules.method), Instant::now());
-            let result = self.attempt(request, &credential, exchange, &span, &read).await;
-            if let Some(pause) = result.as_ref().err().and_then(|error| retries.excuse(error)) {
+            let result =
+                self.attempt(request, &credential, exchange, &span, &mut progress, &read).await;
+            if let Some(pause) =
+                result.as_ref().err().and_then(|error| retries.excuse(error, progress.dials))
+            {
                 drop(span);
                 if !pause.is_zero() {
                     self.pause(pause, request, exchange).await;

@@ -69,9 +69,12 @@ fn of_authlete(kind: Kind) -> Reason {
         Kind::Unauthorized | Kind::AccessDenied => Reason::AuthleteAccessDenied,
         Kind::Misconfigured => Reason::AuthleteMisconfigured,
         Kind::RateLimited => Reason::RateLimited,
-        Kind::Unreachable | Kind::Refused | Kind::Tls | Kind::BreakerOpen | Kind::Interrupted => {
-            Reason::AuthleteUnavailable
-        }
+        Kind::Unreachable
+        | Kind::Refused
+        | Kind::ConnectionClosed
+        | Kind::Tls
+        | Kind::BreakerOpen
+        | Kind::Interrupted => Reason::AuthleteUnavailable,
         Kind::BadResponse => Reason::AuthleteBadResponse,
         Kind::Deadline => Reason::DeadlineExceeded,
         Kind::Abandoned => Reason::Unspecified,

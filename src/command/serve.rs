@@ -42,6 +42,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let metrics = Arc::new(Metrics::new(log));
     let access = Arc::new(settings.access);
     let upstream = settings.target.open().await?;
+    upstream.transport.start_upkeep(settings.warm_up);
     let (tls, store) = (settings.server.tls.clone(), settings.store.clone());
     let render = scrape::renderer(Arc::clone(&metrics), Arc::clone(&access), &upstream, tls, store);
     let store = settings.store.map_or_else(Store::in_memory, |address| {
@@ -58,7 +59,6 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         store,
         idempotency_window: settings.idempotency_window,
     };
-    service.authlete.keep_warm();
     let gate = Gate {
         access,
         metrics,

@@ -49,6 +49,8 @@ flags! {
         "PEM certificates to trust for Authlete, besides the system's";
     UPSTREAM_PROTOCOL: "upstream-protocol" <"PROTOCOL"> = "auto",
         "HTTP to Authlete: auto (HTTP/2 where TLS negotiates it) or http1";
+    NO_WARM_UP: "no-warm-up",
+        "Send Authlete no request that only keeps a connection open";
     ALLOW_INSECURE_UPSTREAM: "allow-insecure-upstream",
         "Allow plain http to an Authlete that is not on loopback";
     STORE_CA: "store-ca" <"FILE">,

@@ -39,6 +39,7 @@ pub struct Settings {
     pub idempotency_window: Duration,
     pub max_attempts: u32,
     pub max_in_flight: u32,
+    pub warm_up: bool,
 }
 
 pub enum Target {
@@ -120,6 +121,7 @@ impl Settings {
         .map(|flag| source.duration(&flag));
         let idempotency_window = source.duration(&flags::IDEMPOTENCY_WINDOW);
         let store = store_address(source);
+        let warm_up = !source.switch(&flags::NO_WARM_UP);
         let exporter = traces::exporter(source);
 
         strays::warn(source);
@@ -148,6 +150,7 @@ impl Settings {
             idempotency_window: idempotency_window?,
             max_attempts: max_attempts?,
             max_in_flight: max_in_flight?,
+            warm_up,
         })
     }
 }

@@ -114,7 +114,7 @@ fn warn_of_others(source: &mut Source) {
 fn http_client(url: &Url, source: &mut Source) -> Option<reqwest::Client> {
     let proxy = proxy::to(url, source);
     let settings = ClientSettings::new(url.clone(), Protocol::Http1, Vec::new()).ok();
-    let client = settings.and_then(|route| route.through(proxy).client().build().ok());
+    let client = settings.and_then(|settings| settings.through(proxy).client().build().ok());
     source.check(client.ok_or(
         "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates",
     ))

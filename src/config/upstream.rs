@@ -47,8 +47,7 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
     let settings = source.check(ClientSettings::new(base.clone(), protocol?, roots).map_err(|cause| {
         format!("TLS to Authlete cannot be set up ({cause}); install the system's CA certificates, or give --upstream-ca")
     }))?;
-    let transport =
-        source.check(Transport::new(settings.through(proxy)).map_err(|error| error.to_string()))?;
+    let transport = Transport::new(settings.through(proxy));
     let service = key?;
     Some(Upstream {
         transport,
@@ -63,7 +62,7 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
 pub fn of_sandbox(address: SocketAddr) -> Result<Upstream, Box<dyn Error>> {
     let base = Url::parse(&format!("http://{address}"))?;
     Ok(Upstream {
-        transport: Transport::new(ClientSettings::new(base.clone(), Protocol::Http1, Vec::new())?)?,
+        transport: Transport::new(ClientSettings::new(base.clone(), Protocol::Http1, Vec::new())?),
         endpoints: endpoints(&base, Some(sandbox::SERVICE_ID)),
         service: sandbox::SERVICE_ID.into(),
         credential: Watched::fixed(Credential::new(&Scheme::Bearer, sandbox::SECRET)?),

@@ -56,7 +56,9 @@ async fn the_servers_stream_limit_does_not_cap_the_calls_in_flight() {
         let upstream = Http2::start(streams, &[Answer::Held]);
         let server = upstream.setup.start().await;
         upstream
-            .hears("the end of the connection that asks for the limit", |heard| heard.hang_ups > 0)
+            .hears("the end of the connection that asks for the limit", |heard| {
+                !heard.hang_ups.is_empty()
+            })
             .await;
         let held: Vec<_> = (0..calls).map(|_| server.spawn("Update", rotation())).collect();
         upstream.hears("every call at once", |heard| heard.posts.len() == calls).await;

@@ -39,6 +39,7 @@ mod revoke;
 mod sandbox;
 mod secrets;
 mod settings;
+mod shared_connections;
 mod shutdown;
 mod slips;
 mod store;

@@ -1,8 +1,9 @@
 //! Connections to Authlete that are open before a call needs them.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Duration};
 
 use futures_util::future::join_all;
+use tokio::time::sleep;
 
 use crate::support::{
     http2::{Answer, Http2, Order},
@@ -15,7 +16,11 @@ use crate::support::{
 async fn an_http2_connection_is_opened_at_the_start_and_after_a_loss() {
     let upstream = Http2::start(100, &[Answer::Ok]);
     let server = upstream.setup.start().await;
-    upstream.hears("a warm-up, and the question of the limit", |heard| heard.hang_ups == 1).await;
+    upstream
+        .hears("a warm-up, and the question of the limit", |heard| {
+            heard.hang_ups.len() == 1 && !heard.gets.is_empty()
+        })
+        .await;
     join_all((0..80).map(async |_| server.update(rotation()).await.unwrap())).await;
     let heard = upstream.heard();
     assert_eq!((heard.connections, heard.posts), (2, vec![heard.gets[0]; 80]));
@@ -28,12 +33,12 @@ async fn an_http2_connection_is_opened_at_the_start_and_after_a_loss() {
 }
 
 #[tokio::test]
-async fn a_ping_finds_a_dead_connection_before_a_call_does() {
+async fn a_warm_up_finds_a_dead_connection_before_a_call_does() {
     let upstream = Http2::start(100, &[Answer::Ok]);
     let server = upstream.setup.start().await;
-    upstream.hears("a ping on the quiet connection", |heard| heard.pings > 1).await;
+    upstream.hears("a second warm-up", |heard| heard.gets.len() > 1).await;
     upstream.order(Order::Freeze);
-    upstream.hears("the dead connection's end", |heard| heard.hang_ups > 1).await;
+    upstream.hears("the dead connection's end", |heard| heard.hang_ups.contains(&0)).await;
     server.update(rotation()).await.unwrap();
 }
 
@@ -65,4 +70,48 @@ async fn a_plain_upstream_gets_no_warm_up() {
     let (upstream, server) = scripted([Step::ok().after(200)]).await;
     server.update(update()).await.unwrap();
     assert_eq!(upstream.warm_ups.lock().unwrap().len(), 0);
+}
+
+/// Longer than the pause between two warm-ups.
+const QUIET: Duration = Duration::from_secs(6);
+
+#[tokio::test]
+async fn a_warm_up_that_is_refused_or_cut_backs_off_and_is_logged_once() {
+    let cases = [(Answer::Status(403), 1), (Answer::Status(429), 1), (Answer::Abandon(0), 4)];
+    join_all(cases.map(async |(answer, most)| {
+        let upstream = Http2::start(100, &[Answer::Ok]);
+        upstream.answer_gets(answer);
+        let server = upstream.setup.start().await;
+        assert_eq!(server.logged("the warm-up request").await["level"], "WARN");
+        sleep(QUIET * 2).await;
+        server.update(rotation()).await.unwrap();
+        let heard = upstream.heard();
+        assert!(heard.gets.len() <= most && !heard.gets.contains(&heard.posts[0]), "{answer:?}");
+        assert_eq!(server.log().matches("the warm-up request").count(), 1);
+    }))
+    .await;
+}
+
+#[tokio::test]
+async fn a_warm_up_and_a_rotation_never_share_a_connection() {
+    let upstream = Http2::start(100, &[Answer::Held]);
+    upstream.answer_gets(Answer::Held);
+    let server = upstream.setup.start().await;
+    upstream.hears("a warm-up", |heard| heard.gets == [0]).await;
+    let call = server.spawn("Update", rotation());
+    upstream.hears("the rotation", |heard| heard.posts.len() == 1).await;
+    sleep(QUIET).await;
+    let heard = upstream.heard();
+    assert!(!heard.gets.contains(&heard.posts[0]));
+    upstream.order(Order::Release);
+    call.await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn warm_ups_can_be_turned_off() {
+    let upstream = Http2::start(100, &[Answer::Ok]);
+    let server = upstream.setup.clone().args(["--no-warm-up"]).start().await;
+    server.update(rotation()).await.unwrap();
+    sleep(QUIET).await;
+    assert_eq!(upstream.heard().gets.len(), 0);
 }

@@ -1,120 +1,150 @@
-//! The connections to Authlete.
-//!
-//! reqwest keeps one HTTP/2 connection for a client, whose stream limit would
-//! queue calls. So there are several clients, called lanes, opened as they fill.
+//! The connections to Authlete. `state.rs` has the rule that they all follow.
 
-mod lane;
+mod dial;
+mod drain;
 mod limit;
+mod pool;
 mod send_state;
 mod settings;
-mod warm;
+mod state;
+mod upkeep;
+mod warm_up;
 
-use std::sync::{
-    Arc, Mutex, MutexGuard, PoisonError,
-    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::StatusCode;
+use tokio::time::Instant;
+
+use self::{
+    drain::{Abandoned, InFlight, Stage},
+    pool::{Permit, Pool},
+    state::ClientState,
 };
-
-use http::Version;
-
-use self::lane::Lane;
 pub use self::{
     send_state::SendState,
     settings::{ClientSettings, Protocol, is_loopback},
 };
-use super::{Error, Kind, receive::Reply};
+use super::{Error, Kind, Precondition, receive::Reply};
 
-/// The most requests on one HTTP/2 connection, unless the server allows fewer.
-/// It is the least limit that RFC 9113 recommends.
-const STREAMS: usize = 100;
+/// Once a request has opened this many connections, a further one costs it an attempt.
+pub const FREE_DIALS: u32 = 3;
 
 pub struct Transport {
-    settings: ClientSettings,
-    /// Never empty.
-    lanes: Mutex<Vec<Arc<Lane>>>,
-    /// Whether the latest reply came over HTTP/2; before the first, whether it may.
-    is_multiplexed: AtomicBool,
-    /// The most requests on one HTTP/2 connection.
-    streams: AtomicUsize,
+    pool: Pool,
+    abandoned: Abandoned,
 }
 
-/// A request's place on a lane.
-struct Seat(Arc<Lane>);
+/// What a request has besides its URL and headers.
+pub(super) struct Outgoing<'a> {
+    pub body: Option<&'a Bytes>,
+    pub is_repeatable: bool,
+    pub precondition: Option<&'a Precondition>,
+    pub send_state: &'a SendState,
+}
+
+/// What has come of a request so far. It outlasts a `fetch` that is cut short.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// How many connections the request has opened or used up, over all its attempts.
+    pub dials: u32,
+    pub reply: Option<Reply>,
+    client: Option<Arc<ClientState>>,
+}
+
+impl Progress {
+    /// Gives no more requests to the connection that carried the latest attempt.
+    pub fn retire_connection(&self) {
+        self.client.iter().for_each(|client| client.retire());
+    }
+}
 
 impl Transport {
-    pub fn new(settings: ClientSettings) -> reqwest::Result<Arc<Self>> {
-        Ok(Arc::new(Self {
-            lanes: Mutex::new(vec![Lane::new(&settings)?]),
-            is_multiplexed: AtomicBool::new(settings.protocol == Protocol::Auto),
-            streams: AtomicUsize::new(STREAMS),
-            settings,
-        }))
+    pub fn new(settings: ClientSettings) -> Arc<Self> {
+        Arc::new(Self { pool: Pool::new(settings), abandoned: Abandoned::default() })
     }
 
-    pub(super) fn base(&self) -> &reqwest::Url {
-        &self.settings.base
-    }
-
-    /// Sends `request`, whose body `send_state` guards, and fills `received`.
+    /// Makes one attempt. `head` builds the request without its body.
     pub(super) async fn fetch(
         &self,
-        request: reqwest::Request,
-        send_state: &SendState,
-        received: &mut Option<Reply>,
+        head: impl Fn() -> Result<reqwest::Request, Error>,
+        outgoing: &Outgoing<'_>,
+        progress: &mut Progress,
     ) -> Result<(), Error> {
-        let is_multiplexed = self.is_multiplexed.load(Relaxed);
-        let seat = self.seat(is_multiplexed)?;
-        let lane = &seat.0;
-        if is_multiplexed && lane.is_dialing() {
-            Box::pin(lane.dialed()).await;
+        if self.abandoned.are_too_many() {
+            return Err(Error::new(Kind::Unreachable, "too many requests are still unanswered"));
         }
-        // With no body to hold back, it has to count as sent from here on.
-        if request.body().is_none() && !send_state.mark_sent() {
-            return Err(Kind::Abandoned.into());
-        }
-        let response =
-            lane.http.execute(request).await.map_err(|error| match Error::from(error) {
-                // The connection was retired under it.
-                error
-                    if is_multiplexed
-                        && error.kind == Kind::Interrupted
-                        && send_state.withdraw() =>
-                {
-                    error.into_kind(Kind::Refused)
+        let dials_before = progress.dials;
+        loop {
+            let permit = self.pool.acquire(outgoing.is_repeatable, &mut progress.dials).await?;
+            let result = self.exchange(permit, head()?, outgoing, progress).await;
+            if progress
+                .reply
+                .as_ref()
+                .is_some_and(|reply| reply.status == StatusCode::MISDIRECTED_REQUEST)
+            {
+                progress.dials = progress.dials.max(dials_before + 1);
+            }
+            match result {
+                Err(error) if error.kind == Kind::ConnectionClosed => {
+                    if progress.dials >= FREE_DIALS.max(dials_before + 1) {
+                        return Err(error.into_kind(Kind::Refused));
+                    }
                 }
-                error => error,
-            })?;
-        self.learn(response.version());
-        Reply::receive(response, received).await
+                result => return result,
+            }
+        }
     }
 
-    fn seat(&self, is_multiplexed: bool) -> reqwest::Result<Seat> {
-        let room = if is_multiplexed { self.streams.load(Relaxed) } else { usize::MAX };
-        let mut lanes = self.lanes();
-        let lane = match lanes.iter().find(|lane| lane.in_flight.load(Relaxed) < room) {
-            Some(lane) => lane,
-            None => lanes.push_mut(Lane::new(&self.settings)?),
-        };
-        Ok(Seat::on(lane))
-    }
+    /// Sends `request` on the permit's client, and receives the reply.
+    async fn exchange(
+        &self,
+        permit: Permit,
+        mut request: reqwest::Request,
+        outgoing: &Outgoing<'_>,
+        progress: &mut Progress,
+    ) -> Result<(), Error> {
+        let &Outgoing { body, precondition, send_state, .. } = outgoing;
+        let client = progress.client.insert(Arc::clone(&permit.client.state));
+        match body {
+            Some(body) => *request.body_mut() = Some(send_state.guard(body, precondition, client)),
+            // With no body to hold back, it has to count as sent from here on.
+            None if send_state.mark_sent() => {}
+            None => return Err(Kind::Abandoned.into()),
+        }
+        let stage = Stage::AwaitingHead(permit.client.http.execute(request));
+        let mut in_flight = InFlight { stage, permit, send_state, transport: self };
 
-    fn learn(&self, version: Version) {
-        self.is_multiplexed.store(version == Version::HTTP_2, Relaxed);
-    }
-
-    fn lanes(&self) -> MutexGuard<'_, Vec<Arc<Lane>>> {
-        self.lanes.lock().unwrap_or_else(PoisonError::into_inner)
+        if let Stage::AwaitingHead(pending) = &mut in_flight.stage {
+            let response = pending.await;
+            in_flight.stage = Stage::Ended;
+            let response = response.map_err(|error| classify(error, client, send_state))?;
+            client.facts().last_heard = Instant::now();
+            if response.status() == StatusCode::MISDIRECTED_REQUEST {
+                client.retire();
+            }
+            in_flight.stage = Stage::ReadingBody(response);
+        }
+        if let Stage::ReadingBody(response) = &mut in_flight.stage
+            && Reply::receive(response, &mut progress.reply).await?
+        {
+            in_flight.stage = Stage::Ended;
+        }
+        Ok(())
     }
 }
 
-impl Seat {
-    fn on(lane: &Arc<Lane>) -> Self {
-        lane.in_flight.fetch_add(1, Relaxed);
-        Self(Arc::clone(lane))
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.0.in_flight.fetch_sub(1, Relaxed);
+/// Why a request got no reply.
+fn classify(error: reqwest::Error, client: &ClientState, send_state: &SendState) -> Error {
+    let (is_connect, error) = (error.is_connect(), Error::from(error));
+    if !client.is_http2() {
+        error
+    } else if is_connect {
+        // An HTTP/2 client never dials a second time.
+        error.into_kind(Kind::ConnectionClosed)
+    } else if error.kind == Kind::Interrupted && send_state.withdraw() {
+        error.into_kind(Kind::Refused)
+    } else {
+        error
     }
 }

@@ -17,6 +17,7 @@ use std::{
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
+use super::state::ClientState;
 use crate::authlete::Precondition;
 
 const WAITING: u8 = 0;
@@ -27,13 +28,19 @@ const WITHDRAWN: u8 = 2;
 pub struct SendState(Arc<AtomicU8>);
 
 impl SendState {
-    /// A body that is sent only if the send_state is not withdrawn first, and if
+    /// A body that is sent only if it is not withdrawn first, and if
     /// `precondition` still holds once a connection is ready to take it.
-    pub fn guard(&self, bytes: Bytes, precondition: Option<Precondition>) -> reqwest::Body {
+    pub(super) fn guard(
+        &self,
+        bytes: &Bytes,
+        precondition: Option<&Precondition>,
+        client: &Arc<ClientState>,
+    ) -> reqwest::Body {
         reqwest::Body::wrap(GuardedBody {
-            bytes: Some(bytes),
+            bytes: Some(bytes.clone()),
             send_state: self.clone(),
-            precondition,
+            precondition: precondition.cloned(),
+            client: Arc::clone(client),
         })
     }
 
@@ -59,6 +66,7 @@ struct GuardedBody {
     bytes: Option<Bytes>,
     send_state: SendState,
     precondition: Option<Precondition>,
+    client: Arc<ClientState>,
 }
 
 impl http_body::Body for GuardedBody {
@@ -74,7 +82,13 @@ impl http_body::Body for GuardedBody {
         }
         Poll::Ready(self.bytes.take().map(|bytes| match self.send_state.mark_sent() {
             true => Ok(Frame::data(bytes)),
-            false => Err(io::Error::other("the request was withdrawn")),
+            false => {
+                // This resets the stream. Retiring the client keeps such resets from adding up.
+                if self.client.is_http2() {
+                    self.client.retire();
+                }
+                Err(io::Error::other("the request was withdrawn"))
+            }
         }))
     }
 

@@ -19,10 +19,10 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 const TCP_KEEPALIVE: Duration = Duration::from_secs(15);
 
-/// The silence after which an HTTP/2 connection is pinged, and how long the
-/// answer may take before it is closed.
-const PING_AFTER: Duration = Duration::from_secs(3);
-const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long sent bytes may go unacknowledged. reqwest's 30 s would end a stalled
+/// connection while a rotation on it is still awaited.
+#[cfg(any(target_os = "android", target_os = "linux"))]
+const TCP_USER_TIMEOUT: Duration = Duration::from_secs(75);
 
 pub fn is_loopback(url: &Url) -> bool {
     let host = url.host_str().unwrap_or_default();
@@ -84,12 +84,11 @@ impl ClientSettings {
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT)
             .tcp_keepalive(TCP_KEEPALIVE);
+        #[cfg(any(target_os = "android", target_os = "linux"))]
+        let builder = builder.tcp_user_timeout(TCP_USER_TIMEOUT);
         let builder = self.proxy.clone().into_iter().fold(builder.no_proxy(), ClientBuilder::proxy);
         if self.protocol == Protocol::Auto {
-            return builder
-                .http2_keep_alive_interval(PING_AFTER)
-                .http2_keep_alive_timeout(PING_TIMEOUT)
-                .http2_keep_alive_while_idle(true);
+            return builder;
         }
         // hyper would format this header anew for every request.
         let authority = self.base.authority();

@@ -19,23 +19,29 @@ const SETTINGS: u8 = 4;
 const PING: u8 = 6;
 const GOAWAY: u8 = 7;
 
-/// What to do with a request that has a body.
+/// What to do with a request.
 #[derive(Clone, Copy, Debug)]
 pub enum Answer {
     Ok,
     /// Answers on `Order::Release`.
     Held,
+    /// This status, with `Retry-After: 120` if it is 429.
+    Status(u16),
+    /// This status on the first connection, and `Ok` on any other.
+    FirstConnection(u16),
     Reset(u32),
     /// A GOAWAY that leaves the request out.
     Retire,
     /// A GOAWAY with this code that covers the request, and then no reply.
     Abandon(u32),
+    /// GOAWAY(0, ENHANCE_YOUR_CALM).
+    Calm,
 }
 
 #[derive(Clone, Copy)]
 pub enum Order {
     Release,
-    /// Stop answering, and leave the connection open.
+    /// Stop answering until the next order, and leave the connection open.
     Freeze,
     Close,
 }
@@ -46,8 +52,9 @@ pub struct Heard {
     pub connections: usize,
     pub posts: Vec<usize>,
     pub gets: Vec<usize>,
-    pub pings: usize,
-    pub hang_ups: usize,
+    pub resets: Vec<usize>,
+    /// The connections that have ended.
+    pub hang_ups: Vec<usize>,
 }
 
 pub struct Http2 {
@@ -59,6 +66,10 @@ pub struct Http2 {
 struct State {
     /// Taken in turn, and the last one for ever.
     script: Vec<Answer>,
+    /// The answer to a request with no body, such as a warm-up.
+    to_gets: Mutex<Answer>,
+    /// The connections whose TLS handshakes hang.
+    hanging: Mutex<Vec<usize>>,
     streams: u32,
     heard: Mutex<Heard>,
     orders: broadcast::Sender<Order>,
@@ -76,8 +87,14 @@ impl Http2 {
             "1m",
         ]);
         let orders = broadcast::Sender::new(8);
-        let state =
-            Arc::new(State { script: script.into(), streams, heard: Mutex::default(), orders });
+        let state = Arc::new(State {
+            script: script.into(),
+            to_gets: Answer::Ok.into(),
+            hanging: Mutex::default(),
+            streams,
+            heard: Mutex::default(),
+            orders,
+        });
         let shared = Arc::clone(&state);
         tokio::spawn(async move {
             for connection in 0.. {
@@ -86,13 +103,24 @@ impl Http2 {
                 shared.heard.lock().unwrap().connections += 1;
                 let (state, handshake) = (Arc::clone(&shared), acceptor.accept(socket));
                 tokio::spawn(async move {
+                    if state.hanging.lock().unwrap().contains(&connection) {
+                        std::future::pending::<()>().await;
+                    }
                     let ended = state.serve(handshake.await?, connection).await;
-                    state.heard.lock().unwrap().hang_ups += 1;
+                    state.heard.lock().unwrap().hang_ups.push(connection);
                     ended
                 });
             }
         });
         Self { setup, state, _files: files }
+    }
+
+    pub fn answer_gets(&self, answer: Answer) {
+        *self.state.to_gets.lock().unwrap() = answer;
+    }
+
+    pub fn hang_handshake(&self, connection: usize) {
+        self.state.hanging.lock().unwrap().push(connection);
     }
 
     pub fn heard(&self) -> Heard {
@@ -118,6 +146,7 @@ impl State {
         let mut orders = self.orders.subscribe();
         io.read_exact(&mut [0; 24]).await?;
         let (mut input, mut held) = (Vec::new(), Vec::new());
+        let mut is_frozen = false;
         let mut output =
             frame(SETTINGS, 0, 0, &[&[0, 3][..], &self.streams.to_be_bytes()].concat());
         loop {
@@ -126,18 +155,28 @@ impl State {
             tokio::select! {
                 read = io.read_buf(&mut input) => if read? == 0 { return Ok(()) },
                 order = orders.recv() => match order.unwrap() {
-                    Order::Release => output.extend(held.drain(..).flat_map(success)),
-                    Order::Freeze => return io.read_to_end(&mut input).await.map(drop),
+                    Order::Release => {
+                        is_frozen = false;
+                        output.extend(held.drain(..).flat_map(|stream| reply(stream, 200)));
+                    }
+                    Order::Freeze => is_frozen = true,
                     Order::Close => return Ok(()),
                 },
             }
-            while let Some((kind, flags, stream, payload)) = next_frame(&mut input) {
+            while !is_frozen && let Some((kind, flags, stream, payload)) = next_frame(&mut input) {
                 let answer = self.record(kind, flags, connection);
                 let go_away = |last: u32, code: u32| {
                     frame(GOAWAY, 0, 0, &[last.to_be_bytes(), code.to_be_bytes()].concat())
                 };
                 match (answer, kind, flags & 1) {
-                    (Some(Answer::Ok), ..) | (_, HEADERS, 1) => output.extend(success(stream)),
+                    (Some(Answer::Status(status)), ..) => output.extend(reply(stream, status)),
+                    (Some(Answer::FirstConnection(status)), ..) if connection == 0 => {
+                        output.extend(reply(stream, status))
+                    }
+                    (Some(Answer::Ok | Answer::FirstConnection(_)), ..) => {
+                        output.extend(reply(stream, 200))
+                    }
+                    (Some(Answer::Calm), ..) => output.extend(go_away(0, 11)),
                     (Some(Answer::Held), ..) => held.push(stream),
                     (Some(Answer::Reset(code)), ..) => {
                         output.extend(frame(RST_STREAM, 0, stream, &code.to_be_bytes()))
@@ -157,12 +196,15 @@ impl State {
         }
     }
 
-    /// Notes a frame, and returns the answer if it ends a request's body.
+    /// Notes a frame, and returns the answer if it ends a request.
     fn record(&self, kind: u8, flags: u8, connection: usize) -> Option<Answer> {
         let mut heard = self.heard.lock().unwrap();
         match (kind, flags & 1) {
-            (PING, 0) => heard.pings += 1,
-            (HEADERS, 1) => heard.gets.push(connection),
+            (RST_STREAM, _) => heard.resets.push(connection),
+            (HEADERS, 1) => {
+                heard.gets.push(connection);
+                return Some(*self.to_gets.lock().unwrap());
+            }
             (DATA, 1) => {
                 heard.posts.push(connection);
                 return self.script.get(heard.posts.len() - 1).or(self.script.last()).copied();
@@ -186,11 +228,12 @@ fn next_frame(input: &mut Vec<u8>) -> Option<(u8, u8, u32, Vec<u8>)> {
     Some((kind, flags, u32::from_be_bytes(stream), payload))
 }
 
-fn success(stream: u32) -> Vec<u8> {
-    // 0x88 is `:status: 200` in HPACK's static table.
-    [
-        frame(HEADERS, 4, stream, &[0x88]),
-        frame(DATA, 1, stream, br#"{"action":"OK","accessToken":"new"}"#),
-    ]
-    .concat()
+fn reply(stream: u32, status: u16) -> Vec<u8> {
+    // In HPACK's static table, 8 is `:status`, and 15 + 38 is `retry-after`.
+    let mut headers = [&[8, 3], status.to_string().as_bytes()].concat();
+    if status == 429 {
+        headers.extend(b"\x0f\x26\x03120");
+    }
+    let body: &[u8] = if status == 200 { br#"{"action":"OK","accessToken":"new"}"# } else { b"" };
+    [frame(HEADERS, 4, stream, &headers), frame(DATA, 1, stream, body)].concat()
 }

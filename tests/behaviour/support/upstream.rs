@@ -148,7 +148,7 @@ impl Upstream {
         let handler: Handler = Arc::new(move |request| {
             if request.line.ends_with("/api/info") {
                 warmed.lock().unwrap().push(request);
-                return Box::pin(async { Step::status(404).after(100) });
+                return Box::pin(async { Step::status(200).after(100) });
             }
             record.lock().unwrap().push(request.clone());
             Box::pin(decide(request))

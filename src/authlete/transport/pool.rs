@@ -1,0 +1,209 @@
+//! Chooses the client for a request. reqwest keeps one HTTP/2 connection for each
+//! client, whose stream limit would queue calls, so more clients open as they fill.
+
+use std::{
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tokio::{
+    sync::Notify,
+    time::{Instant, timeout, timeout_at},
+};
+use tower::layer::layer_fn;
+
+use super::{
+    ClientSettings, Protocol,
+    dial::Dialer,
+    state::{ClientState, Facts, Phase},
+};
+use crate::authlete::Error;
+
+/// The most requests on one HTTP/2 connection, unless the server allows fewer.
+/// It is the least limit that RFC 9113 recommends.
+pub const MAX_STREAMS: usize = 100;
+
+/// A call stops relying on a dial or a warm-up request that has taken this long,
+/// and tries another connection as well.
+const SLOW_DIAL: Duration = Duration::from_millis(500);
+
+pub struct Pool {
+    pub settings: ClientSettings,
+    /// The oldest first.
+    clients: Mutex<Vec<Arc<PooledClient>>>,
+    changed: Arc<Notify>,
+    /// The most requests on one HTTP/2 connection.
+    pub streams: AtomicUsize,
+}
+
+pub struct PooledClient {
+    pub http: reqwest::Client,
+    pub state: Arc<ClientState>,
+}
+
+/// Counts one request among its client's awaited ones, until it is dropped.
+pub struct Permit {
+    pub client: Arc<PooledClient>,
+    /// Whether this request took the client's last free stream.
+    has_filled_it: bool,
+}
+
+impl Pool {
+    pub fn new(settings: ClientSettings) -> Self {
+        let streams = AtomicUsize::new(MAX_STREAMS);
+        Self { settings, clients: Mutex::default(), changed: Arc::default(), streams }
+    }
+
+    /// Waits for a client that is ready. `dials` counts the connections that this opens.
+    pub async fn acquire(&self, is_repeatable: bool, dials: &mut u32) -> Result<Permit, Error> {
+        match self.find_ready(is_repeatable) {
+            Some(permit) => Ok(permit),
+            // Boxed, since few calls have to wait.
+            None => Box::pin(self.wait_for_client(is_repeatable, dials)).await,
+        }
+    }
+
+    fn find_ready(&self, is_repeatable: bool) -> Option<Permit> {
+        self.find(&mut self.clients(), |facts, _| facts.is_ready(is_repeatable))
+    }
+
+    async fn wait_for_client(&self, is_repeatable: bool, dials: &mut u32) -> Result<Permit, Error> {
+        let mut permit = self.join_or_open(dials)?;
+        let mut second_try = Some(Instant::now() + SLOW_DIAL).filter(|_| *dials < 2);
+        loop {
+            let changed = self.changed.notified();
+            let (phase, is_ready, is_retired) = {
+                let facts = permit.client.state.facts();
+                (facts.phase.clone(), facts.is_ready(is_repeatable), facts.is_retired)
+            };
+            if is_ready {
+                return Ok(permit);
+            } else if let Some(other) = self.find_ready(is_repeatable) {
+                return Ok(other);
+            } else if let Phase::Failed(error) = phase {
+                return Err(error);
+            } else if is_retired || second_try.take_if(|time| *time <= Instant::now()).is_some() {
+                permit = self.join_or_open(dials)?;
+            } else if let Some(time) = second_try {
+                let _ = timeout_at(time, changed).await;
+            } else {
+                changed.await;
+            }
+        }
+    }
+
+    /// A permit of a client that should soon be ready.
+    fn join_or_open(&self, dials: &mut u32) -> Result<Permit, Error> {
+        let mut clients = self.clients();
+        let is_promising = |facts: &Facts, created: Instant| match facts.phase {
+            Phase::Dialing => created.elapsed() < SLOW_DIAL,
+            _ => facts.warming_since.is_none_or(|since| since.elapsed() < SLOW_DIAL),
+        };
+        if let Some(permit) = self.find(&mut clients, is_promising) {
+            return Ok(permit);
+        }
+        *dials += 1;
+        Ok(Permit::new(clients.push_mut(self.new_client()?)))
+    }
+
+    /// A permit of the oldest client that has room and `suits`. On the way, this
+    /// retires the clients that look dead, and forgets those that are retired.
+    fn find(
+        &self,
+        clients: &mut Vec<Arc<PooledClient>>,
+        suits: impl Fn(&Facts, Instant) -> bool,
+    ) -> Option<Permit> {
+        let (now, streams) = (Instant::now(), self.streams.load(Relaxed));
+        let mut permit = None;
+        clients.retain(|client| {
+            let mut facts = client.state.facts();
+            if facts.is_retired || facts.looks_dead(now) {
+                drop(facts);
+                client.state.retire();
+                return false;
+            }
+            if permit.is_none() && facts.has_room(streams) && suits(&facts, client.state.created) {
+                facts.awaited += 1;
+                let has_filled_it = !facts.has_room(streams);
+                permit = Some(Permit { client: Arc::clone(client), has_filled_it });
+            }
+            true
+        });
+        permit
+    }
+
+    /// The clients that are not retired, the oldest first.
+    pub fn live_clients(&self) -> Vec<Arc<PooledClient>> {
+        let mut clients = self.clients();
+        self.find(&mut clients, |_, _| false);
+        clients.clone()
+    }
+
+    /// Waits until a client's state changes, for at most `limit`.
+    pub async fn changed_within(&self, limit: Duration) {
+        let _ = timeout(limit, self.changed.notified()).await;
+    }
+
+    /// Adds a client, and waits until it has connected.
+    pub async fn open(&self) -> Result<(), Error> {
+        let client = self.new_client()?;
+        self.clients().push(Arc::clone(&client));
+        loop {
+            let changed = self.changed.notified();
+            let phase = client.state.facts().phase.clone();
+            match phase {
+                Phase::Dialing => changed.await,
+                Phase::Failed(error) => return Err(error),
+                Phase::Http1 | Phase::Http2 => return Ok(()),
+            }
+        }
+    }
+
+    fn new_client(&self) -> reqwest::Result<Arc<PooledClient>> {
+        let (builder, changed) = (self.settings.client(), Arc::clone(&self.changed));
+        // A layer makes each request dearer, and on HTTP/1.1 each request dials for itself.
+        if self.settings.protocol == Protocol::Http1 {
+            let state = Arc::new(ClientState::new(Phase::Http1, changed));
+            return Ok(Arc::new(PooledClient { http: builder.build()?, state }));
+        }
+        let state = Arc::new(ClientState::new(Phase::Dialing, changed));
+        let [in_dialer, in_task] = [(); 2].map(|()| Arc::clone(&state));
+        let layer = layer_fn(move |connector| Dialer::new(connector, Arc::clone(&in_dialer)));
+        let http = builder.connector_layer(layer).build()?;
+        // The dialer keeps the connection and fails this request, which is never sent.
+        let dial = http.get(self.settings.base.clone()).send();
+        tokio::spawn(async move {
+            let Err(error) = dial.await else { return };
+            in_task.announce(|facts| {
+                if let Phase::Dialing = facts.phase {
+                    (facts.phase, facts.is_retired) = (Phase::Failed(error.into()), true);
+                }
+            });
+        });
+        Ok(Arc::new(PooledClient { http, state }))
+    }
+
+    fn clients(&self) -> MutexGuard<'_, Vec<Arc<PooledClient>>> {
+        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Permit {
+    pub fn new(client: &Arc<PooledClient>) -> Self {
+        client.state.facts().awaited += 1;
+        Self { client: Arc::clone(client), has_filled_it: false }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        let release = |facts: &mut Facts| facts.awaited -= 1;
+        match self.has_filled_it {
+            true => self.client.state.announce(release),
+            false => self.client.state.update(release),
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! What is known about one pooled client, and the rule for closing it.
+//!
+//! A client whose connection looks bad is *retired*: it gets no new requests, and
+//! it is closed only once no call waits for a reply on it. Nothing else in this
+//! process closes a connection or resets a stream, because on HTTP/2 either could
+//! lose another caller's rotation.
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use tokio::{sync::Notify, time::Instant};
+use tokio_util::sync::CancellationToken;
+
+use crate::authlete::Error;
+
+/// An HTTP/2 connection with no reply for this long may be dead. hyper's pings
+/// cannot be used to find out, since a missed one closes the connection.
+const LONGEST_SILENCE: Duration = Duration::from_secs(9);
+
+/// A server soon closes a new connection on which nothing is said, and a rotation
+/// that is written to a closing connection has an unknown outcome.
+const LONGEST_UNUSED: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub enum Phase {
+    Dialing,
+    Failed(Error),
+    /// A pool of connections, with one request on each.
+    Http1,
+    /// A single connection.
+    Http2,
+}
+
+pub struct ClientState {
+    facts: Mutex<Facts>,
+    /// Wakes the calls that wait for a client.
+    pool_changed: Arc<Notify>,
+    /// Cancelled once the client is retired and no call waits for a reply on it.
+    pub closed: CancellationToken,
+    pub created: Instant,
+}
+
+pub struct Facts {
+    pub phase: Phase,
+    pub is_retired: bool,
+    /// Whether the connection has been opened, but has had no request yet.
+    pub is_unused: bool,
+    /// When the warm-up request that is now out was sent.
+    pub warming_since: Option<Instant>,
+    /// When the connection was opened, or last gave a reply.
+    pub last_heard: Instant,
+    /// The requests that a call is waiting for.
+    pub awaited: usize,
+    /// The requests that are still open, though their calls have stopped waiting.
+    pub abandoned: usize,
+}
+
+impl ClientState {
+    pub fn new(phase: Phase, pool_changed: Arc<Notify>) -> Self {
+        let created = Instant::now();
+        let facts = Facts {
+            phase,
+            is_retired: false,
+            is_unused: false,
+            warming_since: None,
+            last_heard: created,
+            awaited: 0,
+            abandoned: 0,
+        };
+        Self { facts: facts.into(), pool_changed, closed: CancellationToken::new(), created }
+    }
+
+    pub fn facts(&self) -> MutexGuard<'_, Facts> {
+        self.facts.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Changes the facts, and closes the client if that has become due.
+    pub fn update(&self, change: impl FnOnce(&mut Facts)) {
+        let mut facts = self.facts();
+        change(&mut facts);
+        let is_done = facts.is_retired && facts.awaited == 0;
+        drop(facts);
+        if is_done {
+            self.closed.cancel();
+        }
+    }
+
+    /// Like `update`, for a change that calls which wait for a client must hear of.
+    pub fn announce(&self, change: impl FnOnce(&mut Facts)) {
+        self.update(change);
+        self.pool_changed.notify_waiters();
+    }
+
+    pub fn retire(&self) {
+        self.announce(|facts| facts.is_retired = true);
+    }
+
+    pub fn is_http2(&self) -> bool {
+        matches!(self.facts().phase, Phase::Http2)
+    }
+}
+
+impl Facts {
+    pub fn looks_dead(&self, now: Instant) -> bool {
+        let silence = now.saturating_duration_since(self.last_heard);
+        (self.is_unused && silence > LONGEST_UNUSED)
+            || (matches!(self.phase, Phase::Http2) && silence > LONGEST_SILENCE)
+    }
+
+    /// Whether another request fits, where HTTP/2 allows `streams` at once.
+    pub fn has_room(&self, streams: usize) -> bool {
+        matches!(self.phase, Phase::Http1) || self.awaited + self.abandoned < streams
+    }
+
+    /// Whether a request may be sent now. A firewall can answer a warm-up request
+    /// by cutting the connection, so one that cannot be repeated waits for that answer.
+    pub fn is_ready(&self, is_repeatable: bool) -> bool {
+        !self.is_retired
+            && match self.phase {
+                Phase::Dialing | Phase::Failed(_) => false,
+                Phase::Http1 => true,
+                Phase::Http2 => is_repeatable || self.warming_since.is_none(),
+            }
+    }
+}

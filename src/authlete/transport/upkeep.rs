@@ -1,0 +1,128 @@
+//! The background work on the connections to a server behind TLS.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use futures_util::future::OptionFuture;
+use tokio::time::{sleep, timeout};
+
+use super::{Transport, limit, pool::MAX_STREAMS};
+
+/// How often the pool is looked at.
+pub const TICK: Duration = Duration::from_millis(500);
+
+/// The age at which a client is replaced. A new one looks the host up again, and
+/// so follows a change in DNS.
+const RENEWAL: Duration = Duration::from_secs(300);
+
+const LIMIT_TIMEOUT: Duration = Duration::from_secs(5);
+
+impl Transport {
+    /// Starts the background work. With `warm_up`, it also keeps connections open.
+    pub fn start_upkeep(self: &Arc<Self>, warm_up: bool) {
+        if self.pool.settings.base.scheme() == "https" {
+            tokio::spawn(Arc::clone(self).keep_up(warm_up));
+        }
+    }
+
+    async fn keep_up(self: Arc<Self>, warm_up: bool) {
+        let warming = OptionFuture::from(warm_up.then(|| self.keep_warm()));
+        tokio::join!(self.renew_clients(), self.follow_stream_limit(), warming);
+    }
+
+    /// Retires each old client, once its successor has connected.
+    async fn renew_clients(&self) {
+        let mut pause = TICK;
+        loop {
+            sleep(pause).await;
+            let clients = self.pool.live_clients();
+            let old = clients.first().filter(|client| client.state.created.elapsed() >= RENEWAL);
+            pause = match old {
+                Some(_) if self.pool.open().await.is_err() => RENEWAL.min(pause * 2),
+                _ => {
+                    old.inspect(|old| old.state.retire());
+                    TICK
+                }
+            };
+        }
+    }
+
+    /// Reads the server's stream limit once there is an HTTP/2 connection, and now and then again.
+    async fn follow_stream_limit(&self) {
+        let mut pause = TICK;
+        loop {
+            while !self.pool.live_clients().iter().any(|client| client.state.is_http2()) {
+                self.pool.changed_within(TICK).await;
+            }
+            match timeout(LIMIT_TIMEOUT, limit::streams(&self.pool.settings)).await {
+                Ok(Some(streams)) => {
+                    self.pool.streams.store(streams.clamp(1, MAX_STREAMS), Relaxed);
+                    pause = TICK;
+                    sleep(RENEWAL).await;
+                }
+                Ok(None) | Err(_) => {
+                    pause = RENEWAL.min(pause * 2);
+                    sleep(pause).await;
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{collections::HashSet, sync::Mutex};
+
+    use reqwest::Url;
+    use tokio::{
+        io::{AsyncReadExt, AsyncWriteExt},
+        net::TcpListener,
+        time,
+    };
+
+    use super::*;
+    use crate::authlete::{ClientSettings, Protocol};
+
+    #[tokio::test]
+    async fn connections_that_are_in_use_are_renewed_in_time() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = Url::parse(&format!("http://{}", listener.local_addr().unwrap())).unwrap();
+        let open = Arc::new(Mutex::new(HashSet::new()));
+        let record = Arc::clone(&open);
+        tokio::spawn(async move {
+            for number in 0.. {
+                let (mut socket, open) = (listener.accept().await.unwrap().0, Arc::clone(&record));
+                tokio::spawn(async move {
+                    while socket.read(&mut [0; 4096]).await.is_ok_and(|bytes| bytes > 0) {
+                        open.lock().unwrap().insert(number);
+                        let _ = socket.write_all(b"HTTP/1.1 204 X\r\n\r\n").await;
+                    }
+                    open.lock().unwrap().remove(&number);
+                });
+            }
+        });
+        let transport =
+            Transport::new(ClientSettings::new(url, Protocol::Http1, Vec::new()).unwrap());
+        tokio::spawn(Arc::clone(&transport).keep_up(true));
+        let until = async |holds: &dyn Fn(&HashSet<i32>) -> bool| {
+            for _ in 0..6000 {
+                if holds(&open.lock().unwrap()) {
+                    return;
+                }
+                sleep(Duration::from_millis(10)).await;
+            }
+            unreachable!("it never happened");
+        };
+        until(&|open| open.len() == 4).await;
+        let (old, client) =
+            (open.lock().unwrap().clone(), Arc::downgrade(&transport.pool.live_clients()[0]));
+
+        time::pause();
+        time::advance(RENEWAL).await;
+        time::resume();
+        until(&|open| open.len() >= 4 && open.is_disjoint(&old) && client.strong_count() == 0)
+            .await;
+    }
+}

@@ -1,0 +1,186 @@
+//! Keeps connections open, so that no call waits for TCP and TLS to a distant
+//! server. It takes a request: servers close a connection that has only pings.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::try_join_all;
+use http::{HeaderValue, Method};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{
+    Outgoing, Progress, SendState, Transport,
+    pool::{Permit, PooledClient},
+    state::Phase,
+    upkeep::TICK,
+};
+use crate::authlete::{Error, Kind, request::info_url};
+
+/// The silence after which an idle HTTP/2 connection gets a request. With the
+/// timeout, that is just within the silence after which it would be retired.
+const HTTP2_INTERVAL: Duration = Duration::from_secs(4);
+const TIMEOUT: Duration = Duration::from_secs(4);
+
+const HTTP1_INTERVAL: Duration = Duration::from_secs(10);
+const HTTP1_CONNECTIONS: usize = 4;
+
+enum Failure {
+    /// No request reached the server.
+    NoConnection,
+    /// The request got no reply.
+    Cut(Error),
+    Refused {
+        status: http::StatusCode,
+        wait: Option<Duration>,
+    },
+}
+
+impl Failure {
+    /// The pause before the next try, given the pause before this one.
+    fn backoff(&self, last: Duration) -> Duration {
+        let [least, most] = match self {
+            Self::NoConnection => [TICK, Duration::from_secs(10)],
+            Self::Cut(_) => [TICK, Duration::from_secs(3600)],
+            Self::Refused { status, .. } if status.is_server_error() => {
+                [10, 60].map(Duration::from_secs)
+            }
+            // Firewalls ban an address that causes too many client errors.
+            Self::Refused { .. } => [30, 3600].map(Duration::from_secs),
+        };
+        let asked = if let Self::Refused { wait, .. } = self { *wait } else { None };
+        (last * 3).clamp(least, most).max(asked.unwrap_or_default())
+    }
+
+    fn cause(&self) -> Option<String> {
+        match self {
+            Self::NoConnection => None,
+            Self::Cut(error) => Some(error.to_string()),
+            Self::Refused { status, .. } => Some(format!("HTTP {}", status.as_u16())),
+        }
+    }
+}
+
+impl Transport {
+    /// Runs for ever.
+    pub(super) async fn keep_warm(&self) {
+        let (mut backoff, mut has_warned) = (Duration::ZERO, false);
+        let mut last_success = None;
+        loop {
+            match self.warm_up_if_due(last_success).await {
+                Ok(false) => {}
+                Ok(true) => {
+                    if std::mem::take(&mut has_warned) {
+                        tracing::info!("the warm-up request works again");
+                    }
+                    (backoff, last_success) = (Duration::ZERO, Some(Instant::now()));
+                }
+                Err(failure) => {
+                    if let Some(cause) = failure.cause().filter(|_| !has_warned) {
+                        has_warned = true;
+                        tracing::warn!(
+                            cause,
+                            "the warm-up request, GET /api/info, has failed, and is now sent less \
+                             often; allow it at the firewall, or pass --no-warm-up"
+                        );
+                    }
+                    (backoff, last_success) = (failure.backoff(backoff), None);
+                    sleep(backoff).await;
+                    continue;
+                }
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    /// Opens the first client if there is none, and warms it. Returns whether that was due.
+    async fn warm_up_if_due(&self, last_success: Option<Instant>) -> Result<bool, Failure> {
+        if self.pool.live_clients().is_empty() {
+            self.pool.open().await.map_err(|_| Failure::NoConnection)?;
+        }
+        let Some(client) = self.pool.live_clients().into_iter().next() else { return Ok(false) };
+        let phase = client.state.facts().phase.clone();
+        match phase {
+            Phase::Http1 => self.warm_http1(&client, last_success).await,
+            Phase::Http2 => self.warm_http2(&client).await,
+            Phase::Dialing | Phase::Failed(_) => Ok(false),
+        }
+    }
+
+    async fn warm_http1(
+        &self,
+        client: &Arc<PooledClient>,
+        last_success: Option<Instant>,
+    ) -> Result<bool, Failure> {
+        match last_success {
+            Some(time) if time > client.state.created && time.elapsed() < HTTP1_INTERVAL => {
+                return Ok(false);
+            }
+            Some(_) => {}
+            // One refusal says as much as four.
+            None => self.send_warm_up(client).await?,
+        }
+        // Requests that are out together each take a connection.
+        try_join_all((0..HTTP1_CONNECTIONS).map(|_| self.send_warm_up(client))).await?;
+        Ok(true)
+    }
+
+    async fn warm_http2(&self, client: &Arc<PooledClient>) -> Result<bool, Failure> {
+        {
+            let mut facts = client.state.facts();
+            let is_due = facts.is_unused || facts.last_heard.elapsed() >= HTTP2_INTERVAL;
+            if !is_due || facts.awaited + facts.abandoned > 0 {
+                return Ok(false);
+            }
+            facts.warming_since = Some(Instant::now());
+        }
+        let result = self.send_warm_up(client).await;
+        client.state.announce(|facts| facts.warming_since = None);
+        result.map(|()| true)
+    }
+
+    /// After a failure the client is retired: whatever refused may also cut the connection.
+    async fn send_warm_up(&self, client: &Arc<PooledClient>) -> Result<(), Failure> {
+        let mut request = reqwest::Request::new(Method::GET, info_url(&self.pool.settings.base));
+        request
+            .headers_mut()
+            .insert("request-id", HeaderValue::from_static("authlete-grpc-warm-up"));
+        let send_state = &SendState::default();
+        let outgoing = Outgoing { body: None, is_repeatable: true, precondition: None, send_state };
+        let mut progress = Progress::default();
+        let exchange = self.exchange(Permit::new(client), request, &outgoing, &mut progress);
+        let ended = timeout(TIMEOUT, exchange).await;
+        let ended = ended.unwrap_or_else(|_| Err(Error::new(Kind::Interrupted, "no reply in 4 s")));
+        let failure = match (progress.reply, ended) {
+            (Some(reply), _) if reply.status.as_u16() >= 400 => {
+                Failure::Refused { status: reply.status, wait: reply.wait }
+            }
+            (_, Ok(())) => return Ok(()),
+            (_, Err(error)) if error.kind.leaves_doubt() => Failure::Cut(error),
+            (_, Err(_)) => Failure::NoConnection,
+        };
+        client.state.retire();
+        Err(failure)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pauses(failure: &Failure) -> Vec<u64> {
+        let first = failure.backoff(Duration::ZERO);
+        let all = std::iter::successors(Some(first), |last| Some(failure.backoff(*last)));
+        all.take(7).map(|pause| pause.as_secs()).collect()
+    }
+
+    #[test]
+    fn a_refusal_backs_off_furthest_and_for_at_least_as_long_as_it_asks() {
+        let refused = |status: u16, wait: Option<u64>| Failure::Refused {
+            status: status.try_into().unwrap(),
+            wait: wait.map(Duration::from_secs),
+        };
+        assert_eq!(pauses(&refused(403, None)), [30, 90, 270, 810, 2430, 3600, 3600]);
+        assert_eq!(pauses(&refused(503, Some(120))), [120; 7]);
+        assert_eq!(pauses(&Failure::Cut(Kind::Interrupted.into())), [0, 1, 4, 13, 40, 121, 364]);
+        assert_eq!(pauses(&Failure::NoConnection), [0, 1, 4, 10, 10, 10, 10]);
+    }
+}
