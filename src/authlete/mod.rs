@@ -34,7 +34,7 @@ pub use self::{
     dpop::DpopKey,
     error::{Error, Kind},
     json::Object,
-    request::{Request, endpoints},
+    request::{Request, encoded_length, endpoints},
     transport::{ClientSettings, Protocol, Transport, is_loopback},
 };
 use crate::{

@@ -17,6 +17,11 @@ use crate::method::{Method, PerMethod};
 /// Everything but the unreserved characters of RFC 3986.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+/// The length of a caller's `text` in a URL.
+pub fn encoded_length(text: &str) -> usize {
+    utf8_percent_encode(text, ESCAPED).map(str::len).sum()
+}
+
 /// The URL of each operation. `service_id` is set for v3.
 pub fn endpoints(base: &Url, service_id: Option<&str>) -> PerMethod<Url> {
     let service = service_id.map(|id| format!("/{id}")).unwrap_or_default();

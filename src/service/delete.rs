@@ -5,12 +5,16 @@ use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
 use super::{Call, Error, Operation, Service, Violations, slip, validate::has_space_or_control};
 use crate::{
     access::Demand,
-    authlete::{Kind, Request},
+    authlete::{Kind, Request, encoded_length},
     method::Method,
     telemetry::Audit,
 };
 
 const MAX_IDENTIFIER_BYTES: usize = 4096;
+
+/// The limit once it is percent-encoded. nginx closes a whole HTTP/2 connection,
+/// with other callers' requests on it, over one path of 8 KiB.
+const MAX_ENCODED_BYTES: usize = 6144;
 
 impl Operation for TokenDeleteRequest {
     const METHOD: Method = Method::Delete;
@@ -39,7 +43,9 @@ impl Operation for TokenDeleteRequest {
             .any(|segment| !segment.is_empty() && segment.bytes().all(|byte| byte == b'.'))
         {
             "has a path segment of dots alone, which could change Authlete's URL"
-        } else if identifier.len() > MAX_IDENTIFIER_BYTES {
+        } else if identifier.len() > MAX_IDENTIFIER_BYTES
+            || encoded_length(identifier) > MAX_ENCODED_BYTES
+        {
             "is too long for a URL"
         } else {
             return;

@@ -80,6 +80,9 @@ impl Span {
     }
 }
 
+/// nginx closes a whole HTTP/2 connection over one header of 8 KiB.
+const MAX_HEADER_BYTES: usize = 2048;
+
 struct Headers<T>(T);
 
 impl Extractor for Headers<&HeaderMap> {
@@ -93,7 +96,11 @@ impl Extractor for Headers<&HeaderMap> {
 }
 
 impl Injector for Headers<&mut HeaderMap> {
-    fn set(&mut self, name: &str, value: String) {
+    fn set(&mut self, name: &str, mut value: String) {
+        // W3C Trace Context lets a long `tracestate` lose whole entries from its end.
+        while value.len() > MAX_HEADER_BYTES {
+            value.truncate(value.rfind(',').unwrap_or_default());
+        }
         if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value))
             && !value.is_empty()
         {

@@ -32,6 +32,7 @@ async fn the_identifier_stays_one_path_segment() {
         "a\0",
         "../../client/delete/1",
         &"a".repeat(4097),
+        &"+".repeat(2049),
     ] {
         assert_invalid(server.call("Delete", of(identifier)).await, &["access_token_identifier"]);
     }

@@ -86,6 +86,11 @@ async fn with_no_exporter_a_valid_context_is_passed_on() {
     traced(&server).update(update()).await.unwrap();
     assert_eq!(upstream.last().headers["traceparent"], format!("00-{TRACE}-{PARENT}-01"));
     assert_eq!(upstream.last().headers["tracestate"], "vendor=1");
+    let entries: Vec<_> = (0..32).map(|index| format!("v{index}={}", "~".repeat(250))).collect();
+    let parent = format!("00-{TRACE}-{PARENT}-01");
+    let long = server.header("traceparent", parent).header("tracestate", entries.join(","));
+    long.update(update()).await.unwrap();
+    assert_eq!(upstream.last().headers["tracestate"], entries[..8].join(","));
     assert_eq!(server.audit(0).await["trace_id"], TRACE);
 
     server.header("traceparent", "00-not-a-trace-01").update(update()).await.unwrap();
