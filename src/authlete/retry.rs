@@ -43,7 +43,7 @@ impl<'a> Retries<'a> {
 
     /// The pause before a refused request goes again, if that costs it no attempt.
     /// The request has opened `dials` connections so far.
-    pub fn excuse(&mut self, error: &Error, dials: u32) -> Option<Duration> {
+    pub fn free_retry_pause(&mut self, error: &Error, dials: u32) -> Option<Duration> {
         let is_free = self.refusals < FREE_REFUSALS && dials < FREE_DIALS;
         (error.kind == Kind::Refused && is_free).then(|| {
             self.refusals += 1;
@@ -128,9 +128,12 @@ mod tests {
     fn only_so_many_refusals_are_free() {
         let budget = budget();
         let mut retries = Retries::new(1, &budget);
-        assert_eq!(retries.excuse(&Kind::Interrupted.into(), 0), None);
-        assert_eq!(retries.excuse(&Kind::Refused.into(), 3), None);
-        assert_eq!((0..100).filter_map(|_| retries.excuse(&Kind::Refused.into(), 2)).count(), 32);
+        assert_eq!(retries.free_retry_pause(&Kind::Interrupted.into(), 0), None);
+        assert_eq!(retries.free_retry_pause(&Kind::Refused.into(), 3), None);
+        assert_eq!(
+            (0..100).filter_map(|_| retries.free_retry_pause(&Kind::Refused.into(), 2)).count(),
+            32
+        );
     }
 
     #[test]

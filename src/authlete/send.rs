@@ -40,8 +40,10 @@ impl Client {
             let (span, started) = (exchange.span.attempt(request.rules.method), Instant::now());
             let result =
                 self.attempt(request, &credential, exchange, &span, &mut progress, &read).await;
-            if let Some(pause) =
-                result.as_ref().err().and_then(|error| retries.excuse(error, progress.dials))
+            if let Some(pause) = result
+                .as_ref()
+                .err()
+                .and_then(|error| retries.free_retry_pause(error, progress.dials))
             {
                 drop(span);
                 if !pause.is_zero() {

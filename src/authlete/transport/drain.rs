@@ -14,8 +14,8 @@ use tokio::{runtime::Handle, time::Instant};
 use super::{SendState, Transport, pool::Permit};
 use crate::authlete::encoding::MAX_REPLY_BYTES;
 
-/// With this many abandoned requests open, no more requests are sent. It takes a
-/// hanging Authlete and dozens of connections that each still carry an awaited request.
+/// With this many abandoned requests open, no more requests are sent. That
+/// happens only if Authlete hangs, and awaited requests keep dozens of connections open.
 const MAX_ABANDONED: usize = 4096;
 
 /// Counts the abandoned requests of all clients.
@@ -50,7 +50,7 @@ pub struct InFlight<'a, F: Pending> {
 impl<F: Pending> Drop for InFlight<'_, F> {
     fn drop(&mut self) {
         let state = &self.permit.client.state;
-        // A request that has not left has no stream yet, and on HTTP/1.1 the connection is its own.
+        // A body that has not left must not leave now, and on HTTP/1.1 the connection is its own.
         if matches!(self.stage, Stage::Ended) || self.send_state.withdraw() || !state.is_http2() {
             return;
         }
@@ -67,32 +67,25 @@ impl<F: Pending> Drop for InFlight<'_, F> {
         runtime.spawn(async move {
             let draining = async {
                 let response = match stage {
-                    Stage::AwaitingHead(pending) => pending.await.ok(),
+                    Stage::AwaitingHead(pending) => {
+                        pending.await.ok().inspect(|_| state.facts().last_heard = Instant::now())
+                    }
                     Stage::ReadingBody(response) => Some(response),
                     Stage::Ended => None,
                 };
                 let Some(mut response) = response else { return };
-                state.facts().last_heard = Instant::now();
-                if !discard_body(&mut response).await {
-                    state.retire();
-                    state.closed.cancelled().await;
+                // A body that is not read would use up the connection's flow-control window.
+                let mut bytes = 0_usize;
+                while let Ok(Some(chunk)) = response.chunk().await {
+                    bytes = bytes.saturating_add(chunk.len());
+                    if bytes > MAX_REPLY_BYTES {
+                        state.retire();
+                    }
                 }
             };
-            state.closed.run_until_cancelled(draining).await;
+            state.may_close.run_until_cancelled(draining).await;
             state.announce(|facts| facts.abandoned -= 1);
             total.fetch_sub(1, Relaxed);
         });
     }
-}
-
-/// Returns false if the body is too long to read to its end.
-async fn discard_body(response: &mut Response) -> bool {
-    let mut bytes = 0;
-    while let Ok(Some(chunk)) = response.chunk().await {
-        bytes += chunk.len();
-        if bytes > MAX_REPLY_BYTES {
-            return false;
-        }
-    }
-    true
 }

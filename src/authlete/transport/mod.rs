@@ -46,7 +46,8 @@ pub(super) struct Outgoing<'a> {
 /// What has come of a request so far. It outlasts a `fetch` that is cut short.
 #[derive(Default)]
 pub(super) struct Progress {
-    /// How many connections the request has opened or used up, over all its attempts.
+    /// The connections that the request has opened in all its attempts, plus one
+    /// for each 421 on a connection that was already open.
     pub dials: u32,
     pub reply: Option<Reply>,
     client: Option<Arc<ClientState>>,

@@ -47,8 +47,8 @@ pub struct PooledClient {
 /// Counts one request among its client's awaited ones, until it is dropped.
 pub struct Permit {
     pub client: Arc<PooledClient>,
-    /// Whether this request took the client's last free stream.
-    has_filled_it: bool,
+    /// The stream limit under which the permit was given.
+    streams: usize,
 }
 
 impl Pool {
@@ -127,8 +127,7 @@ impl Pool {
             }
             if permit.is_none() && facts.has_room(streams) && suits(&facts, client.state.created) {
                 facts.awaited += 1;
-                let has_filled_it = !facts.has_room(streams);
-                permit = Some(Permit { client: Arc::clone(client), has_filled_it });
+                permit = Some(Permit { client: Arc::clone(client), streams });
             }
             true
         });
@@ -164,7 +163,7 @@ impl Pool {
 
     fn new_client(&self) -> reqwest::Result<Arc<PooledClient>> {
         let (builder, changed) = (self.settings.client(), Arc::clone(&self.changed));
-        // A layer makes each request dearer, and on HTTP/1.1 each request dials for itself.
+        // HTTP/1.1 needs no `Dialer`: each request dials for itself, and the layer costs time.
         if self.settings.protocol == Protocol::Http1 {
             let state = Arc::new(ClientState::new(Phase::Http1, changed));
             return Ok(Arc::new(PooledClient { http: builder.build()?, state }));
@@ -194,16 +193,19 @@ impl Pool {
 impl Permit {
     pub fn new(client: &Arc<PooledClient>) -> Self {
         client.state.facts().awaited += 1;
-        Self { client: Arc::clone(client), has_filled_it: false }
+        Self { client: Arc::clone(client), streams: MAX_STREAMS }
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let release = |facts: &mut Facts| facts.awaited -= 1;
-        match self.has_filled_it {
-            true => self.client.state.announce(release),
-            false => self.client.state.update(release),
+        let mut was_full = false;
+        self.client.state.update(|facts| {
+            was_full = !facts.has_room(self.streams);
+            facts.awaited -= 1;
+        });
+        if was_full {
+            self.client.state.announce(|_| ());
         }
     }
 }

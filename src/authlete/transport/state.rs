@@ -1,9 +1,8 @@
 //! What is known about one pooled client, and the rule for closing it.
 //!
 //! A client whose connection looks bad is *retired*: it gets no new requests, and
-//! it is closed only once no call waits for a reply on it. Nothing else in this
-//! process closes a connection or resets a stream, because on HTTP/2 either could
-//! lose another caller's rotation.
+//! it is closed only once no call waits for a reply on it. Closing it sooner, or
+//! resetting many of its streams, could lose another caller's rotation.
 
 use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -38,7 +37,7 @@ pub struct ClientState {
     /// Wakes the calls that wait for a client.
     pool_changed: Arc<Notify>,
     /// Cancelled once the client is retired and no call waits for a reply on it.
-    pub closed: CancellationToken,
+    pub may_close: CancellationToken,
     pub created: Instant,
 }
 
@@ -69,7 +68,7 @@ impl ClientState {
             awaited: 0,
             abandoned: 0,
         };
-        Self { facts: facts.into(), pool_changed, closed: CancellationToken::new(), created }
+        Self { facts: facts.into(), pool_changed, may_close: CancellationToken::new(), created }
     }
 
     pub fn facts(&self) -> MutexGuard<'_, Facts> {
@@ -83,7 +82,7 @@ impl ClientState {
         let is_done = facts.is_retired && facts.awaited == 0;
         drop(facts);
         if is_done {
-            self.closed.cancel();
+            self.may_close.cancel();
         }
     }
 

@@ -115,7 +115,7 @@ impl Transport {
                 return Ok(false);
             }
             Some(_) => {}
-            // One refusal says as much as four.
+            // Send one first, so that a firewall sees one error, not four.
             None => self.send_warm_up(client).await?,
         }
         // Requests that are out together each take a connection.
@@ -154,7 +154,9 @@ impl Transport {
                 Failure::Refused { status: reply.status, wait: reply.wait }
             }
             (_, Ok(())) => return Ok(()),
-            (_, Err(error)) if error.kind.leaves_doubt() => Failure::Cut(error),
+            (_, Err(error)) if error.kind.leaves_doubt() || error.kind == Kind::Refused => {
+                Failure::Cut(error)
+            }
             (_, Err(_)) => Failure::NoConnection,
         };
         client.state.retire();
