@@ -1,5 +1,4 @@
-//! A TCP proxy that stands for a bad network. As with TCP, bytes that were held
-//! up still arrive in the end, even if their sender has given up.
+//! A TCP proxy that stands for a bad network.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -13,13 +12,14 @@ use tokio::{
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
     Open,
-    /// Nothing passes, on any connection.
+    /// Nothing passes, on any connection. One that has lost bytes closes afterwards.
     Cut,
     /// Turns to `Cut` once these bytes have passed.
     CutAfter(&'static str),
     /// Turns to `Holding` when these bytes come.
     HoldAt(&'static str),
-    /// The connection that sent those bytes is stuck before them. Others work.
+    /// The connection that sent those bytes is stuck before them. They arrive in the end,
+    /// even if their sender has given up. Other connections work.
     Holding,
 }
 
@@ -71,8 +71,12 @@ async fn carry(
     while let Some((due, chunk)) = chunks.recv().await {
         sleep_until(due).await;
         let has = |part| String::from_utf8_lossy(&chunk).contains(part);
-        let now = *states.wait_for(|state| *state != State::Cut).await.unwrap();
+        let now = *states.borrow();
         match now {
+            State::Cut => {
+                states.wait_for(|state| *state != State::Cut).await.unwrap();
+                break;
+            }
             State::CutAfter(part) if has(part) => drop(state.send_replace(State::Cut)),
             State::HoldAt(part) if has(part) => {
                 state.send_replace(State::Holding);
