@@ -97,3 +97,15 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: Log and audit lines were lost to a slow reader.
+  - interval: 1m
+    input_series:
+      - series: 'authlete_grpc_edits_unsafe{list="scopes"}'
+        values: 0x9 1x10
+    alert_rule_test:
+      - { alertname: AuthleteGrpcEditsUnsafe, eval_time: 9m }
+      - alertname: AuthleteGrpcEditsUnsafe
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical, list: scopes }
+            exp_annotations:
+              summary: Authlete's reads leave a list out, so an edit may have erased items. Run `check --live`.

@@ -14,6 +14,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Authlete said OK to a change that it did not make.
+      - alert: AuthleteGrpcEditsUnsafe
+        expr: >-
+          max by (list) (authlete_grpc_edits_unsafe) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Authlete's reads leave a list out, so an edit may have erased items. Run `check --live`.
       - alert: AuthleteGrpcSettingsRefused
         expr: >-
           sum by (reason) (increase(authlete_grpc_calls_total{reason=~"AUTHLETE_ACCESS_DENIED|AUTHLETE_MISCONFIGURED"}[5m])) > 0

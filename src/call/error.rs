@@ -28,6 +28,8 @@ pub enum Error {
     Authlete(authlete::Error),
     /// Authlete's reply has this list in a form that cannot be read.
     Unreadable(&'static str),
+    /// Authlete's reads leave this list out, and the edit read it as empty.
+    EditsUnsafe(&'static str),
     /// There is no such token, and its identifier shows this slip.
     Mispasted(authlete::Error, &'static str),
     /// Authlete said OK, but its reply shows this.

@@ -45,6 +45,12 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
             Reason::AuthleteBadResponse,
             &format!("the token's {list} in Authlete's reply cannot be read, to be edited"),
         ),
+        Error::EditsUnsafe(list) => (
+            Reason::EditsUnsafe,
+            &format!(
+                "this Authlete's reads leave out {list}, so an edit could erase the token's others; nothing was written. Send the whole set in `{list}`, and tell the operator"
+            ),
+        ),
         Error::ShuttingDown => (Reason::ShuttingDown, &Kind::Stopping.to_string()),
         Error::Unidentified(cause) => (Reason::CallerUnknown, &cause.to_string()),
         Error::Denied(denial) => (Reason::PolicyDenied, &denial.to_string()),
@@ -93,7 +99,9 @@ pub fn code(reason: Reason) -> Code {
         Reason::AuthleteForbidden | Reason::PolicyDenied => Code::PermissionDenied,
         Reason::TokenNotFound => Code::NotFound,
         Reason::AuthleteError | Reason::AuthleteBadResponse | Reason::NotApplied => Code::Internal,
-        Reason::AuthleteAccessDenied | Reason::AuthleteMisconfigured => Code::FailedPrecondition,
+        Reason::AuthleteAccessDenied | Reason::AuthleteMisconfigured | Reason::EditsUnsafe => {
+            Code::FailedPrecondition
+        }
         Reason::RateLimited | Reason::CallerLimited => Code::ResourceExhausted,
         Reason::AuthleteUnavailable
         | Reason::Overloaded

@@ -17,7 +17,7 @@ use crate::{
     config::{Settings, Target},
     sandbox,
     server::Server,
-    service::{self, Service},
+    service::{self, ReadTrust, Service},
     store::{Redis, Store},
     telemetry::{Exporter, Metrics, Sink},
 };
@@ -57,6 +57,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         ),
         access: Arc::clone(&access),
         store,
+        read_trust: ReadTrust::new(Arc::clone(&metrics)),
         idempotency_window: settings.idempotency_window,
     };
     let gate = Gate {

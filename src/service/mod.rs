@@ -22,6 +22,7 @@ use tonic::{Request, Response, Status};
 
 use self::generated::token_service_server::TokenService;
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
+pub use self::update::ReadTrust;
 use crate::{
     access::{Access, Caller, Demand},
     authlete::{self, Kind, Object},
@@ -65,6 +66,7 @@ pub struct Service {
     pub authlete: authlete::Client,
     pub access: Arc<Access>,
     pub store: Store,
+    pub read_trust: ReadTrust,
     pub idempotency_window: Duration,
 }
 

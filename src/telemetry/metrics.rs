@@ -33,6 +33,7 @@ pub struct Metrics {
     retries: PerMethod<Counter>,
     breaker_open: Gauge,
     method_breaker_open: PerMethod<Gauge>,
+    edits_unsafe: Family<Labels<1>, Gauge>,
     reload_failed: Family<Labels<1>, Gauge>,
     certificate_expiry: Family<Labels<1>, Gauge>,
     pub calls_in_flight: Gauge,
@@ -81,6 +82,11 @@ impl Metrics {
                 "method_breaker_open",
                 "1 while a method's breaker is open",
             )),
+            edits_unsafe: add(
+                &mut all,
+                "edits_unsafe",
+                "1 while Authlete's reads are known to leave a list out",
+            ),
             reload_failed: add(
                 &mut all,
                 "reload_failed",
@@ -147,6 +153,10 @@ impl Metrics {
         if method == Method::Update {
             self.breaker_open.set(open.into());
         }
+    }
+
+    pub fn set_edits_unsafe(&self, list: &'static str, is_unsafe: bool) {
+        self.edits_unsafe.get_or_create(&[("list", list)]).set(is_unsafe.into());
     }
 
     pub fn set_reload_failed(&self, file: &'static str, failed: bool) {

@@ -14,7 +14,7 @@ use crate::method::Method;
 
 /// A span, which ends when it is dropped. With no tracer it records nothing,
 /// and only passes the caller's context on.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Span {
     context: Option<Context>,
     tracer: Option<SdkTracer>,

@@ -16,6 +16,7 @@ mod delete;
 mod doubt;
 mod edit_chaos;
 mod edits;
+mod edits_unsafe;
 mod errors;
 mod evidence;
 mod failover;

@@ -76,23 +76,29 @@ pub async fn apply(
     // Only a reply gives the token's id, so its lock comes second, and the token
     // is then read again. All edits take the two in this order.
     let (mut held, mut key) = (Vec::new(), locks::by_name(edit));
-    let (lists, round_trip) = loop {
+    let (before, lists, round_trip) = loop {
         held.push(locks::acquire(key, Mode::Exclusive, service, call).await?);
         let started = Instant::now();
         let (token, lists) = service.authlete.send(&reading, &mut call.exchange, read_both).await?;
         let lists = lists?;
+        service.read_trust.note_read(&token);
         let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
+        // A failure from here on is not this read's, and must not carry its code.
+        let read_code = call.exchange.result_code.take();
+        service.read_trust.permit(edit, &token)?;
         if is_done && !review::sets_something(edit, call.now) {
+            call.exchange.result_code = read_code;
             return Ok(token);
         }
-        // A failure from here on is not this read's, and must not carry its code.
-        call.exchange.result_code = None;
         let id_key = locks::by_id(&token.token_id);
         if held.len() > 1 || token.token_id.is_empty() || id_key == key {
-            break (lists, started.elapsed());
+            break (token, lists, started.elapsed());
         }
         key = id_key;
     };
+    let trial = service.read_trust.begin_trial(edit, call).await;
+    // An earlier trial may have ended meanwhile.
+    service.read_trust.permit(edit, &before)?;
     locks::confirm(&held, service, call).await?;
     // Sent at the last moment, the write would be in doubt.
     if call.exchange.time_left() < round_trip.min(WRITE_RESERVE) {
@@ -104,6 +110,10 @@ pub async fn apply(
     update.properties = lists.properties_after(edit).or(update.properties);
     let written = service.write(&Request::update(update)?, call, read_both).await;
     let is_lock_lost = written.is_ok() && !locks::held_throughout(&held, service, call).await;
+    let mut distrust = Vec::new();
+    if let (Some(trial), Ok((token, _)), false) = (trial, &written, is_lock_lost) {
+        distrust = Box::pin(trial.judge(edit, token, service, call)).await;
+    }
     locks::release(held, written.as_ref().err(), call);
 
     let (mut token, lists) = written?;
@@ -111,9 +121,10 @@ pub async fn apply(
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";
         token.warnings.push(warning::new(WarningReason::LockLost, message));
-        // The audit line has it even if the call fails below.
-        call.audit.warnings = warning::reasons(&token.warnings);
     }
+    token.warnings.append(&mut distrust);
+    // The audit line has these even if the call fails below.
+    call.audit.warnings = warning::reasons(&token.warnings);
     token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
     let sign = match lists {
         Ok(lists) if lists.defy(edit) => "the token still has what the edit removed",

@@ -6,9 +6,11 @@ mod lists;
 mod locks;
 mod review;
 mod translate;
+mod trust;
 
 use authlete_grpc::v1::{Property, TokenUpdateRequest, TokenUpdateResponse};
 
+pub use self::trust::ReadTrust;
 use self::{
     expiry::Expiry,
     translate::{read, translate},
@@ -207,7 +209,11 @@ async fn send(
     }
     let written = service.write(&update, call, read).await;
     locks::release(lock, written.as_ref().err(), call);
-    Ok(written?)
+    let token = written?;
+    if !review::sets_something(request, call.now) {
+        service.read_trust.note_read(&token);
+    }
+    Ok(token)
 }
 
 /// The identifier that Authlete will go by.

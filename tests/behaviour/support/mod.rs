@@ -1,5 +1,6 @@
 //! What the tests share: the real binary, a raw gRPC client and a scripted Authlete.
 
+pub mod altered;
 pub mod client;
 pub mod faulty;
 pub mod http2;

@@ -1,0 +1,224 @@
+//! Whether Authlete's reads can be trusted to show a token's lists.
+//!
+//! An edit reads a token with an update that changes nothing, and Authlete does not
+//! document that the reply has the lists. If it left one out, every edit would erase
+//! that list's other items. An empty list looks just the same, so the first edit that
+//! fills an empty list checks that a read then shows what it wrote.
+
+use std::{
+    collections::HashSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use authlete_grpc::v1::{
+    Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
+};
+use strum::IntoStaticStr;
+use tokio::{
+    sync::{Mutex, MutexGuard},
+    time::timeout,
+};
+
+use super::{
+    lists::{edits_properties, edits_scopes},
+    translate::{read, translate},
+};
+use crate::{
+    authlete::{Exchange, Request, wire},
+    call::{Call, Error},
+    service::{Service, warning},
+    telemetry::Metrics,
+};
+
+/// How long an edit waits for another token's edit to finish its trial. After
+/// that it makes its own, so that one slow write cannot hold up every token.
+const LONGEST_TRIAL_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub enum List {
+    Scopes,
+    Properties,
+}
+
+impl List {
+    const BOTH: [Self; 2] = [Self::Scopes, Self::Properties];
+
+    fn is_empty_in(self, token: &TokenUpdateResponse) -> bool {
+        match self {
+            Self::Scopes => token.scopes.is_empty(),
+            Self::Properties => token.properties.is_empty(),
+        }
+    }
+
+    fn is_edited_by(self, edit: &TokenUpdateRequest) -> bool {
+        match self {
+            Self::Scopes => edits_scopes(edit),
+            Self::Properties => edits_properties(edit),
+        }
+    }
+
+    fn is_added_to_by(self, edit: &TokenUpdateRequest) -> bool {
+        match self {
+            Self::Scopes => !edit.add_scopes.is_empty(),
+            Self::Properties => !edit.set_properties.is_empty(),
+        }
+    }
+}
+
+/// What this process has seen of reads.
+pub struct ReadTrust {
+    scopes: Evidence,
+    properties: Evidence,
+    /// Held by the edit that is on trial, so that a wrong guess harms one token, not many.
+    trial: Mutex<()>,
+    metrics: Arc<Metrics>,
+}
+
+#[derive(Default)]
+struct Evidence {
+    /// A read has shown the list with items. This settles it for good.
+    was_shown: AtomicBool,
+    was_left_out: AtomicBool,
+}
+
+/// An edit that is about to fill `lists`, which it read as empty with no proof that they were.
+pub struct Trial<'a> {
+    lists: Vec<List>,
+    _only_one: Option<MutexGuard<'a, ()>>,
+}
+
+impl ReadTrust {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        List::BOTH.into_iter().for_each(|list| metrics.set_edits_unsafe(list.into(), false));
+        let [scopes, properties] = Default::default();
+        Self { scopes, properties, trial: Mutex::new(()), metrics }
+    }
+
+    /// Learns from the reply to an update that asked for no change.
+    pub fn note_read(&self, token: &TokenUpdateResponse) {
+        for list in List::BOTH.into_iter().filter(|list| !list.is_empty_in(token)) {
+            if !self.is_proven(list) && !self.evidence(list).was_shown.swap(true, SeqCst) {
+                self.publish(list);
+            }
+        }
+    }
+
+    /// Refuses an edit whose read, `token`, may have left out a list that it edits.
+    pub fn permit(
+        &self,
+        edit: &TokenUpdateRequest,
+        token: &TokenUpdateResponse,
+    ) -> Result<(), Error> {
+        let is_suspect = |list: &List| {
+            list.is_edited_by(edit) && list.is_empty_in(token) && self.is_unsafe(*list)
+        };
+        List::BOTH
+            .into_iter()
+            .find(is_suspect)
+            .map_or(Ok(()), |list| Err(Error::EditsUnsafe(list.into())))
+    }
+
+    /// Returns a trial if the edit's write rests on an unproven read.
+    pub async fn begin_trial(&self, edit: &TokenUpdateRequest, call: &Call) -> Option<Trial<'_>> {
+        // The edit's own read has proven any list that it showed with items.
+        let unproven = || -> Vec<_> {
+            let is_unproven = |list: &List| list.is_added_to_by(edit) && !self.is_proven(*list);
+            List::BOTH.into_iter().filter(is_unproven).collect()
+        };
+        if unproven().is_empty() {
+            return None;
+        }
+        let patience = LONGEST_TRIAL_WAIT.min(call.exchange.time_left() / 2);
+        let only_one = timeout(patience, self.trial.lock()).await.ok();
+        Some(Trial { lists: unproven(), _only_one: only_one })
+            .filter(|trial| !trial.lists.is_empty())
+    }
+
+    fn distrust(&self, list: List) -> Warning {
+        let name = <&str>::from(list);
+        if !self.evidence(list).was_left_out.swap(true, SeqCst) {
+            tracing::error!(
+                list = name,
+                "Authlete left out items that an edit had just written, so edits may erase a list's \
+                 other items. Those that read it as empty are now refused; run `check --live`"
+            );
+        }
+        self.publish(list);
+        let message = format!(
+            "the edit was applied, but Authlete's replies leave out {name}, so it may have erased \
+             the token's other {name}; restore them with a whole set, and tell the operator"
+        );
+        warning::new(WarningReason::EditsUnsafe, message)
+    }
+
+    fn publish(&self, list: List) {
+        self.metrics.set_edits_unsafe(list.into(), self.is_unsafe(list));
+    }
+
+    fn is_proven(&self, list: List) -> bool {
+        self.evidence(list).was_shown.load(SeqCst)
+    }
+
+    fn is_unsafe(&self, list: List) -> bool {
+        self.evidence(list).was_left_out.load(SeqCst) && !self.is_proven(list)
+    }
+
+    fn evidence(&self, list: List) -> &Evidence {
+        match list {
+            List::Scopes => &self.scopes,
+            List::Properties => &self.properties,
+        }
+    }
+}
+
+impl Trial<'_> {
+    /// Judges reads by `written`, the reply to the edit's write, and by one more
+    /// read. Returns a warning for each list that they leave out.
+    pub async fn judge(
+        self,
+        edit: &TokenUpdateRequest,
+        written: &TokenUpdateResponse,
+        service: &Service,
+        call: &mut Call,
+    ) -> Vec<Warning> {
+        let kept: HashSet<_> = written.properties.iter().map(Property::key).collect();
+        let lacks_property = edit.set_properties.iter().any(|set| !kept.contains(set.key()));
+        let (mut left_out, mut accepted): (Vec<_>, Vec<_>) =
+            self.lists.iter().partition(|list| **list == List::Properties && lacks_property);
+        // Authlete drops scopes that the client may not have, which proves nothing.
+        accepted.retain(|list: &List| !list.is_empty_in(written));
+
+        if !accepted.is_empty()
+            && let Some(token) = read_again(edit, written, service, call).await
+        {
+            service.read_trust.note_read(&token);
+            left_out.extend(accepted.into_iter().filter(|list| list.is_empty_in(&token)));
+        }
+        left_out.into_iter().map(|list| service.read_trust.distrust(list)).collect()
+    }
+}
+
+/// A failure leaves the question open. It must not cost the caller its response,
+/// so this read has a deadline and a record of its own.
+async fn read_again(
+    edit: &TokenUpdateRequest,
+    written: &TokenUpdateResponse,
+    service: &Service,
+    call: &mut Call,
+) -> Option<TokenUpdateResponse> {
+    let names = match edit.access_token_value_updated() {
+        true => wire::Update { access_token: Some(&written.access_token), ..Default::default() },
+        false => translate(edit, call.now),
+    };
+    let deadline = call.exchange.deadline - call.exchange.time_left() / 2;
+    let span = call.exchange.span.clone();
+    let mut exchange = Exchange::new(deadline, call.exchange.request_id.clone(), span);
+    let token = service.authlete.send(&Request::read(&names).ok()?, &mut exchange, read).await;
+    call.exchange.attempts += exchange.attempts;
+    token.ok()
+}

@@ -1,0 +1,113 @@
+//! The guard against an Authlete whose reads leave a list out.
+
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+
+use crate::{
+    locks::{add, by_id},
+    support::{altered::altered_sandbox, *},
+};
+
+fn set(key: &str) -> Value {
+    by_id(json!({"setProperties": [{"key": key, "value": "v"}]}))
+}
+
+async fn start(upstream: &Upstream) -> Server {
+    Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await
+}
+
+async fn gauges(server: &Server) -> [Option<f64>; 2] {
+    let gauge = async |list| server.metric(&format!(r#"edits_unsafe{{list="{list}"}}"#)).await;
+    [gauge("scopes").await, gauge("properties").await]
+}
+
+#[tokio::test]
+async fn a_right_guess_costs_one_request_once() {
+    let (_sandbox, upstream) = altered_sandbox(|_| ()).await;
+    let server = start(&upstream).await;
+    let rotate = json!({"accessTokenValueUpdated": true});
+    let token = server.update(with(set("a"), rotate)).await.unwrap();
+    assert_eq!((warnings(&token), upstream.count()), (vec![], 3));
+    assert_eq!(upstream.last().json(), json!({"accessToken": token["accessToken"]}));
+
+    server.update(by_id(json!({"properties": {}}))).await.unwrap();
+    server.update(set("b")).await.unwrap();
+    assert_eq!((upstream.count(), gauges(&server).await), (6, [Some(0.0); 2]));
+}
+
+#[tokio::test]
+async fn a_list_that_reads_leave_out_is_erased_once_and_then_refused() {
+    let removals = [json!({"removeScopes": ["email"]}), json!({"removeProperties": ["a"]})];
+    let [fewer_scopes, fewer_properties] = removals.map(by_id);
+    // The columns are the list, whether writes' replies lack it too, two edits of it, and one of the other.
+    let cases = [
+        ("scopes", false, add("email"), fewer_scopes, set("a")),
+        ("properties", false, set("a"), fewer_properties.clone(), add("email")),
+        ("properties", true, set("a"), fewer_properties, add("email")),
+    ];
+    for (list, is_always_left_out, addition, removal, other) in cases {
+        let (_sandbox, upstream) = altered_sandbox(move |passing| {
+            if is_always_left_out || passing.is_read() {
+                passing.leave_out(list);
+            }
+        })
+        .await;
+        let server = start(&upstream).await;
+        assert_eq!(warnings(&server.update(addition.clone()).await.unwrap()), ["EDITS_UNSAFE"]);
+        assert_eq!(server.audit(0).await["warnings"], "EDITS_UNSAFE");
+        assert_eq!(server.logged("edits may erase").await["level"], "ERROR");
+        let expected = [list == "scopes", list == "properties"].map(|is| Some(f64::from(is)));
+        assert_eq!(gauges(&server).await, expected);
+
+        let before = upstream.count();
+        for edit in [addition, removal] {
+            let refusal = server.update(edit).await;
+            let status = assert_error(refusal, Code::FailedPrecondition, "EDITS_UNSAFE");
+            assert_eq!(error_metadata(&status, "result_code"), None);
+        }
+        assert_eq!(upstream.count(), before + 2);
+        assert_eq!(warnings(&server.update(other).await.unwrap()), [""; 0]);
+        server.update(by_id(json!({list: {}}))).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn edits_that_start_together_do_not_all_guess() {
+    let (_sandbox, upstream) = altered_sandbox(|passing| passing.leave_out("properties")).await;
+    let server = Setup::v3(&upstream.url).start().await;
+    let mut edits = Vec::new();
+    for _ in 0..10 {
+        let id = server.call("Create", creation()).await.unwrap()["tokenId"].take();
+        edits.push(with(set("a"), json!({"tokenId": id})));
+    }
+    let answers = join_all(edits.into_iter().map(|edit| server.update(edit))).await;
+    assert_eq!(answers.iter().flatten().count(), 1);
+}
+
+#[tokio::test]
+async fn a_dropped_scope_or_a_failed_read_proves_nothing() {
+    let read = |scopes| {
+        Step::json(200, json!({"action": "OK", "resultCode": "A135001", "scopes": scopes}))
+    };
+    let [empty, full] = [json!([]), json!(["a"])].map(read);
+    let script = [&empty, &empty, &empty, &full, &Step::Hang, &empty, &full, &full];
+    let upstream = Upstream::script(script.map(Step::clone)).await;
+    let server = start(&upstream).await;
+    for (index, requests) in [2, 5, 8].into_iter().enumerate() {
+        let token = server.deadline(3000).update(add("a")).await.unwrap();
+        assert_eq!((warnings(&token), upstream.count()), (vec![], requests));
+        assert_eq!(server.audit(index).await["result_code"], "A135001");
+    }
+}
+
+#[tokio::test]
+async fn any_read_with_items_settles_it_for_good() {
+    let read = |scopes| Step::json(200, json!({"action": "OK", "scopes": scopes}));
+    let [empty, full] = [json!([]), json!(["a"])].map(read);
+    let upstream = Upstream::script([&empty, &full, &empty, &full, &empty].map(Step::clone)).await;
+    let server = start(&upstream).await;
+    assert_eq!(warnings(&server.update(add("a")).await.unwrap()), ["EDITS_UNSAFE"]);
+    server.update(by_id(json!({}))).await.unwrap();
+    assert_eq!(warnings(&server.update(add("a")).await.unwrap()), [""; 0]);
+    assert_eq!((upstream.count(), gauges(&server).await), (6, [Some(0.0); 2]));
+}
