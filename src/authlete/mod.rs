@@ -38,7 +38,7 @@ pub use self::{
     transport::{ClientSettings, Protocol, Transport, is_loopback},
 };
 use crate::{
-    method::PerMethod,
+    method::{Method, PerMethod},
     reload::Watched,
     telemetry::{Metrics, Span},
 };
@@ -85,6 +85,10 @@ impl Client {
             metrics,
             cutoff: CancellationToken::new(),
         }
+    }
+
+    pub fn endpoint(&self, method: Method) -> &Url {
+        self.upstream.endpoints.get(method)
     }
 
     /// Ends every call in flight at once, each with an answer that is true.

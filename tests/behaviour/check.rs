@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use crate::support::{
+    altered::altered_sandbox,
     pki::Authority,
     process::Sandbox,
     upstream::{reserved_port, url_of},
@@ -23,7 +24,8 @@ async fn right_credentials_pass_on_both_versions() {
 async fn it_updates_a_new_random_token_and_asks_for_no_change() {
     let upstream = Upstream::script([Step::json(200, json!({"action": "NOT_FOUND"}))]).await;
     for _ in 0..2 {
-        assert_eq!(Setup::v3(&upstream.url).run("check").await.code, Some(0));
+        let setup = Setup::v3(&upstream.url).args(["--methods", "Update"]);
+        assert_eq!(setup.run("check").await.code, Some(0));
     }
     let seen = upstream.seen();
     assert_ne!(seen[0].body, seen[1].body);
@@ -62,4 +64,24 @@ async fn each_kind_of_failure_has_its_own_mend() {
         assert!(!finished.stderr.contains("MARKER"));
     }
     assert_eq!(Setup::default().run("check").await.code, Some(2));
+}
+
+#[tokio::test]
+async fn it_names_the_method_that_fails_and_probes_none_that_is_off() {
+    for method in ["List", "Revoke", "Delete", "Create"] {
+        let (sandbox, upstream) = altered_sandbox(move |passing| {
+            if passing.operation == method.to_lowercase() {
+                passing.instead = Some(Step::status(403));
+            }
+        })
+        .await;
+        let finished = Setup::v3(&upstream.url).run("check").await;
+        assert_eq!((finished.code, finished.stderr.matches("error: ").count()), (Some(1), 1));
+        assert_has(&finished.stderr, &format!("Update works, but {method} does not"));
+        assert!(!finished.stderr.contains("Wrong credentials"));
+        assert_eq!(sandbox.token_count().await, 1);
+
+        let finished = Setup::v3(&upstream.url).args(["--methods", "Update"]).run("check").await;
+        assert_eq!((finished.code, upstream.count()), (Some(0), 6));
+    }
 }

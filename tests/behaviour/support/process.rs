@@ -228,6 +228,12 @@ impl Sandbox {
         }
     }
 
+    pub async fn token_count(&self) -> u64 {
+        let request = self.http.get(format!("{}/api/1000/auth/token/get/list", self.url));
+        let page = request.bearer_auth("sandbox").send().await.unwrap().bytes().await.unwrap();
+        serde_json::from_slice::<Value>(&page).unwrap()["totalCount"].as_u64().unwrap()
+    }
+
     /// Posts to the v3 API directly.
     pub async fn post(&self, operation: &str, body: &Value) -> (u16, Value) {
         let request = self.http.post(format!("{}/api/1000/auth/token/{operation}", self.url));

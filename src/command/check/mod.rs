@@ -1,5 +1,7 @@
 //! `check`: proves the settings, and changes nothing.
 
+mod methods;
+
 use std::{
     io::{self, Write},
     sync::Arc,
@@ -7,7 +9,7 @@ use std::{
 
 use super::{LOG_FLUSH, Outcome};
 use crate::{
-    authlete::{Client, Kind},
+    authlete::Client,
     config::{Settings, Target},
     method::Method,
     store::{self, Redis},
@@ -18,16 +20,14 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let who =
         if matches!(settings.target, Target::Sandbox(_)) { "the sandbox" } else { "Authlete" };
     let upstream = settings.target.open().await?;
-    let url = upstream.endpoints.get(Method::Update).to_string();
     let metrics = Arc::new(Metrics::new(log));
     let store =
         settings.store.map(|address| Redis::open(address, &upstream.service, Arc::clone(&metrics)));
     let client = Client::new(upstream, 1, 1, metrics);
 
-    let mut failures = Vec::new();
-    if let Err(error) = client.probe(Method::Update, settings.timeout).await {
-        failures.push(format!("{error}\n  at {url}\n  {}", mend(error.kind)));
-    }
+    let enabled = &settings.access.methods;
+    let url = client.endpoint(enabled.first().copied().unwrap_or(Method::Update));
+    let mut failures = methods::probe(&client, enabled, settings.timeout).await;
     if let Some(store) = &store {
         failures.extend(check_store(store).await.err());
     }
@@ -59,27 +59,4 @@ async fn check_store(redis: &Redis) -> Result<(), String> {
         store::Error::Down(cause) => format!("{error} ({})\n  {}", cause.text, cause.advice),
         _ => error.to_string(),
     })
-}
-
-fn mend(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Unreachable | Kind::Deadline => {
-            "Wrong host, or no route to it: check AUTHLETE_BASE_URL, the proxy variables and the firewall."
-        }
-        Kind::Tls => {
-            "Check that the host speaks TLS and that its certificate names it. For a private CA, give --upstream-ca."
-        }
-        Kind::Unauthorized | Kind::AccessDenied => {
-            "Wrong credentials: check AUTHLETE_SERVICE_APIKEY, and AUTHLETE_SERVICE_ACCESSTOKEN (v3) or \
-             AUTHLETE_SERVICE_APISECRET (v2). They must belong to this host."
-        }
-        Kind::Misconfigured | Kind::BadResponse => {
-            "Wrong host or path: check AUTHLETE_BASE_URL, AUTHLETE_API_VERSION and, for v3, the service id in \
-             AUTHLETE_SERVICE_APIKEY."
-        }
-        Kind::BadRequest | Kind::Forbidden => {
-            "The answer should have been NOT_FOUND; mend what Authlete's message names."
-        }
-        _ => "Nothing is proved. Try again later, and if it stays, check AUTHLETE_BASE_URL.",
-    }
 }
