@@ -3,6 +3,8 @@
 use serde::Deserialize;
 use strum::{Display, IntoStaticStr};
 
+use crate::method::Method;
+
 /// A kind of change, as a policy's `changes` lists it.
 #[derive(Clone, Copy, PartialEq, Deserialize, Display, IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
@@ -26,6 +28,25 @@ pub enum Change {
 }
 
 impl Change {
+    /// The methods whose requests can make this kind of change.
+    pub fn methods(self) -> &'static [Method] {
+        match self {
+            Self::EditScopes | Self::EditProperties | Self::Rotate => &[Method::Update],
+            Self::TokenValue
+            | Self::JwtClaims
+            | Self::Resources
+            | Self::Authentication
+            | Self::ClientIdentity => &[Method::Create],
+            Self::Scopes
+            | Self::Expiry
+            | Self::Properties
+            | Self::Persistent
+            | Self::Binding
+            | Self::AuthorizationDetails
+            | Self::ExternalAttachment => &[Method::Update, Method::Create],
+        }
+    }
+
     /// The kinds that are paired with `true`.
     pub fn those<const N: usize>(kinds: [(Self, bool); N]) -> Vec<Self> {
         kinds.into_iter().filter_map(|(kind, made)| made.then_some(kind)).collect()

@@ -149,6 +149,13 @@ impl Policy {
             .flat_map(|caller| caller.methods.iter().map(|method| (&*caller.name, *method)))
     }
 
+    /// Each caller's name, with each warning about its rules.
+    pub fn warnings(&self) -> impl Iterator<Item = (&str, String)> {
+        self.callers.iter().flat_map(|caller| {
+            caller.warnings().into_iter().map(|warning| (&*caller.name, warning))
+        })
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
         self.callers.iter().map(|caller| &caller.name)
     }

@@ -71,6 +71,45 @@ impl Rules {
             Lifetime::Default(field) => Err(Denial::Default(field, format_duration(max))),
         })
     }
+
+    /// What in these rules is probably not as it was meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let may = |change| self.changes.contains(&change);
+        let calls = |method| self.methods.contains(&method);
+        let pairs = [
+            (
+                may(Change::Rotate) && calls(Method::Update) && calls(Method::List),
+                "with both `rotate` and List, the caller can get a live value for any token; take one away",
+            ),
+            (
+                may(Change::EditScopes) && self.scopes.is_empty(),
+                "`edit_scopes` can never apply; list the caller's `scopes`",
+            ),
+            (
+                may(Change::EditProperties) && self.properties.is_empty(),
+                "`edit_properties` can never apply; list the caller's `properties`",
+            ),
+            (
+                !self.scopes.is_empty() && !may(Change::EditScopes) && !may(Change::Scopes),
+                "the `scopes` rule can never apply; add `edit_scopes` or `scopes` to `changes`",
+            ),
+            (
+                !self.properties.is_empty() && !may(Change::EditProperties),
+                "the `properties` rule can never apply, because it limits only edits; add `edit_properties` to `changes`",
+            ),
+            (
+                may(Change::Persistent) && self.max_lifetime.is_some(),
+                "`persistent` can never make a token persistent, because `max_lifetime` rules that out",
+            ),
+        ];
+        let unusable =
+            self.changes.iter().filter(|change| !change.methods().iter().copied().any(calls));
+        let unusable = unusable.map(|change| {
+            format!("`{change}` can never apply; no method in `methods` makes that change")
+        });
+        let found = pairs.into_iter().filter(|(holds, _)| *holds);
+        found.map(|(_, warning)| warning.into()).chain(unusable).collect()
+    }
 }
 
 fn covers(patterns: &[String], name: &str) -> bool {

@@ -83,6 +83,9 @@ fn review(policy: &Policy, enabled: &[Method], has_tls: bool, verifies_certifica
             "the policy lists {method}, which is off; add it to --methods, or take it out"
         );
     }
+    for (caller, warning) in policy.warnings() {
+        tracing::warn!(caller, "{warning}");
+    }
     if policy.has_keys() && !has_tls {
         tracing::warn!(
             "callers' keys will travel without TLS; give --tls-cert and --tls-key, unless a mesh encrypts them"

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use crate::policy::caller;
 use crate::support::{
     altered::altered_sandbox,
     pki::Authority,
@@ -83,5 +84,32 @@ async fn it_names_the_method_that_fails_and_probes_none_that_is_off() {
 
         let finished = Setup::v3(&upstream.url).args(["--methods", "Update"]).run("check").await;
         assert_eq!((finished.code, upstream.count()), (Some(0), 6));
+    }
+}
+
+#[tokio::test]
+async fn it_warns_of_rights_that_are_dangerous_or_can_never_apply() {
+    let update = |rules| format!("methods = ['Update']\n{rules}");
+    let cases = [
+        ("methods = ['Update', 'List']\nchanges = ['rotate']".into(), Some("`rotate` and List")),
+        (update("changes = ['edit_scopes']"), Some("`edit_scopes` can never")),
+        (update("changes = ['edit_properties']"), Some("`edit_properties` can never")),
+        (update("scopes = ['a']"), Some("`scopes` rule can never")),
+        (
+            update("changes = ['properties']\nproperties = ['a']"),
+            Some("`properties` rule can never"),
+        ),
+        (update("changes = ['persistent']\nmax_lifetime = '1h'"), Some("`persistent` can never")),
+        (update("changes = ['jwt_claims']"), Some("`jwt_claims` can never")),
+        (update("changes = ['rotate', 'edit_scopes']\nscopes = ['a']"), None),
+    ];
+    let files = Files::new();
+    for (rules, expected) in cases {
+        let policy = files.write("policy", caller("shop", &rules));
+        let finished = Setup::sandbox().args(["--policy", &policy]).run("check").await;
+        let about_shop: Vec<_> =
+            finished.stderr.lines().filter(|line| line.contains(r#""caller":"shop""#)).collect();
+        assert_eq!((finished.code, about_shop.len()), (Some(0), usize::from(expected.is_some())));
+        assert_has(&about_shop.concat(), expected.unwrap_or_default());
     }
 }
