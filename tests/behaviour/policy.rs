@@ -37,7 +37,9 @@ fn allowing(kinds: &[&str]) -> String {
 }
 
 async fn guarded(policy: String) -> (Upstream, Server, Files) {
-    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    // With a property in it, the reply shows edits that reads can be trusted.
+    let token = json!({"action": "OK", "accessToken": "new", "totalCount": 0, "properties": [{"key": "other"}]});
+    let (upstream, files) = (Upstream::script([Step::json(200, token)]).await, Files::new());
     let server =
         Setup::v3(&upstream.url).args(["--policy", &files.write("policy", policy)]).start().await;
     (upstream, server, files)
