@@ -47,7 +47,8 @@ pub fn command() -> Command {
         .subcommand(with_settings("serve").about("Run the gRPC server"))
         .subcommand(
             with_settings("check")
-                .about("Check the settings of `serve`, and prove the credentials against Authlete"),
+                .about("Check the settings of `serve`, and prove the credentials against Authlete")
+                .args(live_check()),
         )
         .subcommand(
             Command::new("sandbox")
@@ -61,6 +62,29 @@ pub fn command() -> Command {
                 .arg(caller_name)
                 .arg(append),
         )
+}
+
+/// These have no variables, so that nothing in the environment can make `check` write.
+fn live_check() -> [Arg; 3] {
+    [
+        Arg::new("live")
+            .long("live")
+            .action(ArgAction::SetTrue)
+            .requires_all(["client-id", "scope"])
+            .help("Try what this service assumes of Authlete, on a throwaway token"),
+        Arg::new("client-id")
+            .long("client-id")
+            .value_name("ID")
+            .value_parser(value_parser!(i64))
+            .requires("live")
+            .help("The numeric id of the client that gets that token"),
+        Arg::new("scope")
+            .long("scope")
+            .value_name("NAME")
+            .value_parser(NonEmptyStringValueParser::new())
+            .requires("live")
+            .help("A harmless scope that the client may have"),
+    ]
 }
 
 /// Values stay text here. clap stops at the first wrong one; `config` reports all.

@@ -87,6 +87,8 @@ pub struct Error {
     pub recovery: Option<&'static str>,
     /// The wait that Authlete asked for, if it named one.
     pub wait: Option<Duration>,
+    /// The HTTP status, if there was a reply.
+    pub status: Option<u16>,
 }
 
 impl Error {
@@ -109,7 +111,7 @@ impl Error {
 
 impl From<Kind> for Error {
     fn from(kind: Kind) -> Self {
-        Self { kind, detail: None, recovery: None, wait: None }
+        Self { kind, detail: None, recovery: None, wait: None, status: None }
     }
 }
 

@@ -59,7 +59,9 @@ impl Reply {
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
         }
-        Err(Error::new(kind, detail).with_wait(self.wait))
+        let mut error = Error::new(kind, detail).with_wait(self.wait);
+        error.status = Some(self.status.as_u16());
+        Err(error)
     }
 
     fn failure(

@@ -24,7 +24,16 @@ const LOG_FLUSH: Duration = Duration::from_millis(250);
 pub async fn run(arguments: &ArgMatches) -> Outcome {
     match arguments.subcommand() {
         Some(("serve", arguments)) => with_settings(arguments, false, serve::run).await,
-        Some(("check", arguments)) => with_settings(arguments, true, check::run).await,
+        Some(("check", arguments)) => {
+            // clap has made sure that these two come only together, and with --live.
+            let live =
+                arguments.get_one("client-id").copied().zip(arguments.get_one("scope").cloned());
+            let live = live.map(|(client_id, scope)| check::live::Options { client_id, scope });
+            with_settings(arguments, true, async |settings, log| {
+                check::run(settings, log, live).await
+            })
+            .await
+        }
         Some(("sandbox", arguments)) => {
             let mut source = Source::new(arguments, env::vars_os());
             let data = config::sandbox_data(&mut source);

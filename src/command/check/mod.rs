@@ -1,5 +1,6 @@
-//! `check`: proves the settings, and changes nothing.
+//! `check`: proves the settings. Without `--live`, it changes nothing.
 
+pub mod live;
 mod methods;
 
 use std::{
@@ -16,18 +17,23 @@ use crate::{
     telemetry::{Metrics, Sink},
 };
 
-pub async fn run(settings: Settings, log: &Sink) -> Outcome {
+pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) -> Outcome {
     let who =
         if matches!(settings.target, Target::Sandbox(_)) { "the sandbox" } else { "Authlete" };
     let upstream = settings.target.open().await?;
     let metrics = Arc::new(Metrics::new(log));
     let store =
         settings.store.map(|address| Redis::open(address, &upstream.service, Arc::clone(&metrics)));
-    let client = Client::new(upstream, 1, 1, metrics);
+    let client = Client::new(upstream, settings.max_attempts, 1, metrics);
 
     let enabled = &settings.access.methods;
     let url = client.endpoint(enabled.first().copied().unwrap_or(Method::Update));
     let mut failures = methods::probe(&client, enabled, settings.timeout).await;
+    let mut warnings = 0;
+    if let Some(options) = live.filter(|_| failures.is_empty()) {
+        let report = live::run(&client, &options, settings.timeout).await?;
+        (failures, warnings) = (report.failures, report.warnings);
+    }
     if let Some(store) = &store {
         failures.extend(check_store(store).await.err());
     }
@@ -37,7 +43,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let store = if store.is_some() { " the store works," } else { "" };
     // The verdict comes last, after the warnings that it counts.
     log.flush_within(LOG_FLUSH);
-    let verdict = match log.warnings.get() {
+    let verdict = match warnings + log.warnings.get() {
         0 => "OK".into(),
         1 => "OK, but see the warning above".into(),
         count => format!("OK, but see the {count} warnings above"),

@@ -1,0 +1,69 @@
+//! What the sandbox and this service assume where Authlete's documents are silent.
+//! `docs/sandbox.md` has the same list.
+
+pub struct Assumption {
+    pub text: &'static str,
+    /// What suffers if it does not hold.
+    pub harm: &'static str,
+    pub edits_rest_on_it: bool,
+}
+
+pub enum Finding {
+    Holds,
+    /// With what was seen instead.
+    Differs(String),
+    /// With the cause.
+    NotTried(String),
+}
+
+const fn of_edits(text: &'static str, harm: &'static str) -> Assumption {
+    Assumption { text, harm, edits_rest_on_it: true }
+}
+
+const fn other(text: &'static str, harm: &'static str) -> Assumption {
+    Assumption { text, harm, edits_rest_on_it: false }
+}
+
+const SANDBOX_ONLY: &str = "Tests on the sandbox will not show this.";
+
+pub const ASSUMPTIONS: [Assumption; 12] = [
+    of_edits(
+        "An update with no change returns all of a token's scopes and properties, hidden ones too.",
+        "An edit would erase what the reply leaves out.",
+    ),
+    of_edits(
+        "An empty list removes all scopes or properties.",
+        "An edit or a whole set cannot remove a list's last item.",
+    ),
+    of_edits(
+        "Properties are replaced, not merged.",
+        "An edit or a whole set cannot remove a property.",
+    ),
+    other(
+        "A persistent token reports the expiry 0, and stays persistent until it is given an expiry.",
+        "`access_token_persistent` does not work as it does on the sandbox.",
+    ),
+    other(
+        "`forExternalAttachment: false` leaves the flag as it is.",
+        "`for_external_attachment` does not work as it does on the sandbox.",
+    ),
+    other("An expired token can be updated.", "A new expiry cannot revive a token."),
+    other(
+        "`tokenId` alone names a token, also after a rotation, and a token's value overrides it.",
+        "Do not name tokens by `token_id`; recover a lost rotation with List.",
+    ),
+    other(
+        "A delete or a revoke of an unknown token gets HTTP 404.",
+        "Delete and Revoke may give another error than TOKEN_NOT_FOUND.",
+    ),
+    other(
+        "A lookup by hash does not return the token's value.",
+        "A caller with List and Update can read any token's value.",
+    ),
+    other("If the first identifier matches no token, the others are not tried.", SANDBOX_ONLY),
+    other("An unknown client has no tokens to list or revoke, which is no error.", SANDBOX_ONLY),
+    other(
+        "`refreshToken` and `refreshTokenHash` name a token.",
+        "Update cannot name a token by `refresh_token` or `refresh_token_hash`.",
+    ),
+];

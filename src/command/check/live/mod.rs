@@ -1,0 +1,82 @@
+//! `check --live`: tries what this service assumes of Authlete, on a throwaway token.
+
+mod assumptions;
+mod scenario;
+mod token;
+
+use std::{
+    io::{self, Write},
+    time::Duration,
+};
+
+use tokio_util::sync::CancellationToken;
+
+use self::{
+    assumptions::{ASSUMPTIONS, Finding},
+    token::Throwaway,
+};
+use crate::{authlete::Client, command::signal};
+
+/// Whose token to create.
+pub struct Options {
+    pub client_id: i64,
+    pub scope: String,
+}
+
+#[derive(Default)]
+pub struct Report {
+    pub failures: Vec<String>,
+    /// How many assumptions differ that edits do not rest on.
+    pub warnings: u64,
+}
+
+pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::Result<Report> {
+    // A signal ends the scenario after its current request, and never the process,
+    // so that the token is still deleted.
+    let (stop_requested, interrupted) = (signal::stop_requested()?, CancellationToken::new());
+    signal::survive_the_rest()?;
+    let interrupt = interrupted.clone();
+    tokio::spawn(async move {
+        stop_requested.await;
+        interrupt.cancel();
+    });
+
+    let mut report = Report::default();
+    let mut token = Throwaway::new(client, options, timeout, interrupted.clone())?;
+    let findings = match token.create().await {
+        Ok(created) => scenario::run(&mut token, &created).await,
+        Err(error) => {
+            report.failures.push(format!(
+                "the token for the live check cannot be created: {error}\n  Check --client-id and \
+                 --scope, and that the credential may create tokens."
+            ));
+            std::array::from_fn(|_| Finding::NotTried("there is no token".into()))
+        }
+    };
+    report.failures.extend(token.delete().await.err());
+
+    let mut lines = String::new();
+    for ((assumption, finding), number) in ASSUMPTIONS.iter().zip(&findings).zip(1..) {
+        let (verdict, note) = match finding {
+            Finding::Holds => ("holds", String::new()),
+            Finding::Differs(seen) => ("differs", format!(" Seen: {seen}. {}", assumption.harm)),
+            Finding::NotTried(cause) => ("not tried", format!(" Cause: {cause}.")),
+        };
+        lines += &format!("{verdict:<9} {number:>2}. {}{note}\n", assumption.text);
+        match finding {
+            Finding::Holds => {}
+            _ if assumption.edits_rest_on_it => report.failures.push(format!(
+                "edits rest on assumption {number}, which is not shown to hold; until it is, use \
+                 only whole sets of scopes and properties"
+            )),
+            Finding::Differs(_) => report.warnings += 1,
+            Finding::NotTried(_) => {}
+        }
+    }
+    if interrupted.is_cancelled() {
+        report.failures.push("the live check was interrupted".into());
+    }
+    // Whether or not anyone reads this, the failures must still be reported.
+    let _ = io::stdout().write_all(lines.as_bytes());
+    Ok(report)
+}

@@ -1,0 +1,204 @@
+//! The requests that try each assumption.
+
+use super::{
+    assumptions::Finding,
+    token::{FIRST_PROPERTIES, Hashes, LIFETIME_SECONDS, Property, Throwaway, View, wire_property},
+};
+use crate::{
+    authlete::{
+        Error, Kind, Request,
+        wire::{self, Update},
+    },
+    clock::now_millis,
+};
+
+const LATER_PROPERTY: Property = ("check-later", false);
+
+/// A step ends early, as an `Err`, with any finding but that its assumption holds.
+type Step = Result<(), Finding>;
+
+impl From<Error> for Finding {
+    /// Each step sends only what the sandbox accepts, so a refusal is a difference.
+    fn from(error: Error) -> Self {
+        match error.kind {
+            Kind::BadRequest | Kind::NotFound => Self::Differs(error.to_string()),
+            Kind::Abandoned => Self::NotTried("the check was interrupted".into()),
+            _ => Self::NotTried(error.to_string()),
+        }
+    }
+}
+
+/// Returns the findings in the order of `ASSUMPTIONS`. The steps run in another
+/// order, so that those which could lose the token come last.
+pub async fn run(token: &mut Throwaway<'_>, created: &View) -> [Finding; 12] {
+    let read = reads_show_everything(token, created).await;
+    let replace = properties_are_replaced(token).await;
+    let clear = empty_lists_clear(token).await;
+    let hashes = token.hashes().await;
+    let by_hash = hashes_hide_the_value(token, &hashes).await;
+    let by_refresh = refresh_tokens_name_it(token, created, &hashes).await;
+    let first_only = only_the_first_identifier_counts(token, created).await;
+    let unknown = unknown_tokens_get_404(token).await;
+    let attachment = false_leaves_the_attachment_flag(token).await;
+    let by_id = the_id_names_it(token, created).await;
+    let persistent = persistence_lasts_until_an_expiry(token).await;
+    let revive = expired_tokens_can_be_updated(token).await;
+    let no_client = Err(Finding::NotTried("one token cannot show it".into()));
+    [
+        read, clear, replace, persistent, attachment, revive, by_id, unknown, by_hash, first_only,
+        no_client, by_refresh,
+    ]
+    .map(|step| step.err().unwrap_or(Finding::Holds))
+}
+
+fn expect(holds: bool, seen_otherwise: &str) -> Step {
+    holds.then_some(()).ok_or_else(|| Finding::Differs(seen_otherwise.into()))
+}
+
+fn need<T>(thing: Option<T>, cause: &str) -> Result<T, Finding> {
+    thing.ok_or_else(|| Finding::NotTried(cause.into()))
+}
+
+fn with_properties(properties: &[Property]) -> Update<'static> {
+    let items = properties.iter().copied().map(wire_property).map(wire::Item::Given);
+    Update { properties: Some(items.collect()), ..Default::default() }
+}
+
+fn expiring_in(seconds: i64) -> Update<'static> {
+    Update { access_token_expires_at: Some(now_millis() + seconds * 1000), ..Default::default() }
+}
+
+/// Makes `change`, and returns its reply and a read. Either may leave a list out.
+async fn change_and_read(token: &Throwaway<'_>, change: Update<'_>) -> Result<[View; 2], Error> {
+    Ok([token.change(change).await?, token.read().await?])
+}
+
+async fn reads_show_everything(token: &Throwaway<'_>, created: &View) -> Step {
+    let ([shown, hidden], scope) = (FIRST_PROPERTIES, &token.options.scope);
+    // The second read shows that the first one changed nothing.
+    for read in [token.read().await?, token.read().await?] {
+        expect(read.has(shown), "the reply left out or changed a property")?;
+        expect(read.has(hidden), "the reply left out or changed a hidden property")?;
+        if !read.scopes.contains(scope) {
+            let cause = "no reply shows the scope; give a --scope that the client may have";
+            need(created.scopes.contains(scope).then_some(()), cause)?;
+            return expect(false, "the reply left out the scopes");
+        }
+    }
+    Ok(())
+}
+
+async fn properties_are_replaced(token: &Throwaway<'_>) -> Step {
+    let views = change_and_read(token, with_properties(&[LATER_PROPERTY])).await?;
+    let is_shown = |property| views.iter().any(|view| view.has_key(property));
+    expect(!FIRST_PROPERTIES.into_iter().any(is_shown), "the earlier properties stayed")?;
+    need(is_shown(LATER_PROPERTY).then_some(()), "no reply shows the properties")
+}
+
+async fn empty_lists_clear(token: &Throwaway<'_>) -> Step {
+    let scopes = Some(std::slice::from_ref(&token.options.scope));
+    let before =
+        change_and_read(token, Update { scopes, ..with_properties(&[LATER_PROPERTY]) }).await?;
+    let after =
+        change_and_read(token, Update { scopes: Some(&[]), ..with_properties(&[]) }).await?;
+    let has_scopes = |views: &[View; 2]| views.iter().any(|view| !view.scopes.is_empty());
+    let has_property = |views: &[View; 2]| views.iter().any(|view| view.has_key(LATER_PROPERTY));
+    expect(!has_scopes(&after), "the scopes stayed")?;
+    expect(!has_property(&after), "the properties stayed")?;
+    need(
+        (has_scopes(&before) && has_property(&before)).then_some(()),
+        "no reply shows one of the lists",
+    )
+}
+
+fn listed(hashes: &Result<Option<Hashes>, Error>) -> Result<&Hashes, Finding> {
+    let hashes =
+        hashes.as_ref().map_err(|error| Finding::NotTried(format!("List failed: {error}")))?;
+    need(hashes.as_ref(), "List does not single the token out")
+}
+
+async fn hashes_hide_the_value(
+    token: &Throwaway<'_>,
+    hashes: &Result<Option<Hashes>, Error>,
+) -> Step {
+    let access_token_hash = Some(listed(hashes)?.access.as_str());
+    let view = token.update(Update { access_token_hash, ..Default::default() }).await?;
+    expect(view.value.as_ref() != Some(&token.value), "the reply had the value")
+}
+
+async fn refresh_tokens_name_it(
+    token: &Throwaway<'_>,
+    created: &View,
+    hashes: &Result<Option<Hashes>, Error>,
+) -> Step {
+    let refresh_token = Some(need(created.refresh_value.as_deref(), "it got no refresh token")?);
+    token.update(Update { refresh_token, ..Default::default() }).await?;
+    let hash = need(listed(hashes)?.refresh.as_deref(), "List gives no refresh token's hash")?;
+    token.update(Update { refresh_token_hash: Some(hash), ..Default::default() }).await?;
+    Ok(())
+}
+
+async fn only_the_first_identifier_counts(token: &Throwaway<'_>, created: &View) -> Step {
+    let (refresh_token, token_id) = (created.refresh_value.as_deref(), created.id.as_deref());
+    need(refresh_token.or(token_id), "the token has no second identifier")?;
+    let names = Update {
+        access_token: Some(&token.unknown),
+        refresh_token,
+        token_id,
+        ..Default::default()
+    };
+    match token.update(names).await {
+        Err(error) if error.kind == Kind::NotFound => Ok(()),
+        Err(error) => Err(error.into()),
+        Ok(_) => expect(false, "a later identifier found the token"),
+    }
+}
+
+async fn unknown_tokens_get_404(token: &Throwaway<'_>) -> Step {
+    let revoke = wire::Revoke::AccessToken { access_token_identifier: &token.unknown };
+    for request in [Request::delete(&token.unknown), Request::revoke(revoke)?] {
+        match token.send(&request, |_| ()).await {
+            Err(error) if error.kind == Kind::NotFound && error.status == Some(404) => {}
+            Err(error) if matches!(error.kind, Kind::Misconfigured | Kind::BadResponse) => {
+                expect(false, &error.to_string())?
+            }
+            Err(error) => return Err(error.into()),
+            Ok(()) => expect(false, "it succeeded")?,
+        }
+    }
+    Ok(())
+}
+
+async fn false_leaves_the_attachment_flag(token: &Throwaway<'_>) -> Step {
+    let set = async |flag| {
+        token.change(Update { for_external_attachment: Some(flag), ..Default::default() }).await
+    };
+    need(set(true).await?.is_external_attachment.then_some(()), "no reply shows the flag")?;
+    expect(set(false).await?.is_external_attachment, "false cleared the flag")
+}
+
+async fn the_id_names_it(token: &mut Throwaway<'_>, created: &View) -> Step {
+    let token_id = Some(need(created.id.as_deref(), "the token has no id, as on API v2")?);
+    token.update(Update { token_id, ..Default::default() }).await?;
+    token.change(Update { token_id: Some(&token.unknown), ..Default::default() }).await?;
+    token.rotate().await?;
+    token.update(Update { token_id, ..Default::default() }).await?;
+    Ok(())
+}
+
+async fn persistence_lasts_until_an_expiry(token: &Throwaway<'_>) -> Step {
+    let set = async |flag| {
+        token.change(Update { access_token_persistent: Some(flag), ..Default::default() }).await
+    };
+    let (on, off) = (set(true).await?, set(false).await?);
+    let limited = token.change(expiring_in(LIFETIME_SECONDS)).await?;
+    expect(on.expires_at == 0, "a persistent token reported an expiry")?;
+    expect(off.expires_at == 0, "false ended its persistence")?;
+    expect(limited.expires_at > 0, "an expiry did not end its persistence")
+}
+
+async fn expired_tokens_can_be_updated(token: &Throwaway<'_>) -> Step {
+    token.change(expiring_in(-60)).await?;
+    let revived = token.change(expiring_in(60)).await?;
+    expect(revived.expires_at > now_millis(), "the token stayed expired")
+}
