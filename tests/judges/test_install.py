@@ -6,10 +6,11 @@ import subprocess
 import tarfile
 
 import pytest
+from docker.utils.build import tar
 
 from harness import BUILD, ROOT, output_of
 
-# Unoptimised and with a build folder in common, both installs take one build's time.
+# Unoptimised and with a build folder in common, the installs take one build's time.
 BUILDS = BUILD.parent / "install"
 
 
@@ -26,7 +27,16 @@ def from_git(_):
     return ["--git", ROOT.as_uri()]
 
 
-@pytest.mark.parametrize("source", [from_package, from_git])
+def from_image_context(folder):
+    """What Docker's own client would send to a build, under .dockerignore."""
+    patterns = (ROOT / ".dockerignore").read_text().splitlines()
+    with tarfile.open(fileobj=tar(ROOT, exclude=patterns)) as archive:
+        archive.extractall(folder / "context")
+    assert not (folder / "context/tests").exists()
+    return ["--path", folder / "context"]
+
+
+@pytest.mark.parametrize("source", [from_package, from_git, from_image_context])
 def test_the_installed_binary_serves_an_update(source, start, tmp_path):
     install = ["cargo", "install", "--locked", "--debug", "--root", tmp_path]
     subprocess.run([*install, "--target-dir", BUILDS, *source(tmp_path)], cwd=tmp_path, check=True)
