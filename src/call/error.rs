@@ -14,6 +14,8 @@ pub enum Error {
     SlowRequest,
     Abandoned,
     Overloaded,
+    /// The large requests in flight have used up the memory budget.
+    OverBudget,
     Limited(Limited),
     TokenBusy,
     KeyReused,

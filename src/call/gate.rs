@@ -8,7 +8,7 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use super::{Call, Error, message};
+use super::{Call, Error, MemoryBudget, message};
 use crate::{
     access::{Access, Caller, Share},
     method::Method,
@@ -23,6 +23,7 @@ pub struct Gate {
     pub timeout: Duration,
     pub max_in_flight: u32,
     pub slots: Slots,
+    pub memory: MemoryBudget,
     /// Cancelled when shutdown begins.
     pub stopping: CancellationToken,
 }
@@ -46,10 +47,10 @@ impl Gate {
         &self,
         headers: &HeaderMap,
         call: &mut Call,
-    ) -> Result<(Caller, Slot<'_>), Error> {
+    ) -> Result<(Caller, bool, Slot<'_>), Error> {
         let caller = self.access.identify(headers, &call.peer)?;
         call.audit.caller = Some(caller.name.clone());
-        message::check_encoding(headers)?;
+        let allows_gzip = message::announces_gzip(headers)?;
         if self.stopping.is_cancelled() {
             return Err(Error::ShuttingDown);
         }
@@ -59,7 +60,7 @@ impl Gate {
         let slots = if is_brake { &self.slots.revoke } else { &self.slots.common };
         let permit = slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
-        Ok((caller, Slot { _permit: permit, _share: share, metrics: &self.metrics }))
+        Ok((caller, allows_gzip, Slot { _permit: permit, _share: share, metrics: &self.metrics }))
     }
 
     /// Returns once no call is in flight.

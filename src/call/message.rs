@@ -1,24 +1,22 @@
-//! A request's message, before tonic decodes it.
+//! Receives a request's message, and checks and inflates it before tonic decodes it.
 
-use std::{mem, time::Duration};
+use std::{io::Read, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use flate2::bufread::GzDecoder;
+use http::{HeaderMap, HeaderName};
 use http_body::Body;
 use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
 use tokio::time::{timeout, timeout_at};
-use tonic::{Code, Status};
 
-use super::{Call, Error};
+use super::{Call, Error, budget::Charge};
 
 pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
 
-/// Where tonic stops reading and inflating. It has one limit for both, and gzip
-/// makes a message that does not shrink a little longer.
-pub const MAX_FRAME_BYTES: usize = MAX_MESSAGE_BYTES + 1024;
+/// gzip makes a message that does not shrink a little longer.
+const MAX_BODY_BYTES: usize = PREFIX_BYTES + MAX_MESSAGE_BYTES + 1024;
 
-const MAX_BODY_BYTES: usize = MAX_FRAME_BYTES + PREFIX_BYTES;
+/// gRPC puts a flag for compression, and the length, before each message.
 const PREFIX_BYTES: usize = 5;
 
 /// How long a request may take to arrive, however distant its deadline is.
@@ -26,37 +24,57 @@ const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 const DISCARD_TIMEOUT: Duration = Duration::from_millis(250);
 
-const ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
-
-/// Drops the headers that tonic does not need. Each pins its connection's read buffer.
-pub fn keep_only_encoding(headers: &mut HeaderMap) {
-    if mem::take(headers).get(ENCODING).is_some_and(|encoding| encoding == "gzip") {
-        headers.insert(ENCODING, HeaderValue::from_static("gzip"));
+/// Whether the call says that it may use gzip.
+pub fn announces_gzip(headers: &HeaderMap) -> Result<bool, Error> {
+    match headers.get(const { HeaderName::from_static("grpc-encoding") }) {
+        Some(encoding) if encoding == "gzip" => Ok(true),
+        Some(encoding) if encoding != "identity" => Err(Error::UnknownCompression),
+        _ => Ok(false),
     }
 }
 
-pub fn check_encoding(headers: &HeaderMap) -> Result<(), Error> {
-    match headers.get(ENCODING) {
-        Some(encoding) if encoding != "identity" && encoding != "gzip" => {
-            Err(Error::UnknownCompression)
-        }
-        _ => Ok(()),
-    }
-}
-
-/// Reads the whole body. A decoded message can be many times its encoded size,
-/// and must not be held while a slow caller ends its stream.
-pub async fn receive(body: Incoming, call: &Call) -> Result<Bytes, Error> {
+/// Reads the whole body, and returns it uncompressed. A decoded message can be many
+/// times its encoded size, and must not be held while a slow caller ends its stream.
+pub async fn receive(
+    body: &mut (impl Body<Data = Bytes> + Unpin),
+    allows_gzip: bool,
+    charge: &mut Charge<'_>,
+    call: &Call,
+) -> Result<Bytes, Error> {
     let limit = call.exchange.deadline.min(call.started + READ_TIMEOUT);
-    let bytes = timeout_at(limit, read(body)).await.map_err(|_| Error::SlowRequest)??;
+    let mut frame =
+        timeout_at(limit, read(body, charge)).await.map_err(|_| Error::SlowRequest)??;
+    let malformed = |cause: &str| Err(Error::Malformed(cause.into()));
     // tonic would act on the first of two messages, and drop the second.
-    if bytes.is_empty() || has_more_than_one(&bytes) {
-        return Err(Error::Malformed("the call must hold exactly one message".into()));
+    let (flag, message) = match frame.split_first_chunk::<PREFIX_BYTES>() {
+        Some(([flag, length @ ..], message)) => match u32::from_be_bytes(*length) as usize {
+            length if length > MAX_BODY_BYTES => return Err(Error::TooLarge),
+            length if length == message.len() => (*flag, message),
+            _ => return malformed("the call must hold exactly one message, whole"),
+        },
+        None => return malformed("the call must hold exactly one message, whole"),
+    };
+    match flag {
+        0 => {}
+        1 if allows_gzip => frame = inflate(message)?,
+        _ => {
+            return malformed(
+                "the message is marked as compressed, but `grpc-encoding` is not gzip",
+            );
+        }
     }
-    Ok(bytes.into())
+    let message = frame.get(PREFIX_BYTES..).unwrap_or_default();
+    if message.len() > MAX_MESSAGE_BYTES {
+        return Err(Error::TooLarge);
+    }
+    charge.raise_for(message)?;
+    Ok(frame.into())
 }
 
-async fn read(mut body: Incoming) -> Result<Vec<u8>, Error> {
+async fn read(
+    body: &mut (impl Body<Data = Bytes> + Unpin),
+    charge: &mut Charge<'_>,
+) -> Result<Vec<u8>, Error> {
     if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
         return Err(Error::TooLarge);
     }
@@ -68,30 +86,26 @@ async fn read(mut body: Incoming) -> Result<Vec<u8>, Error> {
                 return Err(Error::TooLarge);
             }
             whole.extend_from_slice(&data);
+            charge.raise_to(whole.capacity())?;
         }
     }
     Ok(whole)
 }
 
-fn has_more_than_one(body: &[u8]) -> bool {
-    body.split_first_chunk::<PREFIX_BYTES>().is_some_and(|([_flag, length @ ..], rest)| {
-        rest.len() > u32::from_be_bytes(*length) as usize
-    })
-}
-
-/// Why tonic did not decode a message. It calls most causes INTERNAL, though
-/// they are the caller's.
-pub fn undecodable(status: &Status) -> Error {
-    match status.code() {
-        Code::OutOfRange | Code::ResourceExhausted => Error::TooLarge,
-        // prost names the field at fault, never its value.
-        _ => Error::Malformed(status.message().into()),
-    }
+/// Returns the message with a new prefix. It stops one byte past the limit.
+fn inflate(compressed: &[u8]) -> Result<Vec<u8>, Error> {
+    let mut frame = vec![0; PREFIX_BYTES];
+    let mut decoder = GzDecoder::new(compressed).take(MAX_MESSAGE_BYTES as u64 + 1);
+    let length = decoder
+        .read_to_end(&mut frame)
+        .map_err(|_| Error::Malformed("its gzip data is broken".into()))?;
+    frame.splice(1..PREFIX_BYTES, (length as u32).to_be_bytes());
+    Ok(frame)
 }
 
 /// Reads a refused request's body and keeps none of it. h2 counts data that comes
 /// after an answer as errors, and enough of those end the whole connection.
-pub async fn discard(body: Incoming) {
+pub async fn discard(body: impl Body<Data = Bytes, Error: Into<tower::BoxError>> + Unpin) {
     let mut body = Limited::new(body, MAX_BODY_BYTES);
     let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
 }

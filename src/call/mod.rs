@@ -1,6 +1,7 @@
 //! What every call passes, as a tower layer in front of the generated server:
 //! admission, the deadline, outliving the caller, and the audit line.
 
+mod budget;
 mod codec;
 mod deadline;
 mod detach;
@@ -19,7 +20,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{HeaderMap, Request, Response};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use tokio::sync::Mutex;
@@ -28,10 +29,11 @@ use tower::{Layer, Service, ServiceExt};
 
 use self::detach::Detached;
 pub use self::{
+    budget::MemoryBudget,
     codec::Codec,
     error::Error,
     gate::{Gate, Slots},
-    message::{MAX_FRAME_BYTES, discard},
+    message::discard,
     reason::failures,
     record::Call,
     violations::Violations,
@@ -87,20 +89,28 @@ where
         let mut call = Call::begin(&self.gate, method, request.headers(), peer);
         let Self { gate, server } = self.clone();
         Detached::new(call.exchange.gone.clone(), Arc::clone(&call.dismissed), async move {
-            let (mut head, body) = request.into_parts();
+            let (mut head, mut body) = request.into_parts();
             // The slot is held until the audit line is written, so shutdown waits for it.
-            let (caller, _slot) = match gate.admit(&head.headers, &mut call) {
+            let admission = gate.admit(&head.headers, &mut call);
+            // tonic needs none of the headers, and each pins its connection's read buffer.
+            head.headers = HeaderMap::new();
+            let (caller, allows_gzip, _slot) = match admission {
                 Ok(admission) => admission,
                 Err(error) => {
-                    drop(head);
                     message::discard(body).await;
                     return call.refuse(error, &gate.metrics);
                 }
             };
-            message::keep_only_encoding(&mut head.headers);
-            let body = match message::receive(body, &call).await {
+            let mut charge = gate.memory.open_charge();
+            let body = match message::receive(&mut body, allows_gzip, &mut charge, &call).await {
                 Ok(bytes) => Full::new(bytes),
-                Err(error) => return call.refuse(error, &gate.metrics),
+                Err(error) => {
+                    drop(charge);
+                    if matches!(error, Error::OverBudget) {
+                        message::discard(body).await;
+                    }
+                    return call.refuse(error, &gate.metrics);
+                }
             };
 
             let admitted = Arc::new(Admitted { caller, call: Mutex::new(call) });
@@ -110,7 +120,8 @@ where
             let mut call = admitted.call.lock().await;
             match Status::from_header_map(response.headers()) {
                 Some(status) if !call.has_failed() => {
-                    call.refuse(message::undecodable(&status), &gate.metrics)
+                    // tonic calls this INTERNAL. prost names the field at fault, never its value.
+                    call.refuse(Error::Malformed(status.message().into()), &gate.metrics)
                 }
                 _ => call.finish(response, &gate.metrics),
             }

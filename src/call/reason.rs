@@ -22,6 +22,9 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         Error::Overloaded => {
             (Reason::Overloaded, "too many calls are in flight; try again shortly")
         }
+        Error::OverBudget => {
+            (Reason::Overloaded, "too many large requests are in flight; try again shortly")
+        }
         Error::Limited(limited) => {
             (Reason::CallerLimited, &format!("the caller is over its own `{}`", limited.rule))
         }

@@ -54,7 +54,7 @@ impl Failure {
         };
         let retry_after = match &error {
             Error::Limited(limited) => Some(limited.wait),
-            Error::Overloaded => Some(OVERLOAD_WAIT),
+            Error::Overloaded | Error::OverBudget => Some(OVERLOAD_WAIT),
             Error::Authlete(authlete::Error { kind: Kind::RateLimited, wait, .. }) => {
                 Some(wait.unwrap_or(RATE_LIMIT_WAIT))
             }

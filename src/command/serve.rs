@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Outcome, scrape, signal};
 use crate::{
     authlete::Client,
-    call::{Gate, Slots},
+    call::{Gate, MemoryBudget, Slots},
     config::{Settings, Target},
     sandbox,
     server::Server,
@@ -67,6 +67,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         timeout: settings.timeout,
         max_in_flight: settings.max_in_flight,
         slots: Slots::new(settings.max_in_flight),
+        memory: MemoryBudget::default(),
         stopping: CancellationToken::new(),
     };
     let server =

@@ -14,7 +14,7 @@ use tower::{Layer, Service as _, ServiceExt};
 use super::foreign;
 use crate::{
     access::Peer,
-    call::{Arrival, CallLayer, Calls, Gate, MAX_FRAME_BYTES, discard},
+    call::{Arrival, CallLayer, Calls, Gate, discard},
     method::Method,
     service::{self, Service, TokenServiceServer},
     text::clip,
@@ -70,9 +70,7 @@ impl Router {
                     .accept_compressed(Gzip)
                     .max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
             );
-        let server = TokenServiceServer::from_arc(service)
-            .accept_compressed(Gzip)
-            .max_decoding_message_size(MAX_FRAME_BYTES);
+        let server = TokenServiceServer::from_arc(service);
         Ok(Self { tokens: Some(CallLayer(gate).layer(server)), ..Self::health_only(open) })
     }
 

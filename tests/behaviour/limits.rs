@@ -93,3 +93,38 @@ async fn health_watches_are_bounded_and_cannot_crowd_out_a_probe() {
     assert_eq!(refused.count(), 1);
     assert_eq!(server.health("").await.unwrap(), ServingStatus::Serving);
 }
+
+#[tokio::test]
+async fn large_requests_beyond_the_budget_are_refused_while_ordinary_calls_go_on() {
+    let details = json!({"authorizationDetails": {"elements": vec![json!({"type": "a"}); 50_000]}});
+    let scopes = json!({"scopes": {"values": vec!["a"; 80_000]}});
+    let keys = json!({"removeProperties": vec!["a"; 60_000]});
+    for (fields, is_compressed) in [(details, false), (scopes, true), (keys, false)] {
+        let gate = CancellationToken::new();
+        let held = gate.clone();
+        let upstream = Upstream::new(move |seen| match seen.headers["request-id"].as_str() {
+            "large" => Step::ok().gated(&held),
+            _ => Step::json(200, json!({"action": "OK", "count": 1})),
+        })
+        .await;
+        let server = Setup::v3(&upstream.url).args(["--timeout", "5m"]).start().await;
+        let mut body = encode("Update", with(json!({"accessToken": "large"}), fields));
+        if is_compressed {
+            body = crate::protocol::compressed(&body, 6);
+        }
+        let client = server.id("large").header("grpc-encoding", "gzip");
+        let send = async || client.send("Update", body.clone()).await.unwrap().decode("Update");
+
+        let mut calls = stream::iter(0..20).map(|_| send()).buffer_unordered(20);
+        for _ in 0..16 {
+            let status = assert_error(calls.next().await.unwrap(), Code::Unavailable, "OVERLOADED");
+            assert!(!retry_delay(&status).is_zero());
+        }
+        server.update(update()).await.unwrap();
+        server.update(json!({"accessToken": "t".repeat(10_000)})).await.unwrap();
+        server.call("Revoke", json!({"accessTokenIdentifier": "t"})).await.unwrap();
+        gate.cancel();
+        assert!(calls.collect::<Vec<_>>().await.iter().any(Result::is_ok));
+        send().await.unwrap();
+    }
+}

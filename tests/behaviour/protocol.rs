@@ -10,7 +10,7 @@ use crate::support::{
 };
 
 /// `frame` with its message compressed. Level 0 makes it longer.
-fn compressed(frame: &Bytes, level: u32) -> Bytes {
+pub fn compressed(frame: &Bytes, level: u32) -> Bytes {
     [&[1], &framed(&gzip(&frame[5..], level))[1..]].concat().into()
 }
 

@@ -1,0 +1,138 @@
+//! Bounds the memory that the requests in flight can take together.
+//!
+//! A message of many tiny items takes far more than its own size once it is decoded
+//! and translated, so each request is charged an estimate before it is decoded.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use prost::encoding::{WireType, decode_key, decode_varint};
+
+use super::Error;
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// What a call may take without a charge. `--max-in-flight` bounds the sum of
+/// these, so ordinary calls and Revoke are never refused for others' size.
+const ALLOWANCE: usize = 64 * KIB;
+
+/// The most that all calls together may take beyond their allowances.
+const BUDGET: usize = 160 * MIB;
+
+/// A call whose charge is over `LARGE` leaves this much of the budget to smaller ones.
+const KEPT_FOR_SMALLER: usize = 32 * MIB;
+const LARGE: usize = MIB;
+
+/// A byte is copied several times, and takes up to six in JSON, both on its way
+/// to Authlete and in the reply that echoes it.
+const COST_PER_BYTE: usize = 24;
+
+/// What a string or a message takes besides its bytes, in all the forms that it passes through.
+const COST_PER_ITEM: usize = 512;
+
+/// No request nests its messages deeper than this.
+const MAX_DEPTH: usize = 3;
+
+#[derive(Default)]
+pub struct MemoryBudget {
+    used: AtomicUsize,
+}
+
+/// One call's part of the budget, which is given back when this is dropped.
+pub struct Charge<'a> {
+    budget: &'a MemoryBudget,
+    bytes: usize,
+}
+
+impl MemoryBudget {
+    pub fn open_charge(&self) -> Charge<'_> {
+        Charge { budget: self, bytes: 0 }
+    }
+}
+
+impl Charge<'_> {
+    /// Makes room for the call to take `bytes` in all.
+    pub fn raise_to(&mut self, bytes: usize) -> Result<(), Error> {
+        let extra = bytes.saturating_sub(ALLOWANCE + self.bytes);
+        if extra == 0 {
+            return Ok(());
+        }
+        let limit = if bytes > LARGE { BUDGET - KEPT_FOR_SMALLER } else { BUDGET };
+        let add = |used: usize| Some(used + extra).filter(|used| *used <= limit);
+        self.budget.used.try_update(Relaxed, Relaxed, add).map_err(|_| Error::OverBudget)?;
+        self.bytes += extra;
+        Ok(())
+    }
+
+    /// Makes room for all that the call will make of this protobuf `message`.
+    pub fn raise_for(&mut self, message: &[u8]) -> Result<(), Error> {
+        // An item takes at least two bytes, so a short message needs no count.
+        if message.len() * (COST_PER_BYTE + COST_PER_ITEM / 2) <= ALLOWANCE {
+            return Ok(());
+        }
+        self.raise_to(
+            message.len() * COST_PER_BYTE + count_items(message, MAX_DEPTH) * COST_PER_ITEM,
+        )
+    }
+}
+
+impl Drop for Charge<'_> {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.budget.used.fetch_sub(self.bytes, Relaxed);
+        }
+    }
+}
+
+/// Counts the strings and messages in `message`. With no schema it also looks inside
+/// strings, which can only raise the count. It stops where decoding would fail.
+fn count_items(mut message: &[u8], depth: usize) -> usize {
+    let mut count = 0;
+    while let Ok((_, wire_type)) = decode_key(&mut message) {
+        let length = match wire_type {
+            WireType::Varint => decode_varint(&mut message).map(|_| 0),
+            WireType::LengthDelimited => decode_varint(&mut message),
+            WireType::SixtyFourBit => Ok(8),
+            WireType::ThirtyTwoBit => Ok(4),
+            WireType::StartGroup | WireType::EndGroup => Ok(0),
+        };
+        let length = length.ok().and_then(|length| usize::try_from(length).ok());
+        let Some(value) = length.and_then(|length| message.split_off(..length)) else { break };
+        if wire_type == WireType::LengthDelimited {
+            count += 1 + if depth > 1 { count_items(value, depth - 1) } else { 0 };
+        }
+    }
+    count
+}
+
+#[cfg(test)]
+mod tests {
+    use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement, TokenUpdateRequest};
+    use prost::Message;
+
+    use super::*;
+    use crate::call::message::MAX_MESSAGE_BYTES;
+
+    #[test]
+    fn items_are_counted_at_every_depth_and_behind_unknown_fields() {
+        let element = AuthzDetailsElement { actions: vec![String::new(); 4], ..Default::default() };
+        let details = Some(AuthzDetails { elements: vec![element; 10] });
+        let request = TokenUpdateRequest { authorization_details: details, ..Default::default() };
+        // Field 30 as a group, and field 31 as a fixed number.
+        let unknown = [0xF3, 1, 0xF4, 1, 0xFD, 1, 0, 0, 0, 0];
+        assert_eq!(count_items(&[&unknown[..], &request.encode_to_vec()].concat(), MAX_DEPTH), 51);
+    }
+
+    #[test]
+    fn the_costliest_request_fits_alone_and_leaves_room_for_smaller_ones() {
+        let budget = MemoryBudget::default();
+        let costliest = [10, 0].repeat(MAX_MESSAGE_BYTES / 2);
+        let mut charges: Vec<_> = (0..200).map(|_| budget.open_charge()).collect();
+        let granted = charges.iter_mut().filter_map(|charge| charge.raise_for(&costliest).ok());
+        assert_eq!(granted.count(), 1);
+        assert!(charges.iter_mut().any(|charge| charge.raise_to(LARGE + 1).is_err()));
+        assert!(budget.open_charge().raise_to(LARGE).is_ok());
+        drop(charges);
+        assert_eq!(budget.used.load(Relaxed), 0);
+    }
+}
