@@ -128,7 +128,8 @@ mod tests {
         let budget = MemoryBudget::default();
         let costliest = [10, 0].repeat(MAX_MESSAGE_BYTES / 2);
         let mut charges: Vec<_> = (0..200).map(|_| budget.open_charge()).collect();
-        let granted = charges[..3].iter_mut().filter_map(|charge| charge.raise_for(&costliest).ok());
+        let granted =
+            charges[..3].iter_mut().filter_map(|charge| charge.raise_for(&costliest).ok());
         assert_eq!(granted.count(), 1);
         assert!(charges.iter_mut().any(|charge| charge.raise_to(LARGE + 1).is_err()));
         assert!(budget.open_charge().raise_to(LARGE).is_ok());

@@ -57,7 +57,8 @@ async fn a_token_with_an_id_is_read_again_in_its_lock_unless_named_by_it() {
 async fn nothing_is_written_that_would_not_change() {
     let (upstream, server) = scripted([token(json!({"scopes": ["a"]}))]).await;
     let idle = edit(json!({"addScopes": ["a"], "removeScopes": ["b"], "removeProperties": ["k"]}));
-    assert_eq!(server.update(idle.clone()).await.unwrap(), json!({"scopes": ["a"]}));
+    let response = server.update(idle.clone()).await.unwrap();
+    assert_eq!((&response["scopes"], warnings(&response)), (&json!(["a"]), vec!["NOT_PRESENT"; 2]));
     server.update(with(idle.clone(), json!({"validateOnly": true}))).await.unwrap();
     server.update(with(idle, json!({"accessTokenPersistent": true}))).await.unwrap();
     assert_eq!(
@@ -69,7 +70,7 @@ async fn nothing_is_written_that_would_not_change() {
 #[tokio::test]
 async fn a_read_that_fails_or_cannot_be_trusted_stops_the_edit() {
     let cases = [
-        (token(json!({"scopes": ["a", null]})), "AUTHLETE_BAD_RESPONSE"),
+        (token(json!({"resultCode": "A135001", "scopes": ["a", null]})), "AUTHLETE_BAD_RESPONSE"),
         (token(json!({"properties": {"k": "v"}})), "AUTHLETE_BAD_RESPONSE"),
         (
             Step::bytes(200, *b"{\"action\":\"OK\",\"properties\":[{\"key\":\"caf\xe9\"}]}"),
@@ -86,6 +87,7 @@ async fn a_read_that_fails_or_cannot_be_trusted_stops_the_edit() {
             (reason(&status).as_str(), error_metadata(&status, "may_be_applied")),
             (expected, None)
         );
+        assert_eq!(error_metadata(&status, "result_code"), None);
         assert!(bodies(&upstream).iter().all(|body| body == READ));
     }
 }

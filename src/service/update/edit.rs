@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::{
     lists::{Lists, edits_properties, edits_scopes},
-    locks, review,
+    locks, not_present, review,
     translate::{read, translate},
 };
 use crate::{
@@ -80,15 +80,18 @@ pub async fn apply(
         held.push(locks::acquire(key, Mode::Exclusive, service, call).await?);
         let started = Instant::now();
         let (token, lists) = service.authlete.send(&reading, &mut call.exchange, read_both).await?;
-        let lists = lists?;
-        service.read_trust.note_read(&token);
-        let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
         // A failure from here on is not this read's, and must not carry its code.
         let read_code = call.exchange.result_code.take();
+        let lists = lists?;
+        service.read_trust.note_read(&token);
         service.read_trust.permit(edit, &token)?;
+        let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
         if is_done && !review::sets_something(edit, call.now) {
             call.exchange.result_code = read_code;
-            return Ok(token);
+            return Ok(TokenUpdateResponse {
+                warnings: not_present::warnings(edit, &token),
+                ..token
+            });
         }
         let id_key = locks::by_id(&token.token_id);
         if held.len() > 1 || token.token_id.is_empty() || id_key == key {
@@ -117,6 +120,7 @@ pub async fn apply(
     locks::release(held, written.as_ref().err(), call);
 
     let (mut token, lists) = written?;
+    token.warnings = not_present::warnings(edit, &before);
     if is_lock_lost {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";

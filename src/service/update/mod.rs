@@ -4,6 +4,7 @@ mod edit;
 mod expiry;
 mod lists;
 mod locks;
+mod not_present;
 mod review;
 mod translate;
 mod trust;
