@@ -15,6 +15,11 @@ async fn a_slip_is_sent_as_it_is_and_pointed_out() {
             "no change",
         ),
         (json!({"accessTokenExpiresAtUpdatedOnScopeUpdate": true}), "NO_CHANGE", "no change"),
+        (
+            json!({"accessTokenExpiresAt": 3600, "accessTokenPersistent": true}),
+            "EXPIRY_IGNORED",
+            "access_token_expires_at has no effect",
+        ),
         (json!({"accessTokenExpiresAt": 3600}), "EXPIRY_IN_THE_PAST", "access_token_expires_in"),
         (
             json!({"refreshTokenExpiresAt": now_millis() - 1}),
@@ -32,6 +37,8 @@ async fn a_slip_is_sent_as_it_is_and_pointed_out() {
     }
     let trial = server.update(json!({"accessToken": "t", "validateOnly": true})).await.unwrap();
     assert_eq!(warnings(&trial), ["NO_CHANGE"]);
+    let both = json!({"accessToken": "t", "validateOnly": true, "accessTokenPersistent": true, "accessTokenExpiresIn": "60s"});
+    assert_eq!(warnings(&server.update(both).await.unwrap()), ["EXPIRY_IGNORED"]);
 }
 
 #[tokio::test]

@@ -39,7 +39,7 @@ impl Expiry {
     }
 
     /// A time that is over is still sent: `1` is how callers end a token now.
-    pub fn warning(&self, now: i64) -> Option<Warning> {
+    pub fn past_warning(&self, now: i64) -> Option<Warning> {
         let ((at_field, at), (after_field, _)) = (self.at, self.after);
         at.filter(|at| (1..=now).contains(at)).map(|_| {
             let message = format!(
@@ -47,6 +47,15 @@ impl Expiry {
             );
             warning::new(WarningReason::ExpiryInThePast, message)
         })
+    }
+
+    /// For the access token's expiry, in a request that also makes it persistent.
+    pub fn ignored_warning(&self, now: i64) -> Option<Warning> {
+        let Lifetime::Millis(field, _) = self.lifetime(now)? else { return None };
+        let message = format!(
+            "{field} has no effect, because access_token_persistent is true and the token never expires; set only one"
+        );
+        Some(warning::new(WarningReason::ExpiryIgnored, message))
     }
 
     pub fn validate(&self, now: i64, violations: &mut Violations) {

@@ -15,8 +15,12 @@ pub fn slips(request: &TokenUpdateRequest, now: i64) -> Vec<Warning> {
         let message = r#"the request asks for no change; if you meant to remove every scope, send "scopes": {}, as "scopes": [] is dropped on the way (likewise for properties)"#;
         warning::new(WarningReason::NoChange, message)
     });
-    let past = expiries(request).into_iter().filter_map(|expiry| expiry.warning(now));
-    no_change.into_iter().chain(past).collect()
+    let [access, refresh] = expiries(request);
+    let about_access = match request.access_token_persistent() {
+        true => access.ignored_warning(now),
+        false => access.past_warning(now),
+    };
+    [no_change, about_access, refresh.past_warning(now)].into_iter().flatten().collect()
 }
 
 /// Whether the request asks for a change besides its edits. The flags that take
