@@ -4,9 +4,8 @@ use std::{net::SocketAddr, sync::Arc};
 
 use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use rustls::pki_types::CertificateDer;
-use subtle::ConstantTimeEq;
 
-use super::{Policy, rules::Rules};
+use super::{Caller, Policy, rules::Rules};
 use crate::crypto::sha256;
 
 /// The other end of a connection.
@@ -47,17 +46,19 @@ pub enum Unidentified {
 
 /// A key decides alone, so that a wrong one never falls back to a certificate,
 /// which may be a shared proxy's.
-pub fn find(policy: &Policy, headers: &HeaderMap, peer: &Peer) -> Result<Arc<Rules>, Unidentified> {
+pub fn find(policy: &Policy, headers: &HeaderMap, peer: &Peer) -> Result<Caller, Unidentified> {
     let mut authorization = headers.get_all(AUTHORIZATION).iter();
-    match (authorization.next(), authorization.next(), &peer.certificate_names) {
-        (Some(header), None, _) => {
-            by_key(policy, bearer_key(header).ok_or(Unidentified::Malformed)?)
-        }
-        (Some(_), Some(_), _) => Err(Unidentified::Malformed),
-        (None, _, Some(names)) => by_certificate(policy, names),
-        (None, _, None) => Err(Unidentified::Nothing),
-    }
-    .cloned()
+    let (rules, key_hash) =
+        match (authorization.next(), authorization.next(), &peer.certificate_names) {
+            (Some(header), None, _) => {
+                let hash = sha256(bearer_key(header).ok_or(Unidentified::Malformed)?);
+                (by_key(policy, &hash)?, Some(hash))
+            }
+            (Some(_), Some(_), _) => return Err(Unidentified::Malformed),
+            (None, _, Some(names)) => (by_certificate(policy, names)?, None),
+            (None, _, None) => return Err(Unidentified::Nothing),
+        };
+    Ok(Caller { name: Arc::clone(&rules.name), key_hash, rules: Some(Arc::clone(rules)) })
 }
 
 fn bearer_key(header: &HeaderValue) -> Option<&str> {
@@ -65,11 +66,10 @@ fn bearer_key(header: &HeaderValue) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| key.trim_start())
 }
 
-/// Compares with every key, each in constant time.
-fn by_key<'a>(policy: &'a Policy, key: &str) -> Result<&'a Arc<Rules>, Unidentified> {
-    let hash = sha256(key);
-    let matches = policy.keys.iter().filter(|(known, _)| known.ct_eq(&hash).into());
-    matches.last().map(|(_, rules)| rules).ok_or(Unidentified::UnknownKey)
+/// The look-up need not take constant time: its timing could reveal only a part of
+/// a hash, from which no key can be found.
+fn by_key<'a>(policy: &'a Policy, hash: &[u8; 32]) -> Result<&'a Arc<Rules>, Unidentified> {
+    policy.keys.get(hash).ok_or(Unidentified::UnknownKey)
 }
 
 fn by_certificate<'a>(

@@ -29,6 +29,8 @@ pub struct Access {
 
 pub struct Caller {
     pub name: Arc<str>,
+    /// The SHA-256 of the caller key that it presented, if it is known by one.
+    pub key_hash: Option<[u8; 32]>,
     /// `None` where there is no policy.
     rules: Option<Arc<rules::Rules>>,
 }
@@ -36,15 +38,14 @@ pub struct Caller {
 impl Access {
     pub fn identify(&self, headers: &HeaderMap, peer: &Peer) -> Result<Caller, Unidentified> {
         if let Some(policy) = &self.policy {
-            let rules = identity::find(&policy.get(), headers, peer)?;
-            return Ok(Caller { name: rules.name.clone(), rules: Some(rules) });
+            return identity::find(&policy.get(), headers, peer);
         }
         let name = match &peer.certificate_names {
             Some(names) => names.first().map_or("unnamed certificate", String::as_str),
             None if self.verifies_certificates => return Err(Unidentified::NoCertificate),
             None => "anonymous",
         };
-        Ok(Caller { name: name.into(), rules: None })
+        Ok(Caller { name: name.into(), key_hash: None, rules: None })
     }
 
     /// Counts a call against its caller's own limits, until the share is dropped.

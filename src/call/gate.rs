@@ -12,7 +12,7 @@ use super::{Call, Error, MemoryBudget, message};
 use crate::{
     access::{Access, Caller, Share},
     method::Method,
-    telemetry::Metrics,
+    telemetry::{Fingerprint, Metrics},
 };
 
 pub struct Gate {
@@ -50,6 +50,7 @@ impl Gate {
     ) -> Result<(Caller, bool, Slot<'_>), Error> {
         let caller = self.access.identify(headers, &call.peer)?;
         call.audit.caller = Some(caller.name.clone());
+        call.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
         let allows_gzip = message::announces_gzip(headers)?;
         if self.stopping.is_cancelled() {
             return Err(Error::ShuttingDown);

@@ -23,7 +23,9 @@ impl Operation for TokenCreateRequest {
         self.access_token.as_deref()
     }
 
-    fn describe(&self, audit: &mut Audit) {
+    fn describe(&self, now: i64, audit: &mut Audit) {
+        audit.expiries = [self.access_token_duration(), self.refresh_token_duration()]
+            .map(|seconds| (seconds > 0).then(|| now.saturating_add(seconds.saturating_mul(1000))));
         audit.client = self.client_identifier.clone().or(self.client_id.map(|id| id.to_string()));
         audit.subject.clone_from(&self.subject);
     }
@@ -158,13 +160,22 @@ impl Keyed for TokenCreateRequest {
     async fn execute(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
         let request = Request::create(translate(self))?;
         let response = service.write(&request, call, read).await?;
-        call.audit.token = Fingerprint::of(&response.access_token);
+        note(self, &response, &mut call.audit);
         Ok(response)
     }
 
     fn replay(&self, response: &mut Self::Response, audit: &mut Audit) {
         response.replayed = true;
-        audit.token = Fingerprint::of(&response.access_token);
+        note(self, response, audit);
+    }
+}
+
+fn note(request: &TokenCreateRequest, response: &TokenCreateResponse, audit: &mut Audit) {
+    audit.token = Fingerprint::of(&response.access_token);
+    // The reply has no expiry of the refresh token.
+    let [access, _] = &mut audit.expiries;
+    if request.access_token_persistent() || (access.is_some() && response.expires_at > 0) {
+        *access = Some(response.expires_at);
     }
 }
 

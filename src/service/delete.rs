@@ -24,7 +24,7 @@ impl Operation for TokenDeleteRequest {
         Some(&self.access_token_identifier)
     }
 
-    fn describe(&self, _: &mut Audit) {}
+    fn describe(&self, _: i64, _: &mut Audit) {}
 
     fn demand(&self, _: i64) -> Demand<'_> {
         let Self { access_token_identifier: _ } = self;

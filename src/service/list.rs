@@ -26,7 +26,7 @@ impl Operation for TokenListRequest {
         None
     }
 
-    fn describe(&self, audit: &mut Audit) {
+    fn describe(&self, _: i64, audit: &mut Audit) {
         audit.client.clone_from(&self.client_identifier);
         audit.subject.clone_from(&self.subject);
     }

@@ -47,7 +47,7 @@ trait Operation: Sync {
     fn identifier(&self) -> Option<&str>;
 
     /// Notes what the audit line has of the request, besides its token.
-    fn describe(&self, audit: &mut Audit);
+    fn describe(&self, now: i64, audit: &mut Audit);
 
     /// What a policy must allow besides the method. An implementation names
     /// every field, with no `..`, so that a new one cannot slip past the policy.
@@ -159,7 +159,7 @@ impl Service {
     ) -> Result<R::Response, Error> {
         let demand = request.demand(call.now);
         call.audit.token = request.identifier().and_then(Fingerprint::of);
-        request.describe(&mut call.audit);
+        request.describe(call.now, &mut call.audit);
         call.note(&demand);
 
         self.access.permit_method(caller, R::METHOD)?;

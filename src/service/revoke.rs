@@ -28,7 +28,7 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    fn describe(&self, audit: &mut Audit) {
+    fn describe(&self, _: i64, audit: &mut Audit) {
         if let Some(Target::Owner(owner)) = &self.target {
             audit.client.clone_from(&owner.client_identifier);
             audit.subject.clone_from(&owner.subject);

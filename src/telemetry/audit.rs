@@ -19,9 +19,13 @@ pub struct Fingerprint([u8; 12]);
 
 impl Fingerprint {
     pub fn of(identifier: &str) -> Option<Self> {
+        Self::of_hash(&sha256(identifier)).filter(|_| !identifier.is_empty())
+    }
+
+    pub fn of_hash(hash: &[u8; 32]) -> Option<Self> {
         let mut digits = [0; 12];
-        hex::encode_to_slice(sha256(identifier).first_chunk::<6>()?, &mut digits).ok()?;
-        (!identifier.is_empty()).then_some(Self(digits))
+        hex::encode_to_slice(hash.first_chunk::<6>()?, &mut digits).ok()?;
+        Some(Self(digits))
     }
 
     fn as_str(&self) -> &str {
@@ -33,6 +37,7 @@ impl Fingerprint {
 #[derive(Default)]
 pub struct Audit {
     pub caller: Option<Arc<str>>,
+    pub caller_key: Option<Fingerprint>,
     pub token: Option<Fingerprint>,
     pub new_token: Option<Fingerprint>,
     pub client: Option<String>,
@@ -41,6 +46,8 @@ pub struct Audit {
     pub scopes: Option<String>,
     /// The scopes to add and to remove, and the keys of the properties to set and to remove.
     pub edits: [Option<String>; 4],
+    /// The new expiries of the access token and the refresh token, in milliseconds.
+    pub expiries: [Option<i64>; 2],
     pub validate_only: bool,
     pub replayed: bool,
     /// How many tokens a Revoke has removed so far.
@@ -72,6 +79,7 @@ impl Audit {
         tracing::info!(
             target: SENDING,
             caller = self.caller.as_deref(),
+            caller_key = self.caller_key.as_ref().map(Fingerprint::as_str),
             method = <&str>::from(method),
             request_id,
             token = self.token.as_ref().map(Fingerprint::as_str),
@@ -87,9 +95,11 @@ impl Audit {
         let [client, subject, scopes] = [&self.client, &self.subject, &self.scopes].map(cut);
         let [add_scopes, remove_scopes, set_properties, remove_properties] =
             self.edits.each_ref().map(cut);
+        let [access_token_expires_at, refresh_token_expires_at] = self.expiries;
         tracing::info!(
             target: TARGET,
             caller = self.caller.as_deref(),
+            caller_key = self.caller_key.as_ref().map(Fingerprint::as_str),
             peer = outcome.peer,
             method = <&str>::from(outcome.method),
             request_id = outcome.request_id,
@@ -104,6 +114,8 @@ impl Audit {
             remove_scopes = remove_scopes.as_deref(),
             set_properties = set_properties.as_deref(),
             remove_properties = remove_properties.as_deref(),
+            access_token_expires_at,
+            refresh_token_expires_at,
             validate_only = self.validate_only.then_some(true),
             replayed = self.replayed.then_some(true),
             count = self.count,

@@ -28,7 +28,7 @@ async fn every_call_gets_one_line_whatever_the_log_level() {
     let server = setup.args(["--policy", &files.write("policy", policy)]).start().await;
     let client = server.header("x-request-id", "r1");
     let common = json!({"method": "Update", "request_id": "r1", "attempts": 0});
-    let known = with(common.clone(), json!({"caller": "shop", "token": fingerprint("the-token")}));
+    let known = with(common.clone(), json!({"caller": "shop", "caller_key": "8d9001d32c6a", "token": fingerprint("the-token")}));
 
     client.key("shop").update(with(update(), rotation())).await.unwrap();
     let expected = json!({
@@ -142,4 +142,39 @@ async fn a_write_that_cannot_be_repeated_is_on_record_before_its_reply() {
     );
     assert_eq!(server.logged(r#""request_id":"r2""#).await["client"], "2000");
     assert_eq!(server.log().matches("about to send").count(), 2);
+}
+
+#[tokio::test]
+async fn it_has_each_new_expiry_from_the_reply_or_else_as_requested() {
+    let times = json!({"action": "OK", "accessTokenExpiresAt": 7000, "refreshTokenExpiresAt": 8000, "accessToken": "new", "expiresAt": 9000});
+    let (full, later) = (Step::json(200, times), 4_000_000_000_000_i64);
+    let update = |fields| ("Update", with(update(), fields));
+    let cases = [
+        (update(json!({"accessTokenExpiresAt": later})), full.clone(), json!([7000, null])),
+        (update(json!({"refreshTokenExpiresIn": "60s"})), full.clone(), json!([null, 8000])),
+        (
+            update(json!({"accessTokenExpiresAtUpdatedOnScopeUpdate": true})),
+            full.clone(),
+            json!([7000, null]),
+        ),
+        (update(json!({})), full.clone(), json!([null, null])),
+        (update(json!({"accessTokenPersistent": true})), Step::ok(), json!([0, null])),
+        (update(json!({"refreshTokenExpiresAt": later})), Step::ok(), json!([null, later])),
+        (update(json!({"accessTokenExpiresAt": later})), Step::status(400), json!([later, null])),
+        (
+            ("Create", with(creation(), json!({"accessTokenDuration": 60}))),
+            full,
+            json!([9000, null]),
+        ),
+    ];
+    let (_upstream, server) = scripted(cases.clone().map(|(_, reply, _)| reply)).await;
+    for (index, ((method, request), _, expected)) in cases.into_iter().enumerate() {
+        let _ = server.call(method, request).await;
+        let line = server.audit(index).await;
+        assert_eq!(
+            json!([line["access_token_expires_at"], line["refresh_token_expires_at"]]),
+            expected,
+            "{index}"
+        );
+    }
 }

@@ -37,8 +37,9 @@ impl Operation for TokenUpdateRequest {
         selector(self)
     }
 
-    fn describe(&self, audit: &mut Audit) {
+    fn describe(&self, now: i64, audit: &mut Audit) {
         audit.validate_only = self.validate_only;
+        audit.expiries = expiries(self).map(|expiry| expiry.resolve(now).filter(|at| *at > 0));
     }
 
     fn demand(&self, now: i64) -> Demand<'_> {
@@ -166,9 +167,31 @@ impl Keyed for TokenUpdateRequest {
 
 fn note(request: &TokenUpdateRequest, response: &TokenUpdateResponse, audit: &mut Audit) {
     audit.warnings = warning::reasons(&response.warnings);
+    let [access, refresh] = audit.expiries;
+    // A persistent token has the expiry 0. Any other 0 is one that Authlete left out.
+    let access = match request.access_token_persistent() {
+        true => Some(response.access_token_expires_at),
+        false => granted(
+            response.access_token_expires_at,
+            access,
+            request.access_token_expires_at_updated_on_scope_update()
+                || request.access_token_persistent.is_some(),
+        ),
+    };
+    let refresh = granted(
+        response.refresh_token_expires_at,
+        refresh,
+        request.refresh_token_expires_at_updated_on_scope_update(),
+    );
+    audit.expiries = [access, refresh];
     if request.access_token_value_updated() {
         audit.new_token = Fingerprint::of(&response.access_token);
     }
+}
+
+/// The expiry for the audit line: Authlete's, if the request set one or `may_move` it.
+fn granted(replied: i64, requested: Option<i64>, may_move: bool) -> Option<i64> {
+    Some(replied).filter(|at| *at > 0 && (may_move || requested.is_some())).or(requested)
 }
 
 async fn apply(
