@@ -1,6 +1,11 @@
-//! Text from outside: read from files, and cut to size.
+//! Text from outside: read from and written to files, and cut to size.
 
-use std::{borrow::Cow, fs::File, io::Read, path::Path};
+use std::{
+    borrow::Cow,
+    fs::{self, File},
+    io::{self, Read, Write},
+    path::Path,
+};
 
 const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 
@@ -26,6 +31,35 @@ pub fn read_file(path: &Path) -> Result<String, String> {
         _ => "the file is not UTF-8 text; save it as UTF-8",
     };
     text.filter(|text| !text.contains('\0')).ok_or_else(|| mend.into())
+}
+
+/// Gives a file new text, in the encoding that it has. The file is replaced in one
+/// step, so that neither a reader nor a crash ever finds half of it.
+pub fn replace_file(path: &Path, text: &str) -> io::Result<()> {
+    let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+    let marked = format!("\u{feff}{text}");
+    let bytes: Vec<u8> = match fs::read(&path).unwrap_or_default().as_slice() {
+        [0xFF, 0xFE, ..] => marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        [0xFE, 0xFF, ..] => marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        [0xEF, 0xBB, 0xBF, ..] => marked.into(),
+        _ => text.into(),
+    };
+    let draft_path = path.with_added_extension(format!("{:08x}.new", fastrand::u32(..)));
+    let mut draft = File::create_new(&draft_path)?;
+    let mut finish = || {
+        if let Ok(old) = fs::metadata(&path) {
+            draft.set_permissions(old.permissions())?;
+            #[cfg(unix)]
+            {
+                use std::os::unix::fs::{MetadataExt, fchown};
+                fchown(&draft, Some(old.uid()), Some(old.gid()))?;
+            }
+        }
+        draft.write_all(&bytes)?;
+        draft.sync_all()?;
+        fs::rename(&draft_path, &path)
+    };
+    finish().inspect_err(|_| drop(fs::remove_file(&draft_path)))
 }
 
 pub fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {

@@ -1,10 +1,12 @@
 //! `keygen`: a new caller key.
 
 use std::{
-    fs::{self, OpenOptions},
+    error::Error,
     io::{self, Write},
     path::Path,
 };
+
+use toml_edit::{Array, DocumentMut, Item, TableLike};
 
 use super::Outcome;
 use crate::{
@@ -18,10 +20,10 @@ use crate::{
 pub fn run(name: &str, policy: Option<&Path>) -> Outcome {
     let key = random_secret()?;
     // A JSON string is a TOML string too.
-    let name = serde_json::to_string(name)?;
+    let quoted = serde_json::to_string(name)?;
     let hash = hex::encode(sha256(&key));
     let entry = format!(
-        "[[caller]]\nname = {name}\nkey_sha256 = [\"{hash}\"]\nmethods = [\"Update\"]\nchanges = []\nscopes = []\n"
+        "[[caller]]\nname = {quoted}\nkey_sha256 = [\"{hash}\"]\nmethods = [\"Update\"]\nchanges = []\nscopes = []\n"
     );
     let Some(path) = policy else {
         return Ok(write!(
@@ -30,37 +32,68 @@ pub fn run(name: &str, policy: Option<&Path>) -> Outcome {
              Entry for the policy file. List the changes and scopes that the caller needs:\n\n{entry}"
         )?);
     };
-    append(path, &entry).map_err(|cause| format!("--append {path:?}: {cause}"))?;
-    writeln!(
-        io::stderr(),
-        "The entry is in {path:?}. List there the changes and scopes that the caller needs."
-    )?;
+    let advice = add_to_policy(path, name, &hash, &entry)
+        .map_err(|cause| format!("--append {path:?}: {cause}"))?;
+    writeln!(io::stderr(), "{advice}")?;
     Ok(writeln!(io::stdout(), "{key}")?)
 }
 
-/// Adds the entry in the file's own encoding, unless the policy would then not load.
-fn append(path: &Path, entry: &str) -> Outcome {
+/// Adds `hash` to the caller's entry, or else `new_entry` to the file, unless the
+/// policy would then not load. Returns what to do next.
+fn add_to_policy(
+    path: &Path,
+    name: &str,
+    hash: &str,
+    new_entry: &str,
+) -> Result<String, Box<dyn Error>> {
     let old = if path.exists() { text::read_file(path)? } else { String::new() };
-    let gap = if old.is_empty() {
-        ""
-    } else if old.ends_with('\n') {
-        "\n"
-    } else {
-        "\n\n"
+    let line_end = if old.contains("\r\n") { "\r\n" } else { "\n" };
+    let (new, advice) = match with_hash(&old, name, hash) {
+        Some(new) => (
+            new.replace("\r\n", "\n").replace('\n', line_end),
+            format!(
+                "The caller's entry in {path:?} now has this key too. Audit lines show it as caller_key={hash:.12}. \
+                 Remove the old hash once they no longer show that one."
+            ),
+        ),
+        None if old.lines().any(|line| line.replace(' ', "").starts_with("caller=[]")) => {
+            return Err("it denies everyone with `caller = []`; remove that line first".into());
+        }
+        None => {
+            let gap = match old.chars().last() {
+                None => "",
+                Some('\n') => "\n",
+                Some(_) => "\n\n",
+            };
+            (
+                old + &format!("{gap}{new_entry}").replace('\n', line_end),
+                format!(
+                    "The entry is in {path:?}. List there the changes and scopes that the caller needs."
+                ),
+            )
+        }
     };
-    let added =
-        format!("{gap}{entry}").replace('\n', if old.contains("\r\n") { "\r\n" } else { "\n" });
-    if old.lines().any(|line| line.replace(' ', "").starts_with("caller=[]")) {
-        return Err("it denies everyone with `caller = []`; remove that line first".into());
-    }
-    Policy::parse(&(old + &added)).map_err(|cause| {
-        format!("with the entry it would not load, so it is unchanged: {cause}")
-    })?;
+    Policy::parse(&new)
+        .map_err(|cause| format!("with the key it would not load, so it is unchanged: {cause}"))?;
+    text::replace_file(path, &new)?;
+    Ok(advice)
+}
 
-    let bytes: Vec<u8> = match fs::read(path).unwrap_or_default().as_slice() {
-        [0xFF, 0xFE, ..] => added.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        [0xFE, 0xFF, ..] => added.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        _ => added.into(),
+/// The policy with `hash` among the keys of the caller `name`, if it has that caller.
+/// Its comments and layout stay.
+fn with_hash(policy: &str, name: &str, hash: &str) -> Option<String> {
+    let mut document: DocumentMut = policy.parse().ok()?;
+    let callers: Vec<&mut dyn TableLike> = match document.get_mut("caller")? {
+        Item::ArrayOfTables(tables) => tables.iter_mut().map(|table| table as _).collect(),
+        inline => inline
+            .as_array_mut()?
+            .iter_mut()
+            .filter_map(|value| Some(value.as_inline_table_mut()? as _))
+            .collect(),
     };
-    Ok(OpenOptions::new().create(true).append(true).open(path)?.write_all(&bytes)?)
+    let caller = callers
+        .into_iter()
+        .find(|caller| caller.get("name").and_then(Item::as_str) == Some(name))?;
+    caller.entry("key_sha256").or_insert(Array::new().into()).as_array_mut()?.push(hash);
+    Some(document.to_string())
 }

@@ -92,6 +92,7 @@ async fn keygen_prints_a_key_and_an_entry_that_work_together() {
     let server = Setup::sandbox().args(["--policy", &files.write("policy", entry)]).start().await;
     server.key(key).update(json!({"accessToken": "sandbox-token"})).await.unwrap();
     assert_eq!(server.audit(0).await["caller"], name);
+    assert_eq!(server.audit(0).await["caller_key"], sha256_hex(key).split_at(12).0);
 }
 
 #[tokio::test]
@@ -112,15 +113,44 @@ async fn keygen_appends_the_entry_and_prints_the_key_alone() {
         let server = Setup::sandbox().args(["--policy", &path]).start().await;
         server.key(&key).update(json!({"accessToken": "sandbox-token"})).await.unwrap();
 
-        let again = append("shop", &path).await;
-        assert_has(&again.stderr, "another caller has this name");
-        assert_eq!(
-            (again.code, again.stdout.as_str(), std::fs::read(&path).unwrap()),
-            (Some(1), "", written)
-        );
+        let second = append("shop", &path).await.stdout.trim_end().to_owned();
+        server.logged("reloaded").await;
+        for (index, key) in [key, second].iter().enumerate() {
+            server.key(key).update(json!({"accessToken": "sandbox-token"})).await.unwrap();
+            let line = server.audit(index + 1).await;
+            assert_eq!(
+                [&line["caller"], &line["caller_key"]],
+                ["shop", sha256_hex(key).split_at(12).0]
+            );
+        }
     }
     assert_has(
         &append("shop", &files.write("closed", "caller = []")).await.stderr,
         "remove that line",
     );
+}
+
+#[tokio::test]
+async fn keygen_changes_nothing_else_in_a_callers_entry() {
+    let old = format!("'{}'", sha256_hex("old"));
+    let cases = [
+        format!("\u{feff}# Ours.\r\n[[caller]]\r\nname = 'shop' # Why.\r\nkey_sha256 = [{old}NEW] # Old.\r\n"),
+        format!("caller = [{{ name = 'shop', key_sha256 = [{old}NEW] }}]\n"),
+        "[[caller]]\nname = 'shop'\ncertificate = ['a.test']\nLINE\n[[caller]]\nname = 'b'\ncertificate = ['b.test']\n".into(),
+    ];
+    let files = Files::new();
+    for case in cases {
+        let path = files.write("policy", case.replace("NEW", "").replace("LINE", ""));
+        let key = Setup::default().args(["shop", "--append", &path]).run("keygen").await.stdout;
+        let hash = sha256_hex(key.trim_end());
+        let expected = case
+            .replace("NEW", &format!(", \"{hash}\""))
+            .replace("LINE", &format!("key_sha256 = [\"{hash}\"]\n"));
+        assert_eq!(std::fs::read_to_string(&path).unwrap(), expected);
+        assert!(std::path::Path::new(&path).is_symlink());
+    }
+    let broken = files.write("policy", "[[caller]]\nname = 'shop'\noops = 1\n");
+    let finished = Setup::default().args(["shop", "--append", &broken]).run("keygen").await;
+    assert_eq!((finished.code, finished.stdout.as_str()), (Some(1), ""));
+    assert!(!std::fs::read_to_string(broken).unwrap().contains("key_sha256"));
 }
