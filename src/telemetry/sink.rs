@@ -19,6 +19,9 @@ const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 /// This much is written without waiting for the interval to end.
 const FULL_BATCH: usize = 256 * 1024;
 
+/// The pause before another write to a non-blocking pipe that is full.
+const FULL_PIPE_PAUSE: Duration = Duration::from_millis(2);
+
 #[derive(Default)]
 pub struct Sink {
     state: Mutex<State>,
@@ -83,8 +86,8 @@ impl Sink {
             (state.writing, state.is_due) = (true, false);
             drop(state);
 
-            if io::stderr().write_all(&batch).is_err() {
-                self.dropped.inc_by(batch.iter().filter(|byte| **byte == b'\n').count() as u64);
+            if let unwritten @ [_, ..] = write_out(&batch) {
+                self.dropped.inc_by(unwritten.iter().filter(|byte| **byte == b'\n').count() as u64);
             } else if let dropped @ 1.. = self.dropped.get() - reported {
                 reported += dropped;
                 tracing::warn!(target: super::audit::TARGET, dropped, "log lines were dropped: the reader is too slow");
@@ -103,4 +106,19 @@ impl Sink {
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Writes `bytes` to standard error, and returns those that an error kept back.
+/// Whoever started this process may have made that a non-blocking pipe.
+fn write_out(mut bytes: &[u8]) -> &[u8] {
+    while !bytes.is_empty() {
+        match io::stderr().write(bytes).map_err(|error| error.kind()) {
+            Ok(written @ 1..) => bytes = bytes.get(written..).unwrap_or_default(),
+            Err(io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
+                thread::sleep(FULL_PIPE_PAUSE)
+            }
+            Ok(0) | Err(_) => break,
+        }
+    }
+    bytes
 }

@@ -28,7 +28,10 @@ async fn every_call_gets_one_line_whatever_the_log_level() {
     let server = setup.args(["--policy", &files.write("policy", policy)]).start().await;
     let client = server.header("x-request-id", "r1");
     let common = json!({"method": "Update", "request_id": "r1", "attempts": 0});
-    let known = with(common.clone(), json!({"caller": "shop", "caller_key": "8d9001d32c6a", "token": fingerprint("the-token")}));
+    let known = with(
+        common.clone(),
+        json!({"caller": "shop", "caller_key": "8d9001d32c6a", "token": fingerprint("the-token")}),
+    );
 
     client.key("shop").update(with(update(), rotation())).await.unwrap();
     let expected = json!({
@@ -176,5 +179,27 @@ async fn it_has_each_new_expiry_from_the_reply_or_else_as_requested() {
             expected,
             "{index}"
         );
+    }
+}
+
+#[tokio::test]
+async fn no_line_is_lost_to_a_non_blocking_pipe_whose_reader_is_behind() {
+    use tokio::io::{AsyncBufReadExt, BufReader};
+
+    let (writer, reader) = tokio::net::unix::pipe::pipe().unwrap();
+    let mut command = Setup::sandbox().command("serve");
+    let _child = command.stderr(writer.into_nonblocking_fd().unwrap()).spawn().unwrap();
+    let mut lines = BufReader::new(reader).lines();
+    let mut next_line = async || -> serde_json::Value {
+        let line = tokio::time::timeout(PATIENCE, lines.next_line()).await.expect("a line");
+        serde_json::from_str(&line.unwrap().unwrap()).unwrap()
+    };
+    let client = Client::connect(next_line().await["address"].as_str().unwrap()).await;
+    let request = json!({"accessToken": "sandbox-token", "scopes": {"values": ["s".repeat(1000)]}});
+    for index in 0..300 {
+        client.id(&index.to_string()).update(request.clone()).await.unwrap();
+    }
+    for index in 0..300 {
+        assert_eq!(next_line().await["request_id"], index.to_string());
     }
 }
