@@ -40,15 +40,16 @@ impl Future for Detached {
     type Output = Result<Response<Body>, Infallible>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Some(future) = &mut self.future else { return Poll::Pending };
+        // While it is polled it is not in `self`, so after a panic it is not spawned.
+        let Some(mut future) = self.future.take() else { return Poll::Pending };
         let Poll::Ready(response) = future.as_mut().poll(context) else {
+            self.future = Some(future);
             // Once it has an answer, hyper drops this, which lets the call go on.
             return self
                 .dismissed
                 .get()
                 .map_or(Poll::Pending, |status| Poll::Ready(Ok(status.clone().into_http())));
         };
-        self.future = None;
         Poll::Ready(Ok(response))
     }
 }

@@ -25,6 +25,7 @@ pub enum Error {
     StillRunning,
     Store(store::Error),
     ShuttingDown,
+    Panic,
     Unidentified(Unidentified),
     Denied(Denial),
     Authlete(authlete::Error),

@@ -1,5 +1,5 @@
-//! What every call passes, as a tower layer in front of the generated server:
-//! admission, the deadline, outliving the caller, and the audit line.
+//! What every call passes in front of the generated server: admission, the
+//! deadline, outliving the caller, and the audit line.
 
 mod budget;
 mod codec;
@@ -13,19 +13,15 @@ mod record;
 mod status;
 mod violations;
 
-use std::{
-    convert::Infallible,
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::{convert::Infallible, panic::AssertUnwindSafe, sync::Arc};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::{HeaderMap, Request, Response};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use tokio::sync::Mutex;
 use tonic::{Status, body::Body};
-use tower::{Layer, Service, ServiceExt};
+use tower::{BoxError, Service, ServiceExt};
 
 use self::detach::Detached;
 pub use self::{
@@ -43,66 +39,43 @@ use crate::{
     method::Method,
 };
 
-/// A call whose body has not been read.
-pub struct Arrival {
-    pub method: Method,
-    pub peer: Arc<Peer>,
-    pub request: Request<Incoming>,
-}
-
 /// What the layer lends to the handler, in the request's extensions.
 pub struct Admitted {
     pub caller: Caller,
     pub call: Mutex<Call>,
 }
 
-pub struct CallLayer(pub Arc<Gate>);
-
-impl<S> Layer<S> for CallLayer {
-    type Service = Calls<S>;
-
-    fn layer(&self, server: S) -> Calls<S> {
-        Calls { gate: Arc::clone(&self.0), server }
-    }
-}
-
-#[derive(Clone)]
-pub struct Calls<S> {
+/// Takes a call from its headers to its answer. `server` is the generated one.
+pub fn serve<S, B>(
     gate: Arc<Gate>,
     server: S,
-}
-
-impl<S> Service<Arrival> for Calls<S>
+    method: Method,
+    peer: Arc<Peer>,
+    request: Request<B>,
+) -> Detached
 where
     S: Service<Request<Full<Bytes>>, Response = Response<Body>, Error = Infallible, Future: Send>,
-    S: Clone + Send + 'static,
+    S: Send + 'static,
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
 {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = Detached;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, Arrival { method, peer, request }: Arrival) -> Detached {
-        let mut call = Call::begin(&self.gate, method, request.headers(), peer);
-        let Self { gate, server } = self.clone();
-        Detached::new(call.exchange.gone.clone(), Arc::clone(&call.dismissed), async move {
-            let (mut head, mut body) = request.into_parts();
-            // The slot is held until the audit line is written, so shutdown waits for it.
-            let admission = gate.admit(&head.headers, &mut call);
-            // tonic needs none of the headers, and each pins its connection's read buffer.
-            head.headers = HeaderMap::new();
-            let (caller, allows_gzip, _slot) = match admission {
-                Ok(admission) => admission,
-                Err(error) => {
-                    message::discard(body).await;
-                    return call.refuse(error, &gate.metrics);
-                }
-            };
-            let mut charge = gate.memory.open_charge();
-            let body = match message::receive(&mut body, allows_gzip, &mut charge, &call).await {
+    let mut call = Call::begin(&gate, method, request.headers(), peer);
+    Detached::new(call.exchange.gone.clone(), Arc::clone(&call.dismissed), async move {
+        let (mut head, mut body) = request.into_parts();
+        // The slot is held until the audit line is written, so shutdown waits for it.
+        let admission = gate.admit(&head.headers, &mut call);
+        // tonic needs none of the headers, and each pins its connection's read buffer.
+        head.headers = HeaderMap::new();
+        let (caller, allows_gzip, _slot) = match admission {
+            Ok(admission) => admission,
+            Err(error) => {
+                message::discard(body).await;
+                return call.refuse(error, &gate.metrics);
+            }
+        };
+        let mut charge = gate.memory.open_charge();
+        let receiving = message::receive(&mut body, allows_gzip, &mut charge, &call);
+        let body =
+            match AssertUnwindSafe(receiving).catch_unwind().await.unwrap_or(Err(Error::Panic)) {
                 Ok(bytes) => Full::new(bytes),
                 Err(error) => {
                     drop(charge);
@@ -113,18 +86,81 @@ where
                 }
             };
 
-            let admitted = Arc::new(Admitted { caller, call: Mutex::new(call) });
-            head.extensions.insert(Arc::clone(&admitted));
-            let Ok(response) = server.oneshot(Request::from_parts(head, body)).await;
+        let admitted = Arc::new(Admitted { caller, call: Mutex::new(call) });
+        head.extensions.insert(Arc::clone(&admitted));
+        let handling = server.oneshot(Request::from_parts(head, body));
+        let handled = AssertUnwindSafe(handling).catch_unwind().await;
 
-            let mut call = admitted.call.lock().await;
-            match Status::from_header_map(response.headers()) {
-                Some(status) if !call.has_failed() => {
-                    // tonic calls this INTERNAL. prost names the field at fault, never its value.
-                    call.refuse(Error::Malformed(status.message().into()), &gate.metrics)
-                }
-                _ => call.finish(response, &gate.metrics),
+        let mut call = admitted.call.lock().await;
+        let Ok(Ok(response)) = handled else {
+            // Nothing shows how far the handler came.
+            call.exchange.in_doubt = true;
+            return call.refuse(Error::Panic, &gate.metrics);
+        };
+        match Status::from_header_map(response.headers()) {
+            // tonic could not decode the message, and calls that INTERNAL. prost names
+            // the field at fault, never its value.
+            Some(status) if !call.has_failed() => {
+                call.refuse(Error::Malformed(status.message().into()), &gate.metrics)
             }
-        })
+            _ => call.finish(response, &gate.metrics),
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tonic_types::StatusExt;
+    use tracing_subscriber::layer::SubscriberExt;
+
+    use super::*;
+    use crate::{
+        access::Access,
+        telemetry::{Formatter, LogFormat, Metrics, Sink},
+    };
+
+    /// No input makes the real server panic, so this one stands in for it.
+    #[tokio::test]
+    #[expect(clippy::panic)]
+    async fn a_panic_in_the_handler_is_internal_and_audited() {
+        let sink = Arc::new(Sink::default());
+        let formatter = Formatter { format: LogFormat::Text, sink: Arc::clone(&sink) };
+        let _logging =
+            tracing::subscriber::set_default(tracing_subscriber::registry().with(formatter));
+        let access = Access {
+            methods: vec![Method::Update],
+            policy: None,
+            verifies_certificates: false,
+            ledger: Default::default(),
+        };
+        let gate = Arc::new(Gate {
+            access: access.into(),
+            metrics: Metrics::new(&sink).into(),
+            tracer: None,
+            timeout: Duration::from_secs(10),
+            max_in_flight: 1,
+            slots: Slots::new(1),
+            memory: MemoryBudget::default(),
+            stopping: Default::default(),
+        });
+        let server = tower::service_fn(async |request: Request<Full<Bytes>>| {
+            let _call = request.extensions().get::<Arc<Admitted>>().unwrap().call.lock().await;
+            tokio::task::yield_now().await;
+            panic!("in a library")
+        });
+        let peer = Arc::new(Peer::new(([127, 0, 0, 1], 1).into(), None));
+        let request = Request::new(Full::new(Bytes::from_static(&[0; 5])));
+
+        let Ok(response) = serve(Arc::clone(&gate), server, Method::Update, peer, request).await;
+        let status = Status::from_header_map(response.headers()).unwrap();
+        let info = status.get_details_error_info().unwrap();
+        assert_eq!((status.code(), &*info.reason), (tonic::Code::Internal, "SERVER_ERROR"));
+        assert!(
+            sink.pending().contains(r#"code="INTERNAL""#)
+                && sink.pending().contains("may_be_applied=true")
+        );
+        gate.idle().await;
     }
 }

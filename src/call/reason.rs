@@ -54,6 +54,9 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
                 "this Authlete's reads leave out {list}, so an edit could erase the token's others; nothing was written. Send the whole set in `{list}`, and tell the operator"
             ),
         ),
+        Error::Panic => {
+            (Reason::ServerError, "this server has a bug, which its log locates; please report it")
+        }
         Error::ShuttingDown => (Reason::ShuttingDown, &Kind::Stopping.to_string()),
         Error::Unidentified(cause) => (Reason::CallerUnknown, &cause.to_string()),
         Error::Denied(denial) => (Reason::PolicyDenied, &denial.to_string()),
@@ -101,7 +104,10 @@ pub fn code(reason: Reason) -> Code {
         }
         Reason::AuthleteForbidden | Reason::PolicyDenied => Code::PermissionDenied,
         Reason::TokenNotFound => Code::NotFound,
-        Reason::AuthleteError | Reason::AuthleteBadResponse | Reason::NotApplied => Code::Internal,
+        Reason::AuthleteError
+        | Reason::AuthleteBadResponse
+        | Reason::NotApplied
+        | Reason::ServerError => Code::Internal,
         Reason::AuthleteAccessDenied | Reason::AuthleteMisconfigured | Reason::EditsUnsafe => {
             Code::FailedPrecondition
         }

@@ -9,12 +9,12 @@ use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::either::Either;
 use tonic::{Code, Status, body::Body, codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_reflection::server::{Builder, Error};
-use tower::{Layer, Service as _, ServiceExt};
+use tower::ServiceExt;
 
 use super::foreign;
 use crate::{
     access::Peer,
-    call::{Arrival, CallLayer, Calls, Gate, discard},
+    call::{self, Gate, discard},
     method::Method,
     service::{self, Service, TokenServiceServer},
     text::clip,
@@ -30,7 +30,7 @@ const OPEN_READ_TIMEOUT: Duration = Duration::from_secs(10);
 const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 
 pub struct Router {
-    tokens: Option<Calls<TokenServiceServer<Service>>>,
+    tokens: Option<(Arc<Gate>, TokenServiceServer<Service>)>,
     /// The services that are open to anyone.
     open: Routes,
     open_streams: Arc<Semaphore>,
@@ -71,7 +71,7 @@ impl Router {
                     .max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
             );
         let server = TokenServiceServer::from_arc(service);
-        Ok(Self { tokens: Some(CallLayer(gate).layer(server)), ..Self::health_only(open) })
+        Ok(Self { tokens: Some((gate, server)), ..Self::health_only(open) })
     }
 
     pub fn route(
@@ -80,14 +80,11 @@ impl Router {
         peer: &Arc<Peer>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
         let refusal = foreign::refusal(&request);
-        if let (None, Some(tokens), Some(method)) =
+        if let (None, Some((gate, server)), Some(method)) =
             (&refusal, &self.tokens, token_method(request.uri().path()))
         {
-            return Either::Left(tokens.clone().call(Arrival {
-                method,
-                peer: Arc::clone(peer),
-                request,
-            }));
+            let (gate, peer) = (Arc::clone(gate), Arc::clone(peer));
+            return Either::Left(call::serve(gate, server.clone(), method, peer, request));
         }
         let (open, streams) = (self.open.clone(), Arc::clone(&self.open_streams));
         Either::Right(Box::pin(async {

@@ -32,5 +32,12 @@ pub fn start_logging(
         .with(filter.with_max_level_hint(LevelFilter::DEBUG))
         .try_init()
         .map_err(io::Error::other)?;
+    // A panic's own message can quote a token, and would be printed past the filter.
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::error!(
+            location = panic.location().map(ToString::to_string),
+            "a panic; please report it"
+        );
+    }));
     Ok(sink)
 }

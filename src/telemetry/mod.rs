@@ -9,6 +9,8 @@ mod sink;
 mod span;
 mod throttle;
 
+#[cfg(test)]
+pub use self::format::Formatter;
 pub use self::{
     audit::{Audit, Fingerprint, Outcome},
     format::LogFormat,

@@ -76,6 +76,11 @@ impl Sink {
         );
     }
 
+    #[cfg(test)]
+    pub fn pending(&self) -> String {
+        String::from_utf8_lossy(&self.lock().pending).into()
+    }
+
     fn write_forever(&self) {
         let mut batch = Vec::new();
         let mut reported = 0;
