@@ -88,6 +88,9 @@ impl Client {
         headers.insert(ACCEPT_ENCODING, const { HeaderValue::from_static("identity") });
         headers
             .insert(const { HeaderName::from_static("request-id") }, exchange.request_id.clone());
+        if request.serves_a_write && exchange.asks_for_sandbox_fault() {
+            headers.insert("sandbox-fault", HeaderValue::from_static("skip"));
+        }
         span.propagate(headers);
         if let Payload::Json(_) = request.payload {
             headers.insert(CONTENT_TYPE, JSON);

@@ -150,6 +150,10 @@ impl Exchange {
         self.precondition.as_ref().is_none_or(|holds| holds())
     }
 
+    pub fn asks_for_sandbox_fault(&self) -> bool {
+        self.request_id.as_bytes().starts_with(b"sandbox-")
+    }
+
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
     }

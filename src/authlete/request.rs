@@ -52,6 +52,7 @@ fn api_url(base: &Url, path: &str) -> Url {
 pub struct Request {
     pub(super) rules: &'static Rules,
     pub(super) payload: Payload,
+    pub(super) serves_a_write: bool,
 }
 
 pub(super) enum Payload {
@@ -61,10 +62,14 @@ pub(super) enum Payload {
 }
 
 impl Request {
+    fn new(rules: &'static Rules, payload: Payload) -> Self {
+        Self { rules, payload, serves_a_write: false }
+    }
+
     pub fn update(body: wire::Update) -> Result<Self, Error> {
         let rotates = body.access_token_value_updated == Some(true);
         let rules = if rotates { &rules::ROTATE } else { &rules::UPDATE };
-        Ok(Self { rules, payload: json(&body)? })
+        Ok(Self::new(rules, json(&body)?))
     }
 
     /// Reads the token that `update` names, and makes none of its changes.
@@ -77,11 +82,16 @@ impl Request {
             token_id: update.token_id,
             ..Default::default()
         };
-        Ok(Self { rules: &rules::READ, payload: json(&body)? })
+        Ok(Self::new(&rules::READ, json(&body)?))
+    }
+
+    /// Marks a read that only serves a write, so that a sandbox's faults meet the write.
+    pub fn serving_a_write(self) -> Self {
+        Self { serves_a_write: true, ..self }
     }
 
     pub fn create(body: wire::Create) -> Result<Self, Error> {
-        Ok(Self { rules: &rules::CREATE, payload: json(&body)? })
+        Ok(Self::new(&rules::CREATE, json(&body)?))
     }
 
     pub fn revoke(body: wire::Revoke) -> Result<Self, Error> {
@@ -91,12 +101,12 @@ impl Request {
             }
             wire::Revoke::Owner { .. } => &rules::REVOKE_OWNER,
         };
-        Ok(Self { rules, payload: json(&body)? })
+        Ok(Self::new(rules, json(&body)?))
     }
 
     /// `identifier` must not be empty or dots alone, which no encoding protects.
     pub fn delete(identifier: &str) -> Self {
-        Self { rules: &rules::DELETE, payload: Payload::Segment(identifier.into()) }
+        Self::new(&rules::DELETE, Payload::Segment(identifier.into()))
     }
 
     pub fn list(client: Option<&str>, subject: Option<&str>, range: Range<i32>) -> Self {
@@ -107,7 +117,7 @@ impl Request {
             })
             .collect();
         let query = format!("{filters}start={}&end={}", range.start, range.end);
-        Self { rules: &rules::LIST, payload: Payload::Query(query) }
+        Self::new(&rules::LIST, Payload::Query(query))
     }
 
     pub fn is_repeatable(&self) -> bool {

@@ -16,7 +16,9 @@ pub struct Api {
     /// The header that a request must have.
     pub authorization: Arc<str>,
     pub catalog: Arc<Catalog>,
-    store: Arc<Mutex<Store>>,
+    /// Set for a request that asks for the fault `sandbox-not-applied`.
+    pub keeps_old_items: bool,
+    pub(super) store: Arc<Mutex<Store>>,
 }
 
 impl Api {
@@ -25,6 +27,7 @@ impl Api {
         let basic = BASE64_STANDARD.encode(format!("{SERVICE_ID}:{SECRET}"));
         let v2 = Self {
             v3: false,
+            keeps_old_items: false,
             authorization: format!("Basic {basic}").into(),
             catalog: Arc::new(data.catalog),
             store: Arc::new(Mutex::new(data.store)),

@@ -18,8 +18,14 @@ use super::reply::Failure;
 
 const SLOWNESS: Duration = Duration::from_secs(2);
 
-pub async fn inject(request: Request, next: Next) -> Response {
-    let id = request.headers().get("request-id").cloned();
+/// Tells an update to keep the scopes and properties that it leaves out.
+#[derive(Clone, Copy)]
+pub struct KeepsOldItems;
+
+pub async fn inject(mut request: Request, next: Next) -> Response {
+    // The gRPC server marks an edit's reads so, to let the fault meet its write.
+    let is_spared = request.headers().get("sandbox-fault").is_some_and(|value| value == "skip");
+    let id = request.headers().get("request-id").filter(|_| !is_spared).cloned();
     let asks_for =
         |fault: &str| id.as_ref().is_some_and(|id| id.as_bytes().starts_with(fault.as_bytes()));
     if asks_for("sandbox-rate-limited") {
@@ -33,6 +39,19 @@ pub async fn inject(request: Request, next: Next) -> Response {
             "The request id asks for an outage.",
         )
         .into_response();
+    }
+    for (fault, action) in
+        [("sandbox-error", "INTERNAL_SERVER_ERROR"), ("sandbox-forbidden", "FORBIDDEN")]
+    {
+        if asks_for(fault) {
+            return Failure::Action(action, "The request id asks for this.".into()).into_response();
+        }
+    }
+    if asks_for("sandbox-garbled") {
+        return "The request id asks for a body that is not JSON.".into_response();
+    }
+    if asks_for("sandbox-not-applied") {
+        request.extensions_mut().insert(KeepsOldItems);
     }
     let response = next.run(request).await;
     if asks_for("sandbox-lost-reply") {

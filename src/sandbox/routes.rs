@@ -1,7 +1,7 @@
 //! The sandbox's HTTP surface: both API versions, and their credentials.
 
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     extract::{
         DefaultBodyLimit, Path, Query, Request, State,
         rejection::{JsonRejection, QueryRejection},
@@ -59,21 +59,27 @@ fn post_json<T>(operation: fn(&Api, T) -> Reply) -> MethodRouter<Api>
 where
     T: DeserializeOwned + Send + 'static,
 {
-    post(move |State(api): State<Api>, body: Result<Json<T>, JsonRejection>| async move {
-        // axum's own message can quote the body, and so a token.
-        let Json(request) = body.map_err(|rejection| {
-            let message = match rejection {
-                JsonRejection::MissingJsonContentType(_) => "Send the body as application/json.",
-                JsonRejection::JsonSyntaxError(_) => "The body is not JSON.",
-                JsonRejection::JsonDataError(_) => {
-                    "A field has the wrong type, or a required one is missing."
-                }
-                _ => "The body is cut short or over 512 KiB.",
-            };
-            Failure::Http(StatusCode::BAD_REQUEST, message)
-        })?;
-        operation(&api, request)
-    })
+    post(
+        move |State(api): State<Api>,
+              fault: Option<Extension<faults::KeepsOldItems>>,
+              body: Result<Json<T>, JsonRejection>| async move {
+            // axum's own message can quote the body, and so a token.
+            let Json(request) = body.map_err(|rejection| {
+                let message = match rejection {
+                    JsonRejection::MissingJsonContentType(_) => {
+                        "Send the body as application/json."
+                    }
+                    JsonRejection::JsonSyntaxError(_) => "The body is not JSON.",
+                    JsonRejection::JsonDataError(_) => {
+                        "A field has the wrong type, or a required one is missing."
+                    }
+                    _ => "The body is cut short or over 512 KiB.",
+                };
+                Failure::Http(StatusCode::BAD_REQUEST, message)
+            })?;
+            operation(&Api { keeps_old_items: fault.is_some(), ..api }, request)
+        },
+    )
 }
 
 async fn list_tokens(

@@ -28,7 +28,7 @@ pub struct Token {
     pub for_external_attachment: bool,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize)]
 pub struct Property {
     pub key: Option<String>,
     pub value: Option<String>,

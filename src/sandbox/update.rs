@@ -48,6 +48,9 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
     let found = store.find(&key).and_then(|slot| Some((slot, store.take(slot)?)));
     let (slot, mut token) =
         found.ok_or_else(|| Failure::Action("NOT_FOUND", "There is no such token.".into()))?;
+    if api.keeps_old_items {
+        add_old_items(&mut request, &token);
+    }
     apply(&mut token, request, &api.catalog);
     if let Some(value) = &new_value {
         token.hash = hash(value);
@@ -80,6 +83,17 @@ fn selector(request: &Request, v3: bool) -> Option<Key> {
         .or_else(|| named(&request.refresh_token).map(|value| Key::Refresh(hash(&value))))
         .or_else(|| named(&request.refresh_token_hash).map(Key::Refresh))
         .or_else(|| named(&request.token_id).filter(|_| v3).map(Key::Id))
+}
+
+/// Adds to the request's lists what the token has and they leave out.
+fn add_old_items(request: &mut Request, token: &Token) {
+    if let Some(scopes) = &mut request.scopes {
+        scopes.extend(token.scopes.iter().cloned());
+    }
+    if let Some(properties) = &mut request.properties {
+        let keys: HashSet<_> = properties.iter().map(|new| new.key.clone()).collect();
+        properties.extend(token.properties.iter().filter(|old| !keys.contains(&old.key)).cloned());
+    }
 }
 
 fn apply(token: &mut Token, request: Request, catalog: &Catalog) {

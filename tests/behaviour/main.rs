@@ -38,6 +38,7 @@ mod reflection;
 mod retries;
 mod revoke;
 mod sandbox;
+mod sandbox_faults;
 mod secrets;
 mod settings;
 mod shared_connections;

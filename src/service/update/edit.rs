@@ -71,7 +71,7 @@ pub async fn apply(
 ) -> Result<TokenUpdateResponse, Error> {
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
     let mut update = translate(edit, call.now);
-    let reading = Request::read(&update)?;
+    let reading = Request::read(&update)?.serving_a_write();
 
     // Only a reply gives the token's id, so its lock comes second, and the token
     // is then read again. All edits take the two in this order.
@@ -88,6 +88,10 @@ pub async fn apply(
         let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
         if is_done && !review::sets_something(edit, call.now) {
             call.exchange.result_code = read_code;
+            // With nothing to write, the fault that the caller asks for has to meet a read.
+            if call.exchange.asks_for_sandbox_fault() {
+                service.authlete.send(&Request::read(&update)?, &mut call.exchange, |_| ()).await?;
+            }
             return Ok(TokenUpdateResponse {
                 warnings: not_present::warnings(edit, &token),
                 ..token

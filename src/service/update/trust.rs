@@ -218,7 +218,10 @@ async fn read_again(
     let deadline = call.exchange.deadline - call.exchange.time_left() / 2;
     let span = call.exchange.span.clone();
     let mut exchange = Exchange::new(deadline, call.exchange.request_id.clone(), span);
-    let token = service.authlete.send(&Request::read(&names).ok()?, &mut exchange, read).await;
+    let token = service
+        .authlete
+        .send(&Request::read(&names).ok()?.serving_a_write(), &mut exchange, read)
+        .await;
     call.exchange.attempts += exchange.attempts;
     token.ok()
 }
