@@ -98,7 +98,7 @@ impl Client {
             Method::Update => {
                 Request::update(wire::Update { access_token: Some(nobody), ..Default::default() })?
             }
-            Method::List => Request::list(None, Some(nobody), 0..1),
+            Method::List => Request::list(None, Some(nobody), None, 0..1),
             Method::Revoke => {
                 Request::revoke(wire::Revoke::AccessToken { access_token_identifier: nobody })?
             }

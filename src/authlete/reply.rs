@@ -143,7 +143,7 @@ mod tests {
     fn a_success_needs_its_evidence() {
         let rotation =
             wire::Update { access_token_value_updated: Some(true), ..Default::default() };
-        let (list, delete) = (Request::list(None, None, 0..20), Request::delete("t"));
+        let (list, delete) = (Request::list(None, None, None, 0..20), Request::delete("t"));
         let cases: [(_, &[&str], &[&str]); 4] = [
             (
                 Request::update(rotation).unwrap(),
@@ -217,7 +217,7 @@ mod tests {
             }
             assert_eq!(meaning(&request, 404, &coded("A999299")), Err(Kind::NotFound));
         }
-        let list = Request::list(None, None, 0..20);
+        let list = Request::list(None, None, None, 0..20);
         assert_eq!(meaning(&list, 404, &coded("A313301")), Err(Kind::Misconfigured));
     }
 

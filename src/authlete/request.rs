@@ -109,13 +109,19 @@ impl Request {
         Self::new(&rules::DELETE, Payload::Segment(identifier.into()))
     }
 
-    pub fn list(client: Option<&str>, subject: Option<&str>, range: Range<i32>) -> Self {
-        let filters: String = [("clientIdentifier", client), ("subject", subject)]
-            .into_iter()
-            .filter_map(|(name, value)| {
-                Some(format!("{name}={}&", utf8_percent_encode(value?, ESCAPED)))
-            })
-            .collect();
+    pub fn list(
+        client: Option<&str>,
+        subject: Option<&str>,
+        status: Option<&str>,
+        range: Range<i32>,
+    ) -> Self {
+        let filters: String =
+            [("clientIdentifier", client), ("subject", subject), ("tokenStatus", status)]
+                .into_iter()
+                .filter_map(|(name, value)| {
+                    Some(format!("{name}={}&", utf8_percent_encode(value?, ESCAPED)))
+                })
+                .collect();
         let query = format!("{filters}start={}&end={}", range.start, range.end);
         Self::new(&rules::LIST, Payload::Query(query))
     }

@@ -11,14 +11,24 @@ use super::{
     reply::{Failure, Reply, Success},
     store::Token,
 };
+use crate::clock::now_millis;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Request {
     client_identifier: Option<String>,
     subject: Option<String>,
+    token_status: Option<Status>,
     start: Option<usize>,
     end: Option<usize>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+enum Status {
+    Valid,
+    Invalid,
+    All,
 }
 
 pub fn list(api: &Api, request: Request) -> Reply {
@@ -30,7 +40,15 @@ pub fn list(api: &Api, request: Request) -> Reply {
     let subject = given(request.subject);
 
     let store = api.store();
-    let matches = || store.of_owner(client.as_deref(), subject.as_deref());
+    let now = now_millis();
+    let has_status = |token: &Token| match request.token_status {
+        Some(Status::Valid) => !token.has_expired(now),
+        Some(Status::Invalid) => token.has_expired(now),
+        Some(Status::All) | None => true,
+    };
+    let matches = || {
+        store.of_owner(client.as_deref(), subject.as_deref()).filter(|(_, token)| has_status(token))
+    };
     let page: Vec<Value> =
         matches().skip(start).take(size).map(|(_, token)| entry(token)).collect();
     Ok(Success(json!({

@@ -86,8 +86,10 @@ async fn list_tokens(
     State(api): State<Api>,
     query: Result<Query<list::Request>, QueryRejection>,
 ) -> Reply {
-    let refusal =
-        Failure::Http(StatusCode::BAD_REQUEST, "start and end must be whole numbers, 0 or more.");
+    let refusal = Failure::Http(
+        StatusCode::BAD_REQUEST,
+        "start and end must be whole numbers, 0 or more, and tokenStatus VALID, INVALID or ALL.",
+    );
     list::list(&api, query.map_err(|_| refusal)?.0)
 }
 

@@ -57,8 +57,12 @@ impl Token {
         if self.dpop { "DPoP" } else { "Bearer" }
     }
 
+    pub fn has_expired(&self, now: i64) -> bool {
+        self.expires_at != 0 && self.expires_at < now
+    }
+
     fn is_dead(&self, now: i64) -> bool {
-        self.expires_at != 0 && self.expires_at.max(self.refresh_expires_at) < now
+        self.has_expired(now) && self.refresh_expires_at < now
     }
 
     fn keys(&self) -> impl Iterator<Item = Key> + use<> {

@@ -1,6 +1,6 @@
 //! `TokenService.List`.
 
-use authlete_grpc::v1::{Token, TokenListRequest, TokenListResponse};
+use authlete_grpc::v1::{Token, TokenListRequest, TokenListResponse, TokenStatus};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 use super::{Call, Error, Operation, Service, Violations, convert};
@@ -32,7 +32,8 @@ impl Operation for TokenListRequest {
     }
 
     fn demand(&self, _: i64) -> Demand<'_> {
-        let Self { client_identifier: _, subject: _, page_size: _, page_token: _ } = self;
+        let Self { client_identifier: _, subject: _, page_size: _, page_token: _, token_status: _ } =
+            self;
         Demand::default()
     }
 
@@ -45,6 +46,10 @@ impl Operation for TokenListRequest {
                 violations
                     .add(field, format_args!("is over {MAX_FILTER_BYTES} bytes; check the value"));
             }
+        }
+        if TokenStatus::try_from(self.token_status).is_err() {
+            violations
+                .add("token_status", "is not a status that this server knows; leave it unset");
         }
         if self.page_size < 0 {
             violations.add("page_size", "is negative; send 1 to 20, or 0 for 20");
@@ -60,11 +65,16 @@ impl Operation for TokenListRequest {
         Service { authlete, .. }: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let Self { client_identifier, subject, page_size, page_token: _ } = self;
+        let Self { client_identifier, subject, page_size, page_token: _, token_status: _ } = self;
         let start = page_start(self).unwrap_or_default();
         let size = if (1..MAX_PAGE_SIZE).contains(page_size) { *page_size } else { MAX_PAGE_SIZE };
         let end = start.saturating_add(size);
-        let request = Request::list(client_identifier.as_deref(), subject.as_deref(), start..end);
+        let request = Request::list(
+            client_identifier.as_deref(),
+            subject.as_deref(),
+            status(self),
+            start..end,
+        );
         let read = |reply: &Object| {
             let tokens: Vec<Token> =
                 reply.objects("accessTokens").map(|token| read_token(&token)).collect();
@@ -79,11 +89,20 @@ impl Operation for TokenListRequest {
     }
 }
 
+/// The filter on expiry, by Authlete's name for it.
+fn status(request: &TokenListRequest) -> Option<&'static str> {
+    let status =
+        Some(request.token_status()).filter(|status| *status != TokenStatus::Unspecified)?;
+    status.as_str_name().strip_prefix("TOKEN_STATUS_")
+}
+
 /// The position, with a checksum over it and the filters. It needs no secret,
 /// as it grants nothing, and so works on every replica.
 fn page_token(request: &TokenListRequest, start: i32) -> String {
     let (client, subject) = (request.client_identifier(), request.subject());
-    let checksum = sha256(format!("{start} {} {client}{subject}", client.len()));
+    // With no status this is the text that earlier releases hashed, so their tokens still work.
+    let status = status(request).unwrap_or_default();
+    let checksum = sha256(format!("{status}{start} {} {client}{subject}", client.len()));
     let bytes: Vec<u8> = start.to_be_bytes().into_iter().chain(checksum).take(12).collect();
     BASE64_URL_SAFE_NO_PAD.encode(bytes)
 }

@@ -13,6 +13,9 @@ async fn filters_stay_text_and_the_page_size_is_clamped() {
     let cases = [
         (json!({}), "start=0&end=20"),
         (json!({"pageSize": 7}), "start=0&end=7"),
+        (json!({"tokenStatus": "TOKEN_STATUS_VALID"}), "tokenStatus=VALID&start=0&end=20"),
+        (json!({"tokenStatus": "TOKEN_STATUS_INVALID"}), "tokenStatus=INVALID&start=0&end=20"),
+        (json!({"tokenStatus": "TOKEN_STATUS_ALL"}), "tokenStatus=ALL&start=0&end=20"),
         (json!({"pageSize": 21}), "start=0&end=20"),
         (
             json!({"clientIdentifier": "a+b c", "subject": "é&end=9#"}),
@@ -76,4 +79,34 @@ async fn pages_cover_each_token_once_and_are_tied_to_their_filter() {
         }
     }
     assert_eq!((sizes, hashes.len()), (vec![20, 20, 5], 45));
+}
+
+#[tokio::test]
+async fn the_status_filters_by_expiry_and_binds_the_page_token() {
+    let server = Setup::sandbox().start().await;
+    server
+        .update(json!({"accessToken": "sandbox-token", "accessTokenExpiresAt": 1}))
+        .await
+        .unwrap();
+    for is_persistent in [true, false] {
+        server
+            .call("Create", with(creation(), json!({"accessTokenPersistent": is_persistent})))
+            .await
+            .unwrap();
+    }
+    let list = async |status: &str, page_token: &str| {
+        let status = format!("TOKEN_STATUS_{status}");
+        server
+            .call("List", json!({"tokenStatus": status, "pageSize": 1, "pageToken": page_token}))
+            .await
+    };
+    for (status, count) in [("VALID", 2), ("INVALID", 1), ("ALL", 3), ("UNSPECIFIED", 3)] {
+        assert_eq!(list(status, "").await.unwrap()["totalCount"], count);
+    }
+    let next = list("VALID", "").await.unwrap()["nextPageToken"].take();
+    list("VALID", next.as_str().unwrap()).await.unwrap();
+    assert_invalid(list("ALL", next.as_str().unwrap()).await, &["page_token"]);
+    // The first release gives this token for the second page.
+    list("UNSPECIFIED", "AAAAAT_pZYlMOxYg").await.unwrap();
+    assert_invalid(server.call("List", json!({"tokenStatus": 9})).await, &["token_status"]);
 }

@@ -180,7 +180,7 @@ impl<'a> Throwaway<'a> {
                 refresh: own.text("refreshTokenHash"),
             })
         };
-        self.send(&Request::list(None, Some(subject), 0..5), find).await
+        self.send(&Request::list(None, Some(subject), None, 0..5), find).await
     }
 
     /// Sends a request of the scenario, unless that has been interrupted.
