@@ -87,7 +87,7 @@ impl Server {
             options.tls,
         );
         if let Some(listener) = health_only {
-            open(listener, Router::health_only(health), None);
+            open(listener, Router::health_only(health)?, None);
         }
         if let Some(listener) = scrapes {
             tokio::spawn(metrics::serve(listener, render));

@@ -37,41 +37,36 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn health_only(health: Routes) -> Self {
-        Self {
-            tokens: None,
-            open: health.prepare(),
-            open_streams: Arc::new(Semaphore::new(MAX_OPEN_STREAMS)),
-        }
+    pub fn health_only(health: Routes) -> Result<Self, Error> {
+        Self::with_reflection(health, &[])
     }
 
-    /// Older grpcurl and Postman know only reflection v1alpha. Both versions
-    /// hold `google.rpc`, without which grpcurl cannot print error details.
+    /// Without `google.rpc` in its reflection, grpcurl could not print error details.
     pub fn full(gate: Arc<Gate>, service: Arc<Service>, health: Routes) -> Result<Self, Error> {
+        let router =
+            Self::with_reflection(health, &[DESCRIPTORS, tonic_types::pb::FILE_DESCRIPTOR_SET])?;
+        Ok(Self { tokens: Some((gate, TokenServiceServer::from_arc(service))), ..router })
+    }
+
+    /// Older grpcurl and Postman know only reflection v1alpha, so both versions are served.
+    fn with_reflection(health: Routes, descriptors: &[&[u8]]) -> Result<Self, Error> {
         let reflection = || {
-            [
-                DESCRIPTORS,
-                tonic_health::pb::FILE_DESCRIPTOR_SET,
-                tonic_types::pb::FILE_DESCRIPTOR_SET,
-            ]
-            .into_iter()
-            .fold(Builder::configure(), Builder::register_encoded_file_descriptor_set)
+            let all = descriptors.iter().copied().chain([tonic_health::pb::FILE_DESCRIPTOR_SET]);
+            all.fold(Builder::configure(), Builder::register_encoded_file_descriptor_set)
         };
+        let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
         let open = health
             .add_service(
-                reflection()
-                    .build_v1()?
-                    .accept_compressed(Gzip)
-                    .max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
+                v1.accept_compressed(Gzip).max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
             )
             .add_service(
-                reflection()
-                    .build_v1alpha()?
-                    .accept_compressed(Gzip)
-                    .max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
+                v1alpha.accept_compressed(Gzip).max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
             );
-        let server = TokenServiceServer::from_arc(service);
-        Ok(Self { tokens: Some((gate, server)), ..Self::health_only(open) })
+        Ok(Self {
+            tokens: None,
+            open: open.prepare(),
+            open_streams: Arc::new(Semaphore::new(MAX_OPEN_STREAMS)),
+        })
     }
 
     pub fn route(

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from harness import SERVICE
+from harness import GRPCURL, SERVICE, free_address, output_of
 
 
 @pytest.fixture
@@ -18,6 +18,13 @@ def test_it_lists_and_describes_the_service(server):
     request = server.grpcurl("describe", "authlete.token.v1.TokenUpdateRequest").stdout
     assert "optional int64 access_token_expires_at = 6" in request
     assert "SERVING" in server.grpcurl("grpc.health.v1.Health/Check").stdout
+
+
+def test_the_health_port_describes_its_one_service(start):
+    address = free_address()
+    start("serve", "--sandbox", f"--health-listen={address}").grpcurl("list")
+    assert "SERVING" in output_of(GRPCURL, "-plaintext", address, "grpc.health.v1.Health/Check")
+    assert SERVICE not in output_of(GRPCURL, "-plaintext", address, "list")
 
 
 def test_the_expiry_follows_the_scopes(server):
