@@ -1,4 +1,4 @@
-# For `promtool test rules`. Each fault begins in the tenth minute.
+# For `promtool test rules`. Each fault begins in the tenth minute, and lasts.
 rule_files: [alerts.yaml]
 tests:
   - interval: 1m
@@ -60,7 +60,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical }
             exp_annotations:
-              summary: The store is down or full, so edits and keyed calls fail.
+              summary: The store is down or full, so edits and calls with idempotency keys fail.
   - interval: 1m
     input_series:
       - series: 'authlete_grpc_reload_failed{file="policy"}'
@@ -80,7 +80,7 @@ tests:
     alert_rule_test:
       - { alertname: AuthleteGrpcCertificateExpiring, eval_time: 9m }
       - alertname: AuthleteGrpcCertificateExpiring
-        eval_time: 15m
+        eval_time: 16m
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations:
@@ -109,3 +109,25 @@ tests:
           - exp_labels: { severity: critical, list: scopes }
             exp_annotations:
               summary: Authlete's reads leave a list out, so an edit may have erased items. Run `check --live`.
+  # Faults that pass within two minutes, such as a change of credential or a failover.
+  - interval: 1m
+    input_series:
+      - series: 'authlete_grpc_calls_total{method="Update",code="FAILED_PRECONDITION",reason="AUTHLETE_ACCESS_DENIED"}'
+        values: 0x9 1 40 80x20
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAVAILABLE",reason="STORE_UNAVAILABLE"}'
+        values: 0x9 1 40 80x20
+      - series: 'authlete_grpc_store_down'
+        values: 0x9 1 1 0x20
+      - series: 'authlete_grpc_method_breaker_open{method="Revoke"}'
+        values: 0x9 1 1 0x20
+      - series: 'authlete_grpc_reload_failed{file="policy"}'
+        values: 0x9 1 1 0x20
+      - series: 'authlete_grpc_certificate_expiry_timestamp_seconds{file="tls"}'
+        values: 9000000x9 1 1 9000000x20
+    promql_expr_test:
+      - expr: count(count by (alertname) (count_over_time(ALERTS{alertstate="pending"}[30m])))
+        eval_time: 30m
+        exp_samples: [{ labels: "{}", value: 5 }]
+      - expr: count_over_time(ALERTS{alertstate="firing"}[30m])
+        eval_time: 30m
+        exp_samples: []

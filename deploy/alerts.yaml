@@ -1,4 +1,8 @@
 # Prometheus alert rules. docs/telemetry.md has the metrics.
+#
+# A rule with no `for` fires on one event, because each such event may have harmed a
+# token or the audit trail. In the others, `for` is well over the window of `increase`,
+# which one failure keeps true for its whole length.
 groups:
   - name: authlete-grpc
     rules:
@@ -22,15 +26,15 @@ groups:
           summary: Authlete's reads leave a list out, so an edit may have erased items. Run `check --live`.
       - alert: AuthleteGrpcSettingsRefused
         expr: >-
-          sum by (reason) (increase(authlete_grpc_calls_total{reason=~"AUTHLETE_ACCESS_DENIED|AUTHLETE_MISCONFIGURED"}[5m])) > 0
-        for: 3m
+          sum by (reason) (increase(authlete_grpc_calls_total{reason=~"AUTHLETE_ACCESS_DENIED|AUTHLETE_MISCONFIGURED"}[2m])) > 0
+        for: 5m
         labels: { severity: critical }
         annotations:
           summary: Authlete refuses the server's credentials or URL. Run `check`.
       - alert: AuthleteGrpcBreakerOpen
         expr: >-
           max by (method) (authlete_grpc_method_breaker_open) == 1
-        for: 1m
+        for: 2m
         labels: { severity: critical }
         annotations:
           summary: One of Authlete's operations is failing.
@@ -38,10 +42,10 @@ groups:
         expr: >-
           max(authlete_grpc_store_down) == 1
           or sum(increase(authlete_grpc_calls_total{reason="STORE_UNAVAILABLE"}[2m])) > 0
-        for: 3m
+        for: 5m
         labels: { severity: critical }
         annotations:
-          summary: The store is down or full, so edits and keyed calls fail.
+          summary: The store is down or full, so edits and calls with idempotency keys fail.
       - alert: AuthleteGrpcReloadFailed
         expr: >-
           max by (file) (authlete_grpc_reload_failed) == 1
@@ -52,6 +56,7 @@ groups:
       - alert: AuthleteGrpcCertificateExpiring
         expr: >-
           min(authlete_grpc_certificate_expiry_timestamp_seconds) - time() < 7 * 86400
+        for: 5m
         labels: { severity: warning }
         annotations:
           summary: The gRPC port's certificate expires within a week.

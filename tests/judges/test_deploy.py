@@ -120,5 +120,5 @@ def test_every_series_that_the_alerts_are_tested_on_is_there_from_the_start(star
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     page = opener.open(f"http://{address}/metrics").read().decode()
     tested = re.findall("series: '(.*)'", (ROOT / "deploy/alerts.test.yaml").read_text())
-    assert len(tested) == (ROOT / "deploy/alerts.yaml").read_text().count("- alert:")
+    assert len(set(tested)) >= (ROOT / "deploy/alerts.yaml").read_text().count("- alert:")
     assert [series for series in tested if f"\n{series} " not in page] == []
