@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from distant import distant
+from large import large
 from load import Load
 from local import Local, Row
 from stage import LOAD_CPU, Stage
@@ -20,6 +21,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "crowd": Local.crowd,
     "growth": Local.growth,
     "cores": Local.cores,
+    "large": lambda local: large(local.load),
     "stateful": lambda local: stateful(local.load, min(local.rounds, 3)),
 }
 
