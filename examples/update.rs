@@ -11,9 +11,13 @@ use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Chan
 use tonic_types::StatusExt;
 use uuid::Uuid;
 
-/// tonic reports a deadline that passes on its own side as `Cancelled`.
 const PASSING: [Code; 4] =
-    [Code::Unavailable, Code::DeadlineExceeded, Code::Aborted, Code::Cancelled];
+    [Code::Unavailable, Code::ResourceExhausted, Code::Aborted, Code::DeadlineExceeded];
+
+/// An error with no `ErrorInfo` is tonic's own: a cut connection, or a deadline on this side.
+fn may_pass(status: &Status) -> bool {
+    PASSING.contains(&status.code()) || status.get_details_error_info().is_none()
+}
 
 struct Tokens {
     client: TokenServiceClient<Channel>,
@@ -34,14 +38,15 @@ impl Tokens {
         Ok(token)
     }
 
-    /// With its idempotency key, a rotation can be repeated until it is answered.
+    /// With its idempotency key, a rotation can be repeated until it is answered. tonic
+    /// reads no service config, so unlike the other examples this one needs a loop.
     async fn rotate(
         &mut self,
         rotation: &TokenUpdateRequest,
     ) -> Result<TokenUpdateResponse, Status> {
         for pause in [100, 400, 1600] {
             match self.update(rotation.clone()).await {
-                Err(status) if PASSING.contains(&status.code()) => {
+                Err(status) if may_pass(&status) => {
                     tokio::time::sleep(Duration::from_millis(pause)).await
                 }
                 result => return result,

@@ -9,11 +9,9 @@ import (
 	"log"
 	"os"
 	"strings"
-	"time"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
@@ -26,11 +24,11 @@ type (
 	token   = tokenv1.TokenUpdateResponse
 )
 
-var passing = map[codes.Code]bool{codes.Unavailable: true, codes.DeadlineExceeded: true, codes.Aborted: true}
+// Every rotation here has an idempotency key, so gRPC may retry any call by itself.
+const serviceConfig = "../service-config-with-idempotency-keys.json"
 
 func update(client tokenv1.TokenServiceClient, change *request) (*token, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
-	defer cancel()
+	ctx := context.Background()
 	// A caller that is known by its certificate must send no key.
 	if key := os.Getenv("CALLER_KEY"); key != "" {
 		ctx = metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+key)
@@ -40,17 +38,6 @@ func update(client tokenv1.TokenServiceClient, change *request) (*token, error) 
 		fmt.Println("warning:", warning.Reason)
 	}
 	return updated, err
-}
-
-// With its idempotency key, a rotation can be repeated until it is answered.
-func rotate(client tokenv1.TokenServiceClient, rotation *request) (*token, error) {
-	for pause := 100 * time.Millisecond; pause < 2*time.Second; pause *= 4 {
-		if rotated, err := update(client, rotation); !passing[status.Code(err)] {
-			return rotated, err
-		}
-		time.Sleep(pause)
-	}
-	return update(client, rotation)
 }
 
 // An error that gRPC itself raised has only a code. To look a reason up in
@@ -76,7 +63,8 @@ func main() {
 	if len(os.Args) > 1 {
 		address = os.Args[1]
 	}
-	connection := must(grpc.Dial(address, grpc.WithInsecure()))
+	retries := grpc.WithDefaultServiceConfig(string(must(os.ReadFile(serviceConfig))))
+	connection := must(grpc.Dial(address, grpc.WithInsecure(), retries))
 	defer connection.Close()
 	client := tokenv1.NewTokenServiceClient(connection)
 
@@ -97,9 +85,9 @@ func main() {
 		AccessTokenValueUpdated: proto.Bool(true),
 		IdempotencyKey:          hex.EncodeToString(key),
 	}
-	rotated := must(rotate(client, rotation))
+	rotated := must(update(client, rotation))
 	fmt.Printf("new value: %d characters\n", len(rotated.AccessToken))
-	if again := must(rotate(client, rotation)); again.Replayed && again.AccessToken == rotated.AccessToken {
+	if again := must(update(client, rotation)); again.Replayed && again.AccessToken == rotated.AccessToken {
 		fmt.Println("repeated: the same value")
 	}
 

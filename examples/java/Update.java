@@ -2,25 +2,29 @@ import authlete.token.v1.TokenServiceGrpc;
 import authlete.token.v1.TokenUpdateRequest;
 import authlete.token.v1.TokenUpdateResponse;
 import authlete.token.v1.Warning;
+import com.google.gson.Gson;
+import com.google.gson.reflect.TypeToken;
 import com.google.protobuf.Any;
 import com.google.protobuf.InvalidProtocolBufferException;
 import com.google.rpc.ErrorInfo;
 import io.grpc.ManagedChannel;
 import io.grpc.ManagedChannelBuilder;
 import io.grpc.Metadata;
-import io.grpc.Status.Code;
 import io.grpc.StatusRuntimeException;
 import io.grpc.protobuf.StatusProto;
 import io.grpc.stub.MetadataUtils;
+import java.io.IOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
 import java.util.List;
-import java.util.Set;
+import java.util.Map;
 import java.util.UUID;
-import java.util.concurrent.TimeUnit;
 
 /** Edits and rotates the sandbox's token. See docs/clients.md. */
 public final class Update {
-  private static final Set<Code> PASSING =
-      Set.of(Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.ABORTED);
+  // Every rotation here has an idempotency key, so gRPC may retry any call by itself.
+  private static final Path SERVICE_CONFIG =
+      Path.of("../service-config-with-idempotency-keys.json");
 
   private final TokenServiceGrpc.TokenServiceBlockingStub stub;
 
@@ -37,26 +41,11 @@ public final class Update {
   }
 
   private TokenUpdateResponse update(TokenUpdateRequest request) {
-    TokenUpdateResponse token = stub.withDeadlineAfter(3, TimeUnit.SECONDS).update(request);
+    TokenUpdateResponse token = stub.update(request);
     for (Warning warning : token.getWarningsList()) {
       System.out.println("warning: " + warning.getReason());
     }
     return token;
-  }
-
-  /** With its idempotency key, a rotation can be repeated until it is answered. */
-  private TokenUpdateResponse rotate(TokenUpdateRequest rotation) throws InterruptedException {
-    for (int pause : List.of(100, 400, 1600)) {
-      try {
-        return update(rotation);
-      } catch (StatusRuntimeException error) {
-        if (!PASSING.contains(error.getStatus().getCode())) {
-          throw error;
-        }
-        Thread.sleep(pause);
-      }
-    }
-    return update(rotation);
   }
 
   /** The error's reason; an error that gRPC itself raised has only a code. */
@@ -74,7 +63,7 @@ public final class Update {
     return TokenUpdateRequest.newBuilder().setAccessToken("sandbox-token");
   }
 
-  private void run() throws InterruptedException, InvalidProtocolBufferException {
+  private void run() throws InvalidProtocolBufferException {
     for (TokenUpdateRequest.Builder edit :
         List.of(
             token().addAddScopes("read_profile"),
@@ -86,9 +75,9 @@ public final class Update {
     String key = UUID.randomUUID().toString();
     TokenUpdateRequest rotation =
         token().setAccessTokenValueUpdated(true).setIdempotencyKey(key).build();
-    String value = rotate(rotation).getAccessToken();
+    String value = update(rotation).getAccessToken();
     System.out.println("new value: " + value.length() + " characters");
-    TokenUpdateResponse again = rotate(rotation);
+    TokenUpdateResponse again = update(rotation);
     if (again.getReplayed() && again.getAccessToken().equals(value)) {
       System.out.println("repeated: the same value");
     }
@@ -101,10 +90,18 @@ public final class Update {
   }
 
   /** Takes the server's address as its argument. */
-  public static void main(String[] arguments)
-      throws InterruptedException, InvalidProtocolBufferException {
+  public static void main(String[] arguments) throws IOException {
     String address = arguments.length > 0 ? arguments[0] : "127.0.0.1:50051";
-    ManagedChannel channel = ManagedChannelBuilder.forTarget(address).usePlaintext().build();
+    Map<String, ?> config =
+        new Gson()
+            .fromJson(
+                Files.readString(SERVICE_CONFIG), new TypeToken<Map<String, ?>>() {}.getType());
+    ManagedChannel channel =
+        ManagedChannelBuilder.forTarget(address)
+            .usePlaintext()
+            .defaultServiceConfig(config)
+            .enableRetry()
+            .build();
     try {
       new Update(channel, System.getenv("CALLER_KEY")).run();
     } finally {

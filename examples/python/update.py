@@ -2,8 +2,8 @@
 
 import os
 import sys
-import time
 import uuid
+from pathlib import Path
 from typing import cast
 
 import grpc
@@ -16,7 +16,8 @@ from authlete_grpc.v1.token_service_pb2_grpc import TokenServiceStub
 from google.rpc.error_details_pb2 import ErrorInfo
 from grpc_status import rpc_status
 
-PASSING = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.ABORTED)
+# Every rotation here has an idempotency key, so gRPC may retry any call by itself.
+SERVICE_CONFIG = Path(__file__).parents[1] / "service-config-with-idempotency-keys.json"
 
 
 def reason(error: grpc.RpcError) -> str:
@@ -32,28 +33,17 @@ def update(stub: TokenServiceStub, request: TokenUpdateRequest) -> TokenUpdateRe
     # A caller that is known by its certificate must send no key.
     key = os.environ.get("CALLER_KEY")
     metadata = (("authorization", f"Bearer {key}"),) if key else ()
-    token = stub.Update(request, timeout=3, metadata=metadata)
+    token = stub.Update(request, metadata=metadata)
     for warning in token.warnings:
         known = warning.reason in WarningReason.values()
         print("warning:", WarningReason.Name(warning.reason) if known else warning.message)
     return token
 
 
-def rotate(stub: TokenServiceStub, rotation: TokenUpdateRequest) -> TokenUpdateResponse:
-    """With its idempotency key, a rotation can be repeated until it is answered."""
-    for pause in (0.1, 0.4, 1.6):
-        try:
-            return update(stub, rotation)
-        except grpc.RpcError as error:
-            if error.code() not in PASSING:
-                raise
-            time.sleep(pause)
-    return update(stub, rotation)
-
-
 def main(address: str = "127.0.0.1:50051") -> None:
     value = "sandbox-token"
-    with grpc.insecure_channel(address) as channel:
+    options = [("grpc.service_config", SERVICE_CONFIG.read_text())]
+    with grpc.insecure_channel(address, options) as channel:
         stub = TokenServiceStub(channel)
         for request in (
             TokenUpdateRequest(access_token=value, add_scopes=["read_profile"]),
@@ -65,9 +55,9 @@ def main(address: str = "127.0.0.1:50051") -> None:
         rotation = TokenUpdateRequest(
             access_token=value, access_token_value_updated=True, idempotency_key=str(uuid.uuid4())
         )
-        rotated = rotate(stub, rotation)
+        rotated = update(stub, rotation)
         print(f"new value: {len(rotated.access_token)} characters")
-        again = rotate(stub, rotation)
+        again = update(stub, rotation)
         if again.replayed and again.access_token == rotated.access_token:
             print("repeated: the same value")
 

@@ -1,7 +1,7 @@
 // Edits and rotates the sandbox's token. See docs/clients.md.
 
 import { randomUUID } from "node:crypto";
-import { setTimeout } from "node:timers/promises";
+import { readFileSync } from "node:fs";
 
 import { Metadata, type ServiceError, credentials, loadPackageDefinition, status } from "@grpc/grpc-js";
 import { type MessageTypeDefinition, loadSync } from "@grpc/proto-loader";
@@ -17,34 +17,20 @@ const protos = loadSync(
   { includeDirs: ["../../proto", getProtoPath("..")], longs: String, enums: String, defaults: true },
 );
 const { TokenService } = (loadPackageDefinition(protos) as unknown as ProtoGrpcType).authlete.token.v1;
-const client = new TokenService(process.argv[2] ?? "127.0.0.1:50051", credentials.createInsecure());
-
-const PASSING = [status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.ABORTED];
+const client = new TokenService(process.argv[2] ?? "127.0.0.1:50051", credentials.createInsecure(), {
+  // Every rotation here has an idempotency key, so gRPC may retry any call by itself.
+  "grpc.service_config": readFileSync("../service-config-with-idempotency-keys.json", "utf8"),
+});
 
 async function update(request: TokenUpdateRequest): Promise<Token> {
   const metadata = new Metadata();
   // A caller that is known by its certificate must send no key.
   if (process.env.CALLER_KEY) metadata.set("authorization", `Bearer ${process.env.CALLER_KEY}`);
   const token = await new Promise<Token>((resolve, reject) => {
-    client.update(request, metadata, { deadline: Date.now() + 3000 }, (error, token) =>
-      error ? reject(error) : resolve(token!),
-    );
+    client.update(request, metadata, (error, token) => (error ? reject(error) : resolve(token!)));
   });
   for (const warning of token.warnings) console.log(`warning: ${warning.reason}`);
   return token;
-}
-
-/** With its idempotency key, a rotation can be repeated until it is answered. */
-async function rotate(rotation: TokenUpdateRequest): Promise<Token> {
-  for (const pause of [100, 400, 1600]) {
-    try {
-      return await update(rotation);
-    } catch (error) {
-      if (!PASSING.includes((error as ServiceError).code)) throw error;
-      await setTimeout(pause);
-    }
-  }
-  return update(rotation);
 }
 
 function decode<T>(name: string, bytes: Buffer): T {
@@ -68,9 +54,9 @@ for (const edit of [{ addScopes: ["read_profile"] }, { removeScopes: ["read_prof
 }
 
 const rotation = { accessToken, accessTokenValueUpdated: true, idempotencyKey: randomUUID() };
-const rotated = await rotate(rotation);
+const rotated = await update(rotation);
 console.log(`new value: ${rotated.accessToken.length} characters`);
-const again = await rotate(rotation);
+const again = await update(rotation);
 if (again.replayed && again.accessToken === rotated.accessToken) console.log("repeated: the same value");
 
 await update({ accessToken }).catch((error: ServiceError) => {

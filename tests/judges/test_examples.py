@@ -1,12 +1,13 @@
 """The client examples, against the sandbox."""
 
 import hashlib
+import json
 import sys
-import time
 
 import pytest
 
 from harness import BUILD, ROOT, authlete_env, forward, output_of
+from relay import Relay
 
 EXAMPLES = {
     "python": [sys.executable, "update.py"],
@@ -48,20 +49,28 @@ def policy(tmp_path):
     return f"--policy={tmp_path / 'policy.toml'}"
 
 
-def test_it_edits_and_gets_its_rotation_though_the_deadline_passes(
+def test_it_edits_and_ends_with_the_live_value_though_its_connection_is_cut_in_mid_rotation(
     example, policy, start, upstream
 ):
     sandbox, rotations = start("sandbox"), []
 
-    def slow_to_rotate(request):
+    def cut_the_caller_off(request):
+        status, reply = forward(request, sandbox.address)
         if b"accessTokenValueUpdated" in request.body:
-            rotations.append(request)
-            time.sleep(3.5)
-        return forward(request, sandbox.address)
+            rotations.append(json.loads(reply)["accessToken"])
+            relay.cut()
+        return status, reply
 
-    server = start("serve", policy, env=authlete_env(upstream(slow_to_rotate)))
-    assert example(server, CALLER_KEY="the-key") == OUTPUT
-    assert len(rotations) == 1
+    server = start("serve", policy, env=authlete_env(upstream(cut_the_caller_off)))
+    relay = Relay(server.address)
+    # Before 1.41, grpc-go retries only with this variable.
+    assert example(relay, CALLER_KEY="the-key", GRPC_GO_RETRY="on") == OUTPUT
+    server.stop()
+    [live] = rotations
+    # The example got its value from the first replay, and repeats the rotation once itself.
+    replays = [line for line in server.log.read_text().splitlines() if "replayed=true" in line]
+    fingerprint = hashlib.sha256(live.encode()).hexdigest()[:12]
+    assert [f'new_token="{fingerprint}"' in line for line in replays] == [True, True]
 
 
 def test_with_no_key_it_sends_none(example, policy, start):

@@ -78,3 +78,17 @@ def test_the_service_config_balances_and_retries_only_what_is_safe(start):
     assert [replica.stop() for replica in replicas] == [0, 0]
     assert sum(replica.calls() for replica in replicas) == 20 + 3 + 1 + 1
     assert min(replica.calls() for replica in replicas) > 3
+
+
+def test_with_an_idempotency_key_grpcs_own_retries_ride_out_a_run_of_429s(start, upstream):
+    attempts = []
+
+    def limited_at_first(request):
+        attempts.append(request)
+        return (429, b"") if len(attempts) <= 5 else slowly(0)(request)
+
+    config = (ROOT / "examples/service-config-with-idempotency-keys.json").read_text()
+    server = start("serve", env=authlete_env(upstream(limited_at_first)))
+    call = connect(server.address, [("grpc.service_config", config)])
+    assert call("Update", ROTATION | {"idempotency_key": "k" * 16}).access_token == "new"
+    assert len(attempts) == 6
