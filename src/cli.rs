@@ -5,7 +5,7 @@ use std::{ffi::OsString, path::PathBuf};
 use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser, value_parser};
 
 use crate::config::{
-    ADDRESS_MEND,
+    ADDRESS_FIX,
     flags::{self, Flag},
     parse_address,
 };
@@ -28,7 +28,7 @@ pub fn command() -> Command {
         .long("listen")
         .value_name("ADDR")
         .default_value("127.0.0.1:8080")
-        .value_parser(|text: &str| parse_address(text).ok_or(ADDRESS_MEND))
+        .value_parser(|text: &str| parse_address(text).ok_or(ADDRESS_FIX))
         .help("Address of the HTTP port");
     let caller_name = Arg::new("name")
         .value_name("NAME")

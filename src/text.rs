@@ -26,11 +26,11 @@ pub fn read_file(path: &Path) -> Result<String, String> {
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
         [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(String::from),
     };
-    let mend = match bytes.as_slice() {
+    let fix = match bytes.as_slice() {
         [0x30, 0x81..=0x83, ..] => "the file is DER or PKCS #12; convert it to PEM",
         _ => "the file is not UTF-8 text; save it as UTF-8",
     };
-    text.filter(|text| !text.contains('\0')).ok_or_else(|| mend.into())
+    text.filter(|text| !text.contains('\0')).ok_or_else(|| fix.into())
 }
 
 /// Gives a file new text, in the encoding that it has. The file is replaced in one

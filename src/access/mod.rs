@@ -1,21 +1,21 @@
 //! Who is calling, and what it may do.
 
-mod demand;
+mod changes;
 mod identity;
+mod limits;
 mod policy;
 mod rules;
-mod usage;
 
 use std::sync::Arc;
 
 use http::HeaderMap;
 
 pub use self::{
-    demand::{Change, Demand, Edits, Lifetime},
+    changes::{Change, Edits, Lifetime, RequestedChanges},
     identity::{Peer, Unidentified},
+    limits::{CallerLimiter, CallerPermit, Limited},
     policy::Policy,
     rules::Denial,
-    usage::{Ledger, Limited, Share},
 };
 use crate::{method::Method, reload::Watched};
 
@@ -24,7 +24,7 @@ pub struct Access {
     pub methods: Vec<Method>,
     pub policy: Option<Arc<Watched<Policy>>>,
     pub verifies_certificates: bool,
-    pub ledger: Ledger,
+    pub limiter: CallerLimiter,
 }
 
 pub struct Caller {
@@ -49,9 +49,9 @@ impl Access {
     }
 
     /// Counts a call against its caller's own limits, until the share is dropped.
-    pub fn charge(&self, caller: &Caller, method: Method) -> Result<Option<Share>, Limited> {
+    pub fn charge(&self, caller: &Caller, method: Method) -> Result<Option<CallerPermit>, Limited> {
         let charge = |rules: &Arc<rules::Rules>| {
-            self.ledger.charge(&caller.name, method == Method::Revoke, rules.limits)
+            self.limiter.charge(&caller.name, method == Method::Revoke, rules.limits)
         };
         caller.rules.as_ref().map(charge).transpose()
     }
@@ -65,7 +65,7 @@ impl Access {
 }
 
 impl Caller {
-    pub fn permit(&self, demand: &Demand) -> Result<(), Denial> {
-        self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(demand))
+    pub fn permit(&self, requested: &RequestedChanges) -> Result<(), Denial> {
+        self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(requested))
     }
 }

@@ -7,8 +7,8 @@ use toml::Spanned;
 
 use super::{
     Change,
+    limits::{Limits, parse_rate},
     rules::Rules,
-    usage::{Limits, parse_rate},
 };
 use crate::{
     method::Method,

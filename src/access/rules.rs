@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use humantime::{FormattedDuration, format_duration};
 
-use super::{Change, Demand, Edits, Lifetime, usage::Limits};
+use super::{Change, Edits, Lifetime, RequestedChanges, limits::Limits};
 use crate::{method::Method, text::clip};
 
 pub struct Rules {
@@ -46,13 +46,14 @@ impl Rules {
         self.methods.contains(&method).then_some(()).ok_or(Denial::Method(method))
     }
 
-    pub fn permit(&self, demand: &Demand) -> Result<(), Denial> {
-        if let Some(change) = demand.changes.iter().find(|change| !self.changes.contains(change)) {
+    pub fn permit(&self, requested: &RequestedChanges) -> Result<(), Denial> {
+        if let Some(change) = requested.kinds.iter().find(|change| !self.changes.contains(change)) {
             return Err(Denial::Change(*change));
         }
-        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } = &demand.edits;
+        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } =
+            &requested.edits;
         let mut scopes =
-            [demand.scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
+            [requested.scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
         if let Some(scope) = scopes.find(|scope| !covers(&self.scopes, scope)) {
             return Err(Denial::Scope(clip(scope, 100).into()));
         }
@@ -62,7 +63,7 @@ impl Rules {
             return Err(Denial::Property(clip(key, 100).into()));
         }
         let Some(max) = self.max_lifetime else { return Ok(()) };
-        demand.lifetimes.iter().try_for_each(|lifetime| match *lifetime {
+        requested.lifetimes.iter().try_for_each(|lifetime| match *lifetime {
             Lifetime::Millis(_, millis) if i128::from(millis) <= max.as_millis().cast_signed() => {
                 Ok(())
             }

@@ -47,7 +47,8 @@ impl Client {
             };
             let head = || self.build_head(request, credential, exchange, span);
             let fetch = pin!(self.upstream.transport.fetch(head, &outgoing, progress));
-            self.within_limits(fetch, &send_state, exchange.runs_on && writes, exchange).await
+            self.within_limits(fetch, &send_state, exchange.outlives_deadline && writes, exchange)
+                .await
         };
         let reply = match (progress.reply.take(), ended) {
             (Some(reply), Ok(())) => Ok(reply),
@@ -109,13 +110,13 @@ impl Client {
         &self,
         fetch: impl Future<Output = Result<(), Error>>,
         send_state: &SendState,
-        runs_on: bool,
+        outlives_deadline: bool,
         exchange: &Exchange,
     ) -> Result<(), Error> {
         let limit = Instant::now() + ATTEMPT_TIMEOUT;
         let expired = async {
             sleep_until(limit.min(exchange.deadline)).await;
-            if exchange.deadline <= limit && (!runs_on || send_state.withdraw()) {
+            if exchange.deadline <= limit && (!outlives_deadline || send_state.withdraw()) {
                 return Kind::Deadline.into();
             }
             sleep_until(limit).await;
@@ -124,7 +125,7 @@ impl Client {
         let orphaned = async {
             exchange.gone.cancelled().await;
             if !send_state.withdraw() {
-                sleep(if runs_on { ATTEMPT_TIMEOUT } else { ORPHAN_GRACE }).await;
+                sleep(if outlives_deadline { ATTEMPT_TIMEOUT } else { ORPHAN_GRACE }).await;
             }
         };
         tokio::select! {

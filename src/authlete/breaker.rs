@@ -109,8 +109,8 @@ impl Client {
                 ..Default::default()
             })?,
         };
-        if let Some(wait) = self.holds.get(request.rules.method).remaining() {
-            return Err(Error::held(wait));
+        if let Some(wait) = self.cooldowns.get(request.rules.method).remaining() {
+            return Err(Error::cooling_down(wait));
         }
         let request_id = HeaderValue::from_static("authlete-grpc-probe");
         let mut exchange = Exchange::new(Instant::now() + timeout, request_id, Span::default());

@@ -92,7 +92,7 @@ pub struct Error {
 }
 
 impl Error {
-    pub(super) fn held(wait: Duration) -> Self {
+    pub(super) fn cooling_down(wait: Duration) -> Self {
         Self::from(Kind::RateLimited).with_wait(Some(wait))
     }
 

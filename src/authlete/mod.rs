@@ -3,21 +3,21 @@
 mod attempt;
 mod breaker;
 mod code;
+mod cooldown;
 mod credential;
 mod dpop;
 mod encoding;
 mod error;
-mod hold;
 mod json;
 mod receive;
 mod reply;
 mod request;
 mod retry;
+mod retry_after;
 pub mod rules;
 mod scrub;
 mod send;
 mod transport;
-mod wait;
 pub mod wire;
 
 use std::{sync::Arc, time::Duration};
@@ -57,7 +57,7 @@ pub struct Client {
     upstream: Upstream,
     max_attempts: u32,
     budgets: PerMethod<TpsBudget>,
-    holds: PerMethod<hold::Hold>,
+    cooldowns: PerMethod<cooldown::Cooldown>,
     breakers: PerMethod<breaker::Breaker>,
     /// Places for calls that wait: all the calls in flight but an eighth.
     waiting_room: Semaphore,
@@ -77,7 +77,7 @@ impl Client {
             upstream,
             max_attempts,
             budgets: PerMethod::new(|_| retry::budget()),
-            holds: PerMethod::default(),
+            cooldowns: PerMethod::default(),
             breakers: PerMethod::default(),
             waiting_room: Semaphore::new(
                 (max_in_flight - max_in_flight.div_ceil(8)).max(1) as usize
@@ -117,7 +117,7 @@ pub struct Exchange {
     /// Once this fails, nothing more is sent.
     pub precondition: Option<Precondition>,
     /// A write that was sent is awaited past the deadline, and without the caller.
-    pub runs_on: bool,
+    pub outlives_deadline: bool,
     pub request_id: HeaderValue,
     pub span: Span,
     pub attempts: u32,
@@ -136,7 +136,7 @@ impl Exchange {
             deadline,
             gone,
             precondition: None,
-            runs_on: false,
+            outlives_deadline: false,
             request_id,
             span,
             attempts: 0,

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::{
     Error, Kind, Object,
     encoding::{self, MAX_REPLY_BYTES},
-    wait,
+    retry_after,
 };
 
 /// After this much silence, a body that has all that counts is not awaited any longer.
@@ -38,7 +38,7 @@ impl Reply {
         let reply = received.insert(Self {
             status,
             wait: (!status.is_success())
-                .then(|| wait::requested(status, headers, SystemTime::now()))
+                .then(|| retry_after::requested(status, headers, SystemTime::now()))
                 .flatten(),
             encoding: encodings.collect::<Vec<_>>().join(","),
             body: Vec::new(),

@@ -25,14 +25,18 @@ impl Reply {
         let text = text.trim_start_matches('\u{feff}');
         let parsed = Object::parse_start(text);
         let readable = parsed.is_some();
-        let proven =
-            (readable || text.trim().is_empty()) && (request.rules.evidence)(parsed.as_ref());
+        let is_success =
+            (readable || text.trim().is_empty()) && (request.rules.is_success)(parsed.as_ref());
         let body = parsed.unwrap_or_default();
         let scrub = |message: &str| Secrets::of(request, credential, text).scrub(message);
 
         let code = body.text("resultCode");
-        let failure =
-            self.failure(request, body.borrowed_text("action").as_deref(), code.as_deref(), proven);
+        let failure = self.failure(
+            request,
+            body.borrowed_text("action").as_deref(),
+            code.as_deref(),
+            is_success,
+        );
         *result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
@@ -69,7 +73,7 @@ impl Reply {
         request: &Request,
         action: Option<&str>,
         code: Option<&str>,
-        proven: bool,
+        is_success: bool,
     ) -> Option<Kind> {
         let absence = &request.rules.absence;
         let is_absent = *absence != Absence::Nothing && code.is_some_and(code::is_no_such_token);
@@ -82,7 +86,7 @@ impl Reply {
             (Some("FORBIDDEN"), _) => Kind::Forbidden,
             (Some("NOT_FOUND"), _) => Kind::NotFound,
             (Some("INTERNAL_SERVER_ERROR"), _) => Kind::Internal,
-            (_, 200..=299) if proven => return None,
+            (_, 200..=299) if is_success => return None,
             (_, 400 | 413 | 414 | 422) => Kind::BadRequest,
             (_, 401) => Kind::Unauthorized,
             (_, 403) => Kind::AccessDenied,
@@ -140,7 +144,7 @@ mod tests {
     }
 
     #[test]
-    fn a_success_needs_its_evidence() {
+    fn a_success_needs_its_check_to_pass() {
         let rotation =
             wire::Update { access_token_value_updated: Some(true), ..Default::default() };
         let (list, delete) = (Request::list(None, None, None, 0..20), Request::delete("t"));

@@ -52,11 +52,11 @@ impl<'a> Retries<'a> {
     }
 
     /// The pause before another attempt, or `None` if there is to be none. The
-    /// endpoint is `held` for a time, and the call can wait for `longest`.
+    /// endpoint is `cooling_down` for a time, and the call can wait for `longest`.
     pub fn pause_after(
         &mut self,
         error: &Error,
-        held: Duration,
+        cooling_down: Duration,
         longest: Duration,
     ) -> Option<Duration> {
         let pause = self.backoff.get_or_insert_with(|| BACKOFF.build()).next()?;
@@ -66,7 +66,7 @@ impl<'a> Retries<'a> {
             .filter(|_| error.kind != Kind::RateLimited)
             .map_or(pause, |wait| wait.max(pause));
         self.left = self.left.checked_sub(1)?;
-        (is_worth_retrying(error) && pause.max(held) < longest && self.budget.withdraw())
+        (is_worth_retrying(error) && pause.max(cooling_down) < longest && self.budget.withdraw())
             .then_some(pause)
     }
 }
@@ -139,8 +139,8 @@ mod tests {
     #[test]
     fn no_retry_waits_past_the_deadline() {
         let (budget, error) = (budget(), Kind::Interrupted.into());
-        for (held, longest) in [(Duration::ZERO, Duration::from_millis(40)), (HOUR, HOUR)] {
-            assert_eq!(Retries::new(3, &budget).pause_after(&error, held, longest), None);
+        for (cooling_down, longest) in [(Duration::ZERO, Duration::from_millis(40)), (HOUR, HOUR)] {
+            assert_eq!(Retries::new(3, &budget).pause_after(&error, cooling_down, longest), None);
         }
     }
 

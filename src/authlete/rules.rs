@@ -9,7 +9,7 @@ pub struct Rules {
     pub effect: Effect,
     /// Whether a 2xx reply holds enough to count as a success. Its argument is
     /// `None` where the body is empty.
-    pub evidence: fn(Option<&Object>) -> bool,
+    pub is_success: fn(Option<&Object>) -> bool,
     pub absence: Absence,
 }
 
@@ -36,7 +36,7 @@ pub enum Absence {
 pub const UPDATE: Rules = Rules {
     method: Method::Update,
     effect: Effect::Repeatable,
-    evidence: says_ok,
+    is_success: says_ok,
     absence: Absence::Code,
 };
 
@@ -44,7 +44,7 @@ pub const UPDATE: Rules = Rules {
 pub const READ: Rules = Rules {
     method: Method::Update,
     effect: Effect::Reads,
-    evidence: says_ok,
+    is_success: says_ok,
     absence: Absence::Code,
 };
 
@@ -55,7 +55,7 @@ pub const ROTATE: Rules = Rules {
          on) and rotate it again by its access_token_hash. Rotating by refresh_token or token_id may work too, \
          but Authlete does not document it",
     ),
-    evidence: has_token,
+    is_success: has_token,
     absence: Absence::Code,
 };
 
@@ -65,35 +65,35 @@ pub const CREATE: Rules = Rules {
         "a token may have been created. Before you create another, List the subject's or the client's tokens \
          and Revoke the stray one",
     ),
-    evidence: has_token,
+    is_success: has_token,
     absence: Absence::Nothing,
 };
 
 pub const LIST: Rules = Rules {
     method: Method::List,
     effect: Effect::Reads,
-    evidence: is_page,
+    is_success: is_page,
     absence: Absence::Nothing,
 };
 
 pub const REVOKE_ONE: Rules = Rules {
     method: Method::Revoke,
     effect: Effect::Repeatable,
-    evidence: has_count,
+    is_success: has_count,
     absence: Absence::CodeOr404,
 };
 
 pub const REVOKE_OWNER: Rules = Rules {
     method: Method::Revoke,
     effect: Effect::Repeatable,
-    evidence: has_count,
+    is_success: has_count,
     absence: Absence::Code,
 };
 
 pub const DELETE: Rules = Rules {
     method: Method::Delete,
     effect: Effect::Repeatable,
-    evidence: confirms_deletion,
+    is_success: confirms_deletion,
     absence: Absence::CodeOr404,
 };
 

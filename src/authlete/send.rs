@@ -12,7 +12,7 @@ use super::{
 use crate::{method::Method, reload::Watched, telemetry::Span};
 
 /// Spreads out the calls that one hold releases.
-const HOLD_JITTER: Duration = Duration::from_millis(100);
+const COOLDOWN_JITTER: Duration = Duration::from_millis(100);
 
 /// The time that a wait must leave for a request that cannot be repeated. Sent
 /// at the last moment, its outcome would be unknown.
@@ -61,8 +61,9 @@ impl Client {
             {
                 may_renew = false;
             } else {
-                let held = self.holds.get(request.rules.method).remaining().unwrap_or_default();
-                match retries.pause_after(&error, held, longest_wait(request, exchange)) {
+                let cooling_down =
+                    self.cooldowns.get(request.rules.method).remaining().unwrap_or_default();
+                match retries.pause_after(&error, cooling_down, longest_wait(request, exchange)) {
                     Some(pause) if self.pause(pause, request, exchange).await => {}
                     _ => return Err(error),
                 }
@@ -87,15 +88,15 @@ impl Client {
             } else if self.breakers.get(request.rules.method).is_open() {
                 return Err(Kind::BreakerOpen.into());
             }
-            let Some(wait) = self.holds.get(request.rules.method).remaining() else {
+            let Some(wait) = self.cooldowns.get(request.rules.method).remaining() else {
                 return Ok(());
             };
             let slack = longest_wait(request, exchange)
                 .checked_sub(wait)
-                .ok_or_else(|| Error::held(wait))?;
-            let pause = wait + HOLD_JITTER.min(slack / 2).mul_f32(fastrand::f32());
+                .ok_or_else(|| Error::cooling_down(wait))?;
+            let pause = wait + COOLDOWN_JITTER.min(slack / 2).mul_f32(fastrand::f32());
             if !self.pause(pause, request, exchange).await {
-                return Err(Error::held(wait));
+                return Err(Error::cooling_down(wait));
             }
         }
     }
@@ -166,7 +167,7 @@ impl Client {
         span.fail(error.kind);
         // Any other wait binds this call alone: one gateway's 503 must not stop them all.
         if let (Kind::RateLimited, Some(wait)) = (error.kind, error.wait) {
-            self.holds.get(method).extend(wait);
+            self.cooldowns.get(method).extend(wait);
         }
     }
 

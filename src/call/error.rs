@@ -34,7 +34,7 @@ pub enum Error {
     /// Authlete's reads leave this list out, and the edit read it as empty.
     EditsUnsafe(&'static str),
     /// There is no such token, and its identifier shows this slip.
-    Mispasted(authlete::Error, &'static str),
+    NotFoundWithHint(authlete::Error, &'static str),
     /// Authlete said OK, but its reply shows this.
     NotApplied(&'static str),
 }

@@ -1,12 +1,12 @@
 //! What every call passes in front of the generated server: admission, the
 //! deadline, outliving the caller, and the audit line.
 
+mod admission;
 mod budget;
 mod codec;
 mod deadline;
 mod detach;
 mod error;
-mod gate;
 mod message;
 mod reason;
 mod record;
@@ -25,10 +25,10 @@ use tower::{BoxError, Service, ServiceExt};
 
 use self::detach::Detached;
 pub use self::{
+    admission::{Admission, Slots},
     budget::MemoryBudget,
     codec::Codec,
     error::Error,
-    gate::{Gate, Slots},
     message::discard,
     reason::failures,
     record::Call,
@@ -47,7 +47,7 @@ pub struct Admitted {
 
 /// Takes a call from its headers to its answer. `server` is the generated one.
 pub fn serve<S, B>(
-    gate: Arc<Gate>,
+    admission: Arc<Admission>,
     server: S,
     method: Method,
     peer: Arc<Peer>,
@@ -58,21 +58,21 @@ where
     S: Send + 'static,
     B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
 {
-    let mut call = Call::begin(&gate, method, request.headers(), peer);
+    let mut call = Call::begin(&admission, method, request.headers(), peer);
     Detached::new(call.exchange.gone.clone(), Arc::clone(&call.dismissed), async move {
         let (mut head, mut body) = request.into_parts();
         // The slot is held until the audit line is written, so shutdown waits for it.
-        let admission = gate.admit(&head.headers, &mut call);
+        let admitted = admission.admit(&head.headers, &mut call);
         // tonic needs none of the headers, and each pins its connection's read buffer.
         head.headers = HeaderMap::new();
-        let (caller, allows_gzip, _slot) = match admission {
+        let (caller, allows_gzip, _slot) = match admitted {
             Ok(admission) => admission,
             Err(error) => {
                 message::discard(body).await;
-                return call.refuse(error, &gate.metrics);
+                return call.refuse(error, &admission.metrics);
             }
         };
-        let mut charge = gate.memory.open_charge();
+        let mut charge = admission.memory.open_charge();
         let receiving = message::receive(&mut body, allows_gzip, &mut charge, &call);
         let body =
             match AssertUnwindSafe(receiving).catch_unwind().await.unwrap_or(Err(Error::Panic)) {
@@ -82,7 +82,7 @@ where
                     if matches!(error, Error::OverBudget) {
                         message::discard(body).await;
                     }
-                    return call.refuse(error, &gate.metrics);
+                    return call.refuse(error, &admission.metrics);
                 }
             };
 
@@ -95,15 +95,15 @@ where
         let Ok(Ok(response)) = handled else {
             // Nothing shows how far the handler came.
             call.exchange.in_doubt = true;
-            return call.refuse(Error::Panic, &gate.metrics);
+            return call.refuse(Error::Panic, &admission.metrics);
         };
         match Status::from_header_map(response.headers()) {
             // tonic could not decode the message, and calls that INTERNAL. prost names
             // the field at fault, never its value.
             Some(status) if !call.has_failed() => {
-                call.refuse(Error::Malformed(status.message().into()), &gate.metrics)
+                call.refuse(Error::Malformed(status.message().into()), &admission.metrics)
             }
-            _ => call.finish(response, &gate.metrics),
+            _ => call.finish(response, &admission.metrics),
         }
     })
 }
@@ -133,9 +133,9 @@ mod tests {
             methods: vec![Method::Update],
             policy: None,
             verifies_certificates: false,
-            ledger: Default::default(),
+            limiter: Default::default(),
         };
-        let gate = Arc::new(Gate {
+        let admission = Arc::new(Admission {
             access: access.into(),
             metrics: Metrics::new(&sink).into(),
             tracer: None,
@@ -153,7 +153,8 @@ mod tests {
         let peer = Arc::new(Peer::new(([127, 0, 0, 1], 1).into(), None));
         let request = Request::new(Full::new(Bytes::from_static(&[0; 5])));
 
-        let Ok(response) = serve(Arc::clone(&gate), server, Method::Update, peer, request).await;
+        let Ok(response) =
+            serve(Arc::clone(&admission), server, Method::Update, peer, request).await;
         let status = Status::from_header_map(response.headers()).unwrap();
         let info = status.get_details_error_info().unwrap();
         assert_eq!((status.code(), &*info.reason), (tonic::Code::Internal, "SERVER_ERROR"));
@@ -161,6 +162,6 @@ mod tests {
             sink.pending().contains(r#"code="INTERNAL""#)
                 && sink.pending().contains("may_be_applied=true")
         );
-        gate.idle().await;
+        admission.idle().await;
     }
 }

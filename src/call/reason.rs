@@ -60,7 +60,7 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         Error::ShuttingDown => (Reason::ShuttingDown, &Kind::Stopping.to_string()),
         Error::Unidentified(cause) => (Reason::CallerUnknown, &cause.to_string()),
         Error::Denied(denial) => (Reason::PolicyDenied, &denial.to_string()),
-        Error::Mispasted(cause, hint) => {
+        Error::NotFoundWithHint(cause, hint) => {
             (Reason::TokenNotFound, &format!("check the identifier: {hint}. {cause}"))
         }
         Error::NotApplied(sign) => (Reason::NotApplied, &format!("Authlete said OK, but {sign}")),

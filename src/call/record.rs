@@ -6,9 +6,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
 use tonic::{Code, Status, body::Body};
 
-use super::{Error, Gate, deadline, detach::Dismissed, reason::code_name, status::Failure};
+use super::{Admission, Error, deadline, detach::Dismissed, reason::code_name, status::Failure};
 use crate::{
-    access::{Demand, Edits, Peer},
+    access::{Edits, Peer, RequestedChanges},
     authlete::Exchange,
     clock::now_millis,
     method::Method,
@@ -33,10 +33,15 @@ pub struct Call {
 }
 
 impl Call {
-    pub(super) fn begin(gate: &Gate, method: Method, headers: &HeaderMap, peer: Arc<Peer>) -> Self {
+    pub(super) fn begin(
+        admission: &Admission,
+        method: Method,
+        headers: &HeaderMap,
+        peer: Arc<Peer>,
+    ) -> Self {
         let started = Instant::now();
-        let deadline = started + deadline::time_allowed(headers).unwrap_or(gate.timeout);
-        let span = Span::call(gate.tracer.as_ref(), method, headers);
+        let deadline = started + deadline::time_allowed(headers).unwrap_or(admission.timeout);
+        let span = Span::call(admission.tracer.as_ref(), method, headers);
         let exchange = Exchange::new(deadline, request_id(headers), span);
         Self {
             method,
@@ -45,17 +50,18 @@ impl Call {
             started,
             exchange,
             audit: Audit::default(),
-            is_in_policy: gate.access.policy.is_some(),
+            is_in_policy: admission.access.policy.is_some(),
             failure: None,
             dismissed: Dismissed::default(),
         }
     }
 
-    pub fn note(&mut self, demand: &Demand) {
-        let changes: Vec<&str> = demand.changes.iter().map(Into::into).collect();
+    pub fn note(&mut self, requested: &RequestedChanges) {
+        let changes: Vec<&str> = requested.kinds.iter().map(Into::into).collect();
         self.audit.changes = listed(&changes);
-        self.audit.scopes = demand.scopes.map(|scopes| scopes.join(" "));
-        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } = &demand.edits;
+        self.audit.scopes = requested.scopes.map(|scopes| scopes.join(" "));
+        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } =
+            &requested.edits;
         self.audit.edits = [
             listed(add_scopes),
             listed(remove_scopes),

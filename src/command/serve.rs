@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Outcome, scrape, signal};
 use crate::{
     authlete::Client,
-    call::{Gate, MemoryBudget, Slots},
+    call::{Admission, MemoryBudget, Slots},
     config::{Settings, Target},
     sandbox,
     server::Server,
@@ -60,7 +60,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         read_trust: ReadTrust::new(Arc::clone(&metrics)),
         idempotency_window: settings.idempotency_window,
     };
-    let gate = Gate {
+    let admission = Admission {
         access,
         metrics,
         tracer: settings.exporter.as_ref().map(Exporter::tracer),
@@ -71,7 +71,8 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         stopping: CancellationToken::new(),
     };
     let server =
-        Server::start(settings.server, Arc::new(gate), Arc::new(service), Arc::new(render)).await?;
+        Server::start(settings.server, Arc::new(admission), Arc::new(service), Arc::new(render))
+            .await?;
     if let Some(request) = first_request {
         greet(&grpcurl_flags, &request, server.address);
     }

@@ -1,21 +1,21 @@
 //! Settings, parsed once into types. All mistakes are reported together.
 
 pub mod flags;
-mod guard;
 mod log;
 mod proxy;
+mod security;
 mod source;
-mod strays;
 #[cfg(test)]
 mod tests;
 mod traces;
+mod unknown_variables;
 mod upstream;
 
 use std::{error::Error, net::Ipv4Addr, sync::Arc, time::Duration};
 
 pub use self::{
     log::logging,
-    source::{ADDRESS_MEND, Mistakes, Source, parse_address},
+    source::{ADDRESS_FIX, Mistakes, Source, parse_address},
 };
 use crate::{
     access::Access,
@@ -107,7 +107,7 @@ impl Settings {
         let [listen, health_listen, metrics_listen] =
             [flags::LISTEN, flags::HEALTH_LISTEN, flags::METRICS_LISTEN]
                 .map(|flag| source.address(&flag));
-        let guard::Guard { access, tls } = guard::load(source, listen);
+        let security::Security { access, tls } = security::load(source, listen);
         let [max_attempts, max_in_flight, max_connections] =
             [flags::MAX_ATTEMPTS, flags::MAX_IN_FLIGHT, flags::MAX_CONNECTIONS]
                 .map(|flag| source.count(&flag));
@@ -124,7 +124,7 @@ impl Settings {
         let warm_up = !source.switch(&flags::NO_WARM_UP);
         let exporter = traces::exporter(source);
 
-        strays::warn(source);
+        unknown_variables::warn(source);
 
         let limits = Limits {
             handshake_timeout: handshake_timeout?,

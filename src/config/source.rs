@@ -189,11 +189,11 @@ impl<'a> Source<'a> {
     pub fn parse<T>(
         &mut self,
         flag: &Flag,
-        mend: &str,
+        fix: &str,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Option<T> {
         let (name, text) = self.text(flag)?;
-        self.check(parse(&text).ok_or_else(|| format!("{name} cannot be {text:?}; {mend}")))
+        self.check(parse(&text).ok_or_else(|| format!("{name} cannot be {text:?}; {fix}")))
     }
 
     pub fn switch(&mut self, flag: &Flag) -> bool {
@@ -207,8 +207,8 @@ impl<'a> Source<'a> {
     }
 
     pub fn count(&mut self, flag: &Flag) -> Option<u32> {
-        let mend = format!("use a whole number from 1 to {MAX_COUNT}");
-        self.parse(flag, &mend, |text| {
+        let fix = format!("use a whole number from 1 to {MAX_COUNT}");
+        self.parse(flag, &fix, |text| {
             text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count))
         })
     }
@@ -226,7 +226,7 @@ impl<'a> Source<'a> {
     }
 
     pub fn address(&mut self, flag: &Flag) -> Option<SocketAddr> {
-        self.parse(flag, ADDRESS_MEND, parse_address)
+        self.parse(flag, ADDRESS_FIX, parse_address)
     }
 
     pub fn file(&mut self, flag: &Flag) -> Option<File> {
@@ -245,8 +245,7 @@ impl<'a> Source<'a> {
     }
 }
 
-pub const ADDRESS_MEND: &str =
-    "use an IP address and a port, such as 127.0.0.1:50051 or [::]:50051";
+pub const ADDRESS_FIX: &str = "use an IP address and a port, such as 127.0.0.1:50051 or [::]:50051";
 
 pub fn parse_address(text: &str) -> Option<SocketAddr> {
     match text.strip_prefix("localhost:") {

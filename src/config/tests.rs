@@ -58,9 +58,9 @@ fn a_wrong_value_that_could_be_a_secret_is_not_repeated() {
         ("AUTHLETE_GRPC_STORE_URL", "redis://localhost:1#MARKER@127.0.0.1", "percent-encode"),
         ("AUTHLETE_API_VERSION", "2", "AUTHLETE_SERVICE_APISECRET is not set"),
     ];
-    for (name, value, mend) in cases {
+    for (name, value, fix) in cases {
         let refusal = load(&[], &[(name, value)]).err().unwrap().to_string();
-        assert!(refusal.contains(mend) && !refusal.contains("MARKER"), "{refusal}");
+        assert!(refusal.contains(fix) && !refusal.contains("MARKER"), "{refusal}");
     }
 }
 

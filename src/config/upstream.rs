@@ -123,7 +123,7 @@ fn credential(
     version: Version,
     key: String,
 ) -> Option<Arc<Watched<Credential>>> {
-    let (name, scheme, mend) = match version {
+    let (name, scheme, fix) = match version {
         Version::V2 => (
             API_SECRET,
             Scheme::Basic(key),
@@ -142,7 +142,7 @@ fn credential(
             .warn(format!("{other} is not used with API {named}; unset it, or set {API_VERSION}"));
     }
     if !source.has_secret(name) {
-        source.mistake(format!("{name} is not set; set it, or {name}_FILE, to {mend}"));
+        source.mistake(format!("{name} is not set; set it, or {name}_FILE, to {fix}"));
     }
     source.secret(name, move |secret| Credential::new(&scheme, secret))
 }

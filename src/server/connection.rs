@@ -24,11 +24,11 @@ use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 use super::{
     Limits, Tls,
     activity::Activity,
-    foreign,
     listener::{Accepted, Listener},
+    non_grpc,
     routes::Router,
 };
-use crate::{access::Peer, call::Gate, certificate, reload::Watched, telemetry::Metrics};
+use crate::{access::Peer, call::Admission, certificate, reload::Watched, telemetry::Metrics};
 
 /// The bytes with which every HTTP/2 client begins.
 const PREFACE_BYTES: usize = 24;
@@ -56,29 +56,29 @@ impl Port {
         router: Router,
         tls: Option<Arc<Watched<Tls>>>,
         limits: Limits,
-        gate: &Gate,
+        admission: &Admission,
     ) -> Arc<Self> {
-        let streams = gate.max_in_flight + SPARE_STREAMS;
+        let streams = admission.max_in_flight + SPARE_STREAMS;
         let mut http2 = http2::Builder::new(TokioExecutor::new());
         http2
             .auto_date_header(false)
             .max_concurrent_streams(streams)
             // By default, 20 quick cancellations end a connection and all its other calls.
             .max_pending_accept_reset_streams(streams as usize);
-        let (metrics, stopping) = (Arc::clone(&gate.metrics), gate.stopping.clone());
+        let (metrics, stopping) = (Arc::clone(&admission.metrics), admission.stopping.clone());
         Arc::new(Self { router, tls, limits, http2, metrics, stopping })
     }
 
     /// Serves `listener` until shutdown, and then closes it.
     pub async fn accept(self: Arc<Self>, mut listener: Listener, connections: TaskTracker) {
-        while let Some(Accepted { stream, address, place }) =
+        while let Some(Accepted { stream, address, permit }) =
             self.stopping.run_until_cancelled(listener.accept()).await
         {
             let port = Arc::clone(&self);
             connections.spawn(async move {
                 port.metrics.connections.inc();
                 // Boxed, or each wrapper would keep its own copy of 16 KiB.
-                place.hold(Box::pin(port.open(stream, address))).await;
+                permit.hold(Box::pin(port.open(stream, address))).await;
                 port.metrics.connections.dec();
             });
         }
@@ -126,8 +126,8 @@ impl Port {
         let greeting =
             self.stopping.run_until_cancelled(timeout_at(greeting_due, stream.fill_buf()));
         let Some(Ok(Ok(greeting))) = greeting.await else { return };
-        if foreign::is_http1(greeting) {
-            let hint = timeout_at(greeting_due, foreign::refuse_http1(stream));
+        if non_grpc::is_http1(greeting) {
+            let hint = timeout_at(greeting_due, non_grpc::refuse_http1(stream));
             self.stopping.run_until_cancelled(hint).await;
             return;
         }

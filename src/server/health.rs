@@ -10,26 +10,26 @@ use tonic_health::{
 
 use super::routes::MAX_OPEN_MESSAGE_BYTES;
 use crate::{
-    call::Gate,
+    call::Admission,
     method::Method,
     service::{NAME, Service},
 };
 
 /// Returns the health service, and runs the breakers until shutdown.
-pub async fn start(gate: Arc<Gate>, service: Arc<Service>) -> Routes {
+pub async fn start(admission: Arc<Admission>, service: Arc<Service>) -> Routes {
     let (mut reporter, server) = health_reporter();
     reporter.set_service_status(NAME, Serving).await;
-    for &method in gate.access.methods.iter().filter(|method| **method != Method::Update) {
-        let (service, timeout) = (Arc::clone(&service), gate.timeout);
-        tokio::spawn(gate.stopping.clone().run_until_cancelled_owned(async move {
+    for &method in admission.access.methods.iter().filter(|method| **method != Method::Update) {
+        let (service, timeout) = (Arc::clone(&service), admission.timeout);
+        tokio::spawn(admission.stopping.clone().run_until_cancelled_owned(async move {
             loop {
                 service.authlete.next_breaker_change(method, timeout).await;
             }
         }));
     }
     tokio::spawn(async move {
-        let change = || service.authlete.next_breaker_change(Method::Update, gate.timeout);
-        while let Some(open) = gate.stopping.run_until_cancelled(change()).await {
+        let change = || service.authlete.next_breaker_change(Method::Update, admission.timeout);
+        while let Some(open) = admission.stopping.run_until_cancelled(change()).await {
             reporter.set_service_status(NAME, if open { NotServing } else { Serving }).await;
         }
         for name in [NAME, ""] {

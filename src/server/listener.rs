@@ -29,7 +29,7 @@ pub enum Overflow {
 pub struct Listener {
     pub address: SocketAddr,
     socket: TcpListener,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     overflow: Overflow,
     /// With `EvictOldest`, what ends each open connection, oldest first.
     open: VecDeque<CancellationToken>,
@@ -39,15 +39,15 @@ pub struct Listener {
 pub struct Accepted {
     pub stream: TcpStream,
     pub address: SocketAddr,
-    pub place: Place,
+    pub permit: ConnectionPermit,
 }
 
-pub struct Place {
+pub struct ConnectionPermit {
     _permit: OwnedSemaphorePermit,
     ended: DropGuard,
 }
 
-impl Place {
+impl ConnectionPermit {
     /// Runs a connection until it ends, or has to make room.
     pub async fn hold(self, connection: impl Future) {
         self.ended.token().run_until_cancelled(connection).await;
@@ -67,11 +67,11 @@ impl Listener {
             socket.set_reuseaddr(cfg!(unix))?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
-            let places = Arc::new(Semaphore::new(limit));
+            let permits = Arc::new(Semaphore::new(limit));
             io::Result::Ok(Self {
                 address: socket.local_addr()?,
                 socket,
-                places,
+                permits,
                 overflow,
                 open: VecDeque::new(),
                 warnings: Throttle::default(),
@@ -85,11 +85,11 @@ impl Listener {
     pub async fn accept(&mut self) -> Accepted {
         loop {
             match self.socket.accept().await {
-                Ok((stream, address)) => match self.place().await {
-                    Some(place) => {
+                Ok((stream, address)) => match self.permit().await {
+                    Some(permit) => {
                         // This fails only on a socket that is already dead.
                         let _ = stream.set_nodelay(true);
-                        return Accepted { stream, address, place };
+                        return Accepted { stream, address, permit };
                     }
                     None => self.warn("the port's connection limit is reached"),
                 },
@@ -102,19 +102,19 @@ impl Listener {
         }
     }
 
-    async fn place(&mut self) -> Option<Place> {
-        let (places, ended) = (Arc::clone(&self.places), CancellationToken::new());
+    async fn permit(&mut self) -> Option<ConnectionPermit> {
+        let (permits, ended) = (Arc::clone(&self.permits), CancellationToken::new());
         let permit = if self.overflow == Overflow::Refuse {
-            places.try_acquire_owned().ok()
+            permits.try_acquire_owned().ok()
         } else {
             self.open.retain(|open| !open.is_cancelled());
-            if let Some(oldest) = self.open.pop_front_if(|_| places.available_permits() == 0) {
+            if let Some(oldest) = self.open.pop_front_if(|_| permits.available_permits() == 0) {
                 oldest.cancel();
             }
             self.open.push_back(ended.clone());
-            places.acquire_owned().await.ok()
+            permits.acquire_owned().await.ok()
         };
-        Some(Place { _permit: permit?, ended: ended.drop_guard() })
+        Some(ConnectionPermit { _permit: permit?, ended: ended.drop_guard() })
     }
 
     fn warn(&self, cause: &str) {

@@ -17,7 +17,7 @@ const OPEN_METRICS: HeaderValue =
 
 pub async fn serve(mut listener: Listener, render: Render) {
     loop {
-        let Accepted { stream, place, .. } = listener.accept().await;
+        let Accepted { stream, permit, .. } = listener.accept().await;
         let render = Arc::clone(&render);
         tokio::spawn(async move {
             let service = service_fn(|request| ready(answer(request.uri().path(), &render)));
@@ -25,7 +25,7 @@ pub async fn serve(mut listener: Listener, render: Render) {
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
             // A scraper that fails or stalls reports that itself.
-            place.hold(timeout(SCRAPE_TIMEOUT, connection)).await;
+            permit.hold(timeout(SCRAPE_TIMEOUT, connection)).await;
         });
     }
 }

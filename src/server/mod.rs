@@ -5,10 +5,10 @@
 
 mod activity;
 mod connection;
-mod foreign;
 mod health;
 mod listener;
 mod metrics;
+mod non_grpc;
 mod routes;
 mod tls;
 
@@ -23,7 +23,7 @@ use self::{
     listener::{Listener, Overflow},
     routes::Router,
 };
-use crate::{call::Gate, reload::Watched, service::Service};
+use crate::{call::Admission, reload::Watched, service::Service};
 
 /// The most connections to the health port, and to the metrics port.
 const MAX_SIDE_CONNECTIONS: usize = 64;
@@ -47,7 +47,7 @@ pub struct Limits {
 
 pub struct Server {
     pub address: SocketAddr,
-    gate: Arc<Gate>,
+    admission: Arc<Admission>,
     service: Arc<Service>,
     connections: TaskTracker,
 }
@@ -56,7 +56,7 @@ impl Server {
     /// Binds every port, and only then starts to serve.
     pub async fn start(
         options: Options,
-        gate: Arc<Gate>,
+        admission: Arc<Admission>,
         service: Arc<Service>,
         render: metrics::Render,
     ) -> Result<Self, Box<dyn Error>> {
@@ -75,15 +75,15 @@ impl Server {
         let metrics_address = scrapes.as_ref().map(|listener| listener.address.to_string());
         let is_tls = options.tls.is_some();
 
-        let health = health::start(Arc::clone(&gate), Arc::clone(&service)).await;
+        let health = health::start(Arc::clone(&admission), Arc::clone(&service)).await;
         let connections = TaskTracker::new();
         let open = |listener, router, tls| {
-            let port = Port::new(router, tls, options.limits, &gate);
+            let port = Port::new(router, tls, options.limits, &admission);
             connections.spawn(port.accept(listener, connections.clone()));
         };
         open(
             grpc,
-            Router::full(Arc::clone(&gate), Arc::clone(&service), health.clone())?,
+            Router::full(Arc::clone(&admission), Arc::clone(&service), health.clone())?,
             options.tls,
         );
         if let Some(listener) = health_only {
@@ -100,7 +100,7 @@ impl Server {
             metrics = metrics_address,
             "listening"
         );
-        Ok(Self { address, gate, service, connections })
+        Ok(Self { address, admission, service, connections })
     }
 
     /// Refuses new calls and lets those in flight finish. Any that are left at
@@ -109,10 +109,10 @@ impl Server {
     /// Merely exiting would show callers UNAVAILABLE, and they would repeat a
     /// rotation that may have been applied.
     pub async fn drain(self, cutoff: Instant, end: Instant) {
-        self.gate.stopping.cancel();
+        self.admission.stopping.cancel();
         let drained = async || {
             self.connections.wait().await;
-            self.gate.idle().await;
+            self.admission.idle().await;
             self.service.store.flush().await;
         };
         if timeout_at(cutoff, drained()).await.is_err() {

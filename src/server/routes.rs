@@ -11,10 +11,10 @@ use tonic::{Code, Status, body::Body, codec::CompressionEncoding::Gzip, service:
 use tonic_reflection::server::{Builder, Error};
 use tower::ServiceExt;
 
-use super::foreign;
+use super::non_grpc;
 use crate::{
     access::Peer,
-    call::{self, Gate, discard},
+    call::{self, Admission, discard},
     method::Method,
     service::{self, Service, TokenServiceServer},
     text::clip,
@@ -30,7 +30,7 @@ const OPEN_READ_TIMEOUT: Duration = Duration::from_secs(10);
 const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 
 pub struct Router {
-    tokens: Option<(Arc<Gate>, TokenServiceServer<Service>)>,
+    tokens: Option<(Arc<Admission>, TokenServiceServer<Service>)>,
     /// The services that are open to anyone.
     open: Routes,
     open_streams: Arc<Semaphore>,
@@ -42,10 +42,14 @@ impl Router {
     }
 
     /// Without `google.rpc` in its reflection, grpcurl could not print error details.
-    pub fn full(gate: Arc<Gate>, service: Arc<Service>, health: Routes) -> Result<Self, Error> {
+    pub fn full(
+        admission: Arc<Admission>,
+        service: Arc<Service>,
+        health: Routes,
+    ) -> Result<Self, Error> {
         let router =
             Self::with_reflection(health, &[DESCRIPTORS, tonic_types::pb::FILE_DESCRIPTOR_SET])?;
-        Ok(Self { tokens: Some((gate, TokenServiceServer::from_arc(service))), ..router })
+        Ok(Self { tokens: Some((admission, TokenServiceServer::from_arc(service))), ..router })
     }
 
     /// Older grpcurl and Postman know only reflection v1alpha, so both versions are served.
@@ -74,12 +78,12 @@ impl Router {
         request: Request<Incoming>,
         peer: &Arc<Peer>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
-        let refusal = foreign::refusal(&request);
-        if let (None, Some((gate, server)), Some(method)) =
+        let refusal = non_grpc::refusal(&request);
+        if let (None, Some((admission, server)), Some(method)) =
             (&refusal, &self.tokens, token_method(request.uri().path()))
         {
-            let (gate, peer) = (Arc::clone(gate), Arc::clone(peer));
-            return Either::Left(call::serve(gate, server.clone(), method, peer, request));
+            let (admission, peer) = (Arc::clone(admission), Arc::clone(peer));
+            return Either::Left(call::serve(admission, server.clone(), method, peer, request));
         }
         let (open, streams) = (self.open.clone(), Arc::clone(&self.open_streams));
         Either::Right(Box::pin(async {
@@ -103,8 +107,8 @@ async fn answer_open(
     request: Request<Incoming>,
 ) -> Response<Body> {
     // A probe must be answered even when streams have taken every place.
-    let place = streams.try_acquire_owned().ok();
-    if place.is_none() && request.uri().path() != HEALTH_CHECK {
+    let permit = streams.try_acquire_owned().ok();
+    if permit.is_none() && request.uri().path() != HEALTH_CHECK {
         return Status::resource_exhausted("too many health and reflection streams are open")
             .into_http();
     }
@@ -122,7 +126,7 @@ async fn answer_open(
     response.map(|body| match http_body::Body::is_end_stream(&body) {
         true => body,
         false => Body::new(body.map_frame(move |frame| {
-            let _kept_until_the_stream_ends = &place;
+            let _kept_until_the_stream_ends = &permit;
             frame
         })),
     })

@@ -5,11 +5,11 @@ use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 use super::{
     Call, Error, Operation, Service, Violations,
     convert::{self, unless_empty},
-    keyed::{self, Keyed},
+    idempotency::{self, Idempotent},
     validate::LATEST_EXPIRY,
 };
 use crate::{
-    access::{Change, Demand, Lifetime},
+    access::{Change, Lifetime, RequestedChanges},
     authlete::{Object, Request, rules, wire},
     method::Method,
     telemetry::{Audit, Fingerprint},
@@ -30,7 +30,7 @@ impl Operation for TokenCreateRequest {
         audit.subject.clone_from(&self.subject);
     }
 
-    fn demand(&self, _: i64) -> Demand<'_> {
+    fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
         let Self {
             grant_type: _,
             client_id: _,
@@ -60,7 +60,7 @@ impl Operation for TokenCreateRequest {
         let [access, refresh] = [access_token_duration, refresh_token_duration]
             .map(|seconds| seconds.filter(|s| *s > 0));
         let persistent = *access_token_persistent == Some(true);
-        let changes = Change::those([
+        let kinds = Change::those([
             (Change::Scopes, !scopes.is_empty()),
             (Change::Expiry, access.is_some() || refresh.is_some()),
             (Change::Properties, !properties.is_empty()),
@@ -91,8 +91,8 @@ impl Operation for TokenCreateRequest {
             Some(lifetime("access_token_duration", access)),
             (refreshable || refresh.is_some()).then(|| lifetime("refresh_token_duration", refresh)),
         ];
-        Demand {
-            changes,
+        RequestedChanges {
+            kinds,
             scopes: Some(scopes),
             edits: Default::default(),
             lifetimes: lifetimes.into_iter().flatten().collect(),
@@ -102,8 +102,8 @@ impl Operation for TokenCreateRequest {
     fn validate(&self, now: i64, violations: &mut Violations) {
         match self.grant_type() {
             GrantType::Unspecified | GrantType::RefreshToken => {
-                let mend = "must be a grant other than REFRESH_TOKEN, such as GRANT_TYPE_CLIENT_CREDENTIALS";
-                violations.add("grant_type", mend);
+                let fix = "must be a grant other than REFRESH_TOKEN, such as GRANT_TYPE_CLIENT_CREDENTIALS";
+                violations.add("grant_type", fix);
             }
             GrantType::ClientCredentials | GrantType::JwtBearer => {}
             _ if self.subject.is_none() => {
@@ -144,11 +144,11 @@ impl Operation for TokenCreateRequest {
     }
 
     async fn run(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
-        keyed::run(self, service, call).await
+        idempotency::run(self, service, call).await
     }
 }
 
-impl Keyed for TokenCreateRequest {
+impl Idempotent for TokenCreateRequest {
     fn key(&self) -> &str {
         &self.idempotency_key
     }

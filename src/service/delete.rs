@@ -2,9 +2,9 @@
 
 use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
 
-use super::{Call, Error, Operation, Service, Violations, slip, validate::has_space_or_control};
+use super::{Call, Error, Operation, Service, Violations, hint, validate::has_space_or_control};
 use crate::{
-    access::Demand,
+    access::RequestedChanges,
     authlete::{Kind, Request, encoded_length},
     method::Method,
     telemetry::Audit,
@@ -26,9 +26,9 @@ impl Operation for TokenDeleteRequest {
 
     fn describe(&self, _: i64, _: &mut Audit) {}
 
-    fn demand(&self, _: i64) -> Demand<'_> {
+    fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
         let Self { access_token_identifier: _ } = self;
-        Demand::default()
+        RequestedChanges::default()
     }
 
     fn validate(&self, _: i64, violations: &mut Violations) {
@@ -54,7 +54,7 @@ impl Operation for TokenDeleteRequest {
             "access_token_identifier",
             format_args!(
                 "{fault}; {}",
-                slip::hint(identifier).unwrap_or("send the token's value or its hash")
+                hint::for_identifier(identifier).unwrap_or("send the token's value or its hash")
             ),
         );
     }

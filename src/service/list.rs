@@ -5,7 +5,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 use super::{Call, Error, Operation, Service, Violations, convert};
 use crate::{
-    access::Demand,
+    access::RequestedChanges,
     authlete::{Object, Request},
     crypto::sha256,
     method::Method,
@@ -31,10 +31,10 @@ impl Operation for TokenListRequest {
         audit.subject.clone_from(&self.subject);
     }
 
-    fn demand(&self, _: i64) -> Demand<'_> {
+    fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
         let Self { client_identifier: _, subject: _, page_size: _, page_token: _, token_status: _ } =
             self;
-        Demand::default()
+        RequestedChanges::default()
     }
 
     fn validate(&self, _: i64, violations: &mut Violations) {
@@ -55,8 +55,8 @@ impl Operation for TokenListRequest {
             violations.add("page_size", "is negative; send 1 to 20, or 0 for 20");
         }
         if page_start(self).is_none() {
-            let mend = "does not belong to these filters; repeat those of the first page, or start over without it";
-            violations.add("page_token", mend);
+            let fix = "does not belong to these filters; repeat those of the first page, or start over without it";
+            violations.add("page_token", fix);
         }
     }
 

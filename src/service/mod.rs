@@ -3,10 +3,10 @@
 mod convert;
 mod create;
 mod delete;
-mod keyed;
+mod hint;
+mod idempotency;
 mod list;
 mod revoke;
-mod slip;
 mod update;
 mod validate;
 mod warning;
@@ -24,7 +24,7 @@ use self::generated::token_service_server::TokenService;
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
 pub use self::update::ReadTrust;
 use crate::{
-    access::{Access, Caller, Demand},
+    access::{Access, Caller, RequestedChanges},
     authlete::{self, Kind, Object},
     call::{Admitted, Call, Error, Violations},
     method::Method,
@@ -51,7 +51,7 @@ trait Operation: Sync {
 
     /// What a policy must allow besides the method. An implementation names
     /// every field, with no `..`, so that a new one cannot slip past the policy.
-    fn demand(&self, now: i64) -> Demand<'_>;
+    fn requested_changes(&self, now: i64) -> RequestedChanges<'_>;
 
     fn validate(&self, now: i64, violations: &mut Violations);
 
@@ -157,16 +157,16 @@ impl Service {
         caller: &Caller,
         call: &mut Call,
     ) -> Result<R::Response, Error> {
-        let demand = request.demand(call.now);
+        let requested = request.requested_changes(call.now);
         call.audit.token = request.identifier().and_then(Fingerprint::of);
         request.describe(call.now, &mut call.audit);
-        call.note(&demand);
+        call.note(&requested);
 
         self.access.permit_method(caller, R::METHOD)?;
         let mut violations = Violations::default();
         request.validate(call.now, &mut violations);
         violations.into_result()?;
-        caller.permit(&demand)?;
+        caller.permit(&requested)?;
         let result = request.run(self, call).await;
         let response = result.map_err(|error| explain(error, request.identifier()))?;
         if call.audit.warnings.is_none() {
@@ -178,9 +178,9 @@ impl Service {
 
 /// Adds the likely slip to "no such token".
 fn explain(error: Error, identifier: Option<&str>) -> Error {
-    match (error, identifier.and_then(slip::hint)) {
+    match (error, identifier.and_then(hint::for_identifier)) {
         (Error::Authlete(cause), Some(hint)) if cause.kind == Kind::NotFound => {
-            Error::Mispasted(cause, hint)
+            Error::NotFoundWithHint(cause, hint)
         }
         (error, _) => error,
     }

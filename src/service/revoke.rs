@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::{Call, Error, Operation, Service, Violations};
 use crate::{
-    access::Demand,
+    access::RequestedChanges,
     authlete::{Client, Kind, Object, Request, is_no_such_token, wire},
     method::Method,
     telemetry::Audit,
@@ -35,9 +35,9 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    fn demand(&self, _: i64) -> Demand<'_> {
+    fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
         let Self { target: _ } = self;
-        Demand::default()
+        RequestedChanges::default()
     }
 
     fn validate(&self, _: i64, violations: &mut Violations) {

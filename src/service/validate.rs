@@ -29,9 +29,9 @@ impl Violations {
             if scope.is_empty() {
                 self.add(format_args!("{field}[{index}]"), "is empty; leave it out");
             } else if has_space_or_control(scope) {
-                let mend =
+                let fix =
                     "has white space or a control character; give each scope as its own value";
-                self.add(format_args!("{field}[{index}]"), mend);
+                self.add(format_args!("{field}[{index}]"), fix);
             }
         }
     }
@@ -42,10 +42,10 @@ impl Violations {
             if key.is_empty() {
                 self.add(format_args!("{field}[{index}].key"), "is empty; name the property");
             } else if RESERVED_KEYS.contains(&key) {
-                let mend = format_args!(
+                let fix = format_args!(
                     "`{key}` is reserved, and Authlete would ignore it; choose another key"
                 );
-                self.add(format_args!("{field}[{index}].key"), mend);
+                self.add(format_args!("{field}[{index}].key"), fix);
             }
         }
     }

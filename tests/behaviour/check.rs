@@ -34,7 +34,7 @@ async fn it_updates_a_new_random_token_and_asks_for_no_change() {
 }
 
 #[tokio::test]
-async fn each_kind_of_failure_has_its_own_mend() {
+async fn each_kind_of_failure_has_its_own_fix() {
     let (sandbox, closed, files) = (Sandbox::start().await, reserved_port(), Files::new());
     let acceptor = Authority::new().issue(&["127.0.0.1"]).acceptor();
     let untrusted = Upstream::on(reserved_port(), Some(acceptor), async |_| Step::ok());
@@ -57,11 +57,11 @@ async fn each_kind_of_failure_has_its_own_mend() {
             "Wrong credentials",
         ),
     ];
-    for (setup, cause, mend) in cases {
+    for (setup, cause, fix) in cases {
         let finished = setup.run("check").await;
         assert_eq!(finished.code, Some(1));
         assert_has(&finished.stderr, cause);
-        assert_has(&finished.stderr, mend);
+        assert_has(&finished.stderr, fix);
         assert!(!finished.stderr.contains("MARKER"));
     }
     assert_eq!(Setup::default().run("check").await.code, Some(2));

@@ -20,7 +20,7 @@ pub async fn is_hung_up_on(address: &str, greeting: &[u8]) {
 }
 
 #[tokio::test]
-async fn a_connection_over_the_limit_is_closed_until_a_place_is_free() {
+async fn a_connection_over_the_limit_is_closed_until_a_slot_is_free() {
     let server = Setup::sandbox()
         .args(["--max-connections", "2", "--handshake-timeout", "1h"])
         .start()

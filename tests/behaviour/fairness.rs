@@ -19,7 +19,7 @@ async fn troubled(trouble: Step) -> Upstream {
 }
 
 #[tokio::test]
-async fn revoke_works_while_updates_fill_every_place() {
+async fn revoke_works_while_updates_fill_every_slot() {
     let upstream = troubled(Step::Hang).await;
     let server =
         Setup::v3(&upstream.url).args(["--max-in-flight", "8", "--timeout", "5m"]).start().await;
@@ -30,7 +30,7 @@ async fn revoke_works_while_updates_fill_every_place() {
 }
 
 #[tokio::test]
-async fn calls_that_wait_leave_a_place_for_others() {
+async fn calls_that_wait_leave_a_slot_for_others() {
     let edit = json!({"accessToken": "the-token", "addScopes": ["a"]});
     let cases = [
         (Step::status(429).header("retry-after", "200"), update(), 8, "RATE_LIMITED"),
@@ -38,12 +38,12 @@ async fn calls_that_wait_leave_a_place_for_others() {
         // One of these has the lock, and is not waiting.
         (Step::Hang, edit, 16, "TOKEN_BUSY"),
     ];
-    for (trouble, request, places, refusal) in cases {
+    for (trouble, request, limit, refusal) in cases {
         let upstream = troubled(trouble).await;
-        let flags = ["--max-in-flight", &places.to_string(), "--timeout", "5m"];
+        let flags = ["--max-in-flight", &limit.to_string(), "--timeout", "5m"];
         let server = Setup::v3(&upstream.url).args(flags).start().await;
         let (first_answer, _, _waiting) =
-            select_all((0..places).map(|_| server.spawn("Update", request.clone()))).await;
+            select_all((0..limit).map(|_| server.spawn("Update", request.clone()))).await;
         assert_eq!(reason(&first_answer.unwrap().unwrap_err()), refusal);
         server.call("List", json!({})).await.unwrap();
         server.call("Revoke", revocation()).await.unwrap();

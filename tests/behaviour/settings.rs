@@ -63,7 +63,7 @@ async fn all_mistakes_are_reported_at_once() {
         "--tls-cert and --tls-key go together",
         "use text or json",
     ];
-    mends.iter().for_each(|mend| assert_has(&refusal, mend));
+    mends.iter().for_each(|fix| assert_has(&refusal, fix));
     assert_eq!(refusal.matches("\n  - ").count(), mends.len());
 }
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    keys::keyed_rotation,
+    idempotency::idempotent_rotation,
     locks::add,
     support::{
         redis::{Cluster, LOGIN, PORT, Redis, Sentinels},
@@ -30,7 +30,7 @@ fn assert_verdict((code, output): (Option<i32>, String), expected: i32, said: &s
 }
 
 /// An edit of its own token, with its own idempotency key.
-fn keyed_edit(number: usize) -> Value {
+fn idempotent_edit(number: usize) -> Value {
     let key = format!("the idempotency key number {number}");
     json!({"tokenId": format!("id-{number}"), "addScopes": ["a"], "idempotencyKey": key})
 }
@@ -42,8 +42,8 @@ async fn assert_works(url: &str) {
     let server = Setup::v3(&upstream.url).store(url).start().await;
     let first = fastrand::usize(..1 << 30);
     for number in first..first + 30 {
-        assert_eq!(warnings(&server.update(keyed_edit(number)).await.unwrap()), [""; 0]);
-        assert_eq!(server.update(keyed_edit(number)).await.unwrap()["replayed"], true);
+        assert_eq!(warnings(&server.update(idempotent_edit(number)).await.unwrap()), [""; 0]);
+        assert_eq!(server.update(idempotent_edit(number)).await.unwrap()["replayed"], true);
     }
     assert_eq!(upstream.count(), 60);
     assert!(!server.stop().await.contains("WARN"));
@@ -89,14 +89,14 @@ async fn on_redis_any_node_of_a_cluster_gives_all_of_it() {
 async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
     let (upstream, cluster) = (Upstream::script([Step::ok()]).await, Cluster::start().await);
     let server = Setup::v3(&upstream.url).store(&cluster.replica.url()).start().await;
-    server.update(keyed_edit(0)).await.unwrap();
+    server.update(idempotent_edit(0)).await.unwrap();
     let id: String = cluster.replica.query("CLUSTER", "MYID").await;
     for node in &cluster.primaries {
         node.query::<()>("CLUSTER", ("FORGET", &id)).await;
     }
     cluster.replica.query::<()>("CLUSTER", ("RESET", "HARD")).await;
     for number in 1..20 {
-        server.update(keyed_edit(number)).await.unwrap();
+        server.update(idempotent_edit(number)).await.unwrap();
         sleep(Duration::from_millis(100)).await;
     }
 }
@@ -168,7 +168,7 @@ async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_write
     group.primary.query::<()>("ACL", &["SETUSER", "default", "-slaveof", "-replicaof"]).await;
     group.sentinels[0].says("SENTINEL", &["FAILOVER", "main"], "ok").await;
     server.logged(&format!(r#""node":"{}:{PORT}""#, group.replica.host)).await;
-    server.update(keyed_rotation()).await.unwrap();
+    server.update(idempotent_rotation()).await.unwrap();
     assert_eq!((group.primary.keys().await.len(), group.replica.keys().await.len()), (0, 1));
 }
 
@@ -185,7 +185,11 @@ async fn on_redis_check_finds_each_command_that_an_acl_denies() {
         assert_verdict(check(&url).await, 1, "Give the user the ACL line");
     }
     let server = Setup::v3(&upstream.url).store(&url).start().await;
-    assert_error(server.update(keyed_rotation()).await, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_error(
+        server.update(idempotent_rotation()).await,
+        Code::Unavailable,
+        "STORE_UNAVAILABLE",
+    );
     assert_eq!(upstream.count(), 0);
 }
 

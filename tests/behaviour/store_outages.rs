@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    keys::keyed_rotation,
+    idempotency::idempotent_rotation,
     locks::{add, by_id},
     support::{
         network::{Network, State},
@@ -31,13 +31,13 @@ async fn behind_network(redis: &Redis, setup: Setup, lag_millis: u64) -> (Networ
 
 /// Sends a rotation whose caller gives up while Authlete's reply is held back.
 async fn miss_the_response(relay: &Relay, server: &Client) {
-    let call = server.id("held").spawn("Update", keyed_rotation());
+    let call = server.id("held").spawn("Update", idempotent_rotation());
     relay.has_heard("held").await;
     call.abort();
 }
 
 async fn assert_replayed(relay: &Relay, server: &Client) {
-    let token = until_the_store_is_up(server.clone(), keyed_rotation()).await.unwrap();
+    let token = until_the_store_is_up(server.clone(), idempotent_rotation()).await.unwrap();
     assert_eq!((&token["replayed"], relay.upstream.count()), (&json!(true), 1));
     let live = relay.sandbox.post("update", &json!({"accessToken": token["accessToken"]})).await;
     assert_eq!(live.1["action"], "OK");
@@ -90,7 +90,7 @@ async fn on_redis_a_replica_that_saw_no_outage_waits_for_a_late_response() {
 async fn on_redis_a_response_that_redis_has_just_lost_is_stored_again() {
     let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;
-    replicas.nth(0).update(keyed_rotation()).await.unwrap();
+    replicas.nth(0).update(idempotent_rotation()).await.unwrap();
     redis.restart().await;
     assert_replayed(&relay, replicas.nth(1)).await;
 }
@@ -102,18 +102,18 @@ async fn on_redis_a_response_is_restored_over_an_earlier_reservation_that_came_b
     let redis = Redis::start(&[]).await;
     // The lag makes the first replica free the key after the second has tried to restore it.
     let (_network, replicas) = behind_network(&redis, Setup::v3(&upstream.url), 50).await;
-    let failing = replicas.nth(0).spawn("Update", keyed_rotation());
+    let failing = replicas.nth(0).spawn("Update", idempotent_rotation());
     upstream.received(1).await;
     let key = redis.keys().await.into_iter().find(|key| key.ends_with(":record")).unwrap();
     let earlier: Vec<u8> = redis.query("GET", &key).await;
     failing.await.unwrap().unwrap_err();
     assert_eq!(redis.keys().await, [""; 0]);
-    replicas.nth(1).update(keyed_rotation()).await.unwrap();
+    replicas.nth(1).update(idempotent_rotation()).await.unwrap();
 
     redis.query::<()>("SET", (&key, earlier)).await;
     redis.query::<()>("CLIENT", ("KILL", "TYPE", "normal")).await;
     replicas.0[1].nth_logged("the store is connected", 1).await;
-    let token = replicas.nth(1).update(keyed_rotation()).await.unwrap();
+    let token = replicas.nth(1).update(idempotent_rotation()).await.unwrap();
     assert_eq!((&token["replayed"], upstream.count()), (&json!(true), 2));
 }
 
@@ -143,12 +143,12 @@ async fn on_redis_a_key_whose_call_never_ran_is_freed_after_a_long_outage() {
     let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
     load_scripts(replicas.nth(1)).await;
     network.set(State::CutAfter(":record"));
-    let first = replicas.nth(0).update(keyed_rotation()).await;
+    let first = replicas.nth(0).update(idempotent_rotation()).await;
     assert_error(first, Code::Unavailable, "STORE_UNAVAILABLE");
     assert_eq!(redis.keys().await.iter().filter(|key| key.ends_with(":record")).count(), 2);
     sleep(OUTAGE).await;
     network.set(State::Open);
-    let token = replicas.nth(1).update(keyed_rotation()).await.unwrap();
+    let token = replicas.nth(1).update(idempotent_rotation()).await.unwrap();
     assert_eq!((&token["replayed"], relay.upstream.count()), (&Value::Null, 2));
 }
 
@@ -159,7 +159,7 @@ async fn on_redis_a_reservation_that_arrives_after_it_was_freed_does_nothing() {
     let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
     load_scripts(replicas.nth(1)).await;
     network.set(State::HoldAt(":record"));
-    let first = replicas.nth(0).update(keyed_rotation()).await;
+    let first = replicas.nth(0).update(idempotent_rotation()).await;
     assert_error(first, Code::Unavailable, "STORE_UNAVAILABLE");
     redis.says("KEYS", &["*"], ":status:").await;
     // With its replica gone, nothing would free the key a second time.
@@ -167,7 +167,7 @@ async fn on_redis_a_reservation_that_arrives_after_it_was_freed_does_nothing() {
     redis.query::<()>("CONFIG", "RESETSTAT").await;
     network.set(State::Open);
     redis.says("INFO", &["commandstats"], "evalsha").await;
-    let token = replicas.nth(1).update(keyed_rotation()).await.unwrap();
+    let token = replicas.nth(1).update(idempotent_rotation()).await.unwrap();
     assert_eq!((&token["replayed"], relay.upstream.count()), (&Value::Null, 2));
 }
 
@@ -256,7 +256,7 @@ async fn on_redis_a_silent_store_is_down_even_for_a_short_deadline() {
     let (whole_set, edit, keyed) = tokio::join!(
         hasty.update(by_id(json!({"scopes": {}}))),
         hasty.update(add("email")),
-        hasty.update(keyed_rotation()),
+        hasty.update(idempotent_rotation()),
     );
     whole_set.unwrap();
     assert_error(edit, Code::Unavailable, "STORE_UNAVAILABLE");

@@ -6,7 +6,7 @@ use tonic_types::StatusExt;
 use crate::support::{client::encode, *};
 
 #[tokio::test]
-async fn each_mistake_is_refused_with_its_field_and_mend() {
+async fn each_mistake_is_refused_with_its_field_and_fix() {
     let (upstream, server) = scripted([Step::ok()]).await;
     let element =
         |element| json!({"authorizationDetails": {"elements": [{"type": "fine"}, element]}});
@@ -78,8 +78,8 @@ async fn each_mistake_is_refused_with_its_field_and_mend() {
         (element(json!({"type": "t", "otherFields": "{} x"})), other_fields, "JSON object"),
         (element(json!({"type": "t", "otherFields": ""})), other_fields, "JSON object"),
     ];
-    for (fields, field, mend) in cases {
-        assert_has(&assert_invalid(server.update(with(update(), fields)).await, &[field]), mend);
+    for (fields, field, fix) in cases {
+        assert_has(&assert_invalid(server.update(with(update(), fields)).await, &[field]), fix);
     }
     assert_eq!(upstream.count(), 0);
 }

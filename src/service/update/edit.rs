@@ -135,7 +135,7 @@ pub async fn apply(
     call.audit.warnings = warning::reasons(&token.warnings);
     token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
     let sign = match lists {
-        Ok(lists) if lists.defy(edit) => "the token still has what the edit removed",
+        Ok(lists) if lists.still_have_removed(edit) => "the token still has what the edit removed",
         Err(_) if !(edit.remove_scopes.is_empty() && edit.remove_properties.is_empty()) => {
             "its reply cannot be read, so it does not show that the removal happened"
         }

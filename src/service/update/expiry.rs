@@ -61,8 +61,8 @@ impl Expiry {
     pub fn validate(&self, now: i64, violations: &mut Violations) {
         let ((at_field, at), (after_field, after)) = (self.at, self.after);
         if at.is_some_and(|at| SECONDS.contains(&at)) {
-            let mend = "looks like seconds, so the token would expire at once; send milliseconds (multiply by 1000)";
-            violations.add(at_field, mend);
+            let fix = "looks like seconds, so the token would expire at once; send milliseconds (multiply by 1000)";
+            violations.add(at_field, fix);
         } else if at > Some(LATEST_EXPIRY) {
             violations.add(
                 at_field,

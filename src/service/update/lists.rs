@@ -89,7 +89,7 @@ impl Lists {
     }
 
     /// Whether these lists have something that `edit` removes.
-    pub fn defy(&self, edit: &TokenUpdateRequest) -> bool {
+    pub fn still_have_removed(&self, edit: &TokenUpdateRequest) -> bool {
         let scopes: HashSet<_> = self.scopes.iter().collect();
         let keys: HashSet<_> = self.properties.iter().map(|(stored, _)| &stored.key).collect();
         edit.remove_scopes.iter().any(|scope| scopes.contains(scope))

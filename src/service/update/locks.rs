@@ -64,7 +64,7 @@ pub async fn confirm(locks: &[Lock], service: &Service, call: &mut Call) -> Resu
 /// that is still waiting is not kept past its deadline for that.
 pub async fn held_throughout(locks: &[Lock], service: &Service, call: &Call) -> bool {
     let limit = match call.exchange.time_left() {
-        Duration::ZERO if call.exchange.runs_on => SETTLING_TIME,
+        Duration::ZERO if call.exchange.outlives_deadline => SETTLING_TIME,
         time_left => time_left,
     };
     let proof = timeout(limit, try_join_all(locks.iter().map(Lock::confirm)));

@@ -18,11 +18,11 @@ use self::{
 };
 use super::{
     Call, Error, Operation, Service, Violations,
-    keyed::{self, Keyed},
+    idempotency::{self, Idempotent},
     warning,
 };
 use crate::{
-    access::{Change, Demand, Edits, Lifetime},
+    access::{Change, Edits, Lifetime, RequestedChanges},
     authlete::{Request, rules},
     method::Method,
     store::Mode,
@@ -42,7 +42,7 @@ impl Operation for TokenUpdateRequest {
         audit.expiries = expiries(self).map(|expiry| expiry.resolve(now).filter(|at| *at > 0));
     }
 
-    fn demand(&self, now: i64) -> Demand<'_> {
+    fn requested_changes(&self, now: i64) -> RequestedChanges<'_> {
         let Self {
             access_token: _,
             access_token_hash: _,
@@ -81,7 +81,7 @@ impl Operation for TokenUpdateRequest {
         ];
         // Authlete does not say what `false` does to persistence or to an
         // external attachment, so there it counts as a change too.
-        let changes = Change::those([
+        let kinds = Change::those([
             (Change::Scopes, scopes.is_some()),
             (Change::Expiry, expiries.iter().any(Option::is_some)),
             (Change::Properties, properties.is_some()),
@@ -95,8 +95,8 @@ impl Operation for TokenUpdateRequest {
         ]);
         let lifetimes =
             expiries.into_iter().chain([unbounded(persistent, "access_token_persistent")]);
-        Demand {
-            changes,
+        RequestedChanges {
+            kinds,
             scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
             edits: Edits {
                 add_scopes,
@@ -110,8 +110,8 @@ impl Operation for TokenUpdateRequest {
 
     fn validate(&self, now: i64, violations: &mut Violations) {
         if selector(self).is_none() {
-            let mend = "no token is named; set access_token, access_token_hash, refresh_token, refresh_token_hash or token_id";
-            violations.add("access_token", mend);
+            let fix = "no token is named; set access_token, access_token_hash, refresh_token, refresh_token_hash or token_id";
+            violations.add("access_token", fix);
         }
         for expiry in expiries(self) {
             expiry.validate(now, violations);
@@ -134,11 +134,11 @@ impl Operation for TokenUpdateRequest {
     }
 
     async fn run(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
-        keyed::run(self, service, call).await
+        idempotency::run(self, service, call).await
     }
 }
 
-impl Keyed for TokenUpdateRequest {
+impl Idempotent for TokenUpdateRequest {
     fn key(&self) -> &str {
         if self.validate_only { "" } else { &self.idempotency_key }
     }
@@ -148,7 +148,7 @@ impl Keyed for TokenUpdateRequest {
     }
 
     async fn execute(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
-        let warnings = review::slips(self, call.now);
+        let warnings = review::warnings(self, call.now);
         let mut response = match self.validate_only {
             true => TokenUpdateResponse::default(),
             false => apply(self, service, call).await?,

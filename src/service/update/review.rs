@@ -10,7 +10,7 @@ use super::{edit, expiries};
 use crate::service::warning;
 
 /// The slips that the request alone shows.
-pub fn slips(request: &TokenUpdateRequest, now: i64) -> Vec<Warning> {
+pub fn warnings(request: &TokenUpdateRequest, now: i64) -> Vec<Warning> {
     let no_change = (!sets_something(request, now) && !edit::is_asked(request)).then(|| {
         let message = r#"the request asks for no change; if you meant to remove every scope, send "scopes": {}, as "scopes": [] is dropped on the way (likewise for properties)"#;
         warning::new(WarningReason::NoChange, message)

@@ -12,12 +12,12 @@ use crate::{
     server::Tls,
 };
 
-pub struct Guard {
+pub struct Security {
     pub access: Access,
     pub tls: Option<Arc<Watched<Tls>>>,
 }
 
-pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Guard {
+pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Security {
     let [certificate, key, client_ca, policy] =
         [flags::TLS_CERT, flags::TLS_KEY, flags::TLS_CLIENT_CA, flags::POLICY]
             .map(|flag| source.file(&flag));
@@ -58,15 +58,15 @@ pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Guard {
                 .inspect(|policy| review(policy, &enabled, has_tls, verifies_certificates))
         }))
     });
-    Guard {
-        access: Access { methods, policy, verifies_certificates, ledger: Default::default() },
+    Security {
+        access: Access { methods, policy, verifies_certificates, limiter: Default::default() },
         tls,
     }
 }
 
 fn methods(source: &mut Source) -> Vec<Method> {
-    let mend = "list some of Update, List, Revoke, Delete and Create, with commas between them";
-    let listed = source.parse(&flags::METHODS, mend, |text| {
+    let fix = "list some of Update, List, Revoke, Delete and Create, with commas between them";
+    let listed = source.parse(&flags::METHODS, fix, |text| {
         text.split(',').map(|name| name.trim().parse().ok()).collect()
     });
     listed.unwrap_or_else(|| {

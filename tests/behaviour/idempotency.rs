@@ -23,18 +23,18 @@ on_both_stores!(
 
 const KEY: &str = "9f0c2a6e-5b1d-4e57-8d38-6c1f0b7a4d21";
 
-fn keyed(request: Value) -> Value {
+fn with_idempotency_key(request: Value) -> Value {
     with(request, json!({"idempotencyKey": KEY}))
 }
 
-pub fn keyed_rotation() -> Value {
-    keyed(json!({"accessToken": "sandbox-token", "accessTokenValueUpdated": true}))
+pub fn idempotent_rotation() -> Value {
+    with_idempotency_key(json!({"accessToken": "sandbox-token", "accessTokenValueUpdated": true}))
 }
 
 async fn a_repeat_gets_the_first_response_and_sends_nothing(store: Store) {
     let relay = Relay::start().await;
     let replicas = store.replicas(relay.setup().env("RUST_LOG", "trace")).await;
-    let rotation = with(keyed_rotation(), json!({"accessTokenExpiresIn": "60s"}));
+    let rotation = with(idempotent_rotation(), json!({"accessTokenExpiresIn": "60s"}));
     let create = with(creation(), json!({"idempotencyKey": "another key, to create"}));
     for (method, request) in [("Update", rotation), ("Create", create)] {
         let first = replicas.nth(0).call(method, request.clone()).await.unwrap();
@@ -58,21 +58,30 @@ async fn a_key_belongs_to_one_request_and_one_caller(store: Store) {
     let rules = "methods = ['Update', 'Create']\nchanges = ['rotate']";
     let policy = files.write("policy", caller("shop", rules) + &caller("billing", rules));
     let replicas = store.replicas(Setup::v3(&upstream.url).args(["--policy", &policy])).await;
-    let (shop, trial) =
-        (replicas.nth(0).key("shop"), with(keyed(rotation()), json!({"validateOnly": true})));
+    let (shop, trial) = (
+        replicas.nth(0).key("shop"),
+        with(with_idempotency_key(rotation()), json!({"validateOnly": true})),
+    );
     shop.update(trial.clone()).await.unwrap();
-    shop.update(keyed(rotation())).await.unwrap();
+    shop.update(with_idempotency_key(rotation())).await.unwrap();
     assert_eq!(shop.update(trial).await.unwrap(), json!({}));
-    for (method, request) in [("Update", keyed_rotation()), ("Create", keyed(creation()))] {
+    for (method, request) in
+        [("Update", idempotent_rotation()), ("Create", with_idempotency_key(creation()))]
+    {
         let result = replicas.nth(1).key("shop").call(method, request).await;
         assert_error(result, Code::InvalidArgument, "IDEMPOTENCY_KEY_REUSED");
     }
-    let other = replicas.nth(1).key("billing").update(keyed(rotation())).await.unwrap();
+    let other =
+        replicas.nth(1).key("billing").update(with_idempotency_key(rotation())).await.unwrap();
     assert_eq!((&other["replayed"], upstream.count()), (&Value::Null, 2));
 
     files.write("policy", caller("shop", "methods = ['Update']"));
     replicas.0[0].logged("reloaded").await;
-    assert_error(shop.update(keyed(rotation())).await, Code::PermissionDenied, "POLICY_DENIED");
+    assert_error(
+        shop.update(with_idempotency_key(rotation())).await,
+        Code::PermissionDenied,
+        "POLICY_DENIED",
+    );
 }
 
 async fn a_repeat_runs_only_if_that_is_safe(store: Store) {
@@ -105,7 +114,8 @@ async fn a_call_runs_on_without_its_caller_and_a_repeat_waits_for_it(store: Stor
     for (index, cancels) in [false, true].into_iter().enumerate() {
         let relay = Relay::start().await;
         let replicas = store.replicas(relay.setup()).await;
-        let request = with(keyed_rotation(), json!({"idempotencyKey": format!("{KEY}-{index}")}));
+        let request =
+            with(idempotent_rotation(), json!({"idempotencyKey": format!("{KEY}-{index}")}));
         let first = replicas.nth(0).id("held").deadline(1500).spawn("Update", request.clone());
         relay.has_heard("held").await;
         if cancels {
@@ -138,7 +148,7 @@ async fn a_key_is_forgotten_after_its_window(store: Store) {
     let replicas =
         store.replicas(Setup::v3(&upstream.url).args(["--idempotency-window", "1s"])).await;
     eventually("a second run", async || {
-        replicas.nth(1).update(keyed(rotation())).await.unwrap();
+        replicas.nth(1).update(with_idempotency_key(rotation())).await.unwrap();
         (upstream.count() == 2).then_some(())
     })
     .await;
@@ -164,7 +174,11 @@ async fn with_no_reservation_nothing_is_sent() {
     let (upstream, closed) = (Upstream::script([Step::ok()]).await, upstream::reserved_port());
     let url = format!("redis://{}", closed.local_addr().unwrap());
     let server = Setup::v3(&upstream.url).store(&url).start().await;
-    assert_error(server.update(keyed(rotation())).await, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_error(
+        server.update(with_idempotency_key(rotation())).await,
+        Code::Unavailable,
+        "STORE_UNAVAILABLE",
+    );
     assert_eq!(upstream.count(), 0);
 }
 
@@ -174,13 +188,13 @@ async fn on_redis_shutdown_waits_for_a_call_that_runs_on_and_keeps_its_response(
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let mut replicas = redis.replicas(relay.setup()).await;
     let leaving = replicas.0.remove(0);
-    let first = leaving.id("held").deadline(1000).update(keyed_rotation()).await;
+    let first = leaving.id("held").deadline(1000).update(idempotent_rotation()).await;
     assert_error(first, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
     leaving.signal(Signal::TERM);
     eventually("a closed connection", async || leaving.is_closed().then_some(())).await;
     relay.gate.cancel();
     leaving.exited().await;
-    assert_eq!(replicas.nth(0).update(keyed_rotation()).await.unwrap()["replayed"], true);
+    assert_eq!(replicas.nth(0).update(idempotent_rotation()).await.unwrap()["replayed"], true);
 }
 
 #[tokio::test]
@@ -188,12 +202,12 @@ async fn on_redis_shutdown_waits_for_a_call_that_runs_on_and_keeps_its_response(
 async fn on_redis_a_dead_replicas_call_is_unknown_and_never_run_again() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;
-    let _first = replicas.nth(0).id("held").spawn("Update", keyed_rotation());
+    let _first = replicas.nth(0).id("held").spawn("Update", idempotent_rotation());
     relay.has_heard("held").await;
     replicas.0[0].signal(Signal::KILL);
     for _ in 0..2 {
         assert_error(
-            replicas.nth(1).deadline(10_000).update(keyed_rotation()).await,
+            replicas.nth(1).deadline(10_000).update(idempotent_rotation()).await,
             Code::Unknown,
             "OUTCOME_UNKNOWN",
         );
@@ -206,7 +220,7 @@ async fn on_redis_a_dead_replicas_call_is_unknown_and_never_run_again() {
 async fn on_redis_a_response_that_cannot_be_saved_still_reaches_its_caller() {
     let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;
-    let call = replicas.nth(0).id("held").spawn("Update", keyed_rotation());
+    let call = replicas.nth(0).id("held").spawn("Update", idempotent_rotation());
     relay.has_heard("held").await;
     redis.child.kill().await.unwrap();
     relay.gate.cancel();
@@ -219,7 +233,7 @@ async fn on_redis_a_record_shows_no_secret_and_expires() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;
     let request = with(
-        keyed_rotation(),
+        idempotent_rotation(),
         json!({"properties": {"values": [{"key": "k", "value": "MARKER"}]}}),
     );
     let token = replicas.nth(0).update(request).await.unwrap();
@@ -240,7 +254,7 @@ async fn on_redis_a_stored_record_is_replayed_and_one_that_cannot_be_read_is_unk
     let key =
         format!("authlete-grpc:v1:1000:call:{{{}}}:record", fixture["name"].as_str().unwrap());
     let record = hex::decode(fixture["answered"].as_str().unwrap()).unwrap();
-    let repeat = async || replicas.nth(0).update(keyed(rotation())).await;
+    let repeat = async || replicas.nth(0).update(with_idempotency_key(rotation())).await;
 
     redis.query::<()>("SET", (&key, &record)).await;
     assert_eq!(repeat().await.unwrap(), json!({"accessToken": "rotated", "replayed": true}));
@@ -260,11 +274,11 @@ async fn on_redis_a_full_store_refuses_new_keys_and_check_warns_of_eviction() {
     let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
     let setup = Setup::v3(&upstream.url).store(&redis.url());
     let server = setup.start().await;
-    server.update(keyed(rotation())).await.unwrap();
+    server.update(with_idempotency_key(rotation())).await.unwrap();
     redis.query::<()>("CONFIG", &["SET", "maxmemory", "1"]).await;
     let fresh = with(rotation(), json!({"idempotencyKey": "a key that is new"}));
     assert_error(server.update(fresh).await, Code::Unavailable, "STORE_UNAVAILABLE");
-    assert_eq!(server.update(keyed(rotation())).await.unwrap()["replayed"], true);
+    assert_eq!(server.update(with_idempotency_key(rotation())).await.unwrap()["replayed"], true);
     assert_eq!(upstream.count(), 1);
 
     redis.query::<()>("CONFIG", &["SET", "maxmemory", "0"]).await;

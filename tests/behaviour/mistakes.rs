@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
-async fn a_slip_is_sent_as_it_is_and_pointed_out() {
+async fn a_mistake_is_sent_as_it_is_and_pointed_out() {
     let (upstream, server) = scripted([Step::ok()]).await;
     let cases = [
         (json!({}), "NO_CHANGE", r#""scopes": {}"#),
@@ -27,11 +27,11 @@ async fn a_slip_is_sent_as_it_is_and_pointed_out() {
             "refresh_token_expires_in",
         ),
     ];
-    for (index, (fields, reason, mend)) in cases.into_iter().enumerate() {
+    for (index, (fields, reason, fix)) in cases.into_iter().enumerate() {
         let request = with(json!({"accessToken": "t"}), fields);
         let response = server.update(request.clone()).await.unwrap();
         assert_eq!(warnings(&response), [reason]);
-        assert_has(response["warnings"][0]["message"].as_str().unwrap(), mend);
+        assert_has(response["warnings"][0]["message"].as_str().unwrap(), fix);
         assert_eq!(upstream.last().json(), request);
         assert_eq!(server.audit(index).await["warnings"], reason);
     }

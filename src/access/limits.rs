@@ -42,39 +42,39 @@ pub struct Limited {
 
 /// A caller has two accounts, so that its own updates cannot hold up its Revoke.
 #[derive(Default)]
-pub struct Ledger(Mutex<HashMap<(Arc<str>, bool), Account>>);
+pub struct CallerLimiter(Mutex<HashMap<(Arc<str>, bool), Usage>>);
 
 #[derive(Default)]
-struct Account {
-    in_flight: Share,
+struct Usage {
+    in_flight: CallerPermit,
     limiter: Option<(Quota, DefaultDirectRateLimiter)>,
 }
 
 /// Each call in flight holds a copy.
-pub type Share = Arc<()>;
+pub type CallerPermit = Arc<()>;
 
-impl Ledger {
+impl CallerLimiter {
     pub fn charge(
         &self,
         name: &Arc<str>,
         is_revoke: bool,
         limits: Limits,
-    ) -> Result<Share, Limited> {
-        let mut accounts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let account = accounts.entry((Arc::clone(name), is_revoke)).or_default();
-        if limits.max_in_flight.is_some_and(|max| Arc::strong_count(&account.in_flight) > max) {
+    ) -> Result<CallerPermit, Limited> {
+        let mut usages = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let usage = usages.entry((Arc::clone(name), is_revoke)).or_default();
+        if limits.max_in_flight.is_some_and(|max| Arc::strong_count(&usage.in_flight) > max) {
             return Err(Limited { rule: "max_in_flight", wait: IN_FLIGHT_WAIT });
         }
-        if account.limiter.as_ref().map(|(quota, _)| *quota) != limits.max_rate {
-            account.limiter = limits.max_rate.map(|quota| (quota, RateLimiter::direct(quota)));
+        if usage.limiter.as_ref().map(|(quota, _)| *quota) != limits.max_rate {
+            usage.limiter = limits.max_rate.map(|quota| (quota, RateLimiter::direct(quota)));
         }
-        if let Some((_, limiter)) = &account.limiter {
+        if let Some((_, limiter)) = &usage.limiter {
             limiter.check().map_err(|due| Limited {
                 rule: "max_rate",
                 wait: due.wait_time_from(limiter.clock().now()),
             })?;
         }
-        Ok(Arc::clone(&account.in_flight))
+        Ok(Arc::clone(&usage.in_flight))
     }
 }
 

@@ -7,7 +7,7 @@ use std::{pin::pin, time::Duration};
 use prost::Message;
 use tokio::time::sleep_until;
 
-use self::record::{Record, Vault};
+use self::record::{Record, RecordCipher};
 use super::{Operation, Service};
 use crate::{
     call::{Call, Error},
@@ -22,7 +22,7 @@ const OVERDUE_AFTER: Duration = Duration::from_millis(2);
 const LOOK_FIRST: &str = "look at the token to see what became of it, and go on with a new key";
 
 /// A request that can have an idempotency key.
-pub trait Keyed: Operation<Response: Message + Default> + Message {
+pub trait Idempotent: Operation<Response: Message + Default> + Message {
     /// Empty if the call is to run without one.
     fn key(&self) -> &str;
 
@@ -39,7 +39,7 @@ pub trait Keyed: Operation<Response: Message + Default> + Message {
     fn replay(&self, response: &mut Self::Response, audit: &mut Audit);
 }
 
-pub async fn run<R: Keyed>(
+pub async fn run<R: Idempotent>(
     request: &R,
     service: &Service,
     call: &mut Call,
@@ -51,16 +51,16 @@ pub async fn run<R: Keyed>(
     }
 }
 
-async fn once<R: Keyed>(
+async fn once<R: Idempotent>(
     key: &str,
     request: &R,
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
-    let vault =
-        Vault::new(key, call.audit.caller.as_deref().unwrap_or_default()).ok_or_else(unsealed)?;
+    let cipher = RecordCipher::new(key, call.audit.caller.as_deref().unwrap_or_default())
+        .ok_or_else(unsealed)?;
     let mut record = Record { request: fingerprint(request), response: None };
-    let reservation = match reserve(&vault, &record, service, call).await? {
+    let reservation = match reserve(&cipher, &record, service, call).await? {
         Earlier::None(reservation) => reservation,
         Earlier::Call(stored) => {
             let response = stored.and_then(|bytes| R::Response::decode(&*bytes).ok());
@@ -76,7 +76,7 @@ async fn once<R: Keyed>(
     let ending = match &result {
         Ok(response) => {
             record.response = Some(response.encode_to_vec());
-            vault.seal(&record).map_or(Ending::Keep, Ending::Replace)
+            cipher.seal(&record).map_or(Ending::Keep, Ending::Replace)
         }
         Err(error)
             if request.recovery().is_some()
@@ -102,7 +102,7 @@ enum Earlier {
 }
 
 async fn reserve(
-    vault: &Vault,
+    cipher: &RecordCipher,
     ours: &Record,
     service: &Service,
     call: &Call,
@@ -110,16 +110,16 @@ async fn reserve(
     let Service { store, idempotency_window: window, .. } = service;
     let request_id = call.exchange.request_id.to_str().unwrap_or_default();
     loop {
-        let sealed = vault.seal(ours).ok_or_else(unsealed)?;
-        let reserving = store.reserve(vault.name, sealed, *window, request_id);
+        let sealed = cipher.seal(ours).ok_or_else(unsealed)?;
+        let reserving = store.reserve(cipher.name, sealed, *window, request_id);
         let found = match service.ask_store(reserving, call).await? {
             Ok(reservation) => return Ok(Earlier::None(reservation)),
             Err(found) => found,
         };
-        match vault.open(&mut found.clone()) {
+        match cipher.open(&mut found.clone()) {
             Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),
             Some(Record { response: None, .. }) => {
-                if !service.wait_for(store.has_changed(vault.name, found, *window), call).await?? {
+                if !service.wait_for(store.has_changed(cipher.name, found, *window), call).await?? {
                     return Ok(Earlier::Call(None));
                 }
             }
@@ -130,12 +130,12 @@ async fn reserve(
 
 /// Executes the request. If its write is still out at the deadline, the caller
 /// is answered then, and the work goes on.
-async fn run_on<R: Keyed>(
+async fn run_on<R: Idempotent>(
     request: &R,
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
-    call.exchange.runs_on = true;
+    call.exchange.outlives_deadline = true;
     let (due, dismiss_caller) = (call.exchange.deadline + OVERDUE_AFTER, call.dismissal());
     let mut work = pin!(request.execute(service, call));
     tokio::select! {
@@ -148,6 +148,6 @@ async fn run_on<R: Keyed>(
 
 /// Stands for the request as its caller sent it. prost writes fields in the
 /// order of their numbers, so every release makes the same of it.
-fn fingerprint<R: Keyed>(request: &R) -> [u8; 32] {
+fn fingerprint<R: Idempotent>(request: &R) -> [u8; 32] {
     sha256([<&str>::from(R::METHOD).as_bytes(), b"\0", &request.encode_to_vec()].concat())
 }

@@ -10,12 +10,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Call, Error, MemoryBudget, message};
 use crate::{
-    access::{Access, Caller, Share},
+    access::{Access, Caller, CallerPermit},
     method::Method,
     telemetry::{Fingerprint, Metrics},
 };
 
-pub struct Gate {
+pub struct Admission {
     pub access: Arc<Access>,
     pub metrics: Arc<Metrics>,
     pub tracer: Option<SdkTracer>,
@@ -42,7 +42,7 @@ impl Slots {
     }
 }
 
-impl Gate {
+impl Admission {
     pub(super) fn admit(
         &self,
         headers: &HeaderMap,
@@ -55,13 +55,17 @@ impl Gate {
         if self.stopping.is_cancelled() {
             return Err(Error::ShuttingDown);
         }
-        let share = self.access.charge(&caller, call.method).map_err(Error::Limited)?;
+        let caller_permit = self.access.charge(&caller, call.method).map_err(Error::Limited)?;
         let is_brake =
             call.method == Method::Revoke && self.access.methods.contains(&Method::Revoke);
         let slots = if is_brake { &self.slots.revoke } else { &self.slots.common };
         let permit = slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
-        Ok((caller, allows_gzip, Slot { _permit: permit, _share: share, metrics: &self.metrics }))
+        Ok((
+            caller,
+            allows_gzip,
+            Slot { _permit: permit, _caller_permit: caller_permit, metrics: &self.metrics },
+        ))
     }
 
     /// Returns once no call is in flight.
@@ -75,7 +79,7 @@ impl Gate {
 /// A place among the calls in flight.
 pub(super) struct Slot<'a> {
     _permit: SemaphorePermit<'a>,
-    _share: Option<Share>,
+    _caller_permit: Option<CallerPermit>,
     metrics: &'a Metrics,
 }
 

@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::{pki::Authority, upstream::reserved_port, *};
 
 #[tokio::test]
-async fn a_success_with_no_evidence_is_not_one() {
+async fn a_success_with_nothing_to_show_is_not_one() {
     let (_upstream, server) = scripted([Step::json(200, json!({"action": "OK"}))]).await;
     assert_error(server.update(rotation()).await, Code::Unknown, "OUTCOME_UNKNOWN");
     assert_error(server.call("Create", creation()).await, Code::Unknown, "OUTCOME_UNKNOWN");

@@ -3,7 +3,7 @@
 
 use crate::text::QUOTES;
 
-pub fn hint(identifier: &str) -> Option<&'static str> {
+pub fn for_identifier(identifier: &str) -> Option<&'static str> {
     let lower = identifier.to_ascii_lowercase();
     let starts =
         |prefixes: &[&str]| prefixes.iter().any(|prefix| lower.trim_start().starts_with(prefix));
@@ -44,12 +44,12 @@ pub fn hint(identifier: &str) -> Option<&'static str> {
 
 #[cfg(test)]
 mod tests {
-    use super::hint;
+    use super::for_identifier;
 
     const VALUE: &str = "Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z--0YKD9-Nf6Q";
 
     #[test]
-    fn each_common_slip_is_named() {
+    fn each_common_mistake_is_named() {
         let cases = [
             (format!("Bearer {VALUE}"), "prefix"),
             (format!("authorization: DPoP {VALUE}"), "prefix"),
@@ -67,15 +67,18 @@ mod tests {
             ("ab".repeat(32), "hex"),
             (format!("{VALUE}="), "base64url"),
         ];
-        for (identifier, slip) in cases {
-            assert!(hint(&identifier).is_some_and(|hint| hint.contains(slip)), "{identifier:?}");
+        for (identifier, mistake) in cases {
+            assert!(
+                for_identifier(&identifier).is_some_and(|hint| hint.contains(mistake)),
+                "{identifier:?}"
+            );
         }
     }
 
     #[test]
     fn an_ordinary_identifier_gets_no_hint() {
         for identifier in [VALUE, "sandbox-token", "bearerOfNews", "eyJust.one"] {
-            assert_eq!(hint(identifier), None);
+            assert_eq!(for_identifier(identifier), None);
         }
     }
 }

@@ -64,8 +64,8 @@ pub enum Lifetime {
 }
 
 #[derive(Default)]
-pub struct Demand<'a> {
-    pub changes: Vec<Change>,
+pub struct RequestedChanges<'a> {
+    pub kinds: Vec<Change>,
     /// The scopes to be put on a token.
     pub scopes: Option<&'a [String]>,
     pub edits: Edits<'a>,

@@ -9,9 +9,9 @@ use tokio::time::Instant;
 
 /// The time before which nothing is sent to one endpoint.
 #[derive(Default)]
-pub struct Hold(Mutex<Option<Instant>>);
+pub struct Cooldown(Mutex<Option<Instant>>);
 
-impl Hold {
+impl Cooldown {
     pub fn extend(&self, wait: Duration) {
         let mut until = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         *until = (*until).max(Some(Instant::now() + wait));
@@ -28,14 +28,14 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_hold_only_grows_and_then_ends() {
-        let hold = Hold::default();
-        assert_eq!(hold.remaining(), None);
-        hold.extend(Duration::from_secs(5));
-        hold.extend(Duration::from_secs(1));
+    async fn a_cooldown_only_grows_and_then_ends() {
+        let cooldown = Cooldown::default();
+        assert_eq!(cooldown.remaining(), None);
+        cooldown.extend(Duration::from_secs(5));
+        cooldown.extend(Duration::from_secs(1));
         tokio::time::advance(Duration::from_secs(2)).await;
-        assert_eq!(hold.remaining(), Some(Duration::from_secs(3)));
+        assert_eq!(cooldown.remaining(), Some(Duration::from_secs(3)));
         tokio::time::advance(Duration::from_secs(4)).await;
-        assert_eq!(hold.remaining(), None);
+        assert_eq!(cooldown.remaining(), None);
     }
 }

@@ -27,12 +27,12 @@ pub struct Record {
     pub response: Option<Vec<u8>>,
 }
 
-pub struct Vault {
+pub struct RecordCipher {
     pub name: Key,
     cipher: RandomizedNonceKey,
 }
 
-impl Vault {
+impl RecordCipher {
     pub fn new(idempotency_key: &str, caller: &str) -> Option<Self> {
         let secret = Salt::new(HKDF_SHA256, SALT).extract(idempotency_key.as_bytes());
         let derive = |purpose: &[u8]| {
@@ -80,7 +80,7 @@ mod tests {
     use prost::Message;
 
     use super::*;
-    use crate::service::keyed::fingerprint;
+    use crate::service::idempotency::fingerprint;
 
     /// Records as they are stored. Never change this file: add one for a new version.
     const VERSION_1: &str = include_str!("../../../tests/fixtures/record-v1.json");
@@ -89,8 +89,8 @@ mod tests {
         serde_json::from_str::<serde_json::Value>(VERSION_1).unwrap()[name].as_str().unwrap().into()
     }
 
-    fn vault() -> Vault {
-        Vault::new(&fixture("idempotency_key"), &fixture("caller")).unwrap()
+    fn cipher() -> RecordCipher {
+        RecordCipher::new(&fixture("idempotency_key"), &fixture("caller")).unwrap()
     }
 
     #[test]
@@ -102,9 +102,9 @@ mod tests {
             ..Default::default()
         });
         let response = TokenUpdateResponse { access_token: "rotated".into(), ..Default::default() };
-        assert_eq!(hex::encode(vault().name), fixture("name"));
+        assert_eq!(hex::encode(cipher().name), fixture("name"));
         for (name, response) in [("claimed", None), ("answered", Some(response.encode_to_vec()))] {
-            let record = vault().open(&mut hex::decode(fixture(name)).unwrap());
+            let record = cipher().open(&mut hex::decode(fixture(name)).unwrap());
             assert_eq!(record, Some(Record { request, response }));
         }
     }
@@ -112,19 +112,19 @@ mod tests {
     #[test]
     fn a_record_opens_only_whole_and_for_its_own_key_and_caller() {
         let record = Record { request: [7; 32], response: Some(b"secret".into()) };
-        let sealed = vault().seal(&record).unwrap();
-        assert_eq!(vault().open(&mut sealed.clone()), Some(record));
+        let sealed = cipher().seal(&record).unwrap();
+        assert_eq!(cipher().open(&mut sealed.clone()), Some(record));
         for at in 0..sealed.len() {
             let mut damaged = sealed.clone();
-            assert_eq!(vault().open(&mut damaged.clone()[..at]), None);
+            assert_eq!(cipher().open(&mut damaged.clone()[..at]), None);
             damaged[at] ^= 2;
-            assert_eq!(vault().open(&mut damaged), None);
+            assert_eq!(cipher().open(&mut damaged), None);
         }
         for (key, caller) in
             [("another".into(), fixture("caller")), (fixture("idempotency_key"), "another".into())]
         {
-            let other = Vault::new(&key, &caller).unwrap();
-            assert!(other.name != vault().name && other.open(&mut sealed.clone()).is_none());
+            let other = RecordCipher::new(&key, &caller).unwrap();
+            assert!(other.name != cipher().name && other.open(&mut sealed.clone()).is_none());
         }
     }
 }
