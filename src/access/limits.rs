@@ -1,14 +1,10 @@
 //! How much each caller is using. It is kept by name, apart from the policy, so
 //! that a reload resets nothing.
 
-use std::{
-    collections::HashMap,
-    num::NonZeroU32,
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
+use std::{collections::HashMap, num::NonZeroU32, sync::Arc, time::Duration};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
+use parking_lot::Mutex;
 
 /// The advice to a caller that has too many calls in flight.
 const IN_FLIGHT_WAIT: Duration = Duration::from_millis(100);
@@ -60,7 +56,7 @@ impl CallerLimiter {
         is_revoke: bool,
         limits: Limits,
     ) -> Result<CallerPermit, Limited> {
-        let mut usages = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut usages = self.0.lock();
         let usage = usages.entry((Arc::clone(name), is_revoke)).or_default();
         if limits.max_in_flight.is_some_and(|max| Arc::strong_count(&usage.in_flight) > max) {
             return Err(Limited { rule: "max_in_flight", wait: IN_FLIGHT_WAIT });

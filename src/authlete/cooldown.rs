@@ -1,10 +1,8 @@
 //! Holds back the calls to an endpoint whose rate limit was reached.
 
-use std::{
-    sync::{Mutex, PoisonError},
-    time::Duration,
-};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// The time before which nothing is sent to one endpoint.
@@ -13,12 +11,12 @@ pub struct Cooldown(Mutex<Option<Instant>>);
 
 impl Cooldown {
     pub fn extend(&self, wait: Duration) {
-        let mut until = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut until = self.0.lock();
         *until = (*until).max(Some(Instant::now() + wait));
     }
 
     pub fn remaining(&self) -> Option<Duration> {
-        let until = (*self.0.lock().unwrap_or_else(PoisonError::into_inner))?;
+        let until = (*self.0.lock())?;
         until.checked_duration_since(Instant::now())
     }
 }

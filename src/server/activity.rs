@@ -1,10 +1,8 @@
 //! Whether a connection is in use.
 
-use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
 pub struct Activity(Mutex<State>);
@@ -23,7 +21,7 @@ impl Activity {
     }
 
     pub fn begin_call(self: &Arc<Self>) -> Busy {
-        self.lock().calls += 1;
+        self.0.lock().calls += 1;
         Busy(Arc::clone(self))
     }
 
@@ -32,19 +30,15 @@ impl Activity {
         let mut wake = Instant::now() + period;
         while wake > Instant::now() {
             sleep_until(wake).await;
-            let state = self.lock();
+            let state = self.0.lock();
             wake = if state.calls == 0 { state.last_used } else { Instant::now() } + period;
         }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        let mut state = self.0.lock();
+        let mut state = self.0.0.lock();
         state.calls -= 1;
         state.last_used = Instant::now();
     }

@@ -6,11 +6,12 @@
 use std::{
     io::{self, Write},
     mem,
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     thread,
     time::Duration,
 };
 
+use parking_lot::{Condvar, Mutex};
 use prometheus_client::metrics::counter::Counter;
 
 const CAPACITY: usize = 4 * 1024 * 1024;
@@ -51,7 +52,7 @@ impl Sink {
 
     /// Queues a line, or drops and counts it if the buffer is full.
     pub(super) fn add(&self, line: &[u8], is_urgent: bool) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         let falls_due = !state.is_due && (is_urgent || state.pending.len() >= FULL_BATCH);
         state.is_due |= falls_due;
         if state.pending.is_empty() || falls_due {
@@ -66,27 +67,24 @@ impl Sink {
 
     /// Waits at most `limit` for the lines so far to be written.
     pub fn flush_within(&self, limit: Duration) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         state.flushing = true;
         self.changed.notify_all();
-        drop(
-            self.changed.wait_timeout_while(state, limit, |state| {
-                state.writing || !state.pending.is_empty()
-            }),
-        );
+        let is_busy = |state: &mut State| state.writing || !state.pending.is_empty();
+        self.changed.wait_while_for(&mut state, is_busy, limit);
     }
 
     #[cfg(test)]
     pub fn pending(&self) -> String {
-        String::from_utf8_lossy(&self.lock().pending).into()
+        String::from_utf8_lossy(&self.state.lock().pending).into()
     }
 
     fn write_forever(&self) {
         let mut batch = Vec::new();
         let mut reported = 0;
         loop {
-            let waited = self.changed.wait_while(self.lock(), |state| state.pending.is_empty());
-            let mut state = waited.unwrap_or_else(PoisonError::into_inner);
+            let mut state = self.state.lock();
+            self.changed.wait_while(&mut state, |state| state.pending.is_empty());
             mem::swap(&mut state.pending, &mut batch);
             (state.writing, state.is_due) = (true, false);
             drop(state);
@@ -99,17 +97,12 @@ impl Sink {
             }
             batch.clear();
 
-            let mut state = self.lock();
+            let mut state = self.state.lock();
             state.writing = false;
             self.changed.notify_all();
-            drop(self.changed.wait_timeout_while(state, BATCH_INTERVAL, |state| {
-                !(state.flushing || state.is_due)
-            }));
+            let may_wait = |state: &mut State| !(state.flushing || state.is_due);
+            self.changed.wait_while_for(&mut state, may_wait, BATCH_INTERVAL);
         }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

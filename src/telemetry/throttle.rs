@@ -1,7 +1,8 @@
 //! Keeps a warning that can recur very often from flooding the log.
 
-use std::{sync::Mutex, time::Duration};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 const INTERVAL: Duration = Duration::from_secs(5);
@@ -13,7 +14,7 @@ pub struct Throttle(Mutex<Option<Instant>>);
 impl Throttle {
     /// Whether to log the warning now. It is true at most once in five seconds.
     pub fn is_due(&self) -> bool {
-        let Ok(mut next) = self.0.try_lock() else { return false };
+        let mut next = self.0.lock();
         let is_due = next.is_none_or(|next| next <= Instant::now());
         if is_due {
             *next = Some(Instant::now() + INTERVAL);

@@ -5,13 +5,14 @@
 //! has closed. The pool could then neither share dials nor prefer a client that works.
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
 
 use futures_util::future::BoxFuture;
 use hyper_util::client::legacy::connect::Connection;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use tower::{BoxError, Service, ServiceExt};
 
@@ -65,12 +66,12 @@ where
         Box::pin(async move {
             let Shared { connector, state, unused, given_at } = &*shared;
             let phase = state.facts().phase.clone();
-            let first = lock(unused).take().inspect(|_| *lock(given_at) = Instant::now());
+            let first = unused.lock().take().inspect(|_| *given_at.lock() = Instant::now());
             if let Some(connection) = first {
                 state.facts().is_unused = false;
                 return Ok(connection);
             } else if let Phase::Http2 = phase {
-                let is_being_pooled = lock(given_at).elapsed() < POOLING_TIME;
+                let is_being_pooled = given_at.lock().elapsed() < POOLING_TIME;
                 match is_being_pooled {
                     // hyper gives the request that connection while we wait.
                     true => sleep(POOLING_TIME).await,
@@ -81,12 +82,12 @@ where
 
             let connection = connector.clone().oneshot(to).await?;
             let is_http2 = connection.connected().is_negotiated_h2();
-            *lock(given_at) = Instant::now();
+            *given_at.lock() = Instant::now();
             let is_first = matches!(phase, Phase::Dialing);
             let result = match is_first {
                 // This is the pool's own request, which only serves to make reqwest dial.
                 true => {
-                    *lock(unused) = Some(connection);
+                    *unused.lock() = Some(connection);
                     Err("the connection is kept for a call".into())
                 }
                 false => Ok(connection),
@@ -100,8 +101,4 @@ where
             result
         })
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -3,12 +3,13 @@
 
 use std::{
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
     time::{Instant, timeout, timeout_at},
@@ -67,7 +68,7 @@ impl Pool {
     }
 
     fn find_ready(&self, is_repeatable: bool) -> Option<Permit> {
-        self.find(&mut self.clients(), |facts, _| facts.is_ready(is_repeatable))
+        self.find(&mut self.clients.lock(), |facts, _| facts.is_ready(is_repeatable))
     }
 
     async fn wait_for_client(&self, is_repeatable: bool, dials: &mut u32) -> Result<Permit, Error> {
@@ -97,7 +98,7 @@ impl Pool {
 
     /// A permit of a client that should soon be ready.
     fn join_or_open(&self, dials: &mut u32) -> Result<Permit, Error> {
-        let mut clients = self.clients();
+        let mut clients = self.clients.lock();
         let is_promising = |facts: &Facts, created: Instant| match facts.phase {
             Phase::Dialing => created.elapsed() < SLOW_DIAL,
             _ => facts.warming_since.is_none_or(|since| since.elapsed() < SLOW_DIAL),
@@ -136,7 +137,7 @@ impl Pool {
 
     /// The clients that are not retired, the oldest first.
     pub fn live_clients(&self) -> Vec<Arc<PooledClient>> {
-        let mut clients = self.clients();
+        let mut clients = self.clients.lock();
         self.find(&mut clients, |_, _| false);
         clients.clone()
     }
@@ -149,7 +150,7 @@ impl Pool {
     /// Adds a client, and waits until it has connected.
     pub async fn open(&self) -> Result<(), Error> {
         let client = self.new_client()?;
-        self.clients().push(Arc::clone(&client));
+        self.clients.lock().push(Arc::clone(&client));
         loop {
             let changed = self.changed.notified();
             let phase = client.state.facts().phase.clone();
@@ -183,10 +184,6 @@ impl Pool {
             });
         });
         Ok(Arc::new(PooledClient { http, state }))
-    }
-
-    fn clients(&self) -> MutexGuard<'_, Vec<Arc<PooledClient>>> {
-        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

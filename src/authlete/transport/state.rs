@@ -4,11 +4,9 @@
 //! it is closed only once no call waits for a reply on it. Closing it sooner, or
 //! resetting many of its streams, could lose another caller's rotation.
 
-use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
+use parking_lot::{Mutex, MutexGuard};
 use tokio::{sync::Notify, time::Instant};
 use tokio_util::sync::CancellationToken;
 
@@ -72,7 +70,7 @@ impl ClientState {
     }
 
     pub fn facts(&self) -> MutexGuard<'_, Facts> {
-        self.facts.lock().unwrap_or_else(PoisonError::into_inner)
+        self.facts.lock()
     }
 
     /// Changes the facts, and closes the client if that has become due.

@@ -2,9 +2,10 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
 };
 
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::store::{Key, Mode};
@@ -29,12 +30,8 @@ pub struct Lock {
 impl Locks {
     pub fn lock(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
         let new_queue = || Arc::new(Semaphore::new(PERMITS as usize));
-        let queue = Arc::clone(self.state().entry(key).or_insert_with(new_queue));
+        let queue = Arc::clone(self.0.lock().entry(key).or_insert_with(new_queue));
         Lock { locks: Arc::clone(self), key, mode, queue: Some(queue), permit: None }
-    }
-
-    fn state(&self) -> MutexGuard<'_, HashMap<Key, Arc<Semaphore>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -51,7 +48,7 @@ impl Lock {
 impl Drop for Lock {
     fn drop(&mut self) {
         (self.permit, self.queue) = (None, None);
-        if let Entry::Occupied(queue) = self.locks.state().entry(self.key)
+        if let Entry::Occupied(queue) = self.locks.0.lock().entry(self.key)
             && Arc::strong_count(queue.get()) == 1
         {
             queue.remove();
@@ -95,8 +92,8 @@ mod tests {
         let mut waiter = Box::pin(locks.take([0; 32], Mode::Exclusive));
         assert!(poll!(&mut waiter).is_pending());
         drop(held);
-        assert_eq!(locks.state().len(), 1);
+        assert_eq!(locks.0.lock().len(), 1);
         drop(waiter);
-        assert!(locks.state().is_empty());
+        assert!(locks.0.lock().is_empty());
     }
 }

@@ -2,10 +2,11 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -49,7 +50,7 @@ impl Reservations {
         record: Vec<u8>,
         window: Duration,
     ) -> Result<Result<Reservation, Vec<u8>>, Error> {
-        let mut state = self.state();
+        let mut state = self.0.lock();
         let now = Instant::now();
         while let Some((_, expired)) = state.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
             state.remove(&expired);
@@ -65,15 +66,11 @@ impl Reservations {
     }
 
     pub async fn has_changed(&self, key: Key, record: &[u8]) -> bool {
-        let running = self.state().entries.get(&key).and_then(|entry| entry.running.clone());
+        let running = self.0.lock().entries.get(&key).and_then(|entry| entry.running.clone());
         if let Some(running) = running {
             running.cancelled().await;
         }
-        self.state().entries.get(&key).is_none_or(|entry| entry.record != record)
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock().entries.get(&key).is_none_or(|entry| entry.record != record)
     }
 }
 
@@ -92,7 +89,7 @@ impl State {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let mut state = self.reservations.state();
+        let mut state = self.reservations.0.lock();
         let Some(Entry { record, running }) = state.remove(&self.key) else { return };
         running.iter().for_each(CancellationToken::cancel);
         let record = match std::mem::replace(&mut self.ending, Ending::Forget) {
@@ -127,7 +124,7 @@ mod tests {
 
         tokio::time::advance(WINDOW).await;
         assert!(matches!(reservation(0), Ok(Ok(_))));
-        assert_eq!(reservations.state().entries.len(), 1);
+        assert_eq!(reservations.0.lock().entries.len(), 1);
     }
 
     #[tokio::test(start_paused = true)]
@@ -140,6 +137,6 @@ mod tests {
         assert_eq!(reservations.has_changed([0; 32], &[1]).now_or_never(), None);
         first.ending = Ending::Forget;
         drop(first);
-        assert_eq!(reservations.state().bytes, 0);
+        assert_eq!(reservations.0.lock().bytes, 0);
     }
 }

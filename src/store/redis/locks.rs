@@ -3,12 +3,13 @@
 
 use std::{
     sync::{
-        Arc, LazyLock, Mutex, MutexGuard, PoisonError,
+        Arc, LazyLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use redis::cluster_routing::Slot;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -85,7 +86,7 @@ impl Redis {
 impl Lock {
     pub async fn granted(&mut self) -> Result<(), Error> {
         let started = Instant::now();
-        while self.entry.state().held_until.is_none() {
+        while self.entry.state.lock().held_until.is_none() {
             let step = (started.elapsed() / 100).clamp(SHORTEST_STEP, LONGEST_STEP);
             let recovery = self.entry.link.current(self.entry.slot).map(|to| to.recovery_left());
             let pause = step.saturating_mul(self.ahead).max(recovery.unwrap_or_default());
@@ -104,7 +105,7 @@ impl Lock {
         let ahead = session.run(&self.entry.lock(IfMissing::Back)).await;
         self.ahead = ahead.map_err(|error| link.report(&error, &session))?;
         if self.ahead == 0 && may_grant {
-            let mut state = self.entry.state();
+            let mut state = self.entry.state.lock();
             state.held_until = Some(sent + LEASE);
             // Nothing confirms a shared lock: its holder writes at once.
             state.may_be_writing = *mode == Mode::Shared;
@@ -114,14 +115,14 @@ impl Lock {
 
     pub async fn confirm(&self) -> Result<(), Error> {
         self.entry.renew().await?;
-        self.entry.state().may_be_writing = true;
+        self.entry.state.lock().may_be_writing = true;
         Ok(())
     }
 
     pub fn held_test(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let entry = Arc::clone(&self.entry);
         move || {
-            let state = entry.state();
+            let state = entry.state.lock();
             !state.is_lost && state.held_until.is_some_and(|until| Instant::now() < until)
         }
     }
@@ -152,13 +153,13 @@ impl Entry {
 
     /// Renews a holder's lease, and fails unless the lock has held without a break.
     async fn renew(&self) -> Result<(), Error> {
-        if self.state().is_lost {
+        if self.state.lock().is_lost {
             return Err(Error::LockLost);
         }
         let sent = Instant::now();
         let ahead = self.link.run::<i64>(&self.lock(IfMissing::Fail)).await;
         // Another task may have found the lock lost meanwhile, and restored the entry.
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.is_lost |= !matches!(ahead, Ok(0));
         if state.is_lost {
             return Err(ahead.err().unwrap_or(Error::LockLost));
@@ -178,8 +179,8 @@ impl Entry {
                 break;
             }
             seen = link.current(*slot);
-            let is_granted = self.state().held_until.is_some();
-            if is_granted && self.renew().await.is_err() && self.state().may_be_writing {
+            let is_granted = self.state.lock().held_until.is_some();
+            if is_granted && self.renew().await.is_err() && self.state.lock().may_be_writing {
                 // The lock stays lost for its holder, but the next edit must
                 // still not read the token before this write has landed.
                 let _ = link.run::<()>(&self.lock(IfMissing::Front)).await;
@@ -187,9 +188,5 @@ impl Entry {
         }
         // After one lease, the entry has lapsed by itself.
         let _ = timeout(LEASE, link.run_until_done(|| self.unlock(), *slot, None)).await;
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
