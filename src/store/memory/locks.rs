@@ -6,48 +6,45 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
+use tokio_util::either::Either;
 
 use crate::store::{Key, Mode};
 
-/// A shared lock takes one permit, and an exclusive one all. The semaphore
-/// serves its waiters in order.
-const PERMITS: u32 = 1 << 24;
-
-/// The queue of each key that has a holder or a waiter, and of no other.
+/// The lock of each key that has a holder or a waiter, and of no other. tokio's
+/// lock serves its waiters in order.
 #[derive(Default)]
-pub struct Locks(Mutex<HashMap<Key, Arc<Semaphore>>>);
+pub struct Locks(Mutex<HashMap<Key, Arc<RwLock<()>>>>);
 
 /// A call's entry in a lock's queue, which is removed when this is dropped.
 pub struct Lock {
     locks: Arc<Locks>,
     key: Key,
     mode: Mode,
-    queue: Option<Arc<Semaphore>>,
-    permit: Option<OwnedSemaphorePermit>,
+    queue: Option<Arc<RwLock<()>>>,
+    guard: Option<Either<OwnedRwLockReadGuard<()>, OwnedRwLockWriteGuard<()>>>,
 }
 
 impl Locks {
     pub fn lock(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
-        let new_queue = || Arc::new(Semaphore::new(PERMITS as usize));
-        let queue = Arc::clone(self.0.lock().entry(key).or_insert_with(new_queue));
-        Lock { locks: Arc::clone(self), key, mode, queue: Some(queue), permit: None }
+        let queue = Arc::clone(self.0.lock().entry(key).or_default());
+        Lock { locks: Arc::clone(self), key, mode, queue: Some(queue), guard: None }
     }
 }
 
 impl Lock {
     pub async fn granted(&mut self) {
-        let permits = if self.mode == Mode::Shared { 1 } else { PERMITS };
-        if let Some(queue) = self.queue.clone() {
-            // This fails only on a semaphore that is closed, and none is.
-            self.permit = queue.acquire_many_owned(permits).await.ok();
-        }
+        let Some(queue) = self.queue.clone() else { return };
+        self.guard = Some(match self.mode {
+            Mode::Shared => Either::Left(queue.read_owned().await),
+            Mode::Exclusive => Either::Right(queue.write_owned().await),
+        });
     }
 }
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        (self.permit, self.queue) = (None, None);
+        (self.guard, self.queue) = (None, None);
         if let Entry::Occupied(queue) = self.locks.0.lock().entry(self.key)
             && Arc::strong_count(queue.get()) == 1
         {
