@@ -2,17 +2,13 @@
 
 use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use tower::retry::budget::{Budget, TpsBudget};
 
 use super::{Error, Kind, transport::FREE_DIALS};
 
-/// Waits of 50 ms, doubling up to 1 s. Jitter lengthens each by up to 100%.
-const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
-    .with_min_delay(Duration::from_millis(50))
-    .with_max_delay(Duration::from_secs(1))
-    .with_jitter()
-    .without_max_times();
+/// The pause before a retry doubles from the first to the longest. Jitter adds up to as much again.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// A server that retires its connections refuses requests as a matter of course.
 /// This many refusals cost a request none of its attempts.
@@ -31,14 +27,14 @@ pub fn budget() -> TpsBudget {
 pub struct Retries<'a> {
     left: u32,
     refusals: u32,
-    backoff: Option<ExponentialBackoff>,
+    backoff: Duration,
     budget: &'a TpsBudget,
 }
 
 impl<'a> Retries<'a> {
     pub fn new(max_attempts: u32, budget: &'a TpsBudget) -> Self {
         budget.deposit();
-        Self { left: max_attempts.saturating_sub(1), refusals: 0, backoff: None, budget }
+        Self { left: max_attempts.saturating_sub(1), refusals: 0, backoff: FIRST_PAUSE, budget }
     }
 
     /// The pause before a refused request goes again, if that costs it no attempt.
@@ -59,7 +55,8 @@ impl<'a> Retries<'a> {
         cooling_down: Duration,
         longest: Duration,
     ) -> Option<Duration> {
-        let pause = self.backoff.get_or_insert_with(|| BACKOFF.build()).next()?;
+        let pause = self.backoff.mul_f32(1.0 + fastrand::f32());
+        self.backoff = LONGEST_PAUSE.min(self.backoff * 2);
         // A 429 is waited out as a hold, which spreads the calls that it releases.
         let pause = error
             .wait
