@@ -1,9 +1,14 @@
 //! Wall-clock time in Authlete's unit.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Milliseconds since the Unix epoch.
 pub fn now_millis() -> i64 {
     let elapsed = SystemTime::now().duration_since(UNIX_EPOCH);
     i64::try_from(elapsed.unwrap_or_default().as_millis()).unwrap_or(i64::MAX)
+}
+
+/// Rounds up, so that a positive duration stays positive.
+pub fn millis(duration: Duration) -> i64 {
+    duration.as_micros().div_ceil(1000).try_into().unwrap_or(i64::MAX)
 }

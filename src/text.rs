@@ -67,6 +67,10 @@ pub fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }
 
+pub fn is_printable_ascii(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| matches!(byte, b' '..=b'~'))
+}
+
 pub const QUOTES: [char; 6] = ['"', '\'', '“', '”', '‘', '’'];
 
 /// What is inside the quotes that `docker --env-file` leaves on a value, if it has them.

@@ -13,6 +13,7 @@ use crate::{
     clock::now_millis,
     method::Method,
     telemetry::{Audit, Metrics, Outcome, Span},
+    text::is_printable_ascii,
 };
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -175,8 +176,7 @@ fn listed(names: &[impl Borrow<str>]) -> Option<String> {
 /// The caller's id if it is short and printable, else a new one.
 fn request_id(headers: &HeaderMap) -> HeaderValue {
     let usable = |id: &&HeaderValue| {
-        (1..=MAX_REQUEST_ID_BYTES).contains(&id.len())
-            && id.as_bytes().iter().all(|byte| matches!(byte, b' '..=b'~'))
+        (1..=MAX_REQUEST_ID_BYTES).contains(&id.len()) && is_printable_ascii(id.as_bytes())
     };
     headers.get(REQUEST_ID).filter(usable).cloned().unwrap_or_else(|| {
         let mut digits = [b'0'; 16];

@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     authlete::{self, Kind},
+    clock::millis,
     text::clip,
 };
 
@@ -86,9 +87,7 @@ impl Failure {
         match self.retry_after {
             Some(_) if has_retried && self.code == Code::Unavailable => Some(-1),
             // 0 is kept for "try another replica now".
-            Some(wait) => {
-                Some(wait.as_micros().div_ceil(1000).try_into().unwrap_or(i64::MAX).max(1))
-            }
+            Some(wait) => Some(millis(wait).max(1)),
             None if has_retried => Some(-1),
             None => (self.reason == Reason::ShuttingDown && !self.may_be_applied).then_some(0),
         }

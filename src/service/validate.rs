@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use authlete_grpc::v1::{AuthzDetails, Property};
 
-use crate::{authlete::Object, call::Violations};
+use crate::{authlete::Object, call::Violations, text::is_printable_ascii};
 
 /// The last millisecond of the year 9999.
 pub const LATEST_EXPIRY: i64 = 253_402_300_799_999;
@@ -85,8 +85,7 @@ impl Violations {
     }
 
     pub fn idempotency_key(&mut self, key: &str) {
-        let is_valid =
-            (16..=128).contains(&key.len()) && key.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        let is_valid = (16..=128).contains(&key.len()) && is_printable_ascii(key.as_bytes());
         if !key.is_empty() && !is_valid {
             self.add(
                 "idempotency_key",

@@ -18,9 +18,12 @@ use super::{
     LEASE, RENEWAL_INTERVAL, Redis,
     connection::{Script, ScriptCall},
     link::Link,
-    millis, slot_of,
+    slot_of,
 };
-use crate::store::{Error, Key, Mode};
+use crate::{
+    clock::millis,
+    store::{Error, Key, Mode},
+};
 
 static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
 static UNLOCK: LazyLock<Script> = LazyLock::new(|| {

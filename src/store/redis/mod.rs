@@ -61,7 +61,3 @@ impl Redis {
         self.flush().await;
     }
 }
-
-fn millis(duration: Duration) -> u64 {
-    duration.as_micros().div_ceil(1000).try_into().unwrap_or(u64::MAX)
-}

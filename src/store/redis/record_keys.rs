@@ -14,9 +14,10 @@ use super::{
     LEASE,
     connection::{Script, ScriptCall},
     link::Link,
-    millis, slot_of,
+    slot_of,
 };
 use crate::{
+    clock::millis,
     crypto::sha256,
     store::{Ending, Key},
 };
