@@ -21,6 +21,7 @@ mod store;
 mod telemetry;
 mod text;
 mod toml_file;
+mod wait;
 
 use std::{
     io::{self, Write},

@@ -6,15 +6,15 @@ use http::{
     HeaderName, HeaderValue,
     header::{ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_TYPE},
 };
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::Instant;
 
 use super::{
-    Client, Credential, Error, Exchange, Kind, Object, Request,
+    Client, Context, Credential, Error, Kind, Object, Report, Request,
     request::Payload,
     rules::Effect,
     transport::{Outgoing, Progress, SendState},
 };
-use crate::telemetry::Span;
+use crate::{telemetry::Span, wait::Interruption};
 
 /// Ends an attempt that hangs, however distant the deadline is.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -25,61 +25,64 @@ const ORPHAN_GRACE: Duration = Duration::from_secs(2);
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 
+/// What one attempt is made of.
+#[derive(Clone, Copy)]
+pub(super) struct Attempt<'a> {
+    pub request: &'a Request,
+    pub credential: &'a Credential,
+    pub context: &'a Context,
+    pub span: &'a Span,
+}
+
 impl Client {
     pub(super) async fn attempt<T>(
         &self,
-        request: &Request,
-        credential: &Credential,
-        exchange: &mut Exchange,
-        span: &Span,
+        attempt: &Attempt<'_>,
         progress: &mut Progress,
+        report: &mut Report,
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
+        let Attempt { request, credential, span, .. } = *attempt;
         let send_state = SendState::default();
-        exchange.result_code = None;
-        let writes = request.rules.effect != Effect::Reads;
+        report.result_code = None;
         let ended = {
             let outgoing = Outgoing {
                 body: if let Payload::Json(body) = &request.payload { Some(body) } else { None },
                 is_repeatable: request.is_repeatable(),
-                precondition: exchange.precondition.as_ref(),
+                precondition: request.precondition.as_ref(),
                 send_state: &send_state,
             };
-            let head = || self.build_head(request, credential, exchange, span);
-            let fetch = pin!(self.upstream.transport.fetch(head, &outgoing, progress));
-            self.within_limits(fetch, &send_state, exchange.outlives_deadline && writes, exchange)
-                .await
+            let fetch = pin!(self.upstream.transport.fetch(
+                || self.build_head(attempt),
+                &outgoing,
+                progress
+            ));
+            await_reply(fetch, attempt, &send_state).await
         };
         let reply = match (progress.reply.take(), ended) {
             (Some(reply), Ok(())) => Ok(reply),
             (Some(reply), Err(_)) if reply.is_usable() => Ok(reply),
             (_, ended) => Err(ended.err().unwrap_or(Kind::Interrupted.into())),
         };
-        if let Ok(reply) = &reply {
-            span.set("http.response.status_code", i64::from(reply.status.as_u16()));
-        }
         let result = reply.and_then(|reply| {
-            reply.interpret(request, credential, &mut exchange.result_code, read)
+            span.set("http.response.status_code", i64::from(reply.status.as_u16()));
+            reply.interpret(request, credential, &mut report.result_code, read)
         });
         result.map_err(|mut error| {
             let was_sent = !send_state.withdraw();
-            if !was_sent && !exchange.meets_precondition() {
+            if !was_sent && !request.meets_precondition() {
                 return Kind::PreconditionFailed.into();
-            } else if was_sent && error.kind.leaves_doubt() && writes {
-                exchange.in_doubt = true;
+            } else if was_sent && error.kind.leaves_doubt() && request.rules.effect != Effect::Reads
+            {
+                report.in_doubt = true;
                 error.recovery = request.rules.recovery();
             }
             error
         })
     }
 
-    fn build_head(
-        &self,
-        request: &Request,
-        credential: &Credential,
-        exchange: &Exchange,
-        span: &Span,
-    ) -> Result<reqwest::Request, Error> {
+    fn build_head(&self, attempt: &Attempt) -> Result<reqwest::Request, Error> {
+        let Attempt { request, credential, context, span } = *attempt;
         let mut http = request.line(&self.upstream.endpoints);
         let headers = http.headers_mut();
         // reqwest and hyper add three more.
@@ -87,9 +90,8 @@ impl Client {
         headers.insert(AUTHORIZATION, credential.header.clone());
         headers.insert(ACCEPT, JSON);
         headers.insert(ACCEPT_ENCODING, const { HeaderValue::from_static("identity") });
-        headers
-            .insert(const { HeaderName::from_static("request-id") }, exchange.request_id.clone());
-        if request.serves_a_write && exchange.asks_for_sandbox_fault() {
+        headers.insert(const { HeaderName::from_static("request-id") }, context.request_id.clone());
+        if request.serves_a_write && context.asks_for_sandbox_fault() {
             headers.insert("sandbox-fault", HeaderValue::from_static("skip"));
         }
         span.propagate(headers);
@@ -104,36 +106,37 @@ impl Client {
         }
         Ok(http)
     }
+}
 
-    /// Runs `fetch` for as long as the attempt may last.
-    async fn within_limits(
-        &self,
-        fetch: impl Future<Output = Result<(), Error>>,
-        send_state: &SendState,
-        outlives_deadline: bool,
-        exchange: &Exchange,
-    ) -> Result<(), Error> {
-        let limit = Instant::now() + ATTEMPT_TIMEOUT;
-        let expired = async {
-            sleep_until(limit.min(exchange.deadline)).await;
-            if exchange.deadline <= limit && (!outlives_deadline || send_state.withdraw()) {
-                return Kind::Deadline.into();
+/// Runs `fetch` for as long as the attempt may last.
+async fn await_reply(
+    mut fetch: impl Future<Output = Result<(), Error>> + Unpin,
+    Attempt { request, context, .. }: &Attempt<'_>,
+    send_state: &SendState,
+) -> Result<(), Error> {
+    let (waiter, limit) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
+    let mut result = waiter.until(limit.min(waiter.deadline), &mut fetch).await;
+
+    // A request that has left may be worth waiting longer for.
+    if let Err(first @ (Interruption::Deadline | Interruption::CallerGone)) = result
+        && !send_state.withdraw()
+    {
+        let grace_end = Instant::now() + ORPHAN_GRACE;
+        let (end, cause) = match first {
+            _ if context.outlives_deadline && request.rules.effect != Effect::Reads => {
+                (limit, Interruption::Deadline)
             }
-            sleep_until(limit).await;
-            Error::new(Kind::Interrupted, "no reply in 60 s")
+            Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, first),
+            _ => (waiter.deadline, Interruption::Deadline),
         };
-        let orphaned = async {
-            exchange.gone.cancelled().await;
-            if !send_state.withdraw() {
-                sleep(if outlives_deadline { ATTEMPT_TIMEOUT } else { ORPHAN_GRACE }).await;
-            }
-        };
-        tokio::select! {
-            biased;
-            ended = fetch => ended,
-            error = expired => Err(error),
-            () = orphaned => Err(Kind::Abandoned.into()),
-            () = self.cutoff.cancelled() => Err(Kind::Stopping.into()),
+        let longer = Box::pin(waiter.regardless_of_caller(end.min(limit), fetch)).await;
+        result = longer.map_err(|then| if then == Interruption::Deadline { cause } else { then });
+    }
+    match result {
+        Ok(ended) => ended,
+        Err(Interruption::Deadline) if limit <= Instant::now() => {
+            Err(Error::new(Kind::Interrupted, "no reply in 60 s"))
         }
+        Err(interruption) => Err(interruption.into()),
     }
 }

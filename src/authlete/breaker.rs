@@ -9,14 +9,12 @@ use std::{
     time::Duration,
 };
 
-use http::HeaderValue;
-use tokio::{
-    sync::Notify,
-    time::{Instant, sleep},
-};
+use tokio::{sync::Notify, time::sleep};
 
-use super::{Client, Error, Exchange, Kind, Request, transport::Progress, wire};
-use crate::{crypto::random_secret, method::Method, telemetry::Span};
+use super::{
+    Client, Context, Error, Kind, Report, Request, attempt::Attempt, transport::Progress, wire,
+};
+use crate::{crypto::random_secret, method::Method};
 
 /// How many attempts in a row must fail before a probe is sent.
 const SUSPICIOUS_RUN: u32 = 20;
@@ -112,12 +110,11 @@ impl Client {
         if let Some(wait) = self.cooldowns.get(request.rules.method).remaining() {
             return Err(Error::cooling_down(wait));
         }
-        let request_id = HeaderValue::from_static("authlete-grpc-probe");
-        let mut exchange = Exchange::new(Instant::now() + timeout, request_id, Span::default());
-        let credential = self.upstream.credential.get();
-        let (span, mut progress) = (Span::default(), Progress::default());
-        let result =
-            self.attempt(&request, &credential, &mut exchange, &span, &mut progress, |_| ()).await;
+        let context = &Context::without_caller("authlete-grpc-probe", timeout);
+        let credential = &self.upstream.credential.get();
+        let attempt = Attempt { request: &request, credential, context, span: &context.span };
+        let mut progress = Progress::default();
+        let result = self.attempt(&attempt, &mut progress, &mut Report::default(), |_| ()).await;
         // The fault may lie with the one server at the end of this connection.
         if result.as_ref().is_err_and(|error| error.kind.suggests_outage()) {
             progress.retire_connection();

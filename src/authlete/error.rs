@@ -2,7 +2,7 @@
 
 use std::{error::Error as _, io, time::Duration};
 
-use crate::certificate;
+use crate::{certificate, wait::Interruption};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Kind {
@@ -112,6 +112,16 @@ impl Error {
 impl From<Kind> for Error {
     fn from(kind: Kind) -> Self {
         Self { kind, detail: None, recovery: None, wait: None, status: None }
+    }
+}
+
+impl From<Interruption> for Error {
+    fn from(interruption: Interruption) -> Self {
+        Self::from(match interruption {
+            Interruption::Deadline => Kind::Deadline,
+            Interruption::CallerGone => Kind::Abandoned,
+            Interruption::Shutdown => Kind::Stopping,
+        })
     }
 }
 

@@ -1,6 +1,6 @@
 //! A request to Authlete, encoded once and sent unchanged on every attempt.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -49,10 +49,14 @@ fn api_url(base: &Url, path: &str) -> Url {
     url
 }
 
+/// Something that must be true at the moment when a request leaves.
+pub type Precondition = Arc<dyn Fn() -> bool + Send + Sync>;
+
 pub struct Request {
     pub(super) rules: &'static Rules,
     pub(super) payload: Payload,
     pub(super) serves_a_write: bool,
+    pub(super) precondition: Option<Precondition>,
 }
 
 pub(super) enum Payload {
@@ -63,7 +67,7 @@ pub(super) enum Payload {
 
 impl Request {
     fn new(rules: &'static Rules, payload: Payload) -> Self {
-        Self { rules, payload, serves_a_write: false }
+        Self { rules, payload, serves_a_write: false, precondition: None }
     }
 
     pub fn update(body: wire::Update) -> Result<Self, Error> {
@@ -88,6 +92,15 @@ impl Request {
     /// Marks a read that only serves a write, so that a sandbox's faults meet the write.
     pub fn serving_a_write(self) -> Self {
         Self { serves_a_write: true, ..self }
+    }
+
+    /// No attempt is sent once `precondition` has failed.
+    pub fn only_while(self, precondition: Precondition) -> Self {
+        Self { precondition: Some(precondition), ..self }
+    }
+
+    pub(super) fn meets_precondition(&self) -> bool {
+        self.precondition.as_ref().is_none_or(|holds| holds())
     }
 
     pub fn create(body: wire::Create) -> Result<Self, Error> {

@@ -27,6 +27,8 @@ pub fn budget() -> TpsBudget {
 pub struct Retries<'a> {
     left: u32,
     refusals: u32,
+    /// A 401 gets one more attempt if the credential has changed meanwhile.
+    pub may_renew: bool,
     backoff: Duration,
     budget: &'a TpsBudget,
 }
@@ -34,7 +36,13 @@ pub struct Retries<'a> {
 impl<'a> Retries<'a> {
     pub fn new(max_attempts: u32, budget: &'a TpsBudget) -> Self {
         budget.deposit();
-        Self { left: max_attempts.saturating_sub(1), refusals: 0, backoff: FIRST_PAUSE, budget }
+        Self {
+            left: max_attempts.saturating_sub(1),
+            refusals: 0,
+            may_renew: true,
+            backoff: FIRST_PAUSE,
+            budget,
+        }
     }
 
     /// The pause before a refused request goes again, if that costs it no attempt.

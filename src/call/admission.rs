@@ -1,18 +1,22 @@
-//! Decides from a call's headers whether it is let in, so that neither
-//! strangers nor a crowd can make the server hold their requests in memory.
+//! Decides from a call's headers whether it is let in, so that neither unknown callers
+//! nor too many known ones can make the server hold their requests in memory.
 
 use std::{sync::Arc, time::Duration};
 
 use http::HeaderMap;
 use opentelemetry_sdk::trace::SdkTracer;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::Instant,
+};
 use tokio_util::sync::CancellationToken;
 
-use super::{Call, Error, MemoryBudget, message};
+use super::{Call, Error, budget::MemoryBudget, message};
 use crate::{
     access::{Access, Caller, CallerPermit},
     method::Method,
     telemetry::{Fingerprint, Metrics},
+    wait::{Waiter, WaitingRoom},
 };
 
 pub struct Admission {
@@ -22,27 +26,59 @@ pub struct Admission {
     /// The deadline of a call that brings none.
     pub timeout: Duration,
     pub max_in_flight: u32,
-    pub slots: Slots,
-    pub memory: MemoryBudget,
+    common: Pool,
+    /// Revoke is how a leak is stopped, so it has slots that no other method can take.
+    revoke: Pool,
+    pub(super) memory: MemoryBudget,
     /// Cancelled when shutdown begins.
     pub stopping: CancellationToken,
+    /// Cancelled when shutdown can wait no longer. Every call then answers at once, truthfully.
+    pub cutoff: CancellationToken,
 }
 
-/// The places for calls in flight. Revoke is the emergency brake, so it has as
-/// many again that no other method can take.
-pub struct Slots {
-    common: Semaphore,
-    revoke: Semaphore,
-}
-
-impl Slots {
-    pub fn new(max_in_flight: u32) -> Self {
-        let [common, revoke] = [(); 2].map(|()| Semaphore::new(max_in_flight as usize));
-        Self { common, revoke }
-    }
+struct Pool {
+    /// One permit for each call that may be in flight.
+    slots: Semaphore,
+    waiting_room: Arc<WaitingRoom>,
 }
 
 impl Admission {
+    pub fn new(
+        access: Arc<Access>,
+        metrics: Arc<Metrics>,
+        tracer: Option<SdkTracer>,
+        timeout: Duration,
+        max_in_flight: u32,
+    ) -> Self {
+        let cutoff = CancellationToken::new();
+        let pool = |may_wait: u32| Pool {
+            slots: Semaphore::new(max_in_flight as usize),
+            waiting_room: WaitingRoom::new(may_wait as usize, cutoff.clone()),
+        };
+        Self {
+            // An eighth of the slots are kept for calls that do not have to wait.
+            common: pool((max_in_flight - max_in_flight.div_ceil(8)).max(1)),
+            revoke: pool(max_in_flight),
+            access,
+            metrics,
+            tracer,
+            timeout,
+            max_in_flight,
+            memory: MemoryBudget::default(),
+            stopping: CancellationToken::new(),
+            cutoff,
+        }
+    }
+
+    pub(super) fn waiter(&self, method: Method, deadline: Instant) -> Waiter {
+        Waiter::new(deadline, Arc::clone(&self.pool(method).waiting_room))
+    }
+
+    fn pool(&self, method: Method) -> &Pool {
+        let is_revoke = method == Method::Revoke && self.access.methods.contains(&Method::Revoke);
+        if is_revoke { &self.revoke } else { &self.common }
+    }
+
     pub(super) fn admit(
         &self,
         headers: &HeaderMap,
@@ -56,10 +92,7 @@ impl Admission {
             return Err(Error::ShuttingDown);
         }
         let caller_permit = self.access.charge(&caller, call.method).map_err(Error::Limited)?;
-        let is_brake =
-            call.method == Method::Revoke && self.access.methods.contains(&Method::Revoke);
-        let slots = if is_brake { &self.slots.revoke } else { &self.slots.common };
-        let permit = slots.try_acquire().map_err(|_| Error::Overloaded)?;
+        let permit = self.pool(call.method).slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
         Ok((
             caller,
@@ -70,13 +103,13 @@ impl Admission {
 
     /// Returns once no call is in flight.
     pub async fn idle(&self) {
-        for slots in [&self.slots.common, &self.slots.revoke] {
+        for slots in [&self.common.slots, &self.revoke.slots] {
             drop(slots.acquire_many(self.max_in_flight).await);
         }
     }
 }
 
-/// A place among the calls in flight.
+/// Counts a call as in flight, until it is dropped.
 pub(super) struct Slot<'a> {
     _permit: SemaphorePermit<'a>,
     _caller_permit: Option<CallerPermit>,

@@ -41,7 +41,7 @@ pub async fn receive(
     charge: &mut Charge<'_>,
     call: &Call,
 ) -> Result<Bytes, Error> {
-    let limit = call.exchange.deadline.min(call.started + READ_TIMEOUT);
+    let limit = call.context.waiter.deadline.min(call.started + READ_TIMEOUT);
     let mut frame =
         timeout_at(limit, read(body, charge)).await.map_err(|_| Error::SlowRequest)??;
     let malformed = |cause: &str| Err(Error::Malformed(cause.into()));

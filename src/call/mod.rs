@@ -25,14 +25,8 @@ use tower::{BoxError, Service, ServiceExt};
 
 use self::detach::Detached;
 pub use self::{
-    admission::{Admission, Slots},
-    budget::MemoryBudget,
-    codec::Codec,
-    error::Error,
-    message::discard,
-    reason::failures,
-    record::Call,
-    violations::Violations,
+    admission::Admission, codec::Codec, error::Error, message::discard, reason::failures,
+    record::Call, violations::Violations,
 };
 use crate::{
     access::{Caller, Peer},
@@ -59,53 +53,58 @@ where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
 {
     let mut call = Call::begin(&admission, method, request.headers(), peer);
-    Detached::new(call.exchange.gone.clone(), Arc::clone(&call.dismissed), async move {
-        let (mut head, mut body) = request.into_parts();
-        // The slot is held until the audit line is written, so shutdown waits for it.
-        let admitted = admission.admit(&head.headers, &mut call);
-        // tonic needs none of the headers, and each pins its connection's read buffer.
-        head.headers = HeaderMap::new();
-        let (caller, allows_gzip, _slot) = match admitted {
-            Ok(admission) => admission,
-            Err(error) => {
-                message::discard(body).await;
-                return call.refuse(error, &admission.metrics);
-            }
-        };
-        let mut charge = admission.memory.open_charge();
-        let receiving = message::receive(&mut body, allows_gzip, &mut charge, &call);
-        let body =
-            match AssertUnwindSafe(receiving).catch_unwind().await.unwrap_or(Err(Error::Panic)) {
-                Ok(bytes) => Full::new(bytes),
+    Detached::new(
+        call.context.waiter.caller_gone.clone(),
+        Arc::clone(&call.dismissed),
+        async move {
+            let (mut head, mut body) = request.into_parts();
+            // The slot is held until the audit line is written, so shutdown waits for it.
+            let admitted = admission.admit(&head.headers, &mut call);
+            // tonic needs none of the headers, and each pins its connection's read buffer.
+            head.headers = HeaderMap::new();
+            let (caller, allows_gzip, _slot) = match admitted {
+                Ok(admission) => admission,
                 Err(error) => {
-                    drop(charge);
-                    if matches!(error, Error::OverBudget) {
-                        message::discard(body).await;
-                    }
+                    message::discard(body).await;
                     return call.refuse(error, &admission.metrics);
                 }
             };
+            let mut charge = admission.memory.open_charge();
+            let receiving = message::receive(&mut body, allows_gzip, &mut charge, &call);
+            let body =
+                match AssertUnwindSafe(receiving).catch_unwind().await.unwrap_or(Err(Error::Panic))
+                {
+                    Ok(bytes) => Full::new(bytes),
+                    Err(error) => {
+                        drop(charge);
+                        if matches!(error, Error::OverBudget) {
+                            message::discard(body).await;
+                        }
+                        return call.refuse(error, &admission.metrics);
+                    }
+                };
 
-        let admitted = Arc::new(Admitted { caller, call: Mutex::new(call) });
-        head.extensions.insert(Arc::clone(&admitted));
-        let handling = server.oneshot(Request::from_parts(head, body));
-        let handled = AssertUnwindSafe(handling).catch_unwind().await;
+            let admitted = Arc::new(Admitted { caller, call: Mutex::new(call) });
+            head.extensions.insert(Arc::clone(&admitted));
+            let handling = server.oneshot(Request::from_parts(head, body));
+            let handled = AssertUnwindSafe(handling).catch_unwind().await;
 
-        let mut call = admitted.call.lock().await;
-        let Ok(Ok(response)) = handled else {
-            // Nothing shows how far the handler came.
-            call.exchange.in_doubt = true;
-            return call.refuse(Error::Panic, &admission.metrics);
-        };
-        match Status::from_header_map(response.headers()) {
-            // tonic could not decode the message, and calls that INTERNAL. prost names
-            // the field at fault, never its value.
-            Some(status) if !call.has_failed() => {
-                call.refuse(Error::Malformed(status.message().into()), &admission.metrics)
+            let mut call = admitted.call.lock().await;
+            let Ok(Ok(response)) = handled else {
+                // Nothing shows how far the handler came.
+                call.report.in_doubt = true;
+                return call.refuse(Error::Panic, &admission.metrics);
+            };
+            match Status::from_header_map(response.headers()) {
+                // tonic could not decode the message, and calls that INTERNAL. prost names
+                // the field at fault, never its value.
+                Some(status) if !call.has_failed() => {
+                    call.refuse(Error::Malformed(status.message().into()), &admission.metrics)
+                }
+                _ => call.finish(response, &admission.metrics),
             }
-            _ => call.finish(response, &admission.metrics),
-        }
-    })
+        },
+    )
 }
 
 #[cfg(test)]
@@ -135,16 +134,8 @@ mod tests {
             verifies_certificates: false,
             limiter: Default::default(),
         };
-        let admission = Arc::new(Admission {
-            access: access.into(),
-            metrics: Metrics::new(&sink).into(),
-            tracer: None,
-            timeout: Duration::from_secs(10),
-            max_in_flight: 1,
-            slots: Slots::new(1),
-            memory: MemoryBudget::default(),
-            stopping: Default::default(),
-        });
+        let (metrics, timeout) = (Metrics::new(&sink).into(), Duration::from_secs(10));
+        let admission = Arc::new(Admission::new(access.into(), metrics, None, timeout, 1));
         let server = tower::service_fn(async |request: Request<Full<Bytes>>| {
             let _call = request.extensions().get::<Arc<Admitted>>().unwrap().call.lock().await;
             tokio::task::yield_now().await;

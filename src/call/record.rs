@@ -9,7 +9,7 @@ use tonic::{Code, Status, body::Body};
 use super::{Admission, Error, deadline, detach::Dismissed, reason::code_name, status::Failure};
 use crate::{
     access::{Edits, Peer, RequestedChanges},
-    authlete::Exchange,
+    authlete::{Context, Report},
     clock::now_millis,
     method::Method,
     telemetry::{Audit, Metrics, Outcome, Span},
@@ -25,7 +25,8 @@ pub struct Call {
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
     pub started: Instant,
-    pub exchange: Exchange,
+    pub context: Context,
+    pub report: Report,
     pub audit: Audit,
     /// The caller's name, if it has one, is from the policy, and not of its own choosing.
     is_in_policy: bool,
@@ -43,13 +44,19 @@ impl Call {
         let started = Instant::now();
         let deadline = started + deadline::time_allowed(headers).unwrap_or(admission.timeout);
         let span = Span::call(admission.tracer.as_ref(), method, headers);
-        let exchange = Exchange::new(deadline, request_id(headers), span);
+        let waiter = admission.waiter(method, deadline);
         Self {
             method,
             peer,
             now: now_millis(),
             started,
-            exchange,
+            context: Context {
+                waiter,
+                request_id: request_id(headers),
+                span,
+                outlives_deadline: false,
+            },
+            report: Report::default(),
             audit: Audit::default(),
             is_in_policy: admission.access.policy.is_some(),
             failure: None,
@@ -73,16 +80,15 @@ impl Call {
 
     /// Logs that a rotation or a Create is about to be sent.
     pub fn announce(&self) {
-        self.audit
-            .write_sending(self.method, self.exchange.request_id.to_str().unwrap_or_default());
+        self.audit.write_sending(self.method, self.context.request_id.to_str().unwrap_or_default());
     }
 
     /// Notes why the call failed, and returns the status that says so.
     pub fn fail(&mut self, error: Error) -> Status {
-        let touched = self.exchange.in_doubt || self.audit.count > Some(0);
+        let touched = self.report.in_doubt || self.audit.count > Some(0);
         let failure = self.failure.insert(Failure::new(error, touched));
-        let mut status = failure.status(self.exchange.result_code.clone(), self.audit.count);
-        if let Some(millis) = failure.pushback(self.exchange.has_retried) {
+        let mut status = failure.status(self.report.result_code.clone(), self.audit.count);
+        if let Some(millis) = failure.pushback(self.report.has_retried) {
             status.metadata_mut().insert("grpc-retry-pushback-ms", millis.into());
         }
         status
@@ -92,7 +98,7 @@ impl Call {
     /// the call goes on to its real end and its audit line.
     pub fn dismissal(&self) -> impl FnOnce() + use<> {
         let (dismissed, request_id) =
-            (Arc::clone(&self.dismissed), self.exchange.request_id.clone());
+            (Arc::clone(&self.dismissed), self.context.request_id.clone());
         move || {
             let mut status = Failure::new(Error::StillRunning, true).status(None, None);
             status.metadata_mut().as_mut().insert(REQUEST_ID, request_id);
@@ -116,7 +122,7 @@ impl Call {
     /// Records how the call ended, and completes its answer.
     pub(super) fn finish(&self, mut response: Response<Body>, metrics: &Metrics) -> Response<Body> {
         self.record(metrics);
-        let mut request_id = self.exchange.request_id.clone();
+        let mut request_id = self.context.request_id.clone();
         // This keeps an id that never recurs from churning HTTP/2's header table.
         request_id.set_sensitive(true);
         response.headers_mut().insert(REQUEST_ID, request_id);
@@ -125,7 +131,8 @@ impl Call {
 
     fn record(&self, metrics: &Metrics) {
         let failure = self.failure.as_ref();
-        let Exchange { request_id, span, result_code, attempts, gone, .. } = &self.exchange;
+        let Context { request_id, span, waiter, .. } = &self.context;
+        let Report { result_code, attempts, .. } = &self.report;
         let code = failure.map_or(Code::Ok, |failure| failure.code);
         let outcome = Outcome {
             method: self.method,
@@ -137,7 +144,7 @@ impl Call {
             detail: failure.map(|failure| failure.message.as_str()),
             result_code: result_code.as_deref(),
             may_be_applied: failure.is_some_and(|failure| failure.may_be_applied),
-            abandoned: gone.is_cancelled() || code == Code::Cancelled,
+            abandoned: waiter.caller_gone.is_cancelled() || code == Code::Cancelled,
             attempts: *attempts,
             duration: self.started.elapsed(),
         };

@@ -8,12 +8,11 @@ use std::{
 };
 
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
 
 use super::{Outcome, scrape, signal};
 use crate::{
     authlete::Client,
-    call::{Admission, MemoryBudget, Slots},
+    call::Admission,
     config::{Settings, Target},
     sandbox,
     server::Server,
@@ -49,27 +48,15 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         Store::Redis(Redis::open(address, &upstream.service, Arc::clone(&metrics)))
     });
     let service = Service {
-        authlete: Client::new(
-            upstream,
-            settings.max_attempts,
-            settings.max_in_flight,
-            Arc::clone(&metrics),
-        ),
+        authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)),
         access: Arc::clone(&access),
         store,
         read_trust: ReadTrust::new(Arc::clone(&metrics)),
         idempotency_window: settings.idempotency_window,
     };
-    let admission = Admission {
-        access,
-        metrics,
-        tracer: settings.exporter.as_ref().map(Exporter::tracer),
-        timeout: settings.timeout,
-        max_in_flight: settings.max_in_flight,
-        slots: Slots::new(settings.max_in_flight),
-        memory: MemoryBudget::default(),
-        stopping: CancellationToken::new(),
-    };
+    let tracer = settings.exporter.as_ref().map(Exporter::tracer);
+    let admission =
+        Admission::new(access, metrics, tracer, settings.timeout, settings.max_in_flight);
     let server =
         Server::start(settings.server, Arc::new(admission), Arc::new(service), Arc::new(render))
             .await?;

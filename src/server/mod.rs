@@ -117,7 +117,7 @@ impl Server {
         };
         if timeout_at(cutoff, drained()).await.is_err() {
             tracing::warn!("--shutdown-timeout is nearly over: ending the calls that are left");
-            self.service.authlete.cut_off();
+            self.admission.cutoff.cancel();
             let _ = timeout_at(end, drained()).await;
             self.service.store.abandon().await;
         }

@@ -66,9 +66,9 @@ impl Operation for TokenDeleteRequest {
     ) -> Result<Self::Response, Error> {
         let Self { access_token_identifier } = self;
         let request = Request::delete(access_token_identifier);
-        match authlete.send(&request, &mut call.exchange, |_| ()).await {
+        match authlete.send(&request, &call.context, &mut call.report, |_| ()).await {
             // An earlier attempt may be what removed it.
-            Err(error) if error.kind == Kind::NotFound && call.exchange.in_doubt => {}
+            Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => {}
             result => result?,
         }
         Ok(TokenDeleteResponse {})

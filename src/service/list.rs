@@ -80,7 +80,8 @@ impl Operation for TokenListRequest {
                 reply.objects("accessTokens").map(|token| read_token(&token)).collect();
             (tokens, reply.count("totalCount"))
         };
-        let (tokens, total) = authlete.send(&request, &mut call.exchange, read).await?;
+        let (tokens, total) =
+            authlete.send(&request, &call.context, &mut call.report, read).await?;
 
         let next = start.saturating_add(tokens.len().try_into().unwrap_or(i32::MAX));
         let more = next > start && total.map_or(next >= end, |total| next < total);

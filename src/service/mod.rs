@@ -30,6 +30,7 @@ use crate::{
     method::Method,
     store::{self, Store},
     telemetry::{Audit, Fingerprint},
+    wait::{Interruption, NoRoom},
 };
 
 /// A shorter silence may be an ordinary round trip, and says nothing about the store.
@@ -126,15 +127,16 @@ impl Service {
         if !request.is_repeatable() {
             call.announce();
         }
-        self.authlete.send(request, &mut call.exchange, read)
+        self.authlete.send(request, &call.context, &mut call.report, read)
     }
 
-    /// Waits for something that other calls stand in the way of.
+    /// Waits for a lock or an idempotency key that another call has.
     async fn wait_for<T>(&self, event: impl Future<Output = T>, call: &Call) -> Result<T, Error> {
-        self.authlete.wait_for(event, &call.exchange).await.map_err(|kind| match kind {
-            Kind::Deadline => Error::TokenBusy,
-            _ => Error::Authlete(kind.into()),
-        })
+        match call.context.waiter.queue(event).await {
+            Ok(Ok(value)) => Ok(value),
+            Ok(Err(NoRoom)) | Err(Interruption::Deadline) => Err(Error::TokenBusy),
+            Err(interruption) => Err(Error::Authlete(interruption.into())),
+        }
     }
 
     /// Waits for an answer from the store. If none comes, the store is down, not busy.
@@ -143,11 +145,11 @@ impl Service {
         answer: impl Future<Output = Result<T, store::Error>>,
         call: &Call,
     ) -> Result<T, Error> {
-        let had_time = call.exchange.time_left() >= SHORTEST_STORE_SILENCE;
-        match self.authlete.unless_ended(answer, &call.exchange).await {
+        let had_time = call.context.waiter.time_left() >= SHORTEST_STORE_SILENCE;
+        match call.context.waiter.wait(answer).await {
             Ok(answer) => Ok(answer?),
-            Err(Kind::Deadline) if had_time => Err(store::Error::Silent.into()),
-            Err(kind) => Err(Error::Authlete(kind.into())),
+            Err(Interruption::Deadline) if had_time => Err(store::Error::Silent.into()),
+            Err(interruption) => Err(Error::Authlete(interruption.into())),
         }
     }
 

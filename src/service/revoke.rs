@@ -95,11 +95,12 @@ async fn revoke_one(
     authlete: &Client,
     call: &mut Call,
 ) -> Result<TokenRevokeResponse, Error> {
-    let count = match authlete.send(&Request::revoke(body)?, &mut call.exchange, read).await {
-        Err(error) if error.kind == Kind::NotFound && call.exchange.in_doubt => 0,
-        Ok(0) if !call.exchange.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
-        result => result?,
-    };
+    let count =
+        match authlete.send(&Request::revoke(body)?, &call.context, &mut call.report, read).await {
+            Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => 0,
+            Ok(0) if !call.report.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
+            result => result?,
+        };
     call.audit.count = Some(count);
     Ok(TokenRevokeResponse { count, more_may_remain: false })
 }
@@ -115,10 +116,10 @@ async fn revoke_all(
     let mut quickest = Duration::MAX;
     let more_may_remain = loop {
         let started = Instant::now();
-        match authlete.send(&request, &mut call.exchange, read).await {
+        match authlete.send(&request, &call.context, &mut call.report, read).await {
             Ok(0) => break false,
             // Authlete's way to say that no token is left is not documented.
-            Err(_) if call.exchange.result_code.as_deref().is_some_and(is_no_such_token) => {
+            Err(_) if call.report.result_code.as_deref().is_some_and(is_no_such_token) => {
                 break false;
             }
             Ok(revoked) => *count = count.saturating_add(revoked),
@@ -129,7 +130,7 @@ async fn revoke_all(
         }
         // A round that the deadline cuts short may revoke tokens that go uncounted.
         quickest = quickest.min(started.elapsed());
-        if call.exchange.time_left() < quickest * 2 {
+        if call.context.waiter.time_left() < quickest * 2 {
             break true;
         }
     };

@@ -12,7 +12,7 @@ pub fn new(reason: WarningReason, message: impl Into<String>) -> Warning {
 pub fn doubt(call: &Call) -> Option<Warning> {
     let message = "an earlier attempt got no usable answer, and may still land after a later call; if a later \
                    call takes a right away, look at the token again afterwards, or revoke it";
-    call.exchange.in_doubt.then(|| new(WarningReason::EarlierAttemptInDoubt, message))
+    call.report.in_doubt.then(|| new(WarningReason::EarlierAttemptInDoubt, message))
 }
 
 /// The reasons, as the audit line has them.

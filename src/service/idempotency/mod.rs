@@ -80,7 +80,7 @@ async fn once<R: Idempotent>(
         }
         Err(error)
             if request.recovery().is_some()
-                && (call.exchange.in_doubt || matches!(error, Error::NotApplied(_))) =>
+                && (call.report.in_doubt || matches!(error, Error::NotApplied(_))) =>
         {
             Ending::Keep
         }
@@ -108,7 +108,7 @@ async fn reserve(
     call: &Call,
 ) -> Result<Earlier, Error> {
     let Service { store, idempotency_window: window, .. } = service;
-    let request_id = call.exchange.request_id.to_str().unwrap_or_default();
+    let request_id = call.context.request_id.to_str().unwrap_or_default();
     loop {
         let sealed = cipher.seal(ours).ok_or_else(unsealed)?;
         let reserving = store.reserve(cipher.name, sealed, *window, request_id);
@@ -135,8 +135,8 @@ async fn run_on<R: Idempotent>(
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
-    call.exchange.outlives_deadline = true;
-    let (due, dismiss_caller) = (call.exchange.deadline + OVERDUE_AFTER, call.dismissal());
+    call.context.outlives_deadline = true;
+    let (due, dismiss_caller) = (call.context.waiter.deadline + OVERDUE_AFTER, call.dismissal());
     let mut work = pin!(request.execute(service, call));
     tokio::select! {
         biased;

@@ -79,18 +79,22 @@ pub async fn apply(
     let (before, lists, round_trip) = loop {
         held.push(locks::acquire(key, Mode::Exclusive, service, call).await?);
         let started = Instant::now();
-        let (token, lists) = service.authlete.send(&reading, &mut call.exchange, read_both).await?;
+        let (token, lists) =
+            service.authlete.send(&reading, &call.context, &mut call.report, read_both).await?;
         // A failure from here on is not this read's, and must not carry its code.
-        let read_code = call.exchange.result_code.take();
+        let read_code = call.report.result_code.take();
         let lists = lists?;
         service.read_trust.note_read(&token);
         service.read_trust.permit(edit, &token)?;
         let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
         if is_done && !review::sets_something(edit, call.now) {
-            call.exchange.result_code = read_code;
+            call.report.result_code = read_code;
             // With nothing to write, the fault that the caller asks for has to meet a read.
-            if call.exchange.asks_for_sandbox_fault() {
-                service.authlete.send(&Request::read(&update)?, &mut call.exchange, |_| ()).await?;
+            if call.context.asks_for_sandbox_fault() {
+                service
+                    .authlete
+                    .send(&Request::read(&update)?, &call.context, &mut call.report, |_| ())
+                    .await?;
             }
             return Ok(TokenUpdateResponse {
                 warnings: not_present::warnings(edit, &token),
@@ -106,17 +110,18 @@ pub async fn apply(
     let trial = service.read_trust.begin_trial(edit, call).await;
     // An earlier trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
-    locks::confirm(&held, service, call).await?;
+    let locks_hold = locks::confirm(&held, service, call).await?;
     // Sent at the last moment, the write would be in doubt.
-    if call.exchange.time_left() < round_trip.min(WRITE_RESERVE) {
+    if call.context.waiter.time_left() < round_trip.min(WRITE_RESERVE) {
         return Err(Error::Authlete(Kind::Deadline.into()));
     }
 
     let scopes = lists.scopes_after(edit);
     update.scopes = scopes.as_deref().or(update.scopes);
     update.properties = lists.properties_after(edit).or(update.properties);
-    let written = service.write(&Request::update(update)?, call, read_both).await;
-    let is_lock_lost = written.is_ok() && !locks::held_throughout(&held, service, call).await;
+    let written =
+        service.write(&Request::update(update)?.only_while(locks_hold), call, read_both).await;
+    let is_lock_lost = written.is_ok() && !locks::held_throughout(&held, call).await;
     let mut distrust = Vec::new();
     if let (Some(trial), Ok((token, _)), false) = (trial, &written, is_lock_lost) {
         distrust = Box::pin(trial.judge(edit, token, service, call)).await;

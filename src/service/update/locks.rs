@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use authlete_grpc::v1::TokenUpdateRequest;
 use futures_util::future::try_join_all;
-use tokio::time::timeout;
+use tokio::time::Instant;
 
 use super::selectors;
 use crate::{
-    authlete::{self, Kind},
+    authlete::{self, Kind, Precondition},
     call::{Call, Error},
     crypto::sha256,
     service::{SHORTEST_STORE_SILENCE, Service},
@@ -43,7 +43,7 @@ fn key(kind: &str, value: &str) -> Key {
 pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Result<Lock, Error> {
     // A whole-set update goes ahead if the store is down, so it keeps time for that.
     let patience = match mode {
-        Mode::Shared => (call.exchange.time_left() / 2).max(SHORTEST_STORE_SILENCE),
+        Mode::Shared => (call.context.waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
         Mode::Exclusive => Duration::MAX,
     };
     let mut lock = service.ask_store(service.store.lock(key, mode, patience), call).await?;
@@ -51,29 +51,31 @@ pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Re
     Ok(lock)
 }
 
-/// Proves that `locks` have held since they were granted, and lets the call send
-/// requests only for as long as they still do.
-pub async fn confirm(locks: &[Lock], service: &Service, call: &mut Call) -> Result<(), Error> {
+/// Proves that `locks` have held since they were granted. Returns the test that
+/// they still do, which the write must pass as it leaves.
+pub async fn confirm(
+    locks: &[Lock],
+    service: &Service,
+    call: &Call,
+) -> Result<Precondition, Error> {
     service.ask_store(try_join_all(locks.iter().map(Lock::confirm)), call).await?;
     let tests: Vec<_> = locks.iter().filter_map(Lock::held_test).collect();
-    call.exchange.precondition = Some(Arc::new(move || tests.iter().all(|is_held| is_held())));
-    Ok(())
+    Ok(Arc::new(move || tests.iter().all(|is_held| is_held())))
 }
 
 /// Whether the store proves that `locks` held until the write's reply. A caller
 /// that is still waiting is not kept past its deadline for that.
-pub async fn held_throughout(locks: &[Lock], service: &Service, call: &Call) -> bool {
-    let limit = match call.exchange.time_left() {
-        Duration::ZERO if call.exchange.outlives_deadline => SETTLING_TIME,
-        time_left => time_left,
-    };
-    let proof = timeout(limit, try_join_all(locks.iter().map(Lock::confirm)));
-    matches!(service.authlete.unless_cut_off(proof).await, Some(Ok(Ok(_))))
+pub async fn held_throughout(locks: &[Lock], call: &Call) -> bool {
+    let waiter = &call.context.waiter;
+    let is_answered = call.context.outlives_deadline && waiter.time_left().is_zero();
+    let end = if is_answered { Instant::now() + SETTLING_TIME } else { waiter.deadline };
+    let proof = try_join_all(locks.iter().map(Lock::confirm));
+    matches!(waiter.regardless_of_caller(end, proof).await, Ok(Ok(_)))
 }
 
 /// Gives up `locks` after a write that ended with `error`, if any.
 pub fn release(locks: impl Send + 'static, error: Option<&authlete::Error>, call: &Call) {
-    if call.exchange.in_doubt && error.is_some_and(|error| error.kind == Kind::Deadline) {
+    if call.report.in_doubt && error.is_some_and(|error| error.kind == Kind::Deadline) {
         tokio::spawn(async move {
             tokio::time::sleep(SETTLING_TIME).await;
             drop(locks);

@@ -28,7 +28,7 @@ use super::{
     translate::{read, translate},
 };
 use crate::{
-    authlete::{Exchange, Request, wire},
+    authlete::{Report, Request, wire},
     call::{Call, Error},
     service::{Service, warning},
     telemetry::Metrics,
@@ -133,7 +133,7 @@ impl ReadTrust {
         if unproven().is_empty() {
             return None;
         }
-        let patience = LONGEST_TRIAL_WAIT.min(call.exchange.time_left() / 2);
+        let patience = LONGEST_TRIAL_WAIT.min(call.context.waiter.time_left() / 2);
         let only_one = timeout(patience, self.trial.lock()).await.ok();
         Some(Trial { lists: unproven(), _only_one: only_one })
             .filter(|trial| !trial.lists.is_empty())
@@ -215,13 +215,10 @@ async fn read_again(
         true => wire::Update { access_token: Some(&written.access_token), ..Default::default() },
         false => translate(edit, call.now),
     };
-    let deadline = call.exchange.deadline - call.exchange.time_left() / 2;
-    let span = call.exchange.span.clone();
-    let mut exchange = Exchange::new(deadline, call.exchange.request_id.clone(), span);
-    let token = service
-        .authlete
-        .send(&Request::read(&names).ok()?.serving_a_write(), &mut exchange, read)
-        .await;
-    call.exchange.attempts += exchange.attempts;
+    let (mut context, mut report) = (call.context.clone(), Report::default());
+    context.waiter.deadline -= context.waiter.time_left() / 2;
+    let request = Request::read(&names).ok()?.serving_a_write();
+    let token = service.authlete.send(&request, &context, &mut report, read).await;
+    call.report.attempts += report.attempts;
     token.ok()
 }

@@ -3,15 +3,12 @@
 
 use std::{io, time::Duration};
 
-use http::HeaderValue;
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::Options;
 use crate::{
-    authlete::{Client, Error, Exchange, Kind, Object, Request, wire},
+    authlete::{Client, Context, Error, Kind, Object, Report, Request, wire},
     crypto::random_secret,
-    telemetry::Span,
 };
 
 pub const LIFETIME_SECONDS: i64 = 300;
@@ -200,10 +197,8 @@ impl<'a> Throwaway<'a> {
         request: &Request,
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
-        let request_id = HeaderValue::from_static("authlete-grpc-check");
-        let mut exchange =
-            Exchange::new(Instant::now() + self.timeout, request_id, Span::default());
-        self.client.send(request, &mut exchange, read).await
+        let context = Context::without_caller("authlete-grpc-check", self.timeout);
+        self.client.send(request, &context, &mut Report::default(), read).await
     }
 
     /// Deletes the token, or says how to find it.

@@ -1,0 +1,51 @@
+//! What a call gives to its requests, and what their attempts report back.
+
+use std::time::Duration;
+
+use http::HeaderValue;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    telemetry::Span,
+    wait::{Waiter, WaitingRoom},
+};
+
+/// What every request of one call is given.
+#[derive(Clone)]
+pub struct Context {
+    pub waiter: Waiter,
+    pub request_id: HeaderValue,
+    pub span: Span,
+    /// Whether a write that was sent is awaited even after the deadline, or after the caller has gone.
+    pub outlives_deadline: bool,
+}
+
+/// What the attempts of one call have found, over all its requests.
+#[derive(Default)]
+pub struct Report {
+    pub attempts: u32,
+    /// Whether a request was sent again.
+    pub has_retried: bool,
+    /// The result code in the latest reply.
+    pub result_code: Option<String>,
+    /// Whether an attempt that failed may have been applied all the same.
+    pub in_doubt: bool,
+}
+
+impl Context {
+    /// For a request of the server's own, which has no caller.
+    pub fn without_caller(request_id: &'static str, timeout: Duration) -> Self {
+        let room = WaitingRoom::new(1, CancellationToken::new());
+        Self {
+            waiter: Waiter::new(Instant::now() + timeout, room),
+            request_id: HeaderValue::from_static(request_id),
+            span: Span::default(),
+            outlives_deadline: false,
+        }
+    }
+
+    pub fn asks_for_sandbox_fault(&self) -> bool {
+        self.request_id.as_bytes().starts_with(b"sandbox-")
+    }
+}
