@@ -5,11 +5,18 @@
 //! decides whether the breaker opens, and when it closes.
 
 use std::{
-    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
-use tokio::{sync::Notify, time::sleep};
+use tokio::{
+    sync::{Notify, watch},
+    time::sleep,
+};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Client, Context, Error, Kind, Report, Request, attempt::Attempt, transport::Progress, wire,
@@ -25,14 +32,14 @@ const LONGEST_PROBE_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Breaker {
-    open: AtomicBool,
+    is_open: watch::Sender<bool>,
     failures: AtomicU32,
     suspicion: Notify,
 }
 
 impl Breaker {
     pub fn is_open(&self) -> bool {
-        self.open.load(Relaxed)
+        *self.is_open.borrow()
     }
 
     pub fn record(&self, failed: bool) {
@@ -49,42 +56,57 @@ impl Breaker {
 }
 
 impl Client {
-    /// Runs a method's breaker until it next opens or closes, and says if it is open.
-    pub async fn next_breaker_change(&self, method: Method, probe_timeout: Duration) -> bool {
-        let breaker = self.breakers.get(method);
-        let name = <&str>::from(method);
-        let outage = async || {
-            self.probe(method, probe_timeout)
-                .await
-                .err()
-                .filter(|error| error.kind.suggests_outage())
+    /// Runs the breakers of `methods` in the background, until `stopping`.
+    pub fn start_breakers(
+        self: &Arc<Self>,
+        methods: &[Method],
+        probe_timeout: Duration,
+        stopping: &CancellationToken,
+    ) {
+        for &method in methods {
+            let breaker = Arc::clone(self).run_breaker(method, probe_timeout);
+            tokio::spawn(stopping.clone().run_until_cancelled_owned(breaker));
+        }
+    }
+
+    /// Follows whether a method's breaker is open.
+    pub fn watch_breaker(&self, method: Method) -> watch::Receiver<bool> {
+        self.breakers.get(method).is_open.subscribe()
+    }
+
+    async fn run_breaker(self: Arc<Self>, method: Method, probe_timeout: Duration) {
+        let (breaker, name) = (self.breakers.get(method), <&str>::from(method));
+        let set_open = |is_open| {
+            breaker.is_open.send_replace(is_open);
+            self.metrics.set_breaker_open(method, is_open);
         };
-        let opening = !breaker.is_open();
-        if opening {
-            let error = loop {
-                while !breaker.is_suspicious() {
-                    breaker.suspicion.notified().await;
-                }
-                match outage().await {
-                    Some(error) if breaker.is_suspicious() => break error,
-                    _ => breaker.record(false),
-                }
+        loop {
+            while !breaker.is_suspicious() {
+                breaker.suspicion.notified().await;
+            }
+            let outage = self.probe_for_outage(method, probe_timeout).await;
+            let Some(error) = outage.filter(|_| breaker.is_suspicious()) else {
+                breaker.record(false);
                 sleep(PROBE_INTERVAL).await;
+                continue;
             };
+            set_open(true);
             tracing::warn!(method = name, cause = error.to_string(), "the circuit breaker opened");
-        } else {
+
             let mut pause = PROBE_INTERVAL;
             sleep(pause).await;
-            while outage().await.is_some() {
+            while self.probe_for_outage(method, probe_timeout).await.is_some() {
                 pause = LONGEST_PROBE_INTERVAL.min(pause * 2);
                 sleep(pause).await;
             }
             breaker.record(false);
+            set_open(false);
             tracing::info!(method = name, "the circuit breaker closed");
         }
-        breaker.open.store(opening, Relaxed);
-        self.metrics.set_breaker_open(method, opening);
-        opening
+    }
+
+    async fn probe_for_outage(&self, method: Method, timeout: Duration) -> Option<Error> {
+        self.probe(method, timeout).await.err().filter(|error| error.kind.suggests_outage())
     }
 
     /// Sends a request that can change nothing. To an update, only a working

@@ -48,7 +48,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         Store::Redis(Redis::open(address, &upstream.service, Arc::clone(&metrics)))
     });
     let service = Service {
-        authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)),
+        authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)).into(),
         access: Arc::clone(&access),
         store,
         read_trust: ReadTrust::new(Arc::clone(&metrics)),
@@ -57,6 +57,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     let tracer = settings.exporter.as_ref().map(Exporter::tracer);
     let admission =
         Admission::new(access, metrics, tracer, settings.timeout, settings.max_in_flight);
+    service.authlete.start_breakers(&service.access.methods, settings.timeout, &admission.stopping);
     let server =
         Server::start(settings.server, Arc::new(admission), Arc::new(service), Arc::new(render))
             .await?;

@@ -1,7 +1,8 @@
-//! gRPC health: `""` is the process, and the service's name is Authlete's Update too.
+//! gRPC health. The name `""` says whether the process takes calls. The service's own
+//! name also says whether Update's circuit breaker is closed.
 
-use std::sync::Arc;
-
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_health::{
     ServingStatus::{NotServing, Serving},
@@ -9,28 +10,16 @@ use tonic_health::{
 };
 
 use super::routes::MAX_OPEN_MESSAGE_BYTES;
-use crate::{
-    call::Admission,
-    method::Method,
-    service::{NAME, Service},
-};
+use crate::service::NAME;
 
-/// Returns the health service, and runs the breakers until shutdown.
-pub async fn start(admission: Arc<Admission>, service: Arc<Service>) -> Routes {
+/// Returns the health service, which follows `breaker_open` until `stopping`.
+pub async fn start(mut breaker_open: watch::Receiver<bool>, stopping: CancellationToken) -> Routes {
     let (mut reporter, server) = health_reporter();
     reporter.set_service_status(NAME, Serving).await;
-    for &method in admission.access.methods.iter().filter(|method| **method != Method::Update) {
-        let (service, timeout) = (Arc::clone(&service), admission.timeout);
-        tokio::spawn(admission.stopping.clone().run_until_cancelled_owned(async move {
-            loop {
-                service.authlete.next_breaker_change(method, timeout).await;
-            }
-        }));
-    }
     tokio::spawn(async move {
-        let change = || service.authlete.next_breaker_change(Method::Update, admission.timeout);
-        while let Some(open) = admission.stopping.run_until_cancelled(change()).await {
-            reporter.set_service_status(NAME, if open { NotServing } else { Serving }).await;
+        while let Some(Ok(())) = stopping.run_until_cancelled(breaker_open.changed()).await {
+            let status = if *breaker_open.borrow() { NotServing } else { Serving };
+            reporter.set_service_status(NAME, status).await;
         }
         for name in [NAME, ""] {
             // Clearing a status ends each Watch, which would hold up the drain.

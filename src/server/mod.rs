@@ -23,7 +23,7 @@ use self::{
     listener::{Listener, Overflow},
     routes::Router,
 };
-use crate::{call::Admission, reload::Watched, service::Service};
+use crate::{call::Admission, method::Method, reload::Watched, service::Service};
 
 /// The most connections to the health port, and to the metrics port.
 const MAX_SIDE_CONNECTIONS: usize = 64;
@@ -75,7 +75,8 @@ impl Server {
         let metrics_address = scrapes.as_ref().map(|listener| listener.address.to_string());
         let is_tls = options.tls.is_some();
 
-        let health = health::start(Arc::clone(&admission), Arc::clone(&service)).await;
+        let breaker_open = service.authlete.watch_breaker(Method::Update);
+        let health = health::start(breaker_open, admission.stopping.clone()).await;
         let connections = TaskTracker::new();
         let open = |listener, router, tls| {
             let port = Port::new(router, tls, options.limits, &admission);

@@ -64,7 +64,7 @@ trait Operation: Sync {
 }
 
 pub struct Service {
-    pub authlete: authlete::Client,
+    pub authlete: Arc<authlete::Client>,
     pub access: Arc<Access>,
     pub store: Store,
     pub read_trust: ReadTrust,
