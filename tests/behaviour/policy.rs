@@ -103,7 +103,7 @@ fn every_request_field_is_a_change_or_only_says_which_token() {
             "accessToken accessTokenHash refreshToken refreshTokenHash tokenId validateOnly idempotencyKey",
         ),
         ("Create", "grantType clientId clientIdentifier subject idempotencyKey"),
-        ("List", "clientIdentifier subject pageSize pageToken"),
+        ("List", "clientIdentifier subject tokenStatus pageSize pageToken"),
         ("Revoke", "accessTokenIdentifier refreshTokenIdentifier owner"),
         ("Delete", "accessTokenIdentifier"),
     ];
