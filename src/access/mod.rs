@@ -65,6 +65,10 @@ impl Access {
 }
 
 impl Caller {
+    pub fn is_in_policy(&self) -> bool {
+        self.rules.is_some()
+    }
+
     pub fn permit(&self, requested: &RequestedChanges) -> Result<(), Denial> {
         self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(requested))
     }

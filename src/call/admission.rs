@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Call, Error, budget::MemoryBudget, message};
 use crate::{
-    access::{Access, Caller, CallerPermit},
+    access::{Access, CallerPermit},
     method::Method,
     telemetry::{Fingerprint, Metrics},
     wait::{Waiter, WaitingRoom},
@@ -79,26 +79,19 @@ impl Admission {
         if is_revoke { &self.revoke } else { &self.common }
     }
 
-    pub(super) fn admit(
-        &self,
-        headers: &HeaderMap,
-        call: &mut Call,
-    ) -> Result<(Caller, bool, Slot<'_>), Error> {
-        let caller = self.access.identify(headers, &call.peer)?;
+    /// Identifies the caller, and takes a slot for the call.
+    pub(super) fn admit(&self, headers: &HeaderMap, call: &mut Call) -> Result<Slot<'_>, Error> {
+        let caller = call.caller.insert(self.access.identify(headers, &call.peer)?);
         call.audit.caller = Some(caller.name.clone());
         call.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
-        let allows_gzip = message::announces_gzip(headers)?;
+        message::announces_gzip(headers)?;
         if self.stopping.is_cancelled() {
             return Err(Error::ShuttingDown);
         }
-        let caller_permit = self.access.charge(&caller, call.method).map_err(Error::Limited)?;
+        let caller_permit = self.access.charge(caller, call.method).map_err(Error::Limited)?;
         let permit = self.pool(call.method).slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
-        Ok((
-            caller,
-            allows_gzip,
-            Slot { _permit: permit, _caller_permit: caller_permit, metrics: &self.metrics },
-        ))
+        Ok(Slot { _permit: permit, _caller_permit: caller_permit, metrics: &self.metrics })
     }
 
     /// Returns once no call is in flight.

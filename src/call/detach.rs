@@ -1,38 +1,37 @@
-//! Lets a call outlive its caller.
+//! Lets a call outlive its caller, and answer that caller before it ends.
 
 use std::{
     convert::Infallible,
     pin::Pin,
-    sync::{Arc, OnceLock},
     task::{Context, Poll},
 };
 
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Fuse},
+};
 use http::Response;
-use tokio::runtime::Handle;
+use tokio::{runtime::Handle, sync::oneshot};
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
 
-/// Set by a call, while it is polled, that wants its caller answered before it ends.
-pub type Dismissed = Arc<OnceLock<Status>>;
-
-/// A call that, if it is dropped unfinished, cancels `gone` and goes on in a
-/// task of its own.
+/// A call as hyper sees it. If hyper drops it unfinished, it goes on in a task of its own.
 ///
-/// hyper drops a handler when its caller goes away, and a write that was sent
-/// must still end in an audit line. Other calls pay for no second task.
+/// hyper does that when the caller goes away or has had an early answer, and a write
+/// that was sent must still end in an audit line. Other calls pay for no second task.
 pub struct Detached {
-    future: Option<Pin<Box<dyn Future<Output = Response<Body>> + Send>>>,
-    gone: CancellationToken,
-    dismissed: Dismissed,
+    call: Option<BoxFuture<'static, Response<Body>>>,
+    early_answer: Fuse<oneshot::Receiver<Status>>,
+    caller_gone: CancellationToken,
 }
 
 impl Detached {
     pub fn new(
-        gone: CancellationToken,
-        dismissed: Dismissed,
-        future: impl Future<Output = Response<Body>> + Send + 'static,
+        call: BoxFuture<'static, Response<Body>>,
+        early_answer: oneshot::Receiver<Status>,
+        caller_gone: CancellationToken,
     ) -> Self {
-        Self { future: Some(Box::pin(future)), gone, dismissed }
+        Self { call: Some(call), early_answer: early_answer.fuse(), caller_gone }
     }
 }
 
@@ -40,27 +39,26 @@ impl Future for Detached {
     type Output = Result<Response<Body>, Infallible>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        // While it is polled it is not in `self`, so after a panic it is not spawned.
-        let Some(mut future) = self.future.take() else { return Poll::Pending };
-        let Poll::Ready(response) = future.as_mut().poll(context) else {
-            self.future = Some(future);
-            // Once it has an answer, hyper drops this, which lets the call go on.
-            return self
-                .dismissed
-                .get()
-                .map_or(Poll::Pending, |status| Poll::Ready(Ok(status.clone().into_http())));
-        };
-        Poll::Ready(Ok(response))
+        // The call is taken out while it is polled, so that it is not spawned after a panic.
+        let Some(mut call) = self.call.take() else { return Poll::Pending };
+        if let Poll::Ready(response) = call.poll_unpin(context) {
+            return Poll::Ready(Ok(response));
+        }
+        self.call = Some(call);
+        match self.early_answer.poll_unpin(context) {
+            Poll::Ready(Ok(status)) => Poll::Ready(Ok(status.into_http())),
+            Poll::Ready(Err(_)) | Poll::Pending => Poll::Pending,
+        }
     }
 }
 
 impl Drop for Detached {
     fn drop(&mut self) {
-        if let Some(future) = self.future.take()
+        if let Some(call) = self.call.take()
             && let Ok(runtime) = Handle::try_current()
         {
-            self.gone.cancel();
-            runtime.spawn(future);
+            self.caller_gone.cancel();
+            runtime.spawn(call);
         }
     }
 }

@@ -29,6 +29,8 @@ pub enum Error {
     Unidentified(Unidentified),
     Denied(Denial),
     Authlete(authlete::Error),
+    /// Revoking an owner's tokens failed, after this many had been revoked.
+    RevocationStopped(authlete::Error, i32),
     /// Authlete's reply has this list in a form that cannot be read.
     Unreadable(&'static str),
     /// Authlete's reads leave this list out, and the edit read it as empty.

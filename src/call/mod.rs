@@ -17,32 +17,26 @@ use std::{convert::Infallible, panic::AssertUnwindSafe, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::{HeaderMap, Request, Response};
+use http::{Request, Response, request::Parts};
 use http_body_util::Full;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, oneshot};
 use tonic::{Status, body::Body};
-use tower::{BoxError, Service, ServiceExt};
+use tower::{BoxError, Service};
 
 use self::detach::Detached;
 pub use self::{
     admission::Admission, codec::Codec, error::Error, message::discard, reason::failures,
     record::Call, violations::Violations,
 };
-use crate::{
-    access::{Caller, Peer},
-    method::Method,
-};
+use crate::{access::Peer, method::Method};
 
-/// What the layer lends to the handler, in the request's extensions.
-pub struct Admitted {
-    pub caller: Caller,
-    pub call: Mutex<Call>,
-}
+/// The call, as the handler finds it in the request's extensions.
+pub type SharedCall = Arc<Mutex<Call>>;
 
 /// Takes a call from its headers to its answer. `server` is the generated one.
 pub fn serve<S, B>(
     admission: Arc<Admission>,
-    server: S,
+    mut server: S,
     method: Method,
     peer: Arc<Peer>,
     request: Request<B>,
@@ -52,59 +46,71 @@ where
     S: Send + 'static,
     B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
 {
-    let mut call = Call::begin(&admission, method, request.headers(), peer);
-    Detached::new(
-        call.context.waiter.caller_gone.clone(),
-        Arc::clone(&call.dismissed),
-        async move {
-            let (mut head, mut body) = request.into_parts();
-            // The slot is held until the audit line is written, so shutdown waits for it.
-            let admitted = admission.admit(&head.headers, &mut call);
-            // tonic needs none of the headers, and each pins its connection's read buffer.
-            head.headers = HeaderMap::new();
-            let (caller, allows_gzip, _slot) = match admitted {
-                Ok(admission) => admission,
-                Err(error) => {
-                    message::discard(body).await;
-                    return call.refuse(error, &admission.metrics);
-                }
-            };
-            let mut charge = admission.memory.open_charge();
-            let receiving = message::receive(&mut body, allows_gzip, &mut charge, &call);
-            let body =
-                match AssertUnwindSafe(receiving).catch_unwind().await.unwrap_or(Err(Error::Panic))
-                {
-                    Ok(bytes) => Full::new(bytes),
-                    Err(error) => {
-                        drop(charge);
-                        if matches!(error, Error::OverBudget) {
-                            message::discard(body).await;
-                        }
-                        return call.refuse(error, &admission.metrics);
-                    }
-                };
+    let (early_answer, answered_early) = oneshot::channel();
+    let (Parts { headers, uri, .. }, mut body) = request.into_parts();
+    let call = Call::begin(&admission, method, &headers, peer, early_answer);
+    let caller_gone = call.context.waiter.caller_gone.clone();
+    let shared = SharedCall::new(Mutex::new(call));
+    let serving = Box::pin(async move {
+        let mut call = shared.lock().await;
+        // The slot is held until the audit line is written, so shutdown waits for it.
+        let admitted = admission.admit(&headers, &mut call);
+        let allows_gzip = message::announces_gzip(&headers).unwrap_or_default();
+        // tonic needs none of the headers, and each pins its connection's read buffer.
+        drop(headers);
+        let _slot = match admitted {
+            Ok(slot) => slot,
+            Err(error) => return refuse_unread(body, error, &mut call, &admission).await,
+        };
 
-            let admitted = Arc::new(Admitted { caller, call: Mutex::new(call) });
-            head.extensions.insert(Arc::clone(&admitted));
-            let handling = server.oneshot(Request::from_parts(head, body));
-            let handled = AssertUnwindSafe(handling).catch_unwind().await;
-
-            let mut call = admitted.call.lock().await;
-            let Ok(Ok(response)) = handled else {
-                // Nothing shows how far the handler came.
-                call.report.in_doubt = true;
-                return call.refuse(Error::Panic, &admission.metrics);
-            };
-            match Status::from_header_map(response.headers()) {
-                // tonic could not decode the message, and calls that INTERNAL. prost names
-                // the field at fault, never its value.
-                Some(status) if !call.has_failed() => {
-                    call.refuse(Error::Malformed(status.message().into()), &admission.metrics)
-                }
-                _ => call.finish(response, &admission.metrics),
+        let mut charge = admission.memory.open_charge();
+        let receiving =
+            AssertUnwindSafe(message::receive(&mut body, allows_gzip, &mut charge, &call));
+        let message = match receiving.catch_unwind().await.unwrap_or(Err(Error::Panic)) {
+            Ok(message) => message,
+            Err(error @ Error::OverBudget) => {
+                drop(charge);
+                return refuse_unread(body, error, &mut call, &admission).await;
             }
-        },
-    )
+            Err(error) => return call.refuse(error, &admission.metrics),
+        };
+        drop(call);
+
+        let handling = {
+            let mut request = Request::new(Full::new(message));
+            *request.uri_mut() = uri;
+            request.extensions_mut().insert(Arc::clone(&shared));
+            // The generated server is always ready, so it is not asked.
+            AssertUnwindSafe(server.call(request)).catch_unwind()
+        };
+        let handled = handling.await;
+
+        let mut call = shared.lock().await;
+        let Ok(Ok(response)) = handled else {
+            // Nothing shows how far the handler came.
+            call.report.in_doubt = true;
+            return call.refuse(Error::Panic, &admission.metrics);
+        };
+        match Status::from_header_map(response.headers()) {
+            // tonic could not decode the message, and calls that INTERNAL. prost names
+            // the field at fault, never its value.
+            Some(status) if !call.has_failed() => {
+                call.refuse(Error::Malformed(status.message().into()), &admission.metrics)
+            }
+            _ => call.finish(response, &admission.metrics),
+        }
+    });
+    Detached::new(serving, answered_early, caller_gone)
+}
+
+async fn refuse_unread(
+    body: impl http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin,
+    error: Error,
+    call: &mut Call,
+    admission: &Admission,
+) -> Response<Body> {
+    Box::pin(message::discard(body)).await;
+    call.refuse(error, &admission.metrics)
 }
 
 #[cfg(test)]
@@ -137,7 +143,7 @@ mod tests {
         let (metrics, timeout) = (Metrics::new(&sink).into(), Duration::from_secs(10));
         let admission = Arc::new(Admission::new(access.into(), metrics, None, timeout, 1));
         let server = tower::service_fn(async |request: Request<Full<Bytes>>| {
-            let _call = request.extensions().get::<Arc<Admitted>>().unwrap().call.lock().await;
+            let _call = request.extensions().get::<SharedCall>().unwrap().lock().await;
             tokio::task::yield_now().await;
             panic!("in a library")
         });

@@ -67,7 +67,9 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         Error::Authlete(cause @ authlete::Error { recovery: Some(advice), .. }) => {
             (Reason::OutcomeUnknown, &format!("{advice}. Cause: {cause}"))
         }
-        Error::Authlete(cause) => (of_authlete(cause.kind), &cause.to_string()),
+        Error::Authlete(cause) | Error::RevocationStopped(cause, _) => {
+            (of_authlete(cause.kind), &cause.to_string())
+        }
     };
     (reason, message.into())
 }

@@ -1,14 +1,14 @@
-//! One call's record, from its headers to its audit line.
+//! What is known about one call, from its headers to its audit line.
 
 use std::{borrow::Borrow, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
-use tokio::time::Instant;
+use tokio::{sync::oneshot, time::Instant};
 use tonic::{Code, Status, body::Body};
 
-use super::{Admission, Error, deadline, detach::Dismissed, reason::code_name, status::Failure};
+use super::{Admission, Error, deadline, reason::code_name, status::Failure};
 use crate::{
-    access::{Edits, Peer, RequestedChanges},
+    access::{Caller, Edits, Peer, RequestedChanges},
     authlete::{Context, Report},
     clock::now_millis,
     method::Method,
@@ -28,10 +28,24 @@ pub struct Call {
     pub context: Context,
     pub report: Report,
     pub audit: Audit,
-    /// The caller's name, if it has one, is from the policy, and not of its own choosing.
-    is_in_policy: bool,
+    /// `None` until the caller has been identified.
+    pub caller: Option<Caller>,
     failure: Option<Failure>,
-    pub(super) dismissed: Dismissed,
+    early_answer: Option<oneshot::Sender<Status>>,
+}
+
+/// Answers the caller with an error, while the call goes on to its real end and its audit line.
+pub struct EarlyAnswer {
+    sender: oneshot::Sender<Status>,
+    request_id: HeaderValue,
+}
+
+impl EarlyAnswer {
+    pub fn send(self, error: Error) {
+        let mut status = Failure::new(error, true).status(None);
+        status.metadata_mut().as_mut().insert(REQUEST_ID, self.request_id);
+        let _ = self.sender.send(status);
+    }
 }
 
 impl Call {
@@ -40,6 +54,7 @@ impl Call {
         method: Method,
         headers: &HeaderMap,
         peer: Arc<Peer>,
+        early_answer: oneshot::Sender<Status>,
     ) -> Self {
         let started = Instant::now();
         let deadline = started + deadline::time_allowed(headers).unwrap_or(admission.timeout);
@@ -58,13 +73,13 @@ impl Call {
             },
             report: Report::default(),
             audit: Audit::default(),
-            is_in_policy: admission.access.policy.is_some(),
+            caller: None,
             failure: None,
-            dismissed: Dismissed::default(),
+            early_answer: Some(early_answer),
         }
     }
 
-    pub fn note(&mut self, requested: &RequestedChanges) {
+    pub fn audit_changes(&mut self, requested: &RequestedChanges) {
         let changes: Vec<&str> = requested.kinds.iter().map(Into::into).collect();
         self.audit.changes = listed(&changes);
         self.audit.scopes = requested.scopes.map(|scopes| scopes.join(" "));
@@ -85,32 +100,25 @@ impl Call {
 
     /// Notes why the call failed, and returns the status that says so.
     pub fn fail(&mut self, error: Error) -> Status {
-        let touched = self.report.in_doubt || self.audit.count > Some(0);
-        let failure = self.failure.insert(Failure::new(error, touched));
-        let mut status = failure.status(self.report.result_code.clone(), self.audit.count);
+        let failure = self.failure.insert(Failure::new(error, self.report.in_doubt));
+        let mut status = failure.status(self.report.result_code.clone());
         if let Some(millis) = failure.pushback(self.report.has_retried) {
             status.metadata_mut().insert("grpc-retry-pushback-ms", millis.into());
         }
         status
     }
 
-    /// Returns a function that answers the caller with "still running", while
-    /// the call goes on to its real end and its audit line.
-    pub fn dismissal(&self) -> impl FnOnce() + use<> {
-        let (dismissed, request_id) =
-            (Arc::clone(&self.dismissed), self.context.request_id.clone());
-        move || {
-            let mut status = Failure::new(Error::StillRunning, true).status(None, None);
-            status.metadata_mut().as_mut().insert(REQUEST_ID, request_id);
-            let _ = dismissed.set(status);
-        }
+    /// A call has one early answer, so this is `None` the second time.
+    pub fn take_early_answer(&mut self) -> Option<EarlyAnswer> {
+        let request_id = self.context.request_id.clone();
+        self.early_answer.take().map(|sender| EarlyAnswer { sender, request_id })
     }
 
     pub(super) fn has_failed(&self) -> bool {
         self.failure.is_some()
     }
 
-    /// Ends a call that did not reach its handler.
+    /// Ends a call whose handler did not run, or gave no answer.
     pub(super) fn refuse(&mut self, error: Error, metrics: &Metrics) -> Response<Body> {
         let mut response = self.fail(error).into_http();
         response
@@ -150,8 +158,9 @@ impl Call {
         };
         self.audit.write(&outcome);
         metrics.count_call(self.method, outcome.code, outcome.reason, outcome.duration);
-        if let Some(caller) = self.audit.caller.as_ref().filter(|_| self.is_in_policy) {
-            metrics.count_caller(caller, outcome.code);
+        // Any other name is of the caller's own choosing, and would make labels without end.
+        if let Some(caller) = self.caller.as_ref().filter(|caller| caller.is_in_policy()) {
+            metrics.count_caller(&caller.name, outcome.code);
         }
         if span.is_recording() {
             span.set("rpc.grpc.status_code", code as i64);

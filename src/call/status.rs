@@ -38,13 +38,19 @@ pub struct Failure {
     pub message: String,
     retry_after: Option<Duration>,
     violations: Violations,
+    revoked: Option<i32>,
     pub may_be_applied: bool,
 }
 
 impl Failure {
-    /// `touched` is whether an attempt of the call was, or may have been, applied.
-    pub fn new(error: Error, touched: bool) -> Self {
-        let may_be_applied = touched
+    /// `in_doubt` is whether an attempt of the call may have been applied.
+    pub fn new(error: Error, in_doubt: bool) -> Self {
+        let (error, revoked) = match error {
+            Error::RevocationStopped(cause, count) => (Error::Authlete(cause), Some(count)),
+            error => (error, None),
+        };
+        let may_be_applied = in_doubt
+            || revoked > Some(0)
             || matches!(error, Error::NotApplied(_) | Error::KeyInDoubt(_) | Error::StillRunning);
         let (reason, message) = describe(&error, MAX_MESSAGE_BYTES);
         let code = match &error {
@@ -72,6 +78,7 @@ impl Failure {
             message: clip(&message, MAX_MESSAGE_BYTES).into(),
             retry_after,
             violations,
+            revoked,
             may_be_applied,
         }
     }
@@ -93,10 +100,10 @@ impl Failure {
         }
     }
 
-    pub fn status(&self, result_code: Option<String>, count: Option<i32>) -> Status {
+    pub fn status(&self, result_code: Option<String>) -> Status {
         let metadata = [
             ("result_code", result_code),
-            ("count", count.map(|count| count.to_string())),
+            ("count", self.revoked.map(|count| count.to_string())),
             ("may_be_applied", self.may_be_applied.then(|| "true".into())),
         ];
         let metadata: HashMap<_, _> = metadata

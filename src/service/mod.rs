@@ -24,9 +24,9 @@ use self::generated::token_service_server::TokenService;
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
 pub use self::update::ReadTrust;
 use crate::{
-    access::{Access, Caller, RequestedChanges},
+    access::{Access, RequestedChanges, Unidentified},
     authlete::{self, Kind, Object},
-    call::{Admitted, Call, Error, Violations},
+    call::{Call, Error, SharedCall, Violations},
     method::Method,
     store::{self, Store},
     telemetry::{Audit, Fingerprint},
@@ -110,10 +110,10 @@ impl TokenService for Service {
 
 impl Service {
     async fn answer<R: Operation>(&self, request: &Request<R>) -> Answer<R::Response> {
-        let admitted = request.extensions().get::<Arc<Admitted>>();
-        let admitted = admitted.ok_or_else(|| Status::internal("the call was not admitted"))?;
-        let mut call = admitted.call.lock().await;
-        let result = self.process(request.get_ref(), &admitted.caller, &mut call).await;
+        let call = request.extensions().get::<SharedCall>();
+        let mut call =
+            call.ok_or_else(|| Status::internal("the call was not admitted"))?.lock().await;
+        let result = self.process(request.get_ref(), &mut call).await;
         result.map(Response::new).map_err(|error| call.fail(error))
     }
 
@@ -156,14 +156,14 @@ impl Service {
     async fn process<R: Operation>(
         &self,
         request: &R,
-        caller: &Caller,
         call: &mut Call,
     ) -> Result<R::Response, Error> {
         let requested = request.requested_changes(call.now);
         call.audit.token = request.identifier().and_then(Fingerprint::of);
         request.describe(call.now, &mut call.audit);
-        call.note(&requested);
+        call.audit_changes(&requested);
 
+        let caller = call.caller.as_ref().ok_or(Unidentified::Nothing)?;
         self.access.permit_method(caller, R::METHOD)?;
         let mut violations = Violations::default();
         request.validate(call.now, &mut violations);

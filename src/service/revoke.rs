@@ -112,9 +112,10 @@ async fn revoke_all(
     call: &mut Call,
 ) -> Result<TokenRevokeResponse, Error> {
     let request = Request::revoke(body)?;
-    let count = call.audit.count.insert(0);
+    let mut count = 0_i32;
     let mut quickest = Duration::MAX;
     let more_may_remain = loop {
+        call.audit.count = Some(count);
         let started = Instant::now();
         match authlete.send(&request, &call.context, &mut call.report, read).await {
             Ok(0) => break false,
@@ -122,11 +123,11 @@ async fn revoke_all(
             Err(_) if call.report.result_code.as_deref().is_some_and(is_no_such_token) => {
                 break false;
             }
-            Ok(revoked) => *count = count.saturating_add(revoked),
-            Err(error) if *count > 0 && matches!(error.kind, Kind::Deadline | Kind::Stopping) => {
+            Ok(revoked) => count = count.saturating_add(revoked),
+            Err(error) if count > 0 && matches!(error.kind, Kind::Deadline | Kind::Stopping) => {
                 break true;
             }
-            Err(error) => return Err(error.into()),
+            Err(error) => return Err(Error::RevocationStopped(error, count)),
         }
         // A round that the deadline cuts short may revoke tokens that go uncounted.
         quickest = quickest.min(started.elapsed());
@@ -134,5 +135,6 @@ async fn revoke_all(
             break true;
         }
     };
-    Ok(TokenRevokeResponse { count: *count, more_may_remain })
+    call.audit.count = Some(count);
+    Ok(TokenRevokeResponse { count, more_may_remain })
 }

@@ -57,8 +57,8 @@ async fn once<R: Idempotent>(
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
-    let cipher = RecordCipher::new(key, call.audit.caller.as_deref().unwrap_or_default())
-        .ok_or_else(unsealed)?;
+    let caller = call.caller.as_ref().map_or("", |caller| &caller.name);
+    let cipher = RecordCipher::new(key, caller).ok_or_else(unsealed)?;
     let mut record = Record { request: fingerprint(request), response: None };
     let reservation = match reserve(&cipher, &record, service, call).await? {
         Earlier::None(reservation) => reservation,
@@ -136,12 +136,16 @@ async fn run_on<R: Idempotent>(
     call: &mut Call,
 ) -> Result<R::Response, Error> {
     call.context.outlives_deadline = true;
-    let (due, dismiss_caller) = (call.context.waiter.deadline + OVERDUE_AFTER, call.dismissal());
+    let (due, early_answer) =
+        (call.context.waiter.deadline + OVERDUE_AFTER, call.take_early_answer());
     let mut work = pin!(request.execute(service, call));
     tokio::select! {
         biased;
         result = &mut work => return result,
-        () = sleep_until(due) => dismiss_caller(),
+        () = sleep_until(due) => {}
+    }
+    if let Some(early_answer) = early_answer {
+        early_answer.send(Error::StillRunning);
     }
     work.await
 }
