@@ -1,4 +1,4 @@
-//! A request, in the words that a policy has for it.
+//! What a request changes, in the terms that a policy uses.
 
 use serde::Deserialize;
 use strum::{Display, IntoStaticStr};
@@ -70,6 +70,28 @@ pub struct RequestedChanges<'a> {
     pub scopes: Option<&'a [String]>,
     pub edits: Edits<'a>,
     pub lifetimes: Vec<Lifetime>,
+}
+
+impl RequestedChanges<'_> {
+    pub fn is_edit(&self) -> bool {
+        self.kinds.iter().any(|kind| matches!(kind, Change::EditScopes | Change::EditProperties))
+    }
+
+    /// Whether the request changes something besides what its edits do.
+    pub fn has_more_than_edits(&self) -> bool {
+        self.kinds.iter().any(|kind| match kind {
+            Change::EditScopes | Change::EditProperties => false,
+            // The flags that take an expiry from the scopes do nothing alone.
+            Change::Expiry => {
+                self.lifetimes.iter().any(|life| matches!(life, Lifetime::Millis(..)))
+            }
+            _ => true,
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.is_edit() && !self.has_more_than_edits()
+    }
 }
 
 /// The scopes and the property keys that a request's edits name.

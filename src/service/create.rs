@@ -5,7 +5,6 @@ use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 use super::{
     Call, Error, Operation, Service, Violations,
     convert::{self, unless_empty},
-    idempotency::{self, Idempotent},
     validate::LATEST_EXPIRY,
 };
 use crate::{
@@ -23,9 +22,8 @@ impl Operation for TokenCreateRequest {
         self.access_token.as_deref()
     }
 
-    fn describe(&self, now: i64, audit: &mut Audit) {
-        audit.expiries = [self.access_token_duration(), self.refresh_token_duration()]
-            .map(|seconds| (seconds > 0).then(|| now.saturating_add(seconds.saturating_mul(1000))));
+    fn audit_request(&self, now: i64, audit: &mut Audit) {
+        audit.expiries = requested_expiries(self, now);
         audit.client = self.client_identifier.clone().or(self.client_id.map(|id| id.to_string()));
         audit.subject.clone_from(&self.subject);
     }
@@ -143,13 +141,25 @@ impl Operation for TokenCreateRequest {
         violations.json_object("jwt_at_claims", self.jwt_at_claims.as_deref());
     }
 
-    async fn run(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
-        idempotency::run(self, service, call).await
+    async fn run(
+        &self,
+        _: &RequestedChanges<'_>,
+        service: &Service,
+        call: &mut Call,
+    ) -> Result<Self::Response, Error> {
+        Ok(service.write(&Request::create(translate(self))?, call, read).await?)
     }
-}
 
-impl Idempotent for TokenCreateRequest {
-    fn key(&self) -> &str {
+    fn audit_response(&self, response: &Self::Response, now: i64, audit: &mut Audit) {
+        audit.token = Fingerprint::of(&response.access_token);
+        // The reply has no expiry of the refresh token.
+        let [access, refresh] = requested_expiries(self, now);
+        if self.access_token_persistent() || (access.is_some() && response.expires_at > 0) {
+            audit.expiries = [Some(response.expires_at), refresh];
+        }
+    }
+
+    fn idempotency_key(&self) -> &str {
         &self.idempotency_key
     }
 
@@ -157,26 +167,14 @@ impl Idempotent for TokenCreateRequest {
         rules::CREATE.recovery()
     }
 
-    async fn execute(&self, service: &Service, call: &mut Call) -> Result<Self::Response, Error> {
-        let request = Request::create(translate(self))?;
-        let response = service.write(&request, call, read).await?;
-        note(self, &response, &mut call.audit);
-        Ok(response)
-    }
-
-    fn replay(&self, response: &mut Self::Response, audit: &mut Audit) {
+    fn mark_replayed(response: &mut Self::Response) {
         response.replayed = true;
-        note(self, response, audit);
     }
 }
 
-fn note(request: &TokenCreateRequest, response: &TokenCreateResponse, audit: &mut Audit) {
-    audit.token = Fingerprint::of(&response.access_token);
-    // The reply has no expiry of the refresh token.
-    let [access, _] = &mut audit.expiries;
-    if request.access_token_persistent() || (access.is_some() && response.expires_at > 0) {
-        *access = Some(response.expires_at);
-    }
+fn requested_expiries(request: &TokenCreateRequest, now: i64) -> [Option<i64>; 2] {
+    [request.access_token_duration(), request.refresh_token_duration()]
+        .map(|seconds| (seconds > 0).then(|| now.saturating_add(seconds.saturating_mul(1000))))
 }
 
 /// Names every field, with no `..`, so that a new one cannot go unsent.

@@ -7,7 +7,6 @@ use crate::{
     access::RequestedChanges,
     authlete::{Kind, Request, encoded_length},
     method::Method,
-    telemetry::Audit,
 };
 
 const MAX_IDENTIFIER_BYTES: usize = 4096;
@@ -23,8 +22,6 @@ impl Operation for TokenDeleteRequest {
     fn identifier(&self) -> Option<&str> {
         Some(&self.access_token_identifier)
     }
-
-    fn describe(&self, _: i64, _: &mut Audit) {}
 
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
         let Self { access_token_identifier: _ } = self;
@@ -61,6 +58,7 @@ impl Operation for TokenDeleteRequest {
 
     async fn run(
         &self,
+        _: &RequestedChanges<'_>,
         Service { authlete, .. }: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {

@@ -26,7 +26,7 @@ impl Operation for TokenListRequest {
         None
     }
 
-    fn describe(&self, _: i64, audit: &mut Audit) {
+    fn audit_request(&self, _: i64, audit: &mut Audit) {
         audit.client.clone_from(&self.client_identifier);
         audit.subject.clone_from(&self.subject);
     }
@@ -62,6 +62,7 @@ impl Operation for TokenListRequest {
 
     async fn run(
         &self,
+        _: &RequestedChanges<'_>,
         Service { authlete, .. }: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {

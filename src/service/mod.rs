@@ -6,6 +6,7 @@ mod delete;
 mod hint;
 mod idempotency;
 mod list;
+mod operation;
 mod revoke;
 mod update;
 mod validate;
@@ -20,48 +21,20 @@ use std::{sync::Arc, time::Duration};
 use authlete_grpc::v1;
 use tonic::{Request, Response, Status};
 
-use self::generated::token_service_server::TokenService;
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
 pub use self::update::ReadTrust;
+use self::{generated::token_service_server::TokenService, operation::Operation};
 use crate::{
-    access::{Access, RequestedChanges, Unidentified},
+    access::{Access, Unidentified},
     authlete::{self, Kind, Object},
     call::{Call, Error, SharedCall, Violations},
-    method::Method,
     store::{self, Store},
-    telemetry::{Audit, Fingerprint},
+    telemetry::Fingerprint,
     wait::{Interruption, NoRoom},
 };
 
 /// A shorter silence may be an ordinary round trip, and says nothing about the store.
 const SHORTEST_STORE_SILENCE: Duration = Duration::from_millis(100);
-
-/// What differs from one method to the next. `now` is when the call arrived,
-/// in milliseconds since the epoch.
-trait Operation: Sync {
-    /// The layer admits only the paths that `Method` names.
-    const METHOD: Method;
-
-    type Response: Send;
-
-    /// What names the one token that the request is about.
-    fn identifier(&self) -> Option<&str>;
-
-    /// Notes what the audit line has of the request, besides its token.
-    fn describe(&self, now: i64, audit: &mut Audit);
-
-    /// What a policy must allow besides the method. An implementation names
-    /// every field, with no `..`, so that a new one cannot slip past the policy.
-    fn requested_changes(&self, now: i64) -> RequestedChanges<'_>;
-
-    fn validate(&self, now: i64, violations: &mut Violations);
-
-    fn run(
-        &self,
-        service: &Service,
-        call: &mut Call,
-    ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
-}
 
 pub struct Service {
     pub authlete: Arc<authlete::Client>,
@@ -117,6 +90,35 @@ impl Service {
         result.map(Response::new).map_err(|error| call.fail(error))
     }
 
+    async fn process<R: Operation>(
+        &self,
+        request: &R,
+        call: &mut Call,
+    ) -> Result<R::Response, Error> {
+        // The audit line says what was asked for, even if the call is refused.
+        let changes = request.requested_changes(call.now);
+        call.audit.token = request.identifier().and_then(Fingerprint::of);
+        call.audit_changes(&changes);
+        request.audit_request(call.now, &mut call.audit);
+
+        let caller = call.caller.as_ref().ok_or(Unidentified::Nothing)?;
+        self.access.permit_method(caller, R::METHOD)?;
+        let mut violations = Violations::default();
+        request.validate(call.now, &mut violations);
+        violations.into_result()?;
+        caller.permit(&changes)?;
+
+        let result = match request.idempotency_key() {
+            "" => request.run(&changes, self, call).await,
+            // Boxed, so that other calls do not carry this one's state.
+            _ => Box::pin(idempotency::run_once(request, &changes, self, call)).await,
+        };
+        let response = result.map_err(|error| add_hint(error, request.identifier()))?;
+        call.audit.warnings = warning::reasons(warning::doubt(call).as_slice());
+        request.audit_response(&response, call.now, &mut call.audit);
+        Ok(response)
+    }
+
     /// Sends a write, after a line in the log if it is one that cannot be repeated.
     fn write<T>(
         &self,
@@ -152,34 +154,10 @@ impl Service {
             Err(interruption) => Err(Error::Authlete(interruption.into())),
         }
     }
-
-    async fn process<R: Operation>(
-        &self,
-        request: &R,
-        call: &mut Call,
-    ) -> Result<R::Response, Error> {
-        let requested = request.requested_changes(call.now);
-        call.audit.token = request.identifier().and_then(Fingerprint::of);
-        request.describe(call.now, &mut call.audit);
-        call.audit_changes(&requested);
-
-        let caller = call.caller.as_ref().ok_or(Unidentified::Nothing)?;
-        self.access.permit_method(caller, R::METHOD)?;
-        let mut violations = Violations::default();
-        request.validate(call.now, &mut violations);
-        violations.into_result()?;
-        caller.permit(&requested)?;
-        let result = request.run(self, call).await;
-        let response = result.map_err(|error| explain(error, request.identifier()))?;
-        if call.audit.warnings.is_none() {
-            call.audit.warnings = warning::reasons(warning::doubt(call).as_slice());
-        }
-        Ok(response)
-    }
 }
 
-/// Adds the likely slip to "no such token".
-fn explain(error: Error, identifier: Option<&str>) -> Error {
+/// Adds to "no such token" a guess at how the identifier was mis-pasted.
+fn add_hint(error: Error, identifier: Option<&str>) -> Error {
     match (error, identifier.and_then(hint::for_identifier)) {
         (Error::Authlete(cause), Some(hint)) if cause.kind == Kind::NotFound => {
             Error::NotFoundWithHint(cause, hint)

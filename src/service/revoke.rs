@@ -28,7 +28,7 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    fn describe(&self, _: i64, audit: &mut Audit) {
+    fn audit_request(&self, _: i64, audit: &mut Audit) {
         if let Some(Target::Owner(owner)) = &self.target {
             audit.client.clone_from(&owner.client_identifier);
             audit.subject.clone_from(&owner.subject);
@@ -61,6 +61,7 @@ impl Operation for TokenRevokeRequest {
 
     async fn run(
         &self,
+        _: &RequestedChanges<'_>,
         Service { authlete, .. }: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {

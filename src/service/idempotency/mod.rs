@@ -10,10 +10,10 @@ use tokio::time::sleep_until;
 use self::record::{Record, RecordCipher};
 use super::{Operation, Service};
 use crate::{
+    access::RequestedChanges,
     call::{Call, Error},
     crypto::sha256,
     store::{self, Ending, Reservation},
-    telemetry::Audit,
 };
 
 /// Lets work that has sent nothing end by itself at the deadline, and say so.
@@ -21,44 +21,14 @@ const OVERDUE_AFTER: Duration = Duration::from_millis(2);
 
 const LOOK_FIRST: &str = "look at the token to see what became of it, and go on with a new key";
 
-/// A request that can have an idempotency key.
-pub trait Idempotent: Operation<Response: Message + Default> + Message {
-    /// Empty if the call is to run without one.
-    fn key(&self) -> &str;
-
-    /// The advice for a request that is not safe to repeat.
-    fn recovery(&self) -> Option<&'static str>;
-
-    fn execute(
-        &self,
-        service: &Service,
-        call: &mut Call,
-    ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
-
-    /// Marks a stored response, and tells the audit line what it holds.
-    fn replay(&self, response: &mut Self::Response, audit: &mut Audit);
-}
-
-pub async fn run<R: Idempotent>(
+pub async fn run_once<R: Operation>(
     request: &R,
-    service: &Service,
-    call: &mut Call,
-) -> Result<R::Response, Error> {
-    match request.key() {
-        "" => request.execute(service, call).await,
-        // Boxed, so that other calls do not carry this one's state.
-        key => Box::pin(once(key, request, service, call)).await,
-    }
-}
-
-async fn once<R: Idempotent>(
-    key: &str,
-    request: &R,
+    changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
     let caller = call.caller.as_ref().map_or("", |caller| &caller.name);
-    let cipher = RecordCipher::new(key, caller).ok_or_else(unsealed)?;
+    let cipher = RecordCipher::new(request.idempotency_key(), caller).ok_or_else(unsealed)?;
     let mut record = Record { request: fingerprint(request), response: None };
     let reservation = match reserve(&cipher, &record, service, call).await? {
         Earlier::None(reservation) => reservation,
@@ -67,12 +37,12 @@ async fn once<R: Idempotent>(
             let mut response =
                 response.ok_or(Error::KeyInDoubt(request.recovery().unwrap_or(LOOK_FIRST)))?;
             call.audit.replayed = true;
-            request.replay(&mut response, &mut call.audit);
+            R::mark_replayed(&mut response);
             return Ok(response);
         }
     };
 
-    let result = run_on(request, service, call).await;
+    let result = run_past_the_deadline(request, changes, service, call).await;
     let ending = match &result {
         Ok(response) => {
             record.response = Some(response.encode_to_vec());
@@ -130,15 +100,16 @@ async fn reserve(
 
 /// Executes the request. If its write is still out at the deadline, the caller
 /// is answered then, and the work goes on.
-async fn run_on<R: Idempotent>(
+async fn run_past_the_deadline<R: Operation>(
     request: &R,
+    changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
     call.context.outlives_deadline = true;
     let (due, early_answer) =
         (call.context.waiter.deadline + OVERDUE_AFTER, call.take_early_answer());
-    let mut work = pin!(request.execute(service, call));
+    let mut work = pin!(request.run(changes, service, call));
     tokio::select! {
         biased;
         result = &mut work => return result,
@@ -152,6 +123,6 @@ async fn run_on<R: Idempotent>(
 
 /// Stands for the request as its caller sent it. prost writes fields in the
 /// order of their numbers, so every release makes the same of it.
-fn fingerprint<R: Idempotent>(request: &R) -> [u8; 32] {
+fn fingerprint<R: Operation>(request: &R) -> [u8; 32] {
     sha256([<&str>::from(R::METHOD).as_bytes(), b"\0", &request.encode_to_vec()].concat())
 }

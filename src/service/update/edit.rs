@@ -1,18 +1,19 @@
 //! An edit: read the token, and write its new lists, in the token's lock.
 
-use std::{collections::HashSet, time::Duration};
+use std::time::Duration;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, WarningReason};
 use tokio::time::Instant;
 
 use super::{
-    lists::{Lists, edits_properties, edits_scopes},
+    lists::Lists,
     locks, not_present, review,
     translate::{read, translate},
 };
 use crate::{
+    access::RequestedChanges,
     authlete::{Kind, Object, Request},
-    call::{Call, Error, Violations},
+    call::{Call, Error},
     service::{Service, warning},
     store::Mode,
 };
@@ -20,52 +21,9 @@ use crate::{
 /// The most time that is set aside for the write's reply.
 const WRITE_RESERVE: Duration = Duration::from_millis(250);
 
-pub fn is_asked(request: &TokenUpdateRequest) -> bool {
-    edits_scopes(request) || edits_properties(request)
-}
-
-pub fn validate(edit: &TokenUpdateRequest, violations: &mut Violations) {
-    if edit.scopes.is_some() && edits_scopes(edit) {
-        violations
-            .add("scopes", "cannot be combined with add_scopes or remove_scopes; use one form");
-    }
-    if edit.properties.is_some() && edits_properties(edit) {
-        violations.add(
-            "properties",
-            "cannot be combined with set_properties or remove_properties; use one form",
-        );
-    }
-    violations.scopes("add_scopes", &edit.add_scopes);
-    violations.scopes("remove_scopes", &edit.remove_scopes);
-    violations.properties("set_properties", &edit.set_properties);
-
-    let added: HashSet<_> = edit.add_scopes.iter().collect();
-    for (index, _) in
-        edit.remove_scopes.iter().enumerate().filter(|(_, scope)| added.contains(scope))
-    {
-        violations.add(format_args!("remove_scopes[{index}]"), "is in add_scopes too; choose one");
-    }
-    let mut set = HashSet::new();
-    for (index, _) in
-        edit.set_properties.iter().enumerate().filter(|(_, new)| !set.insert(new.key()))
-    {
-        violations.add(format_args!("set_properties[{index}].key"), "is given twice; keep one");
-    }
-    for (index, key) in edit.remove_properties.iter().enumerate() {
-        if key.is_empty() {
-            violations
-                .add(format_args!("remove_properties[{index}]"), "is empty; name the property");
-        } else if set.contains(key.as_str()) {
-            violations.add(
-                format_args!("remove_properties[{index}]"),
-                "is in set_properties too; choose one",
-            );
-        }
-    }
-}
-
 pub async fn apply(
     edit: &TokenUpdateRequest,
+    changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
 ) -> Result<TokenUpdateResponse, Error> {
@@ -87,7 +45,7 @@ pub async fn apply(
         service.read_trust.note_read(&token);
         service.read_trust.permit(edit, &token)?;
         let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
-        if is_done && !review::sets_something(edit, call.now) {
+        if is_done && !changes.has_more_than_edits() {
             call.report.result_code = read_code;
             // With nothing to write, the fault that the caller asks for has to meet a read.
             if call.context.asks_for_sandbox_fault() {

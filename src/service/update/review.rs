@@ -6,12 +6,16 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{edit, expiries};
-use crate::service::warning;
+use super::expiries;
+use crate::{access::RequestedChanges, service::warning};
 
-/// The slips that the request alone shows.
-pub fn warnings(request: &TokenUpdateRequest, now: i64) -> Vec<Warning> {
-    let no_change = (!sets_something(request, now) && !edit::is_asked(request)).then(|| {
+/// The likely mistakes that the request alone shows.
+pub fn request_warnings(
+    request: &TokenUpdateRequest,
+    changes: &RequestedChanges,
+    now: i64,
+) -> Vec<Warning> {
+    let no_change = changes.is_empty().then(|| {
         let message = r#"the request asks for no change; if you meant to remove every scope, send "scopes": {}, as "scopes": [] is dropped on the way (likewise for properties)"#;
         warning::new(WarningReason::NoChange, message)
     });
@@ -21,20 +25,6 @@ pub fn warnings(request: &TokenUpdateRequest, now: i64) -> Vec<Warning> {
         false => access.past_warning(now),
     };
     [no_change, about_access, refresh.past_warning(now)].into_iter().flatten().collect()
-}
-
-/// Whether the request asks for a change besides its edits. The flags that take
-/// an expiry from the scopes do nothing alone.
-pub fn sets_something(request: &TokenUpdateRequest, now: i64) -> bool {
-    request.scopes.is_some()
-        || request.properties.is_some()
-        || request.authorization_details.is_some()
-        || request.access_token_value_updated()
-        || request.access_token_persistent.is_some()
-        || request.for_external_attachment.is_some()
-        || request.certificate_thumbprint.is_some()
-        || request.dpop_key_thumbprint.is_some()
-        || expiries(request).iter().any(|expiry| expiry.lifetime(now).is_some())
 }
 
 /// Warns of each whole set that left out something which the token still has.

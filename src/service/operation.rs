@@ -1,0 +1,52 @@
+//! What differs from one method to the next.
+
+use prost::Message;
+
+use super::Service;
+use crate::{
+    access::RequestedChanges,
+    call::{Call, Error, Violations},
+    method::Method,
+    telemetry::Audit,
+};
+
+/// A method's request. `now` is when the call arrived, in milliseconds since the epoch.
+pub trait Operation: Message {
+    const METHOD: Method;
+
+    type Response: Message + Default;
+
+    /// What names the one token that the request is about.
+    fn identifier(&self) -> Option<&str>;
+
+    /// What the request changes, for the policy and for `run`. An implementation names
+    /// every field, with no `..`, so that a new one cannot get past the policy.
+    fn requested_changes(&self, now: i64) -> RequestedChanges<'_>;
+
+    fn validate(&self, now: i64, violations: &mut Violations);
+
+    fn run(
+        &self,
+        changes: &RequestedChanges,
+        service: &Service,
+        call: &mut Call,
+    ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
+
+    /// Adds to the audit line what the request has besides its token and its changes.
+    fn audit_request(&self, _now: i64, _audit: &mut Audit) {}
+
+    /// Adds to the audit line what a response has, whether it is new or replayed.
+    fn audit_response(&self, _response: &Self::Response, _now: i64, _audit: &mut Audit) {}
+
+    /// Empty if the call is to run without one.
+    fn idempotency_key(&self) -> &str {
+        ""
+    }
+
+    /// For a request that is not safe to repeat, the advice if its outcome is unknown.
+    fn recovery(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn mark_replayed(_response: &mut Self::Response) {}
+}

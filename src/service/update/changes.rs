@@ -1,0 +1,71 @@
+//! What an update asks to change.
+
+use authlete_grpc::v1::{Property, TokenUpdateRequest};
+
+use super::{expiry::Expiry, lists};
+use crate::access::{Change, Edits, Lifetime, RequestedChanges};
+
+/// Names every field, with no `..`, so that a new one cannot be overlooked.
+pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_> {
+    let TokenUpdateRequest {
+        access_token: _,
+        access_token_hash: _,
+        refresh_token: _,
+        refresh_token_hash: _,
+        token_id: _,
+        validate_only: _,
+        idempotency_key: _,
+        access_token_expires_at: access_at,
+        access_token_expires_in: access_in,
+        refresh_token_expires_at: refresh_at,
+        refresh_token_expires_in: refresh_in,
+        access_token_expires_at_updated_on_scope_update: access_follows_scopes,
+        refresh_token_expires_at_updated_on_scope_update: refresh_follows_scopes,
+        access_token_persistent: persistent,
+        access_token_value_updated: rotate,
+        scopes,
+        properties,
+        authorization_details,
+        certificate_thumbprint,
+        dpop_key_thumbprint,
+        for_external_attachment,
+        add_scopes,
+        remove_scopes,
+        set_properties,
+        remove_properties,
+    } = request;
+    let unbounded =
+        |flag: &Option<bool>, field| (*flag == Some(true)).then_some(Lifetime::Unbounded(field));
+    let expiries = [
+        Expiry::access(*access_at, *access_in).lifetime(now),
+        Expiry::refresh(*refresh_at, *refresh_in).lifetime(now),
+        unbounded(access_follows_scopes, "access_token_expires_at_updated_on_scope_update"),
+        unbounded(refresh_follows_scopes, "refresh_token_expires_at_updated_on_scope_update"),
+    ];
+    // Authlete does not say what `false` does to persistence or to an
+    // external attachment, so there it counts as a change too.
+    let kinds = Change::those([
+        (Change::Scopes, scopes.is_some()),
+        (Change::Expiry, expiries.iter().any(Option::is_some)),
+        (Change::Properties, properties.is_some()),
+        (Change::EditScopes, lists::edits_scopes(request)),
+        (Change::EditProperties, lists::edits_properties(request)),
+        (Change::Persistent, persistent.is_some()),
+        (Change::Rotate, *rotate == Some(true)),
+        (Change::Binding, certificate_thumbprint.is_some() || dpop_key_thumbprint.is_some()),
+        (Change::AuthorizationDetails, authorization_details.is_some()),
+        (Change::ExternalAttachment, for_external_attachment.is_some()),
+    ]);
+    let lifetimes = expiries.into_iter().chain([unbounded(persistent, "access_token_persistent")]);
+    RequestedChanges {
+        kinds,
+        scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
+        edits: Edits {
+            add_scopes,
+            remove_scopes,
+            set_properties: set_properties.iter().map(Property::key).collect(),
+            remove_properties,
+        },
+        lifetimes: lifetimes.flatten().collect(),
+    }
+}

@@ -1,0 +1,77 @@
+//! What makes an update invalid.
+
+use std::collections::HashSet;
+
+use authlete_grpc::v1::TokenUpdateRequest;
+
+use super::{
+    expiries,
+    lists::{edits_properties, edits_scopes},
+    selector,
+};
+use crate::call::Violations;
+
+pub fn validate(request: &TokenUpdateRequest, now: i64, violations: &mut Violations) {
+    if selector(request).is_none() {
+        let fix = "no token is named; set access_token, access_token_hash, refresh_token, refresh_token_hash or token_id";
+        violations.add("access_token", fix);
+    }
+    for expiry in expiries(request) {
+        expiry.validate(now, violations);
+    }
+    if let Some(scopes) = &request.scopes {
+        violations.scopes("scopes.values", &scopes.values);
+    }
+    if let Some(properties) = &request.properties {
+        violations.properties("properties.values", &properties.values);
+    }
+    if edits_scopes(request) || edits_properties(request) {
+        validate_edit(request, violations);
+    }
+    violations.idempotency_key(&request.idempotency_key);
+    violations.details(request.authorization_details.as_ref());
+    violations.thumbprints(
+        request.certificate_thumbprint.as_deref(),
+        request.dpop_key_thumbprint.as_deref(),
+    );
+}
+
+fn validate_edit(edit: &TokenUpdateRequest, violations: &mut Violations) {
+    if edit.scopes.is_some() && edits_scopes(edit) {
+        violations
+            .add("scopes", "cannot be combined with add_scopes or remove_scopes; use one form");
+    }
+    if edit.properties.is_some() && edits_properties(edit) {
+        violations.add(
+            "properties",
+            "cannot be combined with set_properties or remove_properties; use one form",
+        );
+    }
+    violations.scopes("add_scopes", &edit.add_scopes);
+    violations.scopes("remove_scopes", &edit.remove_scopes);
+    violations.properties("set_properties", &edit.set_properties);
+
+    let added: HashSet<_> = edit.add_scopes.iter().collect();
+    for (index, _) in
+        edit.remove_scopes.iter().enumerate().filter(|(_, scope)| added.contains(scope))
+    {
+        violations.add(format_args!("remove_scopes[{index}]"), "is in add_scopes too; choose one");
+    }
+    let mut set = HashSet::new();
+    for (index, _) in
+        edit.set_properties.iter().enumerate().filter(|(_, new)| !set.insert(new.key()))
+    {
+        violations.add(format_args!("set_properties[{index}].key"), "is given twice; keep one");
+    }
+    for (index, key) in edit.remove_properties.iter().enumerate() {
+        if key.is_empty() {
+            violations
+                .add(format_args!("remove_properties[{index}]"), "is empty; name the property");
+        } else if set.contains(key.as_str()) {
+            violations.add(
+                format_args!("remove_properties[{index}]"),
+                "is in set_properties too; choose one",
+            );
+        }
+    }
+}
