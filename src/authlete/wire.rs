@@ -71,7 +71,7 @@ pub enum Revoke<'a> {
 pub enum Item<'a> {
     Given(Property<'a>),
     /// Goes back exactly as Authlete sent it.
-    Kept(&'a RawValue),
+    Kept(Box<RawValue>),
 }
 
 #[skip_serializing_none]

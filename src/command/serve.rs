@@ -16,7 +16,7 @@ use crate::{
     config::{Settings, Target},
     sandbox,
     server::Server,
-    service::{self, ReadTrust, Service},
+    service::{self, KnownIds, ReadTrust, Service},
     store::{Redis, Store},
     telemetry::{Exporter, Metrics, Sink},
 };
@@ -51,6 +51,7 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)).into(),
         access: Arc::clone(&access),
         store,
+        known_ids: KnownIds::default(),
         read_trust: ReadTrust::new(Arc::clone(&metrics)),
         idempotency_window: settings.idempotency_window,
     };

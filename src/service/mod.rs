@@ -22,7 +22,7 @@ use authlete_grpc::v1;
 use tonic::{Request, Response, Status};
 
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
-pub use self::update::ReadTrust;
+pub use self::update::{KnownIds, ReadTrust};
 use self::{generated::token_service_server::TokenService, operation::Operation};
 use crate::{
     access::{Access, Unidentified},
@@ -40,6 +40,7 @@ pub struct Service {
     pub authlete: Arc<authlete::Client>,
     pub access: Arc<Access>,
     pub store: Store,
+    pub known_ids: KnownIds,
     pub read_trust: ReadTrust,
     pub idempotency_window: Duration,
 }

@@ -54,6 +54,28 @@ async fn a_token_with_an_id_is_read_again_in_its_lock_unless_named_by_it() {
 }
 
 #[tokio::test]
+async fn only_the_first_edit_by_a_name_reads_twice_unless_the_id_has_changed() {
+    let with_id = |id| token(json!({"tokenId": id, "scopes": ["a"], "accessToken": "rotated"}));
+    let (upstream, server) =
+        scripted(vec![with_id("first"); 5].into_iter().chain([with_id("second")])).await;
+    let addition = edit(json!({"addScopes": ["b"]}));
+    let by_new_value = json!({"accessToken": "rotated", "addScopes": ["b"]});
+    let calls = [
+        (&addition, 3),
+        (&addition, 2),
+        (&addition, 3),
+        (&addition, 2),
+        (&rotation(), 1),
+        (&by_new_value, 2),
+    ];
+    for (request, requests) in calls {
+        let before = upstream.count();
+        server.update(request.clone()).await.unwrap();
+        assert_eq!(upstream.count() - before, requests);
+    }
+}
+
+#[tokio::test]
 async fn nothing_is_written_that_would_not_change() {
     let (upstream, server) = scripted([token(json!({"scopes": ["a"]}))]).await;
     let idle = edit(json!({"addScopes": ["a"], "removeScopes": ["b"], "removeProperties": ["k"]}));

@@ -1,4 +1,4 @@
-//! An edit: read the token, and write its new lists, in the token's lock.
+//! An edit: lock the token, read it, and write its new lists.
 
 use std::time::Duration;
 
@@ -12,14 +12,25 @@ use super::{
 };
 use crate::{
     access::RequestedChanges,
-    authlete::{Kind, Object, Request},
+    authlete::{Kind, Object, Request, wire},
     call::{Call, Error},
     service::{Service, warning},
-    store::Mode,
+    store::{Lock, Mode},
 };
 
 /// The most time that is set aside for the write's reply.
 const WRITE_RESERVE: Duration = Duration::from_millis(250);
+
+/// The token as it was read, and what the edit makes of it.
+struct Plan<'a> {
+    before: TokenUpdateResponse,
+    result_code: Option<String>,
+    /// The new lists. One that would stay as it is is `None`, and is not sent.
+    scopes: Option<Vec<String>>,
+    properties: Option<Vec<wire::Item<'a>>>,
+    /// How long the read took, which is the best guess at how long the write will take.
+    round_trip: Duration,
+}
 
 pub async fn apply(
     edit: &TokenUpdateRequest,
@@ -27,88 +38,129 @@ pub async fn apply(
     service: &Service,
     call: &mut Call,
 ) -> Result<TokenUpdateResponse, Error> {
-    let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
-    let mut update = translate(edit, call.now);
-    let reading = Request::read(&update)?.serving_a_write();
-
-    // Only a reply gives the token's id, so its lock comes second, and the token
-    // is then read again. All edits take the two in this order.
-    let (mut held, mut key) = (Vec::new(), locks::by_name(edit));
-    let (before, lists, round_trip) = loop {
-        held.push(locks::acquire(key, Mode::Exclusive, service, call).await?);
-        let started = Instant::now();
-        let (token, lists) =
-            service.authlete.send(&reading, &call.context, &mut call.report, read_both).await?;
-        // A failure from here on is not this read's, and must not carry its code.
-        let read_code = call.report.result_code.take();
-        let lists = lists?;
-        service.read_trust.note_read(&token);
-        service.read_trust.permit(edit, &token)?;
-        let is_done = lists.scopes_after(edit).is_none() && lists.properties_after(edit).is_none();
-        if is_done && !changes.has_more_than_edits() {
-            call.report.result_code = read_code;
-            // With nothing to write, the fault that the caller asks for has to meet a read.
-            if call.context.asks_for_sandbox_fault() {
-                service
-                    .authlete
-                    .send(&Request::read(&update)?, &call.context, &mut call.report, |_| ())
-                    .await?;
-            }
-            return Ok(TokenUpdateResponse {
-                warnings: not_present::warnings(edit, &token),
-                ..token
-            });
-        }
-        let id_key = locks::by_id(&token.token_id);
-        if held.len() > 1 || token.token_id.is_empty() || id_key == key {
-            break (token, lists, started.elapsed());
-        }
-        key = id_key;
+    let has_work = |plan: &Plan| {
+        plan.scopes.is_some() || plan.properties.is_some() || changes.has_more_than_edits()
     };
+
+    // Other edits may name the token in another way, so an edit locks the token's id
+    // as well as its own name for it. All take the two in this order, to avoid deadlock.
+    let name = locks::by_name(edit);
+    let mut held = vec![locks::acquire(name, Mode::Exclusive, service, call).await?];
+    let guess = service.known_ids.get(name);
+    if let Some(id) = guess {
+        held.push(locks::acquire(id, Mode::Exclusive, service, call).await?);
+    }
+    let mut plan = read_and_plan(edit, service, call).await?;
+
+    // If the read shows another id than the one that is locked, it may already be stale.
+    if let Some(id) =
+        locks::by_id(&plan.before.token_id).filter(|id| *id != name && Some(*id) != guess)
+    {
+        service.known_ids.remember(name, id);
+        if has_work(&plan) {
+            held.truncate(1);
+            held.push(locks::acquire(id, Mode::Exclusive, service, call).await?);
+            plan = read_and_plan(edit, service, call).await?;
+        }
+    }
+    if has_work(&plan) {
+        return write(edit, plan, held, service, call).await;
+    }
+
+    // With nothing to write, a sandbox's fault that the caller asks for has to meet a read.
+    if call.context.asks_for_sandbox_fault() {
+        let request = Request::read(&translate(edit, call.now))?;
+        service.authlete.send(&request, &call.context, &mut call.report, |_| ()).await?;
+    }
+    call.report.result_code = plan.result_code;
+    Ok(TokenUpdateResponse { warnings: not_present::warnings(edit, &plan.before), ..plan.before })
+}
+
+async fn read_and_plan<'a>(
+    edit: &'a TokenUpdateRequest,
+    service: &Service,
+    call: &mut Call,
+) -> Result<Plan<'a>, Error> {
+    let request = Request::read(&translate(edit, call.now))?.serving_a_write();
+    let started = Instant::now();
+    let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
+    let (before, lists) =
+        service.authlete.send(&request, &call.context, &mut call.report, read_both).await?;
+    // A failure from here on must not carry the code of this success.
+    let result_code = call.report.result_code.take();
+    let lists = lists?;
+    service.read_trust.note_read(&before);
+    service.read_trust.permit(edit, &before)?;
+    let (scopes, properties) = (lists.scopes_after(edit), lists.properties_after(edit));
+    Ok(Plan { before, result_code, scopes, properties, round_trip: started.elapsed() })
+}
+
+async fn write(
+    edit: &TokenUpdateRequest,
+    Plan { before, scopes, properties, round_trip, .. }: Plan<'_>,
+    held: Vec<Lock>,
+    service: &Service,
+    call: &mut Call,
+) -> Result<TokenUpdateResponse, Error> {
     let trial = service.read_trust.begin_trial(edit, call).await;
-    // An earlier trial may have ended meanwhile.
+    // Another edit's trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
     let locks_hold = locks::confirm(&held, service, call).await?;
-    // Sent at the last moment, the write would be in doubt.
+    // If the write were sent at the last moment, it would end in doubt.
     if call.context.waiter.time_left() < round_trip.min(WRITE_RESERVE) {
         return Err(Error::Authlete(Kind::Deadline.into()));
     }
 
-    let scopes = lists.scopes_after(edit);
+    let mut update = translate(edit, call.now);
     update.scopes = scopes.as_deref().or(update.scopes);
-    update.properties = lists.properties_after(edit).or(update.properties);
+    update.properties = properties.or(update.properties);
+    let request = Request::update(update)?.only_while(locks_hold);
     let written =
-        service.write(&Request::update(update)?.only_while(locks_hold), call, read_both).await;
-    let is_lock_lost = written.is_ok() && !locks::held_throughout(&held, call).await;
-    let mut distrust = Vec::new();
-    if let (Some(trial), Ok((token, _)), false) = (trial, &written, is_lock_lost) {
-        distrust = Box::pin(trial.judge(edit, token, service, call)).await;
-    }
-    locks::release(held, written.as_ref().err(), call);
+        service.write(&request, call, |reply| (read(reply), Lists::read(reply, edit))).await;
+    let (mut token, lists) = match written {
+        Ok(reply) => reply,
+        Err(error) => {
+            locks::release(held, Some(&error), call);
+            return Err(error.into());
+        }
+    };
 
-    let (mut token, lists) = written?;
-    token.warnings = not_present::warnings(edit, &before);
-    if is_lock_lost {
+    let mut warnings = not_present::warnings(edit, &before);
+    if !locks::held_throughout(&held, call).await {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";
-        token.warnings.push(warning::new(WarningReason::LockLost, message));
+        warnings.push(warning::new(WarningReason::LockLost, message));
+    } else if let Some(trial) = trial {
+        warnings.extend(trial.judge(edit, &token, service, call).await);
     }
-    token.warnings.append(&mut distrust);
-    // The audit line has these even if the call fails below.
-    call.audit.warnings = warning::reasons(&token.warnings);
-    token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
-    let sign = match lists {
-        Ok(lists) if lists.still_have_removed(edit) => "the token still has what the edit removed",
-        Err(_) if !(edit.remove_scopes.is_empty() && edit.remove_properties.is_empty()) => {
-            "its reply cannot be read, so it does not show that the removal happened"
+    // The audit line has these even if the call now fails.
+    call.audit.warnings = warning::reasons(&warnings);
+
+    if let Some(sign) = sign_of_failed_removal(edit, lists) {
+        if !edit.access_token_value_updated() {
+            return Err(Error::NotApplied(sign));
         }
-        _ => return Ok(token),
-    };
-    if !edit.access_token_value_updated() {
-        return Err(Error::NotApplied(sign));
+        // An error would lose the only copy of the new value.
+        let message =
+            format!("Authlete rotated the token, but {sign}; keep the new value, and edit again");
+        warnings.push(warning::new(WarningReason::NotApplied, message));
     }
-    let message =
-        format!("Authlete rotated the token, but {sign}; keep the new value, and edit again");
-    token.warnings.push(warning::new(WarningReason::NotApplied, message));
-    Ok(token)
+    token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
+    Ok(TokenUpdateResponse { warnings, ..token })
+}
+
+/// `after` is the lists in the write's reply.
+fn sign_of_failed_removal(
+    edit: &TokenUpdateRequest,
+    after: Result<Lists, Error>,
+) -> Option<&'static str> {
+    match after {
+        Ok(lists) if lists.still_have_removed(edit) => {
+            Some("the token still has what the edit removed")
+        }
+        Err(_) if !(edit.remove_scopes.is_empty() && edit.remove_properties.is_empty()) => {
+            Some("its reply cannot be read, so it does not show that the removal happened")
+        }
+        _ => None,
+    }
 }

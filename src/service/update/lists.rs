@@ -65,7 +65,7 @@ impl Lists {
     }
 
     /// The new properties, or `None` if they are as `edit` wants them.
-    pub fn properties_after<'a>(&'a self, edit: &'a TokenUpdateRequest) -> Option<Vec<Item<'a>>> {
+    pub fn properties_after(self, edit: &TokenUpdateRequest) -> Option<Vec<Item<'_>>> {
         let mut unplaced: HashMap<_, _> =
             edit.set_properties.iter().map(|new| (new.key(), new)).collect();
         let named: HashSet<&str> = unplaced
@@ -73,8 +73,8 @@ impl Lists {
             .copied()
             .chain(edit.remove_properties.iter().map(String::as_str))
             .collect();
-        let mut items = Vec::new();
-        for (stored, json) in &self.properties {
+        let (mut items, old_count) = (Vec::new(), self.properties.len());
+        for (stored, json) in self.properties {
             items.extend(match unplaced.remove(stored.key.as_str()) {
                 Some(new) if stored.is(new) => Some(Item::Kept(json)),
                 Some(new) => Some(Item::Given(wire_property(new))),
@@ -85,7 +85,7 @@ impl Lists {
         let added = edit.set_properties.iter().filter(|new| unplaced.contains_key(new.key()));
         items.extend(added.map(wire_property).map(Item::Given));
         let all_kept = items.iter().all(|item| matches!(item, Item::Kept(_)));
-        (!all_kept || items.len() != self.properties.len()).then_some(items)
+        (!all_kept || items.len() != old_count).then_some(items)
     }
 
     /// Whether these lists have something that `edit` removes.

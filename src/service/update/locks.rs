@@ -19,20 +19,26 @@ use crate::{
 /// likely still working on it, and the next edit must not read too early.
 const SETTLING_TIME: Duration = Duration::from_secs(2);
 
-/// The selectors, as they go into keys. Replicas of any release must agree on these.
+/// The names of the selectors, as they go into lock keys. Replicas of every release must agree on these.
 const KINDS: [&str; 5] =
-    ["access_token", "access_token_hash", "refresh_token", "refresh_token_hash", TOKEN_ID];
+    [ACCESS_TOKEN, "access_token_hash", "refresh_token", "refresh_token_hash", TOKEN_ID];
+const ACCESS_TOKEN: &str = "access_token";
 const TOKEN_ID: &str = "token_id";
 
-/// The key of the token as `request` names it.
+/// The lock key of the token as `request` names it.
 pub fn by_name(request: &TokenUpdateRequest) -> Key {
     let named = KINDS.into_iter().zip(selectors(request)).find(|(_, value)| !value.is_empty());
     let (kind, value) = named.unwrap_or_default();
     key(kind, value)
 }
 
-pub fn by_id(token_id: &str) -> Key {
-    key(TOKEN_ID, token_id)
+pub fn by_value(access_token: &str) -> Key {
+    key(ACCESS_TOKEN, access_token)
+}
+
+/// `None` for a token with no id, as on API v2.
+pub fn by_id(token_id: &str) -> Option<Key> {
+    (!token_id.is_empty()).then(|| key(TOKEN_ID, token_id))
 }
 
 fn key(kind: &str, value: &str) -> Key {
@@ -73,7 +79,7 @@ pub async fn held_throughout(locks: &[Lock], call: &Call) -> bool {
     matches!(waiter.regardless_of_caller(end, proof).await, Ok(Ok(_)))
 }
 
-/// Gives up `locks` after a write that ended with `error`, if any.
+/// Releases `locks` now, or after `SETTLING_TIME` if the write ran out of time and is in doubt.
 pub fn release(locks: impl Send + 'static, error: Option<&authlete::Error>, call: &Call) {
     if call.report.in_doubt && error.is_some_and(|error| error.kind == Kind::Deadline) {
         tokio::spawn(async move {

@@ -4,6 +4,7 @@ mod audit;
 mod changes;
 mod edit;
 mod expiry;
+mod known_ids;
 mod lists;
 mod locks;
 mod not_present;
@@ -14,11 +15,11 @@ mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-pub use self::trust::ReadTrust;
 use self::{
     expiry::Expiry,
     translate::{read, translate},
 };
+pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
     access::RequestedChanges,
@@ -63,8 +64,12 @@ impl Operation for TokenUpdateRequest {
         if changes.is_empty() {
             service.read_trust.note_read(&token);
         }
-        if self.access_token_value_updated() && selectors(self).contains(&&*token.access_token) {
-            return Err(Error::NotApplied("the rotation returned the value that was sent"));
+        if self.access_token_value_updated() {
+            if selectors(self).contains(&&*token.access_token) {
+                return Err(Error::NotApplied("the rotation returned the value that was sent"));
+            } else if let Some(id) = locks::by_id(&token.token_id) {
+                service.known_ids.remember(locks::by_value(&token.access_token), id);
+            }
         }
         if let Some(scopes) = &self.scopes {
             token.ignored_scopes = review::ignored(&scopes.values, &token.scopes);
