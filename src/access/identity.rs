@@ -1,4 +1,4 @@
-//! Finds the caller that a key or a certificate stands for.
+//! Identifies the caller by its caller key or its client certificate.
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -11,7 +11,7 @@ use crate::crypto::sha256;
 /// The other end of a connection.
 pub struct Peer {
     pub address: String,
-    /// The URI and DNS names in its verified certificate, if it showed one.
+    /// The URI and DNS names in the verified client certificate, if the peer presented one.
     pub(super) certificate_names: Option<Vec<String>>,
 }
 
@@ -44,8 +44,8 @@ pub enum Unidentified {
     AmbiguousCertificate,
 }
 
-/// A key decides alone, so that a wrong one never falls back to a certificate,
-/// which may be a shared proxy's.
+/// Identifies the caller. If the call has a caller key, the certificate is ignored: it may belong
+/// to a shared proxy, so a wrong caller key must not fall back to it.
 pub fn find(policy: &Policy, headers: &HeaderMap, peer: &Peer) -> Result<Caller, Unidentified> {
     let mut authorization = headers.get_all(AUTHORIZATION).iter();
     let (rules, key_hash) =
@@ -66,8 +66,8 @@ fn bearer_key(header: &HeaderValue) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| key.trim_start())
 }
 
-/// The look-up need not take constant time: its timing could reveal only a part of
-/// a hash, from which no key can be found.
+/// The look-up need not take constant time. Its timing could reveal only part of a hash, and a
+/// caller key cannot be recovered from that.
 fn by_key<'a>(policy: &'a Policy, hash: &[u8; 32]) -> Result<&'a Arc<Rules>, Unidentified> {
     policy.keys.get(hash).ok_or(Unidentified::UnknownKey)
 }

@@ -1,12 +1,12 @@
-//! How much each caller is using. It is kept by name, apart from the policy, so
-//! that a reload resets nothing.
+//! Per-caller rate and concurrency limits. Usage is tracked by caller name, outside the policy, so
+//! that reloading the policy does not reset it.
 
 use std::{collections::HashMap, num::NonZeroU32, sync::Arc, time::Duration};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
 use parking_lot::Mutex;
 
-/// The advice to a caller that has too many calls in flight.
+/// The retry delay suggested to a caller that has too many calls in flight.
 const IN_FLIGHT_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -15,7 +15,8 @@ pub struct Limits {
     pub max_in_flight: Option<usize>,
 }
 
-/// A rate such as `50/s` or `600/m`. A second's worth may come at once.
+/// Parses a rate such as `50/s` or `600/m`. The burst size is the number of calls allowed in one
+/// second, and at least 1.
 pub fn parse_rate(text: &str) -> Option<Quota> {
     let (count, unit) = text.split_once('/')?;
     let count: NonZeroU32 =
@@ -30,13 +31,14 @@ pub fn parse_rate(text: &str) -> Option<Quota> {
     }
 }
 
-/// The caller is over the rule of this name.
+/// A call exceeded a per-caller limit. `rule` is that limit's name in the policy.
 pub struct Limited {
     pub rule: &'static str,
     pub wait: Duration,
 }
 
-/// A caller has two accounts, so that its own updates cannot hold up its Revoke.
+/// Tracks usage by caller name and by whether the method is Revoke. Revoke is counted separately,
+/// so that a caller's other calls cannot block its revocations.
 #[derive(Default)]
 pub struct CallerLimiter(Mutex<HashMap<(Arc<str>, bool), Usage>>);
 
@@ -46,7 +48,8 @@ struct Usage {
     limiter: Option<(Quota, DefaultDirectRateLimiter)>,
 }
 
-/// Each call in flight holds a copy.
+/// Each call in flight holds a clone and `Usage` holds one more, so the reference count is the
+/// number of calls in flight plus one.
 pub type CallerPermit = Arc<()>;
 
 impl CallerLimiter {

@@ -1,4 +1,4 @@
-//! Who is calling, and what it may do.
+//! Authentication, authorization and per-caller limits.
 
 mod changes;
 mod identity;
@@ -20,7 +20,7 @@ pub use self::{
 use crate::{method::Method, reload::Watched};
 
 pub struct Access {
-    /// The methods that are on, for anyone.
+    /// The methods that `--methods` turns on. No caller can use any other.
     pub methods: Vec<Method>,
     pub policy: Option<Arc<Watched<Policy>>>,
     pub verifies_certificates: bool,
@@ -29,9 +29,9 @@ pub struct Access {
 
 pub struct Caller {
     pub name: Arc<str>,
-    /// The SHA-256 of the caller key that it presented, if it is known by one.
+    /// The SHA-256 of the caller key, if the caller was identified by one.
     pub key_hash: Option<[u8; 32]>,
-    /// `None` where there is no policy.
+    /// The caller's rules, or `None` if the server has no policy.
     rules: Option<Arc<rules::Rules>>,
 }
 
@@ -48,7 +48,8 @@ impl Access {
         Ok(Caller { name: name.into(), key_hash: None, rules: None })
     }
 
-    /// Counts a call against its caller's own limits, until the share is dropped.
+    /// Checks a call against its caller's rate and concurrency limits. The call counts as in flight
+    /// until the permit is dropped.
     pub fn charge(&self, caller: &Caller, method: Method) -> Result<Option<CallerPermit>, Limited> {
         let charge = |rules: &Arc<rules::Rules>| {
             self.limiter.charge(&caller.name, method == Method::Revoke, rules.limits)

@@ -123,7 +123,7 @@ impl Policy {
             require(own, key, "another caller has this key; give each its own");
         }
         for certificate in &entry.certificate {
-            // A URI is compared exactly, a DNS name in any case.
+            // URIs are case-sensitive, but DNS names are not.
             let name = certificate.get_ref();
             let name = if name.contains(':') { name.clone() } else { name.to_ascii_lowercase() };
             let valid = !name.is_empty() && !name.contains(|c: char| c == '*' || c.is_whitespace());
@@ -142,14 +142,14 @@ impl Policy {
         self.callers.push(rules);
     }
 
-    /// Each caller's name, with each method that it lists.
+    /// Every pair of a caller's name and a method that the policy allows it.
     pub fn grants(&self) -> impl Iterator<Item = (&str, Method)> {
         self.callers
             .iter()
             .flat_map(|caller| caller.methods.iter().map(|method| (&*caller.name, *method)))
     }
 
-    /// Each caller's name, with each warning about its rules.
+    /// Every warning about a caller's rules, paired with that caller's name.
     pub fn warnings(&self) -> impl Iterator<Item = (&str, String)> {
         self.callers.iter().flat_map(|caller| {
             caller.warnings().into_iter().map(|warning| (&*caller.name, warning))

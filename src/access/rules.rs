@@ -1,4 +1,4 @@
-//! One caller's rights. What is not listed is denied.
+//! One caller's permissions. Anything that the rules do not list is denied.
 
 use std::{sync::Arc, time::Duration};
 
@@ -73,7 +73,7 @@ impl Rules {
         })
     }
 
-    /// What in these rules is probably not as it was meant.
+    /// Describes the combinations of rules that are valid but probably unintended.
     pub fn warnings(&self) -> Vec<String> {
         let may = |change| self.changes.contains(&change);
         let calls = |method| self.methods.contains(&method);
