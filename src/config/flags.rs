@@ -1,8 +1,8 @@
-//! The flags of `serve` and `check`. Each is also a variable.
+//! The flags of `serve` and `check`. Each can also be set by an environment variable.
 
 pub struct Flag {
     pub name: &'static str,
-    /// What the help calls its value; `None` for a switch.
+    /// The placeholder for the flag's value in `--help`, or `None` for a switch.
     pub value: Option<&'static str>,
     pub default: Option<&'static str>,
     pub help: &'static str,

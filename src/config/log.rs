@@ -17,8 +17,8 @@ pub fn logging(source: &mut Source) -> (LogFormat, Targets) {
     (format.unwrap_or_default(), levels)
 }
 
-/// Also says whether every directive was used. tracing's own parser takes an
-/// unknown word for a crate's name, and turns everything else off.
+/// Parses `RUST_LOG`, and also returns whether every directive was used. tracing's own parser would
+/// read a misspelled level as a crate's name, and turn all other logging off.
 fn levels(text: &str) -> (Targets, bool) {
     let (mut levels, mut is_whole) = (Targets::new().with_default(LevelFilter::INFO), true);
     for directive in text.split(',').map(str::trim).filter(|directive| !directive.is_empty()) {

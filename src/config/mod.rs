@@ -31,7 +31,7 @@ pub struct Settings {
     pub target: Target,
     pub access: Access,
     pub server: Options,
-    /// `None` keeps the store in this process.
+    /// The address of Redis, or `None` to keep the store in this process's memory.
     pub store: Option<Arc<Watched<store::Address>>>,
     pub exporter: Option<Exporter>,
     pub timeout: Duration,
@@ -48,7 +48,7 @@ pub enum Target {
 }
 
 impl Target {
-    /// The way to Authlete, or to a sandbox that this starts.
+    /// Returns the upstream to call. If the target is a sandbox, this starts it first.
     pub async fn open(self) -> Result<Upstream, Box<dyn Error>> {
         match self {
             Self::Authlete(upstream) => Ok(*upstream),
@@ -87,7 +87,7 @@ impl Settings {
         source.finish(settings)
     }
 
-    /// Reads every setting before it gives up on any.
+    /// Reads every setting before it returns `None`, so that all mistakes are reported together.
     fn read(source: &mut Source) -> Option<Self> {
         let target = if source.wants_sandbox() {
             if source.variable(upstream::BASE_URL).is_some() {

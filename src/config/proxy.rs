@@ -1,5 +1,5 @@
-//! The proxy variables. They are read here because reqwest skips one that it
-//! cannot parse, and goes direct without a word.
+//! The proxy environment variables. They are parsed here because reqwest silently ignores one that
+//! it cannot parse, and then connects directly.
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use reqwest::{NoProxy, Proxy, Url};
@@ -7,7 +7,7 @@ use reqwest::{NoProxy, Proxy, Url};
 use super::Source;
 use crate::authlete::is_loopback;
 
-/// The proxy for `target`, which is never used for loopback.
+/// Returns the proxy for `target`. A loopback target never uses a proxy.
 pub fn to(target: &Url, source: &mut Source) -> Option<Proxy> {
     if is_loopback(target) {
         return None;
@@ -30,14 +30,15 @@ pub fn to(target: &Url, source: &mut Source) -> Option<Proxy> {
     Some(proxy.no_proxy(exempt.as_deref().and_then(NoProxy::from_string)))
 }
 
-/// The upper-case name wins, even if it is empty.
+/// Reads the variable `name` or its lower-case form, and returns the name used and its value. The
+/// upper-case variable takes precedence, even if it is empty.
 fn either_case(name: &str, source: &mut Source) -> Option<(String, String)> {
     let name =
         [name.into(), name.to_lowercase()].into_iter().find(|name| source.raw(name).is_some())?;
     source.variable(&name).map(|value| (name, value))
 }
 
-/// The scheme may be missing, and the password need not be percent-encoded.
+/// Normalizes a proxy URL, which may lack a scheme or have a password that is not percent-encoded.
 fn parse(text: &str) -> Option<String> {
     let (scheme, rest) = text.split_once("://").unwrap_or(("http", text));
     let (user, host) = rest.rsplit_once('@').unwrap_or(("", rest));
@@ -51,7 +52,8 @@ fn parse(text: &str) -> Option<String> {
         .then(|| format!("{}://{user}{at}{}", url.scheme(), url.authority()))
 }
 
-/// Rewrites the forms that other tools take: `*.example.com`, a port, and other separators.
+/// Rewrites `NO_PROXY` for reqwest. Other tools also accept `*.example.com`, a port after the host,
+/// and spaces or semicolons as separators.
 fn exemptions(list: &str, target: &Url) -> String {
     let port = format!(":{}", target.port_or_known_default().unwrap_or_default());
     let entries = list.split([',', ';', ' ']).map(|entry| {

@@ -74,8 +74,8 @@ fn methods(source: &mut Source) -> Vec<Method> {
     })
 }
 
-/// Warns where a valid policy does not fit the other settings. These are not
-/// errors, or they would block the reload that takes a leaked key away.
+/// Warns where a valid policy conflicts with the other settings. These are only warnings, because
+/// an error would block a reload that removes a leaked caller key.
 fn review(policy: &Policy, enabled: &[Method], has_tls: bool, verifies_certificates: bool) {
     for (caller, method) in policy.grants().filter(|(_, method)| !enabled.contains(method)) {
         tracing::warn!(

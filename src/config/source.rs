@@ -1,4 +1,4 @@
-//! Reads flags and variables, and gathers every mistake on the way.
+//! Reads flags and environment variables, and collects every mistake in them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -22,7 +22,7 @@ use crate::{
 const MAX_COUNT: u32 = 1_000_000;
 const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
 
-/// Every mistake in the settings, each with its mend.
+/// Every mistake in the settings. Each message also says how to fix it.
 #[derive(Debug, Default, thiserror::Error)]
 pub struct Mistakes(Vec<String>);
 
@@ -39,14 +39,15 @@ impl fmt::Display for Mistakes {
 pub struct Source<'a> {
     arguments: &'a ArgMatches,
     variables: BTreeMap<OsString, OsString>,
-    /// The variables that a setting has asked for.
+    /// The names of the variables read so far, which is how unknown variables are detected.
     read: BTreeSet<String>,
     mistakes: Mistakes,
     warnings: Vec<String>,
 }
 
 impl<'a> Source<'a> {
-    /// `variables` is the environment. clap has read the flags' own variables.
+    /// `variables` is the environment. The variables that stand for flags come from `arguments`
+    /// instead, because clap has already read them.
     pub fn new(
         arguments: &'a ArgMatches,
         variables: impl IntoIterator<Item = (OsString, OsString)>,
@@ -67,7 +68,7 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// Notes a setting that does not stop the start, but is not as it was meant.
+    /// Records a warning about a setting that is probably unintended but does not prevent startup.
     pub fn warn(&mut self, warning: impl Into<String>) {
         let warning = warning.into();
         if !self.warnings.contains(&warning) {
@@ -79,7 +80,8 @@ impl<'a> Source<'a> {
         std::mem::take(&mut self.warnings)
     }
 
-    /// The variables that start with `prefix`, in any case, and are set but have not been read.
+    /// The names of the non-empty variables that start with `prefix`, ignoring case,
+    /// and have not been read.
     pub fn unread(&self, prefix: &str) -> Vec<String> {
         let set = self.variables.iter().filter(|(_, value)| !value.is_empty());
         set.map(|(name, _)| name.to_string_lossy().into_owned())
@@ -90,18 +92,18 @@ impl<'a> Source<'a> {
             .collect()
     }
 
-    /// A variable as it is, the way a library that reads it will see it.
+    /// Returns a variable's exact value, as a library that reads the environment will see it.
     pub fn raw(&mut self, name: &str) -> Option<OsString> {
         self.read.insert(name.into());
         self.variables.get(OsStr::new(name)).cloned()
     }
 
-    /// The value of `result`, or `None` once its error is noted.
+    /// Returns the value of `result`, or records its error as a mistake and returns `None`.
     pub fn check<T>(&mut self, result: Result<T, impl Into<String>>) -> Option<T> {
         result.map_err(|mistake| self.mistake(mistake)).ok()
     }
 
-    /// `settings`, if nothing was wrong.
+    /// Returns `settings`, or the mistakes if any were recorded.
     pub fn finish<T>(self, settings: Option<T>) -> Result<T, Mistakes> {
         settings.filter(|_| self.mistakes.0.is_empty()).ok_or(self.mistakes)
     }
@@ -110,7 +112,8 @@ impl<'a> Source<'a> {
         self.arguments.get_flag("sandbox")
     }
 
-    /// A variable, with no spaces or quotes around it. An empty one counts as unset.
+    /// Returns a variable's value without surrounding spaces or quotes. An empty
+    /// value counts as unset.
     pub fn variable(&mut self, name: &str) -> Option<String> {
         let value = self.raw(name)?;
         self.clean(name, &value).filter(|value| !value.is_empty())
@@ -129,7 +132,8 @@ impl<'a> Source<'a> {
         Some(inner.unwrap_or(value).into())
     }
 
-    /// A flag, else its variable, else its default; with the name to blame.
+    /// Returns the name to use in error messages, and the flag's value. The value comes from the
+    /// command line, the flag's variable or its default, in that order.
     fn text(&mut self, flag: &Flag) -> Option<(String, String)> {
         self.read.insert(flag.variable());
         let is_variable = self.arguments.value_source(flag.name) == Some(ValueSource::EnvVariable);
@@ -150,7 +154,7 @@ impl<'a> Source<'a> {
         self.variable(name).or_else(|| self.variable(&format!("{name}_FILE"))).is_some()
     }
 
-    /// A secret from the variable `name`, or from the file that `name_FILE` names.
+    /// Reads a secret from the variable `name`, or from the file that `{name}_FILE` points to.
     pub fn secret<T: Send + Sync + 'static>(
         &mut self,
         name: &str,

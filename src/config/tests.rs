@@ -1,4 +1,4 @@
-//! Settings, from a list of variables in place of the environment.
+//! Tests of the settings. They pass a list of variables instead of using the environment.
 
 use super::*;
 use crate::{cli, method::Method};
@@ -9,7 +9,7 @@ const V3: [(&str, &str); 3] = [
     ("AUTHLETE_SERVICE_ACCESSTOKEN", "secret"),
 ];
 
-/// The settings of API v3, with `variables` on top.
+/// Calls `read` with valid settings for API v3, which `variables` add to or override.
 pub fn with_source<T>(
     flags: &[&str],
     variables: &[(&str, &str)],
@@ -26,7 +26,7 @@ fn load(flags: &[&str], variables: &[(&str, &str)]) -> Result<Settings, Mistakes
     with_source(flags, variables, Settings::load)
 }
 
-/// The warnings of settings that start.
+/// Returns the warnings for `variables`, which must not prevent startup.
 fn warnings(variables: &[(&str, &str)]) -> String {
     with_source(&[], variables, |mut source| {
         logging(&mut source);

@@ -1,5 +1,5 @@
-//! The settings of traces. One that is not supported is a warning: a platform
-//! often sets the same `OTEL_*` variables for every service.
+//! The tracing settings. An unsupported one causes only a warning, because a platform often sets
+//! the same `OTEL_*` variables for every service.
 
 use reqwest::Url;
 
@@ -17,8 +17,9 @@ const PAIRS: Check =
     |value| value.split(',').all(|pair| pair.contains('=') || pair.trim().is_empty());
 const NONE: Check = |value| value == "none";
 
-/// The variables that the SDK reads by itself, or that ask for what is so anyway,
-/// each with the values that work. `OTLP_TRACES_` counts as `OTLP_`.
+/// The other supported variables, each with a check of its value. Either the SDK reads the variable
+/// itself, or the accepted values describe what this server does anyway. A name with `OTLP_TRACES_`
+/// is looked up as if it had `OTLP_`.
 const OTHERS: &[(&str, Check)] = &[
     ("OTEL_BSP_MAX_EXPORT_BATCH_SIZE", NUMBER),
     ("OTEL_BSP_MAX_QUEUE_SIZE", NUMBER),
@@ -76,7 +77,7 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
     let url = Url::parse(&endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     let url = source.check(url.ok_or("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL; write it as http://HOST:PORT or https://HOST:PORT"))?;
     let http = if is_grpc { None } else { Some(http_client(&url, source)?) };
-    // The SDK's error can quote a header, and so a credential.
+    // The SDK's error is discarded, because it can quote a header that holds a credential.
     let exporter = Exporter::start(&url, http).ok();
     if exporter.is_none() {
         source.warn("spans are not exported: an OTEL_EXPORTER_OTLP_* variable has a value that is not supported");

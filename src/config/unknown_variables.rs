@@ -1,13 +1,14 @@
-//! Variables that look like settings, and would otherwise do nothing in silence.
+//! Warns about environment variables that look like settings but would be silently ignored.
 
 use std::{env, path::PathBuf};
 
 use super::Source;
 use crate::text::clip;
 
-/// Runs once every setting has been read.
+/// Call this after every setting has been read, because an unread variable counts as unknown.
 pub fn warn(source: &mut Source) {
-    // A library reads these, and passes over a path that leads nowhere.
+    // The library that loads the system's CA certificates reads these variables, and silently skips
+    // a path that does not exist.
     for name in ["SSL_CERT_FILE", "SSL_CERT_DIR"] {
         let paths: Vec<PathBuf> = source.raw(name).iter().flat_map(env::split_paths).collect();
         if paths.iter().any(|path| !path.as_os_str().is_empty() && !path.exists()) {

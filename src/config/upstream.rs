@@ -1,5 +1,5 @@
-//! The settings that lead to Authlete. No message here repeats a value, since
-//! any of them could be a secret in the wrong variable.
+//! The settings for connecting to Authlete. No message here quotes a variable's value, because any
+//! value could be a secret that was put in the wrong variable.
 
 use std::{error::Error, net::SocketAddr, sync::Arc};
 
@@ -58,7 +58,7 @@ pub fn load(source: &mut Source) -> Option<Upstream> {
     })
 }
 
-/// The way to a sandbox at `address`, through the client that production uses.
+/// Returns the upstream for a sandbox at `address`. It uses the same HTTP client as production.
 pub fn of_sandbox(address: SocketAddr) -> Result<Upstream, Box<dyn Error>> {
     let base = Url::parse(&format!("http://{address}"))?;
     Ok(Upstream {
@@ -105,7 +105,8 @@ fn version(source: &mut Source) -> Option<Version> {
     }
 }
 
-/// The key goes into a URL path (v3), or before a colon (v2).
+/// Reads the service's API key. Its characters are restricted because it becomes part of a URL path
+/// (v3), or the user name in Basic authentication (v2).
 fn api_key(source: &mut Source) -> Option<String> {
     let mistake = match source.variable(API_KEY) {
         Some(key) if key.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_') => {
