@@ -1,4 +1,4 @@
-//! One API version's view of the sandbox.
+//! The state that the handlers of one API version use.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use super::{
 #[derive(Clone)]
 pub struct Api {
     pub v3: bool,
-    /// The header that a request must have.
+    /// The value that a request's `Authorization` header must have.
     pub authorization: Arc<str>,
     pub catalog: Arc<Catalog>,
     /// Set for a request that asks for the fault `sandbox-not-applied`.
@@ -23,7 +23,7 @@ pub struct Api {
 }
 
 impl Api {
-    /// v2 and v3, over the same tokens.
+    /// Returns the v2 and v3 APIs, which share one token store.
     pub fn both_versions(data: Data) -> (Self, Self) {
         let basic = BASE64_STANDARD.encode(format!("{SERVICE_ID}:{SECRET}"));
         let v2 = Self {

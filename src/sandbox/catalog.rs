@@ -28,7 +28,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// The scopes among `names` that the service has, each once.
+    /// Removes duplicates from `names`, and the scopes that the service does not have.
     pub fn known_scopes(&self, mut names: Vec<String>) -> Vec<String> {
         let mut seen = HashSet::new();
         names.retain(|name| self.scopes.contains_key(name) && seen.insert(name.clone()));
@@ -36,7 +36,7 @@ impl Catalog {
     }
 }
 
-/// The time that lies `seconds` ahead, in milliseconds.
+/// The time `seconds` from now, in milliseconds since the Unix epoch.
 pub fn from_now(seconds: i64) -> i64 {
     now_millis().saturating_add(seconds.saturating_mul(1000))
 }

@@ -17,7 +17,7 @@ use crate::{
 pub struct Data {
     pub(super) catalog: Catalog,
     pub(super) store: Store,
-    /// It is the built-in data, whose values may be printed.
+    /// Whether this is the built-in data. Its tokens are public, so they may be printed.
     pub is_builtin: bool,
 }
 

@@ -1,5 +1,5 @@
-//! Faults on demand. The request id chooses one, so tests that run side by side
-//! do not meet each other's.
+//! Fault injection. Each request's id selects its fault, so tests that run in parallel do not get
+//! each other's faults.
 
 use std::{io, time::Duration};
 
@@ -18,12 +18,12 @@ use super::reply::Failure;
 
 const SLOWNESS: Duration = Duration::from_secs(2);
 
-/// Tells an update to keep the scopes and properties that it leaves out.
+/// A request extension that makes an update keep the scopes and properties that it should remove.
 #[derive(Clone, Copy)]
 pub struct KeepsOldItems;
 
 pub async fn inject(mut request: Request, next: Next) -> Response {
-    // The gRPC server marks an edit's reads so, to let the fault meet its write.
+    // The gRPC server sets this header on an edit's reads, so that the fault hits the edit's write.
     let is_spared = request.headers().get("sandbox-fault").is_some_and(|value| value == "skip");
     let id = request.headers().get("request-id").filter(|_| !is_spared).cloned();
     let asks_for =
@@ -55,7 +55,7 @@ pub async fn inject(mut request: Request, next: Next) -> Response {
     }
     let response = next.run(request).await;
     if asks_for("sandbox-lost-reply") {
-        // hyper hangs up on a body that fails.
+        // hyper closes the connection when a response body fails.
         let broken =
             stream::iter([io::Result::<Bytes>::Err(io::ErrorKind::ConnectionAborted.into())]);
         return Body::from_stream(broken).into_response();

@@ -1,5 +1,5 @@
-//! A stateful stand-in for Authlete's token API. It shares no wire types with
-//! `authlete`, so that a mistake in one does not hide in the other.
+//! A stateful stand-in for Authlete's token API. It shares no wire types with the `authlete`
+//! module, so that the same mistake on both sides cannot go unnoticed.
 
 mod api;
 mod catalog;
@@ -23,10 +23,10 @@ pub use self::{
     data::Data,
 };
 
-/// The token in the built-in data.
+/// The access token in the built-in data.
 pub const ACCESS_TOKEN: &str = "sandbox-token";
 
-/// Serves a fresh sandbox until the process ends, and returns its address.
+/// Starts a new sandbox and returns its address. It runs until the process exits.
 pub async fn start(address: SocketAddr, data: Data) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(address).await?;
     let address = listener.local_addr()?;
@@ -38,7 +38,7 @@ pub async fn start(address: SocketAddr, data: Data) -> io::Result<SocketAddr> {
     Ok(address)
 }
 
-/// A request's text field. An empty one counts as absent.
+/// Treats an empty string field of a request as absent.
 fn given(field: Option<String>) -> Option<String> {
     field.filter(|text| !text.is_empty())
 }

@@ -1,6 +1,8 @@
-//! The sandbox's replies. Only published result codes look like Authlete's.
+//! The sandbox's replies. They use one of Authlete's result codes only where Authlete has published
+//! it, and the code `SANDBOX` otherwise.
 //!
-//! No message has the word "sandbox": it is the credential, which gets scrubbed.
+//! No message contains the word "sandbox". That word is also the credential, so the gRPC
+//! server would redact it.
 
 use axum::{
     Json,
@@ -11,7 +13,7 @@ use serde_json::{Value, json};
 
 use crate::crypto::NoRandomness;
 
-/// A success. Like Authlete's, it leaves out empty lists; nulls go too, since
+/// A successful reply. It omits empty lists, as Authlete does. It also omits nulls, because
 /// Authlete's OpenAPI documents allow none.
 pub struct Success(pub Value);
 
@@ -20,7 +22,8 @@ pub enum Failure {
     Action(&'static str, String),
     /// This HTTP status and message, with no action.
     Http(StatusCode, &'static str),
-    /// From an operation that has no action, so that only this published code says it.
+    /// HTTP 404 with this published result code. Delete and Revoke replies have no action, so only
+    /// the code says that the token was not found.
     NoSuchToken(&'static str),
 }
 

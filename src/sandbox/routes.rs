@@ -1,4 +1,4 @@
-//! The sandbox's HTTP surface: both API versions, and their credentials.
+//! The sandbox's HTTP routes and authentication, for both API versions.
 
 use axum::{
     Extension, Json, Router,
@@ -63,7 +63,7 @@ where
         move |State(api): State<Api>,
               fault: Option<Extension<faults::KeepsOldItems>>,
               body: Result<Json<T>, JsonRejection>| async move {
-            // axum's own message can quote the body, and so a token.
+            // axum's error message is replaced, because it can quote a token from the body.
             let Json(request) = body.map_err(|rejection| {
                 let message = match rejection {
                     JsonRejection::MissingJsonContentType(_) => {

@@ -1,4 +1,4 @@
-//! The sandbox's tokens. Like Authlete, it keeps hashes and no values.
+//! The sandbox's token store. Like Authlete, it keeps the hashes of tokens and not their values.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -76,7 +76,7 @@ pub fn hash(value: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(sha256(value))
 }
 
-/// What a token is found by: its id, or the hash of one of its two values.
+/// An index key: a token's id, the hash of its access token or the hash of its refresh token.
 #[derive(PartialEq, Eq, Hash)]
 pub enum Key {
     Id(String),
@@ -84,7 +84,7 @@ pub enum Key {
     Refresh(String),
 }
 
-/// A token's place in the order of creation.
+/// A token's sequence number, in order of creation.
 pub type Slot = u64;
 
 #[derive(Default)]
@@ -117,12 +117,12 @@ impl Store {
         self.index.get(key).copied()
     }
 
-    /// Whether a stored token can be found by one of `token`'s keys.
+    /// Whether a stored token has the same id, access token or refresh token as `token`.
     pub fn clashes_with(&self, token: &Token) -> bool {
         token.keys().any(|key| self.index.contains_key(&key))
     }
 
-    /// The tokens of a client, a subject, both or anyone, oldest first.
+    /// The tokens that match `client` and `subject`, oldest first. `None` matches every token.
     pub fn of_owner(
         &self,
         client: Option<&str>,
@@ -134,7 +134,8 @@ impl Store {
         })
     }
 
-    /// Whether another token fits, if need be in place of one that has expired.
+    /// Returns whether another token fits. If the store is full, this evicts the oldest token that
+    /// has expired and has no live refresh token.
     pub fn make_room(&mut self) -> bool {
         if self.tokens.len() < CAPACITY {
             return true;

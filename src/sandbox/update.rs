@@ -73,8 +73,8 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
     Ok(Success(reply))
 }
 
-/// The first selector given decides alone: if it matches nothing, the others
-/// are not tried.
+/// Returns the index key for the first selector that the request sets. If that selector matches no
+/// token, the others are not tried.
 fn selector(request: &Request, v3: bool) -> Option<Key> {
     let named = |field: &Option<String>| given(field.clone());
     named(&request.access_token)
@@ -85,7 +85,8 @@ fn selector(request: &Request, v3: bool) -> Option<Key> {
         .or_else(|| named(&request.token_id).filter(|_| v3).map(Key::Id))
 }
 
-/// Adds to the request's lists what the token has and they leave out.
+/// Adds the token's current scopes and properties to the lists that the request sets, so that the
+/// update removes nothing.
 fn add_old_items(request: &mut Request, token: &Token) {
     if let Some(scopes) = &mut request.scopes {
         scopes.extend(token.scopes.iter().cloned());
@@ -136,7 +137,7 @@ fn apply(token: &mut Token, request: Request, catalog: &Catalog) {
     token.for_external_attachment |= request.for_external_attachment == Some(true);
 }
 
-/// Says whether the set changed.
+/// Replaces the token's scopes, and returns whether the set changed.
 fn replace_scopes(token: &mut Token, scopes: Vec<String>) -> bool {
     let old = std::mem::replace(&mut token.scopes, scopes);
     old.iter().collect::<HashSet<_>>() != token.scopes.iter().collect()
