@@ -1,4 +1,4 @@
-//! The one line that records each call.
+//! The audit log, which records each call in one line.
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
@@ -6,15 +6,16 @@ use crate::{crypto::sha256, method::Method, text::clip};
 
 pub const TARGET: &str = "audit";
 
-/// The target of the line that a write is about to be sent. It is not `TARGET`,
-/// so that whoever counts those lines counts calls.
+/// The log target of the line that announces a write before it is sent. It differs from `TARGET`,
+/// so that `TARGET` has exactly one line for each call.
 pub const SENDING: &str = "audit::sending";
 
-/// The most that a caller may put in one field, so that none floods others' lines out.
+/// The length at which a caller's text is truncated in an audit field, so that one caller cannot
+/// fill the log buffer and cause other callers' lines to be dropped.
 const MAX_FIELD_BYTES: usize = 1024;
 
-/// The first 48 bits of an identifier's SHA-256: enough to follow a token
-/// through the log, and no use for naming it to Authlete.
+/// The first 48 bits of an identifier's SHA-256, in hex. That is enough to follow a token through
+/// the log, but cannot be used to name the token in a request to Authlete.
 pub struct Fingerprint([u8; 12]);
 
 impl Fingerprint {
@@ -33,7 +34,7 @@ impl Fingerprint {
     }
 }
 
-/// What is learnt about a call while it runs.
+/// The audit fields that are collected while a call runs.
 #[derive(Default)]
 pub struct Audit {
     pub caller: Option<Arc<str>>,
@@ -44,7 +45,8 @@ pub struct Audit {
     pub subject: Option<String>,
     pub changes: Option<String>,
     pub scopes: Option<String>,
-    /// The scopes to add and to remove, and the keys of the properties to set and to remove.
+    /// In order: the scopes to add, the scopes to remove, the property keys to set and the
+    /// property keys to remove.
     pub edits: [Option<String>; 4],
     /// The new expiries of the access token and the refresh token, in milliseconds.
     pub expiries: [Option<i64>; 2],
@@ -52,7 +54,7 @@ pub struct Audit {
     pub replayed: bool,
     /// How many tokens a Revoke has removed so far.
     pub count: Option<i32>,
-    /// The reasons of a success's warnings.
+    /// The reasons of the warnings in a successful response.
     pub warnings: Option<String>,
 }
 
@@ -73,7 +75,8 @@ pub struct Outcome<'a> {
 }
 
 impl Audit {
-    /// Records a write that cannot be repeated, in case the process dies before its reply.
+    /// Logs a write that is unsafe to repeat before it is sent, so that the log shows it even if
+    /// the process dies before the reply.
     pub fn write_sending(&self, method: Method, request_id: &str) {
         let [client, subject] = [&self.client, &self.subject].map(cut);
         tracing::info!(
@@ -90,7 +93,8 @@ impl Audit {
         );
     }
 
-    /// Callers' text is recorded as strings, which both formats escape.
+    /// Logs the call's audit line. Text from callers goes into string fields, which
+    /// both log formats escape.
     pub fn write(&self, outcome: &Outcome) {
         let [client, subject, scopes] = [&self.client, &self.subject, &self.scopes].map(cut);
         let [add_scopes, remove_scopes, set_properties, remove_properties] =

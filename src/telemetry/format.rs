@@ -1,8 +1,7 @@
 //! Writes an event as one line of text or JSON.
 //!
-//! tracing-subscriber's formatters go through `std::fmt` for every name and
-//! value. They take 2.1 µs (text) or 2.9 µs (JSON) for an audit line, and this
-//! takes 0.5 µs.
+//! tracing-subscriber's formatters go through `std::fmt` for every name and value. They take 2.1 µs
+//! (text) or 2.9 µs (JSON) for an audit line, and this formatter takes 0.5 µs.
 
 use std::{
     fmt::Debug,
@@ -93,7 +92,8 @@ impl Line {
 
 impl Visit for Line {
     fn record_str(&mut self, field: &Field, value: &str) {
-        // A fold with no early exit is vectorised.
+        // This uses `fold` and not `any`, because the compiler vectorises a
+        // loop with no early exit.
         let needs_escape = |byte| !(b' '..=b'~').contains(&byte) | (byte == b'"') | (byte == b'\\');
         if !value.bytes().fold(false, |any, byte| any | needs_escape(byte)) {
             self.name(field);
@@ -101,7 +101,7 @@ impl Visit for Line {
         } else if self.format == LogFormat::Json {
             self.member(field, value);
         } else {
-            // JSON leaves some characters that a terminal acts on; `Debug` does not.
+            // `Debug` escapes some terminal control characters that JSON would leave as they are.
             self.name(field);
             self.write(|bytes| write!(bytes, "{value:?}"));
         }
@@ -109,7 +109,7 @@ impl Visit for Line {
 
     fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
         match (self.format, field.name()) {
-            // A message is always our own words.
+            // The message needs no escaping, because it never contains text from a caller.
             (LogFormat::Text, "message") => self.write(|bytes| write!(bytes, " {value:?}")),
             _ => self.record_str(field, &format!("{value:?}")),
         }

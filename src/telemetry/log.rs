@@ -1,4 +1,4 @@
-//! What is logged.
+//! Sets up logging, and filters which events are logged.
 
 use std::{io, sync::Arc};
 
@@ -11,10 +11,10 @@ use tracing_subscriber::{
 
 use super::{LogFormat, Sink, audit, format::Formatter};
 
-/// Starts logging to standard error. `levels` is the value of `RUST_LOG`.
+/// Starts logging to standard error. `levels` comes from `RUST_LOG`.
 ///
-/// Audit lines are written whatever it says. Other crates' events never are,
-/// because theirs hold URLs, headers and frames, and so tokens.
+/// Audit lines are always logged, and so are warnings and errors if `always_warns` is set. Other
+/// crates' events are never logged, because their URLs, headers and frames can contain tokens.
 pub fn start_logging(
     format: LogFormat,
     levels: Targets,
@@ -32,7 +32,7 @@ pub fn start_logging(
         .with(filter.with_max_level_hint(LevelFilter::DEBUG))
         .try_init()
         .map_err(io::Error::other)?;
-    // A panic's own message can quote a token, and would be printed past the filter.
+    // The default panic hook would bypass the filter and print a message that can quote a token.
     std::panic::set_hook(Box::new(|panic| {
         tracing::error!(
             location = panic.location().map(ToString::to_string),

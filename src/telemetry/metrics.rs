@@ -25,7 +25,7 @@ struct CallerLabels {
 pub struct Metrics {
     registry: Registry,
     calls: Family<Labels<3>, Counter>,
-    /// The series of `calls` that need no look-up.
+    /// The `OK` series of `calls`, cached so that counting a success needs no label look-up.
     successes: PerMethod<Counter>,
     calls_by_caller: Family<CallerLabels, Counter>,
     call_duration: PerMethod<Histogram>,
@@ -109,7 +109,8 @@ impl Metrics {
         }
     }
 
-    /// Starts a series at zero. `increase()` misses one that starts at 1.
+    /// Creates a failure's series at zero, because Prometheus's `increase()` misses the first event
+    /// of a series that starts at 1.
     pub fn expect_failure(&self, method: Method, code: &'static str, reason: &'static str) {
         drop(self.calls.get_or_create(&labels(method, code, reason)));
     }

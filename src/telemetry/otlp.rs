@@ -20,8 +20,8 @@ const NAME: &str = env!("CARGO_PKG_NAME");
 pub struct Exporter(SdkTracerProvider);
 
 impl Exporter {
-    /// Exports with `http`, or over gRPC if there is none. The SDK reads the
-    /// headers, sampler and batch sizes from the environment itself.
+    /// Starts exporting over HTTP with the client `http`, or over gRPC if it is `None`. The SDK
+    /// itself reads the headers, sampler and batch sizes from the environment.
     pub fn start(url: &Url, http: Option<reqwest::Client>) -> Result<Self, Box<dyn Error>> {
         let (builder, endpoint) = (SpanExporter::builder(), url.as_str());
         let exporter = match http {
@@ -67,7 +67,7 @@ impl Exporter {
     }
 }
 
-/// Runs exports on tokio, which the SDK's batching thread is not part of.
+/// Runs each export on the tokio runtime, because the SDK's batching thread has no runtime.
 #[derive(Debug)]
 struct OnRuntime {
     exporter: Arc<SpanExporter>,
@@ -78,7 +78,7 @@ impl trace::SpanExporter for OnRuntime {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         let (exporter, spans) = (Arc::clone(&self.exporter), batch.len());
         let export = self.runtime.spawn(async move { exporter.export(batch).await });
-        // The SDK's error can hold the collector's URL and reply, so it stays out.
+        // The SDK's error is not logged, because it can contain the collector's URL and reply.
         export.await.unwrap_or(Err(OTelSdkError::AlreadyShutdown)).inspect_err(|_| {
             tracing::warn!(
                 spans,
@@ -88,7 +88,7 @@ impl trace::SpanExporter for OnRuntime {
     }
 
     fn set_resource(&mut self, resource: &Resource) {
-        // The SDK calls this before the first export, so nothing shares it yet.
+        // The SDK calls this before the first export, so the `Arc` has no other owner yet.
         if let Some(exporter) = Arc::get_mut(&mut self.exporter) {
             exporter.set_resource(resource);
         }

@@ -1,7 +1,7 @@
-//! Carries log lines to standard error without ever making a call wait.
+//! Writes log lines to standard error without ever blocking a call.
 //!
-//! Lines gather in a bounded buffer, which a thread writes out in batches: a
-//! queue of single lines costs a wake-up and a system call per call.
+//! Lines collect in a bounded buffer, and a thread writes them out in batches. A queue of single
+//! lines would cost a wake-up and a system call for every gRPC call.
 
 use std::{
     io::{self, Write},
@@ -17,7 +17,7 @@ use prometheus_client::metrics::counter::Counter;
 const CAPACITY: usize = 4 * 1024 * 1024;
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
-/// This much is written without waiting for the interval to end.
+/// A batch of this many bytes is written without waiting for `BATCH_INTERVAL` to end.
 const FULL_BATCH: usize = 256 * 1024;
 
 /// The pause before another write to a non-blocking pipe that is full.
@@ -29,7 +29,7 @@ pub struct Sink {
     changed: Condvar,
     /// Lines lost to a full buffer or a failed write.
     pub(super) dropped: Counter,
-    /// How many lines were warnings.
+    /// The number of warnings logged, which `check` reports in its verdict.
     pub warnings: Counter,
 }
 
@@ -37,7 +37,7 @@ pub struct Sink {
 struct State {
     pending: Vec<u8>,
     writing: bool,
-    /// What is pending must not wait for the interval to end.
+    /// Whether the pending lines must be written without waiting for `BATCH_INTERVAL` to end.
     is_due: bool,
     flushing: bool,
 }
@@ -106,8 +106,8 @@ impl Sink {
     }
 }
 
-/// Writes `bytes` to standard error, and returns those that an error kept back.
-/// Whoever started this process may have made that a non-blocking pipe.
+/// Writes `bytes` to standard error, and returns the part that an error left unwritten. It retries
+/// on `WouldBlock`, because the parent process may have made standard error a non-blocking pipe.
 fn write_out(mut bytes: &[u8]) -> &[u8] {
     while !bytes.is_empty() {
         match io::stderr().write(bytes).map_err(|error| error.kind()) {

@@ -1,4 +1,4 @@
-//! W3C trace context, from the caller through to Authlete.
+//! Spans, and the propagation of W3C trace context from the caller to Authlete.
 
 use std::fmt::Display;
 
@@ -37,7 +37,7 @@ impl Span {
         span
     }
 
-    /// The span of one attempt at Authlete. It has no URL, as Delete's is secret.
+    /// The span of one attempt at Authlete. It omits the URL, because Delete's contains the token.
     pub fn attempt(&self, method: Method) -> Self {
         self.child(SpanKind::Client, || format!("Authlete {method}"))
     }
@@ -80,7 +80,8 @@ impl Span {
     }
 }
 
-/// nginx closes a whole HTTP/2 connection over one header of 8 KiB.
+/// The size limit of a propagated header. nginx closes the whole HTTP/2 connection if a single
+/// header reaches 8 KiB.
 const MAX_HEADER_BYTES: usize = 2048;
 
 struct Headers<T>(T);
@@ -97,7 +98,7 @@ impl Extractor for Headers<&HeaderMap> {
 
 impl Injector for Headers<&mut HeaderMap> {
     fn set(&mut self, name: &str, mut value: String) {
-        // W3C Trace Context lets a long `tracestate` lose whole entries from its end.
+        // W3C Trace Context allows truncating a long `tracestate` by whole entries from its end.
         while value.len() > MAX_HEADER_BYTES {
             value.truncate(value.rfind(',').unwrap_or_default());
         }

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
-/// Holds the time from which the warning may next be logged.
+/// Holds the earliest time at which the warning may be logged again.
 #[derive(Default)]
 pub struct Throttle(Mutex<Option<Instant>>);
 
