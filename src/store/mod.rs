@@ -1,5 +1,7 @@
-//! Locks and reservations, in this process's memory or in Redis. It knows nothing of
-//! gRPC or Authlete: a key is a hash, and a record is bytes.
+//! Locks and reservations of idempotency keys, in this process's memory or in Redis.
+//!
+//! The store knows nothing of gRPC or Authlete. It sees a lock key or an idempotency key only as a
+//! hash, and a record only as bytes.
 
 mod memory;
 mod redis;
@@ -14,14 +16,14 @@ pub type Key = [u8; 32];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
-    /// Runs beside other shared locks.
+    /// Can be held at the same time as other shared locks.
     Shared,
     Exclusive,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    /// Holds the cause, which is for the operator.
+    /// The cause is meant for the operator, so the message for callers leaves it out.
     #[error("the store is down or refuses commands")]
     Down(Cause),
     #[error("the store did not answer in time")]
@@ -37,19 +39,21 @@ pub enum Store {
     Redis(Redis),
 }
 
-/// A call's entry in a lock's queue. Dropping it leaves the queue, or unlocks.
+/// A call's entry in a lock's queue. Dropping it stops waiting, or releases the lock if it is held.
 pub enum Lock {
     Memory(memory::locks::Lock),
     Redis(redis::locks::Lock),
 }
 
-/// The sole right to run a key's call. Dropped, it ends as `Ending::Keep`.
+/// The exclusive right to run the call that has a given idempotency key. Dropping the reservation
+/// ends it with `Ending::Keep`.
 pub enum Reservation {
     Memory(memory::reservations::Reservation),
     Redis(redis::reservations::Reservation),
 }
 
-/// What becomes of a reservation's record. One that stays lasts for the reservation's window.
+/// What happens to a reservation's record when its call ends. A record that is kept or replaced
+/// expires after the idempotency window.
 pub enum Ending {
     Keep,
     Replace(Vec<u8>),
@@ -61,12 +65,12 @@ impl Store {
         Self::Memory(memory::Memory::default())
     }
 
-    /// Joins the queue of the key's lock. A store that has not answered within
-    /// `patience` counts as down.
+    /// Requests the lock for the lock key `key`; `Lock::granted` then waits for it. A store that
+    /// has not answered within `patience` counts as down.
     pub async fn lock(&self, key: Key, mode: Mode, patience: Duration) -> Result<Lock, Error> {
         match self {
             Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
-            // Boxed, so that calls with no Redis do not carry its state.
+            // The future is boxed, so that its size is not added to calls that do not use Redis.
             Self::Redis(redis) => match Box::pin(timeout(patience, redis.lock(key, mode))).await {
                 Ok(lock) => lock.map(Lock::Redis),
                 Err(_) => Err(Error::Silent),
@@ -74,8 +78,8 @@ impl Store {
         }
     }
 
-    /// Reserves a free key with `record`, which must be unlike any other
-    /// reservation's. If the key is taken, it gives the record that is there.
+    /// Reserves the idempotency key `key` and stores `record`, which must differ from every other
+    /// reservation's. If `key` is already taken, this returns the stored record instead.
     pub async fn reserve(
         &self,
         key: Key,
@@ -93,8 +97,8 @@ impl Store {
         })
     }
 
-    /// Waits for the end of the call that reserved `key` with `record`, and says
-    /// whether it replaced or removed that record.
+    /// Waits until the call that reserved `key` with `record` has ended, and returns whether that
+    /// call replaced or removed the record.
     pub async fn has_changed(
         &self,
         key: Key,
@@ -107,14 +111,15 @@ impl Store {
         }
     }
 
-    /// At shutdown, waits until Redis has every ending, and has released every dropped lock.
+    /// At shutdown, waits until every reservation's ending is stored in Redis and every dropped
+    /// lock is released there.
     pub async fn flush(&self) {
         if let Self::Redis(redis) = self {
             redis.flush().await;
         }
     }
 
-    /// Gives up on what `flush` still waits for, and logs each ending that is lost.
+    /// Cancels the work that `flush` is still waiting for, and logs the endings that are lost.
     pub async fn abandon(&self) {
         if let Self::Redis(redis) = self {
             redis.abandon().await;
@@ -123,7 +128,7 @@ impl Store {
 }
 
 impl Lock {
-    /// Waits until the calls that came earlier are out of the way.
+    /// Waits until every earlier call that conflicts with this one has released the lock.
     pub async fn granted(&mut self) -> Result<(), Error> {
         match self {
             Self::Memory(lock) => lock.granted().await,
@@ -132,7 +137,7 @@ impl Lock {
         Ok(())
     }
 
-    /// Asks the store to prove that the lock has held without a break.
+    /// Checks with the store that the lock has been held continuously since it was granted.
     pub async fn confirm(&self) -> Result<(), Error> {
         match self {
             Self::Memory(_) => Ok(()),
@@ -140,8 +145,8 @@ impl Lock {
         }
     }
 
-    /// A test of whether the lock still holds, which does not ask the store. It
-    /// is `None` for a lock that cannot be lost.
+    /// Returns a function that checks whether the lock is still held, without contacting the store.
+    /// Returns `None` for a lock in memory, which cannot be lost.
     pub fn held_test(&self) -> Option<impl Fn() -> bool + Send + Sync + use<>> {
         match self {
             Self::Memory(_) => None,
@@ -151,7 +156,8 @@ impl Lock {
 }
 
 impl Reservation {
-    /// Returns once the ending is stored, or has failed once and is being tried again.
+    /// Ends the reservation, and waits for the first attempt to store `ending`. If that attempt
+    /// fails, retries continue in the background.
     pub async fn end(self, ending: Ending) {
         match self {
             Self::Memory(mut reservation) => reservation.ending = ending,

@@ -11,8 +11,8 @@ use tokio_util::either::Either;
 
 use crate::store::{Key, Mode};
 
-/// The lock of each key that has a holder or a waiter, and of no other. tokio's
-/// lock serves its waiters in order.
+/// The locks by lock key. An entry exists only while its lock has a holder or a waiter. tokio's
+/// `RwLock` is fair, so waiters get the lock in the order they arrived.
 #[derive(Default)]
 pub struct Locks(Mutex<HashMap<Key, Arc<RwLock<()>>>>);
 

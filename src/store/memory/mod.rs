@@ -1,4 +1,4 @@
-//! The store of a replica that shares none.
+//! The in-memory store, for a server that runs without Redis.
 
 pub mod locks;
 pub mod reservations;

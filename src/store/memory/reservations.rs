@@ -12,11 +12,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::store::{Ending, Error, Key};
 
-/// With this much stored, new keys are refused. Forgetting a live one instead
-/// would let its call run twice.
+/// Once this many bytes are stored, new idempotency keys are refused. Evicting an unexpired one
+/// instead would let its call run twice.
 const CAPACITY: usize = 64 * 1024 * 1024;
 
-/// What a record takes besides its own bytes.
+/// The bytes of bookkeeping that each record needs, on top of its own length.
 const OVERHEAD: usize = 200;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub struct Reservations(Mutex<State>);
 #[derive(Default)]
 struct State {
     entries: HashMap<Key, Entry>,
-    /// The keys whose calls have ended, the soonest to expire first.
+    /// The idempotency keys whose calls have ended, in order of expiry.
     expiries: VecDeque<(Instant, Key)>,
     bytes: usize,
 }

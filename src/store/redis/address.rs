@@ -25,12 +25,12 @@ pub struct Address {
     pub(super) primary_name: Option<String>,
     pub(super) login: RedisConnectionInfo,
     pub(super) uses_tls: bool,
-    /// The roots to trust, unless they are the system's alone.
+    /// The root certificates to trust, or `None` to trust only the system's.
     pub(super) roots: Option<TlsCertificates>,
 }
 
 impl Address {
-    /// `extra_roots` are trusted besides the system's.
+    /// Parses `url`. `extra_roots` are trusted in addition to the system's root certificates.
     pub fn parse(url: &str, extra_roots: &[CertificateDer<'static>]) -> Result<Self, String> {
         let (scheme, rest) = url.trim().split_once("://").unwrap_or_default();
         let scheme = scheme.to_ascii_lowercase();
@@ -47,7 +47,8 @@ impl Address {
         }
 
         let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        // Any of these would end the URL's host early, and make a host of part of the password.
+        // A standard URL parser would stop at any of these, and read part of the
+        // password as the host.
         if credentials.contains(['/', '?', '#']) {
             return Err("it has /, ? or # before its @; percent-encode the password".into());
         } else if rest.contains('#') {
@@ -83,7 +84,7 @@ impl Address {
         Ok(Self { nodes, primary_name, login, uses_tls, roots })
     }
 
-    /// `node` in redis-rs's form.
+    /// Converts `node` to redis-rs's address type.
     pub(super) fn locate(&self, node: &Node) -> ConnectionAddr {
         let (host, port) = node.clone();
         match self.uses_tls {
@@ -142,7 +143,8 @@ fn protocol(query: &str, uses_tls: bool) -> Result<ProtocolVersion, &'static str
     Ok(protocol)
 }
 
-/// redis-rs takes roots only as PEM, and only in place of the system's.
+/// Combines the system's root certificates with `extra_roots` as PEM. redis-rs accepts only PEM,
+/// and uses the given roots instead of the system's.
 fn with_system_roots(extra_roots: &[CertificateDer<'static>]) -> TlsCertificates {
     let system = rustls_native_certs::load_native_certs().certs;
     let pem: String = (system.iter().chain(extra_roots))

@@ -1,5 +1,6 @@
--- Renews or ends a reservation, by setting each of its keys, or deleting one whose
--- time is 0. It leaves another call's record alone, and restores one that Redis has lost.
+-- Renews or ends a reservation. Each of its Redis keys is set with the given TTL, or deleted if
+-- that TTL is 0. The script never overwrites another call's record, but it restores this call's
+-- record if Redis has lost it.
 local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
 local own, new, record_time, lease_time, status_time = unpack(ARGV)
 
@@ -11,13 +12,13 @@ local function set(key, value, time)
   end
 end
 
--- The network may deliver a renewal after the reservation has ended.
+-- Ignore a renewal that the network delayed until after the reservation ended.
 if redis.call('GET', status) == 'ended' and lease_time ~= '0' then
   return
 end
 
--- Redis checks maxmemory only at a script's first write. Deleting first lets the rest
--- run when it is full.
+-- Redis checks maxmemory only at a script's first write, and always allows a delete. Deleting first
+-- therefore lets the whole script run when Redis is full.
 redis.call('DEL', status)
 set(status, 'ended', status_time)
 

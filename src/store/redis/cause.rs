@@ -15,8 +15,8 @@ const CHECK_URL: &str = "Check the host, the port and the scheme in AUTHLETE_GRP
 const CHECK_LOGIN: &str = "Check the user and the password in AUTHLETE_GRPC_STORE_URL.";
 const CHECK_ACL: &str = "Give the user the ACL line in docs/store.md.";
 
-/// The failures that we know, as: the words by which Redis 6.2, Redis 7, Valkey or
-/// redis-rs give them, our own description, and the advice. The first match counts.
+/// The known failures. Each has the phrases that identify it in an error from Redis 6.2, Redis 7,
+/// Valkey or redis-rs, then the description to log, then the advice. The first match is used.
 const KNOWN: &[(&[&str], &str, &str)] = &[
     (
         &["unknown command `AUTH", "unknown command 'AUTH", "without any password configured"],
@@ -89,8 +89,8 @@ impl Cause {
         Self { text: text.into(), advice: CHECK_URL }
     }
 
-    /// Redis quotes a command that it does not know, with its arguments, and one
-    /// of those can be the password. So its own words are used only as a last resort.
+    /// Describes `error`. Its own text is used only as a last resort, because Redis quotes the
+    /// arguments of an unknown command, and one of them can be the password.
     pub(super) fn of(error: &RedisError, address: &Address) -> Self {
         let text = error.to_string();
         let says = |word: &&str| text.contains(word) || error.code() == Some(word);
@@ -110,7 +110,8 @@ impl Cause {
     }
 }
 
-/// Compares without case, quotes or white space, which servers change when they quote.
+/// Whether `text` may quote part of `password`. The comparison ignores case, double quotes,
+/// backslashes and white space, because servers change those when they quote.
 fn overlaps(text: &str, password: &str) -> bool {
     let [text, password] = [text, password].map(|text| {
         let kept =

@@ -1,4 +1,4 @@
-//! What `check` tries on the store. It uses random keys of its own, on every shard.
+//! The store tests of the `check` command. They run on every shard, with random Redis keys.
 
 use std::time::Duration;
 
@@ -10,11 +10,11 @@ use super::{
 };
 use crate::store::{Ending, Error, Key, Mode};
 
-/// How long the keys of a check outlive it.
+/// How long the check's Redis keys remain after it ends.
 const WINDOW: Duration = Duration::from_secs(1);
 
 impl Redis {
-    /// Runs every script that serving runs, through every command that it has.
+    /// Runs every script that the server uses, in a way that exercises every Redis command in them.
     pub async fn check(&self) -> Result<(), Error> {
         for key in self.link.key_on_each_shard().await {
             self.check_shard(key).await?;
@@ -37,7 +37,8 @@ impl Redis {
             (record.reserve(), Some("checked")),
         ];
         for (script, expected) in steps {
-            // A server that has the script already would not show that we may load it.
+            // Always load the script, because running a cached one would not prove that the user
+            // is allowed to load it.
             let reply: Option<String> = (session.load_and_run(&script).await)
                 .map_err(|error| Error::Down(Cause::of(&error, &session.address)))?;
             if reply.as_deref() != expected {
@@ -50,7 +51,7 @@ impl Redis {
         Ok(())
     }
 
-    /// The eviction policy of the first shard that tells it and can drop keys.
+    /// Returns the first `maxmemory-policy` other than `noeviction` that a shard reports.
     pub async fn evicting_policy(&self) -> Option<String> {
         for slot in self.link.key_on_each_shard().await.into_iter().map(slot_of) {
             let Ok(session) = self.link.session(slot).await else { continue };

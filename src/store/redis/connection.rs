@@ -24,7 +24,8 @@ const COMMAND_TIMEOUT: Duration = Duration::from_secs(1);
 /// has just died. This limit keeps that wait from delaying a failover.
 const CLUSTER_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How often a cluster client follows a redirect, or waits for a slot that is moving.
+/// How many times a cluster client retries a command after a redirect, or while its
+/// hash slot is migrating.
 const CLUSTER_RETRIES: u32 = 8;
 
 #[derive(Clone)]
@@ -33,15 +34,15 @@ pub enum Connection {
     Cluster(ClusterConnection),
 }
 
-/// One unbroken connection to a shard's primary.
+/// One connection to a shard's primary. Each reconnection creates a new `Session`.
 pub struct Session {
     pub connection: Connection,
     pub address: Arc<Address>,
-    /// When something exclusive may first be granted.
+    /// The end of the recovery period. No exclusive lock or reservation is granted before it.
     pub recovered_at: Instant,
 }
 
-/// Connects to `node` alone, whatever it is a part of.
+/// Connects directly to `node`, even if it belongs to a cluster or is managed by sentinels.
 pub async fn connect(
     address: &Address,
     node: &Node,
@@ -133,16 +134,16 @@ impl Script {
     }
 }
 
-/// A script with its keys and arguments.
+/// A script with its Redis keys and arguments.
 pub struct ScriptCall {
     script: &'static Script,
     pub slot: Slot,
-    /// The number of keys, the keys, and then the script's own arguments.
+    /// The number of Redis keys, the Redis keys, and then the script's own arguments.
     arguments: Vec<Vec<u8>>,
 }
 
 impl ScriptCall {
-    /// All `keys` must be in one slot.
+    /// All `keys` must be in the same hash slot.
     pub fn new(
         script: &'static LazyLock<Script>,
         keys: &[String],

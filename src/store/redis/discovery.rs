@@ -12,7 +12,7 @@ use redis::{
 
 use super::{Address, Cause, address::Node, connection::connect};
 
-/// Which primaries there are.
+/// The primaries that accept writes.
 #[derive(Clone, PartialEq)]
 pub enum Topology {
     Single(Node),
@@ -25,14 +25,14 @@ pub struct Discovery {
     source: Source,
 }
 
-/// Who knows the topology.
+/// Where the topology is read from.
 enum Source {
     Unknown,
     Url(Node),
     /// A client for each login that the sentinels may want, the likeliest first.
     Sentinels(Vec<SentinelClient>),
     Cluster {
-        /// Every known node. The first is the one that is asked.
+        /// Every known node. The first one is asked for the topology.
         nodes: Vec<Node>,
         connection: Option<MultiplexedConnection>,
     },
@@ -43,7 +43,8 @@ impl Discovery {
         Self { address, source: Source::Unknown }
     }
 
-    /// Stops relying on the last answer's source, after a primary has failed.
+    /// Called after a failure, so that the next look-up does not rely on the server that
+    /// answered the last one.
     pub fn reset_source(&mut self) {
         match &mut self.source {
             Source::Url(_) => self.source = Source::Unknown,
@@ -88,7 +89,8 @@ async fn identify(address: &Address) -> Result<Source, Cause> {
     let node = address.nodes.first().ok_or_else(|| Cause::new("the URL has no host"))?;
     let login = address.login.clone().set_db(0).set_protocol(ProtocolVersion::RESP2);
     let mode = match mode(address, node, login).await {
-        // A sentinel that has no password refuses ours, and then the password is not the cause.
+        // A sentinel with no password rejects any login. Try again without one, so that the error
+        // says that the server is a sentinel instead of blaming the password.
         Err(error) if error.kind() == ErrorKind::AuthenticationFailed => {
             let mode = mode(address, node, RedisConnectionInfo::default()).await;
             mode.ok().filter(|mode| mode == "sentinel").ok_or(error)
@@ -105,8 +107,8 @@ async fn identify(address: &Address) -> Result<Source, Cause> {
     }
 }
 
-/// `standalone`, `cluster` or `sentinel`. No ACL can deny `HELLO`, but a proxy
-/// may not know it, and then the mode is empty.
+/// Returns the server's mode: `standalone`, `cluster` or `sentinel`. It uses `HELLO`, which no ACL
+/// can deny. A proxy may not support `HELLO`, and then the mode is empty.
 async fn mode(address: &Address, node: &Node, login: RedisConnectionInfo) -> RedisResult<String> {
     let mut connection = connect(address, node, login).await?;
     let hello: HashMap<String, Value> = match redis::cmd("HELLO").query_async(&mut connection).await
@@ -168,7 +170,8 @@ async fn ask_sentinels(clients: &mut [SentinelClient]) -> RedisResult<Topology> 
         }
         clients.rotate_left(1);
     }
-    // All logins but one are expected to be refused, so another error says more.
+    // All logins but one are expected to be refused, so prefer an error that is
+    // not about the login.
     let telling = errors.into_iter().min_by_key(|error| {
         let text = error.to_string();
         (
@@ -219,7 +222,7 @@ async fn ask_cluster(
     Ok(Topology::Cluster(primaries))
 }
 
-/// Reads one node of `CLUSTER SLOTS`. With no host, it is on the host that was `asked`.
+/// Parses one node of a `CLUSTER SLOTS` reply. A node with no host is on the same host as `asked`.
 fn cluster_node(member: &Value, asked: &Node) -> Option<Node> {
     let [host, port, ..] = member.as_sequence()? else { return None };
     let host = Option::<String>::from_redis_value_ref(host).ok()?.filter(|host| !host.is_empty());

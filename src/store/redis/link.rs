@@ -1,9 +1,8 @@
-//! The connections to Redis, kept up in the background. While a shard is down,
-//! commands for its keys fail at once, rather than each waiting to find that out.
+//! The connections to Redis, which background tasks maintain. While a shard is down, commands for
+//! it fail at once instead of each waiting for a timeout.
 //!
-//! Each shard of a cluster has a cluster client of its own. A client holds back
-//! all its commands while it looks for a node that has failed, so a shared one
-//! would let one shard's failure stall the others.
+//! Each shard of a cluster has its own cluster client. A client pauses all its commands while it
+//! looks for a failed node, so with a shared client one shard's failure would stall the others.
 
 use std::{
     collections::HashMap,
@@ -38,22 +37,22 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// After a restart or a failover, Redis may have forgotten who holds what. For
-/// this long nothing exclusive is granted, so that replicas can restore theirs.
+/// After a restart or a failover, Redis may have lost locks and reservations. For this long after a
+/// reconnection, no exclusive lock or reservation is granted, so that replicas can restore theirs.
 const RECOVERY: Duration = Duration::from_secs(2);
 
 pub struct Link {
-    /// What every Redis key starts with. Its version is that of the keys and the scripts.
+    /// The prefix of every Redis key. It includes the version of the key layout and the scripts.
     prefix: String,
     shards: watch::Sender<Shards>,
-    /// Set when a connection fails, until discovery has taken note of it.
+    /// Set when a connection fails, and cleared when `follow_topology` handles the failure.
     has_failed: AtomicBool,
     warnings: Throttle,
     metrics: Arc<Metrics>,
 }
 
 impl Link {
-    /// Connects in the background. Links with the same `namespace` share their keys.
+    /// Connects in the background. Links with the same `namespace` use the same Redis keys.
     pub fn open(
         address: Arc<Watched<Address>>,
         namespace: &str,
@@ -70,13 +69,15 @@ impl Link {
         link
     }
 
-    /// The Redis keys that hold the `parts` of `key`. The braces keep them in one slot.
+    /// Returns one Redis key for each of the `parts` of `key`. The braces form a hash tag, which
+    /// puts them all in the same hash slot.
     pub fn key_names<const N: usize>(&self, kind: &str, key: Key, parts: [&str; N]) -> [String; N] {
         let hash = hex::encode(key);
         parts.map(|part| format!("{}:{kind}:{{{hash}}}:{part}", self.prefix))
     }
 
-    /// The connection that serves `slot`. It waits only for a first attempt to connect.
+    /// Returns the connection that serves `slot`. It waits while the first attempt to connect is
+    /// under way, but fails at once if the shard is down.
     pub async fn session(&self, slot: Slot) -> Result<Arc<Session>, Error> {
         let mut shards = self.shards.subscribe();
         let shards = shards.wait_for(|all| !matches!(all.state(slot), State::Starting)).await;
@@ -92,8 +93,8 @@ impl Link {
         self.shards.borrow().state(slot).session().cloned()
     }
 
-    /// Waits until `current` no longer gives `seen`, for at most `limit`.
-    /// Returns whether that happened.
+    /// Waits at most `limit` for the connection that serves `slot` to differ from `seen`, and
+    /// returns whether it did.
     pub async fn changed(&self, slot: Slot, seen: Option<&Arc<Session>>, limit: Duration) -> bool {
         let mut shards = self.shards.subscribe();
         let differs =
@@ -106,9 +107,9 @@ impl Link {
         session.run(script).await.map_err(|error| self.report(&error, &session))
     }
 
-    /// Runs `script` until it succeeds: again after each pause, and at once on a
-    /// new connection. Returns the connection on which it succeeded. `first_try`
-    /// is closed once the first try has ended.
+    /// Retries `script` until it succeeds, with exponential backoff that a new connection
+    /// cuts short. Returns the connection on which it succeeded. `first_try` is closed when
+    /// the first attempt ends.
     pub async fn run_until_done(
         &self,
         script: impl Fn() -> ScriptCall,
@@ -144,7 +145,8 @@ impl Link {
         Error::Down(cause)
     }
 
-    /// A key on each shard. With no known shard it gives one key, whose use says why.
+    /// Returns a random `Key` for each shard. If no shard is known, it still returns one, so that
+    /// using it fails with the cause.
     pub async fn key_on_each_shard(&self) -> Vec<Key> {
         let mut shards = self.shards.subscribe();
         let _ = shards.wait_for(|all| !matches!(all.unserved, State::Starting)).await;
@@ -153,7 +155,7 @@ impl Link {
         if keys.is_empty() { vec![random_key()] } else { keys }
     }
 
-    /// Runs for ever, and keeps a task connected to each primary.
+    /// Polls the topology for ever, and keeps one `stay_connected` task running for each primary.
     async fn follow_topology(self: Arc<Self>, address: Arc<Watched<Address>>) {
         let mut discovery = Discovery::new(address.get());
         let mut tasks: HashMap<Node, AbortOnDropHandle<()>> = HashMap::new();
@@ -218,7 +220,8 @@ impl Link {
         }
     }
 
-    /// Lets others use `connection` for as long as its server takes writes.
+    /// Publishes `connection` as the shard's session, and probes it until its server stops
+    /// accepting writes. Returns the error of the probe that failed.
     async fn offer(
         &self,
         connection: Connection,
@@ -228,8 +231,9 @@ impl Link {
     ) -> RedisError {
         let probe = async || {
             let key = self.shards.borrow().key_on(node).unwrap_or_default();
-            // Unlike a ping, this fails on a server that has been demoted or has paused its
-            // writes. It works on one that is full, and the key never exists.
+            // Unlike PING, DEL fails on a server that has been demoted or has paused
+            // writes. It still works on a full server, and it deletes nothing because this
+            // Redis key never exists.
             let command = redis::cmd("DEL").arg(&self.key_names("call", key, ["probe"])).take();
             connection.query::<()>(command, slot_of(key)).await
         };

@@ -1,16 +1,16 @@
--- Adds an entry to a lock's queue, or renews its lease. Returns how many entries
--- are ahead of it and exclude it, so 0 means that it holds the lock.
+-- Adds an entry to a lock's queue, or renews the entry's lease. Returns the number of conflicting
+-- entries ahead of it, so 0 means that it holds the lock.
 --
--- `if_missing` says what to do if the entry is not there, or its lease has lapsed:
--- 'back' queues it, 'front' puts it ahead of all, and 'fail' returns -1.
+-- `if_missing` says what to do if the entry is not in the queue or its lease has expired: 'back'
+-- adds it at the back, 'front' adds it at the front, and 'fail' returns -1.
 local queue, exclusives, leases = KEYS[1], KEYS[2], KEYS[3]
 local id, lease, is_exclusive, if_missing = ARGV[1], tonumber(ARGV[2]), ARGV[3] == '1', ARGV[4]
 
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local lapsed = redis.call('ZRANGEBYSCORE', leases, '-inf', now)
--- Redis checks maxmemory only at a script's first write. Deleting first lets the rest
--- run when it is full.
+-- Redis checks maxmemory only at a script's first write, and always allows a delete. Deleting first
+-- therefore lets the whole script run when Redis is full.
 redis.call('ZREM', leases, id)
 for _, dead in ipairs(lapsed) do
   for _, key in ipairs(KEYS) do

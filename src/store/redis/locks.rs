@@ -1,5 +1,5 @@
-//! Locks among replicas. Each lock is a queue in Redis, and each entry in it has
-//! a lease, so that a dead replica's entry ends by itself.
+//! Distributed locks. Each lock is a queue in Redis. Each entry in the queue has a lease, so that a
+//! dead replica's entry expires by itself.
 
 use std::{
     sync::{
@@ -30,8 +30,8 @@ static UNLOCK: LazyLock<Script> = LazyLock::new(|| {
     Script::new("for _, key in ipairs(KEYS) do redis.call('ZREM', key, ARGV[1]) end")
 });
 
-/// A waiter's polling interval, which is multiplied by the number of entries
-/// ahead. It grows with the wait, so that a slow holder does not cause hundreds of polls.
+/// A waiter sleeps between polls for one step per conflicting entry ahead of it. The step grows
+/// with the time already waited, so that a slow holder does not cause hundreds of polls.
 const SHORTEST_STEP: Duration = Duration::from_millis(1);
 const LONGEST_STEP: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -39,7 +39,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// A call's entry in a lock's queue, which is removed when this is dropped.
 pub struct Lock {
     entry: Arc<Entry>,
-    /// How many entries were in the way at the last poll.
+    /// The number of conflicting entries ahead of this one at the last poll.
     ahead: u32,
     _unlock: DropGuard,
 }
@@ -55,9 +55,9 @@ pub(super) struct Entry {
 
 #[derive(Default)]
 struct State {
-    /// Until when the lease certainly lasts. It is `None` until the lock is granted.
+    /// The earliest time at which the lease can expire, or `None` until the lock is granted.
     held_until: Option<Instant>,
-    /// Set for good once the lock cannot be shown to have held without a break.
+    /// Set when a renewal fails to prove that the lock was held continuously. It is never cleared.
     is_lost: bool,
     /// Whether the holder may have sent a write, which others must still wait for.
     may_be_writing: bool,
@@ -74,7 +74,8 @@ pub(super) enum IfMissing {
 
 impl Redis {
     pub(in crate::store) async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
-        // While the store is down, there is no entry to renew or to remove.
+        // Fail early if the store is down, so that no task starts to renew or remove an entry
+        // that was never added.
         self.link.session(slot_of(key)).await?;
         let entry = Arc::new(Entry::new(self, key, mode));
         let dropped = CancellationToken::new();
@@ -99,7 +100,7 @@ impl Lock {
         Ok(())
     }
 
-    /// Joins the queue or renews the entry, and takes the lock if nothing is in the way.
+    /// Joins the queue or renews the entry, and takes the lock if no conflicting entry is ahead.
     async fn poll(&mut self) -> Result<(), Error> {
         let Entry { link, slot, mode, .. } = &*self.entry;
         let session = link.session(*slot).await?;
@@ -110,7 +111,7 @@ impl Lock {
         if self.ahead == 0 && may_grant {
             let mut state = self.entry.state.lock();
             state.held_until = Some(sent + LEASE);
-            // Nothing confirms a shared lock: its holder writes at once.
+            // The holder of a shared lock writes at once, without calling `confirm`.
             state.may_be_writing = *mode == Mode::Shared;
         }
         Ok(())
@@ -154,7 +155,7 @@ impl Entry {
         ScriptCall::new(&UNLOCK, &self.keys, &self.id)
     }
 
-    /// Renews a holder's lease, and fails unless the lock has held without a break.
+    /// Renews a holder's lease. It fails unless the lock has been held continuously.
     async fn renew(&self) -> Result<(), Error> {
         if self.state.lock().is_lost {
             return Err(Error::LockLost);
@@ -171,8 +172,8 @@ impl Entry {
         Ok(())
     }
 
-    /// Renews a holder's lease until `dropped`, and then removes the entry. A
-    /// waiter's polls renew its own.
+    /// Renews a holder's lease until `dropped` is cancelled, and then removes the entry. A waiter's
+    /// lease is renewed by its polls instead.
     async fn renew_until(self: Arc<Self>, dropped: CancellationToken) {
         let Self { link, slot, .. } = &*self;
         let mut seen = link.current(*slot);
@@ -184,12 +185,12 @@ impl Entry {
             seen = link.current(*slot);
             let is_granted = self.state.lock().held_until.is_some();
             if is_granted && self.renew().await.is_err() && self.state.lock().may_be_writing {
-                // The lock stays lost for its holder, but the next edit must
-                // still not read the token before this write has landed.
+                // Put the entry back at the front, so that the next edit does not read the token
+                // before this holder's write is applied. The holder still treats the lock as lost.
                 let _ = link.run::<()>(&self.lock(IfMissing::Front)).await;
             }
         }
-        // After one lease, the entry has lapsed by itself.
+        // Stop retrying after `LEASE`, because by then the entry has expired by itself.
         let _ = timeout(LEASE, link.run_until_done(|| self.unlock(), *slot, None)).await;
     }
 }

@@ -19,14 +19,15 @@ pub use self::{address::Address, cause::Cause};
 use self::{link::Link, reservations::Backlog, shards::slot_of};
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
 
-/// How long a lease outlasts its last renewal, and so a replica that has died.
+/// How long a lease lasts after its last renewal. The leases of a dead replica therefore
+/// expire within this time.
 const LEASE: Duration = Duration::from_secs(6);
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
 
 #[derive(Clone)]
 pub struct Redis {
     link: Arc<Link>,
-    /// Tells this process's entries in a lock's queue from other replicas'.
+    /// Distinguishes this process's entries in a lock's queue from those of other replicas.
     replica_id: Arc<str>,
     /// The tasks that renew and end leases.
     tasks: TaskTracker,
@@ -38,7 +39,7 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// Connects in the background. Stores with the same `namespace` share their keys.
+    /// Connects in the background. Stores with the same `namespace` use the same Redis keys.
     pub fn open(address: Arc<Watched<Address>>, namespace: &str, metrics: Arc<Metrics>) -> Self {
         Self {
             link: Link::open(address, namespace, metrics),

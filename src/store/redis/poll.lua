@@ -1,4 +1,5 @@
--- Says what became of a record that had no response: 'changed', 'running' or 'final'.
+-- Polls a record that had no response when it was read. Returns 'changed' if the record has been
+-- replaced or removed, 'running' if its call may still store a response, and otherwise 'final'.
 local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
 local seen, grace_time, status_time = ARGV[1], ARGV[2], ARGV[3]
 
@@ -10,9 +11,9 @@ elseif redis.call('EXISTS', status) == 1 then
   return 'final'
 end
 
--- The lease has lapsed. Its replica may be dead, or may have the response and have
--- been unable to reach Redis until now. So it gets one more lease to store it in.
--- The DEL lets the script run on a full Redis.
+-- The lease has expired. The replica that held it may be dead, or it may have the response but have
+-- been unable to reach Redis. So it gets one more lease, as a grace period for storing the
+-- response. The DEL comes first so that the script can run when Redis is full.
 redis.call('DEL', status)
 redis.call('SET', status, 'lapsed', 'PX', status_time)
 redis.call('SET', lease, '', 'PX', grace_time)

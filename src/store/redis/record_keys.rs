@@ -1,10 +1,14 @@
 //! The Redis keys of one reservation, and the scripts that change them.
 //!
-//! | Key | Holds |
+//! | Redis key | Value |
 //! |---|---|
-//! | `record` | The encrypted record: first with no response, then with one. |
-//! | `lease` | Nothing. It exists while the call runs. |
-//! | `status:ID` | `ended` once the reservation has ended with no response, or `lapsed` once a repeat has found its lease gone. Replicas that do not know this key work without it. |
+//! | `record` | The encrypted record. It has no response until the call stores one. |
+//! | `lease` | Empty. It exists while the call runs. |
+//! | `status:ID` | `ended` or `lapsed`. |
+//!
+//! The status is `ended` when the reservation has ended with no response, and `lapsed` when
+//! a repeat of the call has found the lease expired. Replicas that do not know the status
+//! key work without it.
 
 use std::{sync::LazyLock, time::Duration};
 
@@ -26,14 +30,14 @@ static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("re
 static AMEND: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("amend.lua")));
 static POLL: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("poll.lua")));
 
-/// How long a repeat waits for a replica whose lease has lapsed. With the lease
-/// itself, this still fits the default deadline.
+/// How long a repeated call waits for the response of a replica whose lease has expired. `LEASE`
+/// plus this time must stay below the default deadline.
 const GRACE: Duration = Duration::from_secs(3);
 
 pub struct RecordKeys {
     names: [String; 3],
     pub slot: Slot,
-    /// The record with which the key was reserved. No two reservations have the same.
+    /// The record with which the idempotency key was reserved. It is unique to this reservation.
     record: Vec<u8>,
     pub window: Duration,
 }
@@ -61,8 +65,10 @@ impl RecordKeys {
         self.amend(&self.record, [self.window + LEASE, LEASE, Duration::ZERO])
     }
 
-    /// What `ending` leaves in Redis lasts for `time_left`. A key that is freed leaves
-    /// nothing, unless it must stop a script that `may_arrive_late`.
+    /// The script call that stores `ending`. The Redis keys that remain expire after `time_left`.
+    ///
+    /// Freeing an idempotency key normally deletes all three Redis keys. If an earlier script
+    /// `may_arrive_late`, the status is set to `ended` so that the late script does nothing.
     pub fn end(&self, ending: &Ending, time_left: Duration, may_arrive_late: bool) -> ScriptCall {
         const GONE: Duration = Duration::ZERO;
         match ending {
@@ -73,7 +79,7 @@ impl RecordKeys {
         }
     }
 
-    /// `times` are those of the three keys.
+    /// `times` are the TTLs of the record, the lease and the status. Zero deletes that Redis key.
     fn amend(&self, record: &[u8], times: [Duration; 3]) -> ScriptCall {
         ScriptCall::new(&AMEND, &self.names, (&self.record, record, &times.map(millis)))
     }

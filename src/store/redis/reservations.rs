@@ -1,5 +1,5 @@
-//! Reservations of idempotency keys among replicas. Each has a task of its own,
-//! which renews it and then stores its ending, however long Redis is in trouble.
+//! Reservations of idempotency keys in Redis. Each has a background task that renews its lease and
+//! then stores its ending, and keeps retrying while Redis is down.
 
 use std::{
     sync::{
@@ -23,11 +23,11 @@ use super::{
 };
 use crate::store::{Ending, Error, Key};
 
-/// The bounds of the interval at which a repeat polls for the first call's end.
+/// The bounds of the interval at which a repeated call polls for the end of the original call.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
-/// With this much waiting to be stored, new keys are refused. Dropping a
+/// Once this many bytes are waiting to be stored, new idempotency keys are refused. Dropping a
 /// response instead would lose a token.
 const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 
@@ -36,11 +36,12 @@ const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 const RECENT: Duration = Duration::from_secs(15);
 const MAX_RECENT_BYTES: usize = 16 * 1024 * 1024;
 
-/// A failover can also bring back an earlier reservation of the key, which is in the
-/// way until its own replica frees it again. So an ending is restored a second time.
+/// A failover can also bring back an earlier reservation of the same idempotency key, which
+/// blocks this ending until its own replica frees it again. So a restored ending is stored once
+/// more after this delay.
 const RESTORE_AGAIN: Duration = Duration::from_secs(1);
 
-/// About what a reservation's task takes besides its response.
+/// The approximate memory that a reservation's task uses, not counting its response.
 const OVERHEAD_BYTES: usize = 2048;
 
 /// The memory taken by reservations whose calls have ended.
@@ -62,7 +63,7 @@ struct Task {
     redis: Redis,
     keys: RecordKeys,
     request_id: String,
-    /// Whether the call got its reservation, and so may have sent its request.
+    /// Whether the call received its reservation, and so may have sent its request to Authlete.
     is_delivered: Arc<AtomicBool>,
     /// How many scripts got no reply, and so may still be on their way to Redis.
     unanswered: AtomicUsize,
@@ -145,8 +146,8 @@ impl Task {
         }
     }
 
-    /// Stores `ending`, and returns the connection that took it. It gives up only
-    /// when the key expires or the process exits.
+    /// Stores `ending`, and returns the connection on which it was stored. It retries until the
+    /// idempotency key expires or the process exits.
     async fn store(
         &self,
         ending: &Ending,
@@ -170,14 +171,15 @@ impl Task {
         match ending {
             Ending::Replace(_) => self.log_loss("a response could not be stored", cause),
             Ending::Forget => self.log_loss("an idempotency key could not be freed", cause),
-            // The record that is there already says that the outcome is unknown.
+            // Nothing is lost, because the stored record already means that the outcome is unknown.
             Ending::Keep => {}
         }
         None
     }
 
-    /// Keeps `ending` in memory for up to `time`, and says whether `session` ended
-    /// meanwhile. It is `None` if there is no room, the key expires or shutdown begins.
+    /// Keeps `ending` in memory for up to `time`, and returns whether `session` ended in
+    /// that time. Returns `None` if `MAX_RECENT_BYTES` is reached, the idempotency key
+    /// expires or shutdown begins.
     async fn keep_in_memory(
         &self,
         ending: &Ending,
@@ -195,8 +197,8 @@ impl Task {
         has_ended
     }
 
-    /// Reserves the key, and renews it until the call ends. Returns the ending to
-    /// store, unless the key is certainly not ours.
+    /// Reserves the idempotency key, and renews its lease until the call ends. Returns the ending
+    /// to store, or `None` if the reservation was certainly not made.
     async fn hold(
         &self,
         session: Arc<Session>,
@@ -212,7 +214,8 @@ impl Task {
             }
             Err(error) => {
                 let _ = report.send(Err(link.report(&error, &session)));
-                // After any other error the script may have run, and only its reply be lost.
+                // These codes mean that Redis refused the script. After any other error the script
+                // may have run, so the idempotency key must be freed.
                 let is_refused = matches!(error.code(), Some("OOM" | "NOPERM" | "ERR"));
                 return (!is_refused).then_some((Ending::Forget, None));
             }
@@ -243,7 +246,8 @@ impl Task {
         })
     }
 
-    /// Runs a script that must not take effect after the reservation has ended.
+    /// Runs a script that must not take effect after the reservation has ended. Until it succeeds,
+    /// it counts in `unanswered`, so that the ending can guard against its late arrival.
     async fn send<T: FromRedisValue>(
         &self,
         session: &Session,

@@ -1,9 +1,9 @@
--- Reserves a free idempotency key and returns nil, or returns the record that is there.
+-- Reserves a free idempotency key and returns nil. If it is taken, returns the stored record.
 local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
 local own, record_time, lease_time = ARGV[1], ARGV[2], ARGV[3]
 
--- The network may deliver this script after its sender has given up and freed the key.
--- Then it reserves nothing, and nobody is waiting for the reply.
+-- The network may delay this script until its sender has given up and freed the idempotency key. In
+-- that case the script must reserve nothing, and nobody is waiting for its reply.
 if redis.call('GET', status) then
   return
 end
@@ -15,7 +15,7 @@ if found == own then
 elseif type(found) == 'string' then
   return found
 elseif found or redis.call('EXISTS', lease) == 1 then
-  -- The record is of another type, or was evicted while its call runs.
+  -- The record's Redis key is not a string, or Redis evicted it while its call is still running.
   return ''
 end
 redis.call('SET', record, own, 'PX', record_time)

@@ -1,4 +1,4 @@
-//! Which primary serves each key, and the state of the connection to it. A Redis
+//! Which primary serves each hash slot, and the state of the connection to that primary. A Redis
 //! that is not a cluster has one shard.
 
 use std::{collections::HashMap, sync::Arc};
@@ -8,7 +8,8 @@ use redis::cluster_routing::Slot;
 use super::{Cause, address::Node, connection::Session, discovery::Topology};
 use crate::store::Key;
 
-/// Enough tries to find a key even for a shard that has one slot of the 16,384.
+/// The most random keys that `key_on` tries. It is enough even for a shard that has only one of
+/// the 16,384 hash slots.
 const KEY_SEARCH_LIMIT: usize = 200_000;
 
 #[derive(Clone, Default)]
@@ -35,7 +36,7 @@ pub struct Shards {
     /// The primary of each slot. It is empty unless the topology is a cluster.
     slots: HashMap<Slot, Arc<Node>>,
     pub states: HashMap<Node, State>,
-    /// The state of a key that no known primary serves.
+    /// The state reported for a hash slot that no known primary serves.
     pub unserved: State,
 }
 
@@ -44,7 +45,7 @@ impl Shards {
         Self { unserved, ..Self::default() }
     }
 
-    /// Keeps the state of each primary that stays. A new one is starting.
+    /// Switches to `topology`. Primaries that remain keep their state, and new ones are `Starting`.
     pub fn adopt(&mut self, topology: Topology) {
         self.slots.clear();
         let primaries = match &topology {
@@ -82,7 +83,7 @@ impl Shards {
         self.states.values().any(is_down) || (self.states.is_empty() && is_down(&self.unserved))
     }
 
-    /// A random key that `node` serves, unless it serves none.
+    /// Returns a random `Key` whose hash slot `node` serves, or `None` if it serves no slot.
     pub fn key_on(&self, node: &Node) -> Option<Key> {
         let mut keys = std::iter::repeat_with(random_key).take(KEY_SEARCH_LIMIT);
         keys.find(|key| self.primary(slot_of(*key)) == Some(node))
@@ -100,7 +101,7 @@ pub fn random_key() -> Key {
     std::array::from_fn(|_| fastrand::u8(..))
 }
 
-/// The slot of every Redis key that `Link::key_names` makes from `key`.
+/// The hash slot of every Redis key that `Link::key_names` makes from `key`.
 pub fn slot_of(key: Key) -> Slot {
     Slot::for_key(hex::encode(key))
 }
