@@ -1,4 +1,4 @@
-//! Whether a connection is in use.
+//! Tracks whether a connection has calls running, to detect when it is idle.
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,7 +25,8 @@ impl Activity {
         Busy(Arc::clone(self))
     }
 
-    /// Returns once `period` has passed, from now on, with no call running.
+    /// Waits until no call has been running for `period`. Idle time before this
+    /// wait does not count.
     pub async fn quiet_for(&self, period: Duration) {
         let mut wake = Instant::now() + period;
         while wake > Instant::now() {

@@ -1,4 +1,4 @@
-//! The life of one gRPC connection.
+//! Serves one gRPC connection, from its handshake to its graceful shutdown.
 
 use std::{
     future::pending,
@@ -30,15 +30,15 @@ use super::{
 };
 use crate::{access::Peer, call::Admission, certificate, reload::Watched, telemetry::Metrics};
 
-/// The bytes with which every HTTP/2 client begins.
+/// The length of the connection preface that every HTTP/2 client sends first.
 const PREFACE_BYTES: usize = 24;
 
-/// Streams beyond `--max-in-flight`, so that a call over that limit is refused
-/// rather than queued, and health answers on a full connection.
+/// The number of HTTP/2 streams allowed beyond `--max-in-flight`. They let a call over that limit
+/// be refused instead of queued by its client, and let health checks through on a busy connection.
 const SPARE_STREAMS: u32 = 256;
 
-/// After GOAWAY and its last call, how long a client has to read its answers
-/// and hang up. The second applies during shutdown.
+/// How long a client has to read its responses and disconnect, once GOAWAY is sent and its last
+/// call has ended. `SHUTDOWN_LINGER` applies during shutdown.
 const LINGER: Duration = Duration::from_secs(5);
 const SHUTDOWN_LINGER: Duration = Duration::from_secs(1);
 
@@ -63,7 +63,8 @@ impl Port {
         http2
             .auto_date_header(false)
             .max_concurrent_streams(streams)
-            // By default, 20 quick cancellations end a connection and all its other calls.
+            // With the default limit, 20 quick cancellations would close the connection and fail
+            // all its other calls.
             .max_pending_accept_reset_streams(streams as usize);
         let (metrics, stopping) = (Arc::clone(&admission.metrics), admission.stopping.clone());
         Arc::new(Self { router, tls, limits, http2, metrics, stopping })
@@ -77,7 +78,7 @@ impl Port {
             let port = Arc::clone(&self);
             connections.spawn(async move {
                 port.metrics.connections.inc();
-                // Boxed, or each wrapper would keep its own copy of 16 KiB.
+                // The 16 KiB future is boxed, or each future that wraps it would hold its own copy.
                 permit.hold(Box::pin(port.open(stream, address))).await;
                 port.metrics.connections.dec();
             });
@@ -89,7 +90,8 @@ impl Port {
         let Some(tls) = &self.tls else {
             return self.serve(stream, Peer::new(address, None), greeting_due).await;
         };
-        // A bare TCP probe hangs up without a byte, and is worth no line.
+        // A TCP health probe disconnects without sending a byte. Wait for the first byte, so that a
+        // probe is not logged as a failed handshake.
         let first_byte = timeout_at(greeting_due, async { stream.peek(&mut [0]).await });
         let Some(Ok(Ok(1))) = self.stopping.run_until_cancelled(first_byte).await else { return };
         let acceptor = TlsAcceptor::from(Arc::clone(&tls.get().config));
@@ -121,7 +123,7 @@ impl Port {
         peer: Peer,
         greeting_due: Instant,
     ) {
-        // Reads larger than this buffer pass it by.
+        // The buffer is only for peeking at the first bytes. Larger reads bypass it.
         let mut stream = BufReader::with_capacity(PREFACE_BYTES, stream);
         let greeting =
             self.stopping.run_until_cancelled(timeout_at(greeting_due, stream.fill_buf()));

@@ -14,15 +14,15 @@ use crate::telemetry::Throttle;
 
 const BACKLOG: u32 = 1024;
 
-/// The pause after a failed accept. Out of file descriptors, the next one
+/// The pause after a failed accept. If the process is out of file descriptors, the next accept
 /// would fail at once, and the loop would spin.
 const BACKOFF: Duration = Duration::from_millis(100);
 
-/// What a port does with a connection when it is full.
+/// What a port does with a new connection when it is at its connection limit.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Overflow {
     Refuse,
-    /// For probes and scrapes, which idle connections must not lock out.
+    /// Closes the oldest connection, so that idle ones cannot block health probes or scrapes.
     EvictOldest,
 }
 
@@ -31,7 +31,7 @@ pub struct Listener {
     socket: TcpListener,
     permits: Arc<Semaphore>,
     overflow: Overflow,
-    /// With `EvictOldest`, what ends each open connection, oldest first.
+    /// With `EvictOldest`, the cancellation token of each open connection, oldest first.
     open: VecDeque<CancellationToken>,
     warnings: Throttle,
 }
@@ -48,7 +48,7 @@ pub struct ConnectionPermit {
 }
 
 impl ConnectionPermit {
-    /// Runs a connection until it ends, or has to make room.
+    /// Runs a connection until it ends or is evicted.
     pub async fn hold(self, connection: impl Future) {
         self.ended.token().run_until_cancelled(connection).await;
     }
@@ -63,7 +63,7 @@ impl Listener {
     ) -> Result<Self, String> {
         let bind = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            // On Windows this would let another program take the port over.
+            // On Windows, `SO_REUSEADDR` would let another program take over the port.
             socket.set_reuseaddr(cfg!(unix))?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;

@@ -24,7 +24,7 @@ pub async fn serve(mut listener: Listener, render: Render) {
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
-            // A scraper that fails or stalls reports that itself.
+            // Errors and timeouts are not logged, because the scraper reports them itself.
             permit.hold(timeout(SCRAPE_TIMEOUT, connection)).await;
         });
     }

@@ -1,7 +1,7 @@
-//! Answers what is not gRPC, in HTTP's terms.
+//! Refuses non-gRPC requests with plain HTTP errors.
 //!
-//! tonic takes any HTTP method and content type. A gRPC-Web client could so
-//! rotate a token, and be unable to read the only copy of its new value.
+//! tonic accepts any HTTP method and content type. Without this check, a gRPC-Web client could
+//! rotate a token and then be unable to read the only copy of its new value.
 
 use std::io;
 
@@ -29,11 +29,12 @@ pub async fn refuse_http1(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io
     );
     stream.write_all(response.as_bytes()).await?;
     stream.shutdown().await?;
-    // Closing with the request unread would reset the connection, hint and all.
+    // Read the request before closing. Unread data would cause a TCP reset, and the client
+    // could lose the hint.
     copy(&mut stream.take(1024 * 1024), &mut sink()).await.map(drop)
 }
 
-/// The refusal of an HTTP/2 request that is no gRPC call.
+/// Returns the error response for a non-gRPC request over HTTP/2, or `None` for a gRPC call.
 pub fn refusal<B>(request: &Request<B>) -> Option<Response<Body>> {
     let status = if request.method() != Method::POST {
         StatusCode::METHOD_NOT_ALLOWED

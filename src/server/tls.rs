@@ -56,7 +56,8 @@ impl Tls {
             Some(pem) => {
                 let mut roots = RootCertStore::empty();
                 roots.add_parsable_certificates(certificate::authorities(pem, "CA file")?);
-                // Health needs no identity, so it is each call that demands one.
+                // The handshake does not require a client certificate, because health checks need
+                // no identity. Admission identifies the caller of each call instead.
                 let builder = WebPkiClientVerifier::builder_with_provider(
                     roots.into(),
                     Arc::clone(&provider),
