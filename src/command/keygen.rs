@@ -1,4 +1,4 @@
-//! `keygen`: a new caller key.
+//! `keygen`: generates a new caller key.
 
 use std::{
     error::Error,
@@ -15,8 +15,10 @@ use crate::{
     text,
 };
 
-/// Prints the key, and its policy entry unless that goes into `policy`. The key is not in a
-/// TOML comment, so a policy that the whole output is pasted into fails rather than holds it.
+/// Prints a new caller key. Its policy entry is added to the file `policy`, or else printed too.
+///
+/// The caller key is deliberately not printed as a TOML comment. If someone pastes the whole output
+/// into a policy, the policy fails to load instead of silently holding the secret.
 pub fn run(name: &str, policy: Option<&Path>) -> Outcome {
     let key = random_secret()?;
     // A JSON string is a TOML string too.
@@ -38,8 +40,8 @@ pub fn run(name: &str, policy: Option<&Path>) -> Outcome {
     Ok(writeln!(io::stdout(), "{key}")?)
 }
 
-/// Adds `hash` to the caller's entry, or else `new_entry` to the file, unless the
-/// policy would then not load. Returns what to do next.
+/// Adds `hash` to the caller's entry, or appends `new_entry` if the caller has none. The file is
+/// left unchanged if the result would not load. Returns advice on what to do next.
 fn add_to_policy(
     path: &Path,
     name: &str,
@@ -79,8 +81,8 @@ fn add_to_policy(
     Ok(advice)
 }
 
-/// The policy with `hash` among the keys of the caller `name`, if it has that caller.
-/// Its comments and layout stay.
+/// Returns the policy with `hash` added to the `key_sha256` of the caller `name`, or `None` if it
+/// has no such caller. Comments and layout are preserved.
 fn with_hash(policy: &str, name: &str, hash: &str) -> Option<String> {
     let mut document: DocumentMut = policy.parse().ok()?;
     let callers: Vec<&mut dyn TableLike> = match document.get_mut("caller")? {

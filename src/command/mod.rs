@@ -18,14 +18,14 @@ use crate::{
 
 type Outcome = Result<(), Box<dyn Error>>;
 
-/// How long the exit waits for a slow reader of the log.
+/// How long the process waits at exit for a slow reader to accept the remaining log lines.
 const LOG_FLUSH: Duration = Duration::from_millis(250);
 
 pub async fn run(arguments: &ArgMatches) -> Outcome {
     match arguments.subcommand() {
         Some(("serve", arguments)) => with_settings(arguments, false, serve::run).await,
         Some(("check", arguments)) => {
-            // clap has made sure that these two come only together, and with --live.
+            // clap ensures that `--client-id`, `--scope` and `--live` are only given together.
             let live =
                 arguments.get_one("client-id").copied().zip(arguments.get_one("scope").cloned());
             let live = live.map(|(client_id, scope)| check::live::Options { client_id, scope });

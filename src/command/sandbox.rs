@@ -1,4 +1,4 @@
-//! `sandbox`: the stand-in for Authlete alone, for any SDK.
+//! `sandbox`: runs the stand-in for Authlete without the gRPC server, for use with any SDK.
 
 use std::{
     io::{self, Write},
@@ -17,7 +17,7 @@ pub async fn run(address: SocketAddr, data: Data) -> Outcome {
     let address = sandbox::start(address, data).await.map_err(|error| {
         format!("cannot listen on {address}: {error}; choose another address with --listen")
     })?;
-    // The sandbox is of use even if nobody reads this.
+    // A write error is ignored, because the sandbox is useful even if standard output is closed.
     let _ = writeln!(
         io::stdout(),
         "This is a sandbox, not Authlete. It starts with {start}. Settings for API v3:\n\n  \

@@ -1,4 +1,4 @@
-//! The metrics that are read off the settings each time Prometheus asks.
+//! Renders the metrics for each scrape, after updating those that depend on reloadable files.
 
 use std::{fmt, sync::Arc};
 

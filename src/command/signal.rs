@@ -1,8 +1,10 @@
-//! Signals. None that a program or a person usually sends ends a call in flight.
+//! Signal handling. The server catches the signals that people and tools commonly send, so that
+//! they do not kill it while calls are in flight.
 
 use std::io;
 
-/// Starts to catch SIGTERM, SIGINT and SIGQUIT now, and returns a future for the first.
+/// Installs handlers for SIGTERM, SIGINT and SIGQUIT at once, and returns a future that completes
+/// when the first of them arrives.
 #[cfg(unix)]
 pub fn stop_requested() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
@@ -19,14 +21,14 @@ pub fn stop_requested() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Reads the files again on SIGHUP, and ignores the signals that tools send to
+/// Reloads the watched files on SIGHUP. Ignores SIGUSR1, SIGUSR2 and SIGALRM, which tools send to
 /// rotate logs or to wake a process.
 #[cfg(unix)]
 pub fn survive_the_rest() -> io::Result<()> {
     use tokio::signal::unix::{SignalKind, signal};
 
     for kind in [SignalKind::user_defined1(), SignalKind::user_defined2(), SignalKind::alarm()] {
-        // tokio never takes a handler away again.
+        // tokio never uninstalls a handler, so the signal stays caught after this drop.
         drop(signal(kind)?);
     }
     let mut hang_ups = signal(SignalKind::hangup())?;
