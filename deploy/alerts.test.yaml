@@ -1,4 +1,5 @@
-# For `promtool test rules`. Each fault begins in the tenth minute, and lasts.
+# Tests for `promtool test rules`. Each fault begins in the tenth minute, and continues unless its
+# test says otherwise.
 rule_files: [alerts.yaml]
 tests:
   - interval: 1m
@@ -109,7 +110,7 @@ tests:
           - exp_labels: { severity: critical, list: scopes }
             exp_annotations:
               summary: Authlete's reads leave a list out, so an edit may have erased items. Run `check --live`.
-  # Faults that pass within two minutes, such as a change of credential or a failover.
+  # These faults end within two minutes, as after a change of credential or a failover.
   - interval: 1m
     input_series:
       - series: 'authlete_grpc_calls_total{method="Update",code="FAILED_PRECONDITION",reason="AUTHLETE_ACCESS_DENIED"}'

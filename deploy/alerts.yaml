@@ -1,8 +1,8 @@
-# Prometheus alert rules. docs/telemetry.md has the metrics.
+# Prometheus alert rules. docs/telemetry.md describes the metrics.
 #
-# A rule with no `for` fires on one event, because each such event may have harmed a
-# token or the audit trail. In the others, `for` is well over the window of `increase`,
-# which one failure keeps true for its whole length.
+# A rule with no `for` fires on a single event, because each such event may have harmed a token or
+# the audit trail. Where a rule has both `for` and `increase`, `for` is much longer than the range
+# of `increase`, because a single failure keeps the expression true for that whole range.
 groups:
   - name: authlete-grpc
     rules:

@@ -21,14 +21,15 @@ static_resources:
                         - match: { prefix: / }
                           route:
                             cluster: replicas
-                            # The replica keeps the deadline, and knows what it has sent.
+                            # Envoy sets no timeout, because the replica enforces the deadline and
+                            # knows whether it has sent a write.
                             timeout: 0s
                             retry_policy:
-                              # Never `reset` or `5xx`: a rotation may have been applied.
-                              # Nor `unavailable`: the replica has retried already.
+                              # Never retry on `reset` or `5xx`: a rotation may have been applied.
+                              # Never retry on `unavailable`: the replica has retried already.
                               retry_on: connect-failure,refused-stream,retriable-headers
                               retriable_headers:
-                                # A replica that is stopping, and has changed nothing.
+                                # A replica sends 0 if it is stopping and changed nothing.
                                 - name: grpc-retry-pushback-ms
                                   string_match: { exact: "0" }
                               num_retries: 2
@@ -43,7 +44,7 @@ static_resources:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config: { http2_protocol_options: {} }
       circuit_breakers:
-        # The default of 3 would fail calls when a busy replica stops.
+        # The default of 3 concurrent retries would fail calls when a busy replica stops.
         thresholds: [{ max_retries: 1024 }]
       health_checks:
         - grpc_health_check: { service_name: authlete.token.v1.TokenService }

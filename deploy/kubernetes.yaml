@@ -1,4 +1,4 @@
-# docs/operations.md has the steps, and the secrets to make first.
+# docs/operations.md gives the deployment steps, and the secrets to create first.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -14,8 +14,8 @@ metadata:
   name: authlete-grpc
 spec:
   replicas: 2
-  # Clients look the name up again at most every 30 s. They must know of a new
-  # pod before the next old one goes.
+  # gRPC clients repeat a DNS look-up at most every 30 s. This delay lets them find a new pod before
+  # the next old pod stops.
   minReadySeconds: 40
   strategy:
     rollingUpdate:
@@ -28,7 +28,7 @@ spec:
       labels:
         app.kubernetes.io/name: authlete-grpc
     spec:
-      # Longer than the preStop sleep and the drain together.
+      # This must be longer than the preStop sleep plus --shutdown-timeout.
       terminationGracePeriodSeconds: 30
       automountServiceAccountToken: false
       enableServiceLinks: false
@@ -74,8 +74,8 @@ spec:
             - { name: grpc, containerPort: 50051 }
             - { name: health, containerPort: 50052 }
             - { name: metrics, containerPort: 9090 }
-          # Both probes ask about the process, not Authlete: its outage must
-          # neither restart the pods nor take them all out of DNS.
+          # Both probes check only the process, because an Authlete outage must neither restart the
+          # pods nor remove them all from DNS.
           readinessProbe:
             grpc: { port: 50052 }
             periodSeconds: 2
@@ -83,7 +83,7 @@ spec:
             grpc: { port: 50052 }
             timeoutSeconds: 3
           lifecycle:
-            # Keeps serving while the pod's address leaves DNS.
+            # The sleep keeps the pod serving until its address is removed from DNS.
             preStop:
               sleep: { seconds: 5 }
           resources:
@@ -94,7 +94,7 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
-          # Whole folders: a subPath mount would never see an update.
+          # Whole folders are mounted, because a subPath mount never receives updates.
           volumeMounts:
             - { name: authlete, mountPath: /etc/authlete-grpc/authlete, readOnly: true }
             - { name: policy, mountPath: /etc/authlete-grpc/policy, readOnly: true }
@@ -112,7 +112,7 @@ kind: Service
 metadata:
   name: authlete-grpc
 spec:
-  # Headless, so that clients see every replica and balance call by call.
+  # The service is headless, so that clients see every replica and balance each call.
   clusterIP: None
   selector:
     app.kubernetes.io/name: authlete-grpc
