@@ -10,8 +10,8 @@ const PACKAGE: &str = "authlete.token.v1";
 const PROTOS: [&str; 2] =
     ["authlete/token/v1/token_service.proto", "authlete/token/v1/error_reason.proto"];
 
-/// The messages whose own fields hold no token and no property value. Any
-/// other prints only its name, so a new one is safe until it is listed here.
+/// The messages whose own fields hold no token and no property value. The `Debug` output of any
+/// other message is only its name, so a new message cannot leak a secret by default.
 const PRINTABLE: &[&str] = &[
     "AuthzDetails",
     "AuthzDetailsElement",
@@ -44,7 +44,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .skip_debug(opaque.iter().map(|message| format!(".{PACKAGE}.{}", message.name())))
         .compile_fds(descriptors.clone())?;
 
-    // The server half goes into the binary alone, and uses the library's messages.
+    // The server code is generated separately, because only the binary includes it. It uses the
+    // library's message types.
     let server_dir = out_dir.join("server");
     fs::create_dir_all(&server_dir)?;
     tonic_prost_build::configure()
@@ -56,10 +57,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-/// The types that prost makes of a message: a struct, and an enum for each oneof.
+/// The Rust types that prost generates for a message: a struct, and an enum for each oneof.
 fn rust_types(message: &DescriptorProto) -> impl Iterator<Item = String> {
     let name = message.name();
-    // An `optional` field is described as a oneof too, named with a leading `_`.
+    // Skip the synthetic oneof of each `optional` field, whose name starts with `_`.
     let oneofs = message.oneof_decl.iter().filter(|oneof| !oneof.name().starts_with('_'));
     oneofs
         .map(move |oneof| {

@@ -1,5 +1,5 @@
-//! Certificates and keys from PEM text, as openssl's commands write it. No
-//! message here quotes the text.
+//! Parses certificates and private keys from PEM text, in the forms that openssl writes. No message
+//! here quotes the text, which may hold a private key.
 
 use rustls::{
     CertificateError,
@@ -22,7 +22,7 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    /// `None` if `der` does not start with a certificate.
+    /// Parses the certificate at the start of `der`, and also returns the bytes that follow it.
     fn parse(der: &[u8]) -> Option<(Self, &[u8])> {
         let (rest, parsed) = parse_x509_certificate(der).ok()?;
         let certificate = Self {
@@ -41,10 +41,10 @@ impl Certificate {
     }
 }
 
-/// The certificates in a file, of which there is at least one. `what` names the
-/// file in an error, or in a warning about a certificate's dates.
+/// Parses the certificates in a PEM file, and fails if there are none. `what` names the file in
+/// errors and warnings.
 pub fn read_all(pem: &str, what: &str) -> Result<Vec<Certificate>, String> {
-    // `openssl x509 -trustout` and old tools give a certificate other labels.
+    // `openssl x509 -trustout` and old tools write other PEM labels for a certificate.
     let pem = tidy(pem)
         .replace(" TRUSTED CERTIFICATE-", " CERTIFICATE-")
         .replace(" X509 CERTIFICATE-", " CERTIFICATE-");
@@ -55,7 +55,8 @@ pub fn read_all(pem: &str, what: &str) -> Result<Vec<Certificate>, String> {
         let der = der.map_err(|_| broken())?;
         let (certificate, trust) = Certificate::parse(&der).ok_or_else(broken)?;
         let now = now_millis() / 1000;
-        // In openssl's trust settings, this tag starts the uses that are rejected.
+        // openssl appends its trust settings to the certificate. In them, the DER tag 0xA0 starts
+        // the list of rejected uses.
         if trust.contains(&0xA0) {
             tracing::warn!(
                 "certificate {number} in the {what} is marked as rejected for some use, and is left out"
@@ -76,7 +77,7 @@ pub fn read_all(pem: &str, what: &str) -> Result<Vec<Certificate>, String> {
     Ok(certificates)
 }
 
-/// The certificates in a CA file, each of which can serve as a root.
+/// Parses the certificates in a CA file, and fails unless each can serve as a trust anchor.
 pub fn authorities(pem: &str, what: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     let roots: Vec<_> = read_all(pem, what)?.into_iter().map(|root| root.der).collect();
     match roots.iter().find_map(|root| webpki::anchor_from_trusted_cert(root).err()) {
@@ -95,12 +96,12 @@ pub fn read_key(pem: &str) -> Result<PrivateKeyDer<'static>, String> {
         })
 }
 
-/// Undoes the indentation of YAML, and the escaped line ends of JSON.
+/// Removes the indentation and `\n` escapes that PEM text gets when copied from YAML or JSON.
 fn tidy(pem: &str) -> String {
     pem.replace("\\n", "\n").lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
 
-/// What a file holds in place of what it should, and the mend.
+/// Returns the end of an error message, which says what the file holds instead and how to fix it.
 fn instead(pem: &str) -> &'static str {
     let known = [
         (" ENCRYPTED PRIVATE KEY-", ", but an encrypted key; decrypt it with `openssl pkey`"),
@@ -121,7 +122,8 @@ fn instead(pem: &str) -> &'static str {
         .map_or("; convert it to PEM", |(_, said)| said)
 }
 
-/// Why a handshake failed, in plain words where rustls has only a name.
+/// Explains why a TLS handshake failed. Two common certificate mistakes get a full sentence,
+/// because rustls reports only their names.
 pub fn explain(error: &rustls::Error) -> String {
     let cause = match error {
         rustls::Error::InvalidCertificate(CertificateError::Other(other)) => other.0.downcast_ref(),

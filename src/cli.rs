@@ -64,7 +64,8 @@ pub fn command() -> Command {
         )
 }
 
-/// These have no variables, so that nothing in the environment can make `check` write.
+/// The flags of `check --live`. They have no environment variables, so that nothing in the
+/// environment can make `check` write to Authlete.
 fn live_check() -> [Arg; 3] {
     [
         Arg::new("live")
@@ -87,7 +88,8 @@ fn live_check() -> [Arg; 3] {
     ]
 }
 
-/// Values stay text here. clap stops at the first wrong one; `config` reports all.
+/// Builds a subcommand that takes the server's settings. Their values stay unparsed, because clap
+/// would stop at the first mistake, while `config` reports them all.
 fn with_settings(name: &'static str) -> Command {
     let sandbox = Arg::new("sandbox")
         .long("sandbox")

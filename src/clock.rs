@@ -1,4 +1,4 @@
-//! Wall-clock time in Authlete's unit.
+//! Time in milliseconds, the unit that Authlete uses.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -8,7 +8,7 @@ pub fn now_millis() -> i64 {
     i64::try_from(elapsed.unwrap_or_default().as_millis()).unwrap_or(i64::MAX)
 }
 
-/// Rounds up, so that a positive duration stays positive.
+/// Converts `duration` to milliseconds. It rounds up, so that a positive duration stays positive.
 pub fn millis(duration: Duration) -> i64 {
     duration.as_micros().div_ceil(1000).try_into().unwrap_or(i64::MAX)
 }

@@ -1,6 +1,6 @@
 //! A gRPC service in front of Authlete's token API.
 
-// A panic is how a test fails.
+// Tests may panic, because that is how they fail.
 #![cfg_attr(test, allow(clippy::expect_used, clippy::indexing_slicing, clippy::unwrap_used))]
 
 mod access;
@@ -36,7 +36,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let arguments = cli::command().get_matches();
-    // Every TLS user in the process takes this one provider. It fails only if one is set.
+    // All TLS code in the process uses this crypto provider. Installing it fails only if a provider
+    // is already installed.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
 
     let result = runtime().map_err(Into::into).and_then(|runtime| {
@@ -51,11 +52,11 @@ fn main() -> ExitCode {
 }
 
 fn runtime() -> io::Result<Runtime> {
-    // On one CPU, worker threads would only add hand-overs.
+    // On one CPU, worker threads would only add context switches.
     let mut builder = match available_parallelism().map_or(1, usize::from) {
         1 => Builder::new_current_thread(),
         _ => Builder::new_multi_thread(),
     };
-    // More tasks between two polls for I/O let more answers share one write.
+    // Running more tasks between polls for I/O lets more responses go out in one socket write.
     builder.event_interval(255).enable_all().build()
 }

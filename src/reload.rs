@@ -1,4 +1,4 @@
-//! A value that follows the files it is made from.
+//! Values that are parsed from files, and reloaded when those files change.
 
 use std::{
     path::PathBuf,
@@ -20,19 +20,19 @@ use crate::text;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// How long new contents must last before they are used. Half a policy file can
-/// be valid, and allow more than the whole one.
+/// How long new contents must stay unchanged before they are used. A half-written policy file can
+/// be valid, and allow more than the complete one.
 const SETTLE_TIME: Duration = Duration::from_millis(100);
 
 static REFRESH: Notify = Notify::const_new();
 
-/// Has every watched file read now.
+/// Triggers an immediate read of every watched file.
 pub fn refresh_all() {
     REFRESH.notify_waiters();
 }
 
 pub struct File {
-    /// What messages call the file.
+    /// The file's name in messages.
     pub label: String,
     pub path: PathBuf,
 }
@@ -54,7 +54,7 @@ pub struct Watched<T> {
 struct Source<T> {
     files: Vec<File>,
     parse: Parser<T>,
-    /// Its lock is held throughout a read of the files.
+    /// The files' contents at the last reload. The mutex is held throughout a read of the files.
     last_seen: Arc<Mutex<Contents>>,
     reads_started: AtomicU64,
     has_failed: AtomicBool,
@@ -65,15 +65,15 @@ impl<T: Send + Sync + 'static> Watched<T> {
         Arc::new(Self { current: ArcSwap::from_pointee(value), source: None })
     }
 
-    /// Makes the value from the text of `files`, and again whenever they change.
-    /// It compares contents, not times, so it sees a swapped symlink too.
+    /// Parses the value from `files`, and again whenever they change. It compares contents rather
+    /// than modification times, so it also detects a swapped symlink.
     pub fn open(
         files: Vec<File>,
         parse: impl Fn(&[String]) -> Result<T, String> + Send + Sync + 'static,
     ) -> Result<Arc<Self>, String> {
         let texts = read(&files)?;
         let value = parse(&texts).map_err(|cause| format!("{}: {cause}", labels(&files)))?;
-        // A pipe can be read only once.
+        // Only regular files are watched, because a pipe can be read only once.
         if !files.iter().all(|file| file.path.is_file()) {
             return Ok(Self::fixed(value));
         }
@@ -100,13 +100,13 @@ impl<T: Send + Sync + 'static> Watched<T> {
         self.current.load_full()
     }
 
-    /// Whether the files are no good as they stand; `None` if there are none to follow.
+    /// Whether the last reload failed, or `None` if the value has no files to watch.
     pub fn has_failed(&self) -> Option<bool> {
         self.source.as_ref().map(|source| source.has_failed.load(Relaxed))
     }
 
-    /// Reads the files now. If they are no good, the value stays. Those who ask
-    /// while a read is under way share the next one.
+    /// Reads the files now, and keeps the current value if they are unreadable or invalid. Tasks
+    /// that call this during a read wait for it to end, and then share one new read.
     pub async fn refresh(self: &Arc<Self>) {
         let Some(source) = &self.source else { return };
         let reads_before = source.reads_started.load(Relaxed);

@@ -1,4 +1,4 @@
-//! Text from outside: read from and written to files, and cut to size.
+//! Helpers for external text: reading and replacing files, removing quotes and truncating.
 
 use std::{
     borrow::Cow,
@@ -33,8 +33,8 @@ pub fn read_file(path: &Path) -> Result<String, String> {
     text.filter(|text| !text.contains('\0')).ok_or_else(|| fix.into())
 }
 
-/// Gives a file new text, in the encoding that it has. The file is replaced in one
-/// step, so that neither a reader nor a crash ever finds half of it.
+/// Replaces a file's text and keeps its encoding. The replacement is atomic, so that the file is
+/// never seen half-written, even after a crash.
 pub fn replace_file(path: &Path, text: &str) -> io::Result<()> {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     let marked = format!("\u{feff}{text}");
@@ -73,13 +73,15 @@ pub fn is_printable_ascii(bytes: &[u8]) -> bool {
 
 pub const QUOTES: [char; 6] = ['"', '\'', '“', '”', '‘', '’'];
 
-/// What is inside the quotes that `docker --env-file` leaves on a value, if it has them.
+/// Returns the text inside a pair of surrounding quotes, or `None` if there is no such pair.
+/// `docker --env-file` leaves such quotes on a value.
 pub fn unquoted(text: &str) -> Option<&str> {
     let inside = |pair: &[char; 2]| text.strip_prefix(pair[0])?.strip_suffix(pair[1]);
     [['"', '"'], ['\'', '\''], ['“', '”'], ['‘', '’']].iter().find_map(inside).map(str::trim)
 }
 
-/// Cuts `text` to about `max_bytes` on a character boundary, and marks the cut.
+/// Truncates `text` to at most `max_bytes` on a character boundary, and appends
+/// `...` if it was longer.
 pub fn clip(text: &str, max_bytes: usize) -> Cow<'_, str> {
     match text.split_at_checked(text.floor_char_boundary(max_bytes)) {
         Some((head, tail)) if !tail.is_empty() => format!("{head}...").into(),

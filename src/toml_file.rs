@@ -1,5 +1,5 @@
-//! A TOML file that a person wrote. A mistake has its line but no value, which
-//! may be a secret in the wrong place.
+//! Parses hand-written TOML files. An error gives the line number but not the value, which could be
+//! a secret in the wrong place.
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
@@ -9,7 +9,7 @@ pub struct Mistakes<'a> {
     found: Vec<String>,
 }
 
-/// The file's contents, and a list for what is then found wrong with them.
+/// Parses `text`, and also returns an empty list for the mistakes that validation then finds.
 pub fn parse<T: DeserializeOwned>(text: &str) -> Result<(T, Mistakes<'_>), String> {
     let contents = toml::from_str(text).map_err(|error| {
         at(text, error.span().unwrap_or_default().start, &without_values(error.message()))
@@ -24,7 +24,7 @@ impl Mistakes<'_> {
         }
     }
 
-    /// `result`, if nothing was wrong.
+    /// Returns `result`, or the mistakes if any were recorded.
     pub fn finish<T>(self, result: T) -> Result<T, String> {
         if self.found.is_empty() { Ok(result) } else { Err(self.found.join("; ")) }
     }
@@ -35,7 +35,7 @@ fn at(text: &str, offset: usize, mistake: &str) -> String {
     format!("line {line}: {mistake}")
 }
 
-/// serde quotes a string of the wrong type: `invalid type: string "...", expected`.
+/// Removes the value from a serde error such as `invalid type: string "...", expected`.
 fn without_values(message: &str) -> String {
     match (message.split_once("string \""), message.rsplit_once('"')) {
         (Some((before, _)), Some((_, after))) => format!("{before}a string{after}"),
