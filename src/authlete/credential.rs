@@ -1,4 +1,5 @@
-//! This server's credential for Authlete. It has no `Debug`, on purpose.
+//! This server's credential for Authlete. It does not implement `Debug`, so it cannot be logged by
+//! accident.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
@@ -6,7 +7,7 @@ use http::HeaderValue;
 use super::scrub::SHARED_RUN;
 
 pub enum Scheme {
-    /// API v2, with its API key.
+    /// Basic authentication for API v2. The string is the service's API key.
     Basic(String),
     Bearer,
     Dpop,
@@ -18,7 +19,7 @@ pub struct Credential {
     pub(super) secret: String,
     /// The secret as it appears in the header.
     encoded: String,
-    /// The runs of both forms that the scrubber would hide, sorted.
+    /// Every substring of `SHARED_RUN` bytes in `secret` and `encoded`, sorted for binary search.
     runs: Vec<u64>,
 }
 
@@ -50,8 +51,8 @@ impl Credential {
         Ok(Self { header, secret: secret.into(), encoded, runs })
     }
 
-    /// Whether `text` has the secret or a part of it. This is quick enough for
-    /// every success, as the scrubber is not.
+    /// Whether `text` contains the secret or a part of it. Unlike the scrubber, this check is fast
+    /// enough to run on every successful reply.
     pub(super) fn is_quoted_in(&self, text: &str) -> bool {
         runs_of(text).any(|run| self.runs.binary_search(&run).is_ok())
             || (self.secret.len() < SHARED_RUN && text.contains(&self.secret))

@@ -1,5 +1,5 @@
-//! Proofs for a service access token that is bound with DPoP (RFC 9449).
-//! The key has no `Debug`, on purpose.
+//! Signs proofs for a service access token that is bound with DPoP (RFC 9449). The private key does
+//! not implement `Debug`, so it cannot be logged by accident.
 
 use aws_lc_rs::{
     rand::SystemRandom,
@@ -17,7 +17,7 @@ use crate::{
 
 pub struct DpopKey {
     pair: Pair,
-    /// A proof's first part, which has the public key alone.
+    /// The encoded JWT header of every proof. It contains only the public part of the key pair.
     header: String,
 }
 
@@ -27,7 +27,7 @@ enum Pair {
 }
 
 impl DpopKey {
-    /// Reads a private JWK. No error quotes it.
+    /// Parses a private key in JWK form. Error messages never quote the JWK.
     pub fn parse(text: &str) -> Result<Self, String> {
         let jwk = serde_json::from_str(text).ok().filter(Value::is_object);
         let jwk = jwk.ok_or("it is not a JWK; give the private key as one JSON object")?;
@@ -42,7 +42,7 @@ impl DpopKey {
         let rejected = |cause| format!("the JWK is not a usable private key ({cause})");
         let (pair, algorithm, public) = match (word("kty"), word("alg"), word("crv")) {
             (Some("RSA"), Some("RS256") | None, _) => {
-                // Some Java libraries put a sign byte in front.
+                // Some Java libraries prefix a number with a zero sign byte, so strip it.
                 let number = |name| {
                     number(name).map(|bytes| {
                         bytes.into_iter().skip_while(|byte| *byte == 0).collect::<Vec<_>>()
@@ -86,7 +86,7 @@ impl DpopKey {
         Ok(Self { pair, header: BASE64.encode(header.to_string()) })
     }
 
-    /// A proof for one attempt, which presents `access_token`.
+    /// Signs a proof for one attempt of `request`, bound to `access_token`.
     pub(super) fn prove(
         &self,
         request: &reqwest::Request,

@@ -1,7 +1,8 @@
-//! Undoes what a gateway has done to a reply's body.
+//! Decodes a reply body that a gateway has compressed or converted to UTF-16.
 //!
-//! We ask for no encoding, but the body may be the only copy of a token. Its
-//! first bytes decide where they can, since a header can be wrong or missing.
+//! Requests ask for an unencoded reply, but an encoded one is still decoded, because it may hold
+//! the only copy of a token. The format is detected from the first bytes where possible, since
+//! `Content-Encoding` can be wrong or missing.
 
 use std::{borrow::Cow, io::Read};
 
@@ -11,11 +12,11 @@ use crate::text::utf16;
 
 pub const MAX_REPLY_BYTES: usize = 4 * 1024 * 1024;
 
-/// Gateways in a row may each compress.
+/// The most layers of encoding to remove. Each gateway in a chain may add one.
 const MAX_LAYERS: usize = 3;
 
-/// `body` as it was before it was encoded, as far as that can be told.
-/// `declared` is its `Content-Encoding`.
+/// Removes every layer of encoding that can be recognised from `body`. `declared` is the reply's
+/// `Content-Encoding`.
 pub fn decode<'a>(body: &'a [u8], declared: &str) -> Cow<'a, [u8]> {
     let mut declared = declared.rsplit(',').map(str::trim);
     let mut body = Cow::from(body);
@@ -47,7 +48,8 @@ fn peel(body: &[u8], declared: &str) -> Option<Vec<u8>> {
         _ => return None,
     };
     let mut inner = Vec::new();
-    // A stream that lacks only its trailer has given all of its content.
+    // A read error does not discard the output, because a stream that lacks only its trailer has
+    // already yielded all of its content.
     let ended = decoder.take(MAX_REPLY_BYTES as u64 + 1).read_to_end(&mut inner).is_ok();
     ((ended || !inner.is_empty()) && inner.len() <= MAX_REPLY_BYTES).then_some(inner)
 }

@@ -1,7 +1,7 @@
 //! A lenient view of Authlete's JSON.
 //!
-//! By the time a reply arrives, the change is made. So a member that is
-//! missing, null or of another type reads as absent, and never fails the rest.
+//! By the time a reply arrives, Authlete has already applied the change. So a member that is
+//! missing, null or of the wrong type is treated as absent, and does not fail the whole reply.
 
 use std::{borrow::Cow, fmt};
 
@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 #[derive(Default)]
 pub struct Object<'a> {
     members: Vec<(Name<'a>, &'a RawValue)>,
-    /// Bytes that were not UTF-8 have been replaced.
+    /// Whether invalid UTF-8 in the reply was replaced with U+FFFD.
     pub(super) is_lossy: bool,
 }
 
@@ -22,18 +22,18 @@ pub struct Object<'a> {
 struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
 
 impl<'a> Object<'a> {
-    /// serde's error is dropped, since it can quote the text.
+    /// Discards serde's error, because it can quote the text, which may contain a token.
     pub fn parse(text: &'a str) -> Option<Self> {
         serde_json::from_str(text).ok()
     }
 
-    /// The object that `text` starts with, whatever a gateway has put after it.
+    /// Parses the object at the start of `text`, and ignores anything that a gateway has appended.
     pub fn parse_start(text: &'a str) -> Option<Self> {
         let text = text.trim_start_matches('\u{feff}');
         Self::deserialize(&mut serde_json::Deserializer::from_str(text)).ok()
     }
 
-    /// A string, or the digits of a number.
+    /// Reads a string member, or a number member as text.
     pub fn text(&self, name: &str) -> Option<String> {
         self.borrowed_text(name).map(String::from)
     }
@@ -50,7 +50,7 @@ impl<'a> Object<'a> {
         self.get(name).is_some()
     }
 
-    /// The JSON of a member, as it came.
+    /// Returns a member's JSON exactly as it was received.
     pub fn raw(&self, name: &str) -> &'a str {
         self.get(name).map_or("", RawValue::get)
     }
@@ -92,23 +92,25 @@ impl<'a> Object<'a> {
 
     pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> {
         let Some(list) = self.get(name) else { return Vec::new().into_iter() };
-        // One pass will do, unless an item is not an object.
+        // Parse the list in one pass. If an item is not an object, parse each item separately.
         let one_by_one = || self.items(name).filter_map(|item| Self::parse(item.get())).collect();
         serde_json::from_str::<Vec<Self>>(list.get()).unwrap_or_else(|_| one_by_one()).into_iter()
     }
 
-    /// JSON text, whether it came inside a string or as an object.
+    /// Returns a member's JSON text, whether it was sent inside a string or as an object.
     pub fn json_text(&self, name: &str) -> Option<String> {
         let value = self.get(name)?;
         text(value).or_else(|| value.get().starts_with('{').then(|| value.get().into()))
     }
 
-    /// A list's items, or `None` if the member is something else. An absent list is empty.
+    /// Returns a list's items, or `None` if the member is not a list. An absent member counts as an
+    /// empty list.
     pub fn strict_items(&self, name: &str) -> Option<Vec<&'a RawValue>> {
         self.get(name).map_or(Some(Vec::new()), |list| serde_json::from_str(list.get()).ok())
     }
 
-    /// Like `strict_items`, and `None` too if an item may not be as Authlete stores it.
+    /// Like `strict_items`, but also returns `None` if invalid UTF-8 may have been replaced in the
+    /// list, because its items could then differ from what Authlete stores.
     pub fn exact_items(&self, name: &str) -> Option<Vec<&'a RawValue>> {
         self.strict_items(name)
             .filter(|_| !(self.is_lossy && self.raw(name).contains(char::REPLACEMENT_CHARACTER)))

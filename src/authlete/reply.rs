@@ -9,7 +9,7 @@ use super::{
 };
 
 impl Reply {
-    /// Reads a success with `read`.
+    /// Passes the body of a successful reply to `read`, and converts any other reply to an error.
     pub fn interpret<T>(
         &self,
         request: &Request,
@@ -18,7 +18,7 @@ impl Reply {
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         let content = self.content();
-        // The strict check is much the faster one.
+        // Try `from_utf8` first, because it is much faster than the lossy conversion.
         let text =
             str::from_utf8(&content).map_or_else(|_| String::from_utf8_lossy(&content), Cow::from);
         let is_lossy = matches!(text, Cow::Owned(_));
@@ -41,7 +41,8 @@ impl Reply {
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
         let Some(kind) = failure else {
-            // The caller may see the rest of its own token, but never our credential.
+            // The caller may see its own token's data, so a successful reply is scrubbed only where
+            // it quotes this server's credential.
             let scrubbed = ["resultCode", "resultMessage"].map(|name| {
                 let raw = body.raw(name);
                 let suspect = credential.is_quoted_in(raw) || raw.contains('\\');
@@ -77,7 +78,7 @@ impl Reply {
     ) -> Option<Kind> {
         let absence = &request.rules.absence;
         let is_absent = *absence != Absence::Nothing && code.is_some_and(code::is_no_such_token);
-        // A proxy's 404 has no result code.
+        // A 404 without a result code may come from a proxy, so it says nothing about the token.
         let may_be_absent = *absence == Absence::CodeOr404
             && code.is_some_and(|code| !code::is_about_something_else(code));
         Some(match (action, self.status.as_u16()) {
@@ -91,7 +92,7 @@ impl Reply {
             (_, 401) => Kind::Unauthorized,
             (_, 403) => Kind::AccessDenied,
             (_, 404) if may_be_absent => Kind::NotFound,
-            // RFC 9110, section 15.5.20: it may be sent again on another connection.
+            // RFC 9110, section 15.5.20: the request may be retried on another connection.
             (_, 421) => Kind::Refused,
             (_, 429) => Kind::RateLimited,
             (_, 408 | 500..) => Kind::Interrupted,

@@ -1,4 +1,4 @@
-//! The wait that a reply's headers ask for.
+//! Reads how long to wait from a reply's `Retry-After` and rate-limit headers.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -7,13 +7,13 @@ use httpdate::parse_http_date;
 
 const MAX_WAIT_SECONDS: f64 = 300.0;
 
-/// From these on, a number is a time since the epoch: no wait lasts 30 years.
+/// A number at or above these thresholds is a Unix timestamp, because no delay lasts 30 years.
 const EPOCH_SECONDS: f64 = 1e9;
 const EPOCH_MILLIS: f64 = 1e12;
 
 pub fn requested(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
     let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
-    // A point in time is on the sender's clock.
+    // Compare timestamps with the reply's `Date`, because the sender's clock may differ from ours.
     let now = header("date").and_then(|date| parse_http_date(date).ok()).unwrap_or(now);
     let read = |value| seconds(value, now);
     let parameter = |names: [&str; 2]| {
@@ -22,7 +22,8 @@ pub fn requested(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Op
         pairs.find(|(name, _)| names.contains(name)).map(|(_, value)| value)
     };
     let reset = || {
-        // Rate limiters send these with every reply, also while there is quota left.
+        // Rate limiters send a reset time with every reply, so ignore it if the reply is not a 429
+        // and says that quota remains.
         let remaining = header("ratelimit-remaining")
             .or(header("x-ratelimit-remaining"))
             .or(parameter(["r", "remaining"]));

@@ -1,5 +1,5 @@
-//! Every kind of request to Authlete, and the rules that it goes by. No rule
-//! has a default, so a new kind does not compile until each is decided.
+//! The rules for each kind of request to Authlete. No field has a default, so a new kind of request
+//! does not compile until all of its rules are chosen.
 
 use super::{Object, code};
 use crate::method::Method;
@@ -7,29 +7,30 @@ use crate::method::Method;
 pub struct Rules {
     pub method: Method,
     pub effect: Effect,
-    /// Whether a 2xx reply holds enough to count as a success. Its argument is
-    /// `None` where the body is empty.
+    /// The success check: whether a 2xx reply contains what a success must have. Its argument is
+    /// `None` if the body is empty.
     pub is_success: fn(Option<&Object>) -> bool,
     pub absence: Absence,
 }
 
 #[derive(PartialEq)]
 pub enum Effect {
-    /// It changes nothing, so a failure leaves no doubt.
+    /// The request changes nothing, so a failure is never in doubt.
     Reads,
-    /// Sent twice, it has the effect of once.
+    /// The request is idempotent: sending it twice has the same effect as sending it once.
     Repeatable,
-    /// Once it may have been applied, it is not sent again. The caller gets this advice.
+    /// The request is never retried if it may have been applied. The string tells the caller how to
+    /// recover.
     Once(&'static str),
 }
 
-/// What can say that there is no such token, besides the action NOT_FOUND.
+/// Which replies mean that there is no such token, besides the action NOT_FOUND.
 #[derive(PartialEq)]
 pub enum Absence {
     Nothing,
-    /// Authlete's codes for it, at any HTTP status.
+    /// A reply with one of Authlete's "no such token" result codes, at any HTTP status.
     Code,
-    /// Those, and a 404 with a code that we do not know.
+    /// The same as `Code`, and also an HTTP 404 with a result code that this server does not know.
     CodeOr404,
 }
 
@@ -116,7 +117,7 @@ fn has_token(reply: Option<&Object>) -> bool {
     says_ok(reply) && value.is_some_and(|value| !value.trim().is_empty())
 }
 
-/// An entry that is skipped would hide a token, and shift the next page.
+/// Every entry must be an object, because skipping one would hide a token and shift the next page.
 fn is_page(reply: Option<&Object>) -> bool {
     let Some(reply) = reply.filter(|reply| !tells_of_failure(reply)) else { return false };
     let entries = reply.strict_items("accessTokens");
@@ -124,14 +125,16 @@ fn is_page(reply: Option<&Object>) -> bool {
         && (reply.count("totalCount").is_some() || reply.has("accessTokens"))
 }
 
-/// A count that is missing, or 0 beside a failure, would report live tokens as gone.
+/// A revocation must return a count, and a count of 0 must not come with a sign of failure.
+/// Otherwise live tokens could be reported as revoked.
 fn has_count(reply: Option<&Object>) -> bool {
     reply.is_some_and(|reply| {
         reply.count("count").is_some_and(|count| count > 0 || !tells_of_failure(reply))
     })
 }
 
-/// Authlete sends no body, so one that says anything must say that it worked.
+/// Authlete confirms a deletion with an empty body, so a body with any content must explicitly
+/// report success.
 fn confirms_deletion(reply: Option<&Object>) -> bool {
     let Some(body) = reply.filter(|body| !body.is_empty()) else { return true };
     let has_code = body.text("resultCode").is_some_and(|code| code::is_authletes(&code));

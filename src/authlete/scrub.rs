@@ -1,4 +1,4 @@
-//! Takes secrets out of Authlete's messages, which can quote a token.
+//! Redacts secrets from Authlete's messages, which can quote a token.
 
 use std::collections::HashSet;
 
@@ -12,18 +12,20 @@ use crate::text::clip;
 
 const MAX_MESSAGE_BYTES: usize = 400;
 
-/// A word is hidden if it shares this many bytes in a row with a secret, which
-/// catches a secret that is quoted in part.
+/// A word is redacted if it shares this many consecutive bytes with a secret. This catches a secret
+/// that is only partly quoted.
 pub const SHARED_RUN: usize = 8;
 
-/// A secret shorter than this is matched only as a whole word, or a property
-/// value of `1` would blot out most of a message.
+/// A secret shorter than this is matched only as a whole word. Otherwise a property value of `1`
+/// would redact most of a message.
 const SHORT_SECRET: usize = 4;
 
-/// A run of this many base64url characters may be a token we never saw.
+/// A run of this many base64url characters is redacted, because it may be a token that appears in
+/// neither the request nor the reply's other members.
 const TOKEN_LIKE_RUN: usize = 20;
 
-/// The members whose values are not secret. Any other, known or not, is.
+/// The JSON members whose values are not secret. Every other member, even an unknown one, is
+/// treated as secret.
 const PUBLIC_MEMBERS: [&str; 9] = [
     "action",
     "clientIdentifier",
@@ -36,7 +38,7 @@ const PUBLIC_MEMBERS: [&str; 9] = [
     "type",
 ];
 
-/// Every secret that one attempt touched.
+/// The secrets in one attempt's credential, request and reply.
 pub struct Secrets(Vec<String>);
 
 impl Secrets {
@@ -72,7 +74,8 @@ impl Secrets {
         }
     }
 
-    /// `message` cut short and on one line, with each suspect word hidden.
+    /// Truncates `message`, joins it into one line, and redacts each word that may contain a
+    /// secret.
     pub fn scrub(&self, message: &str) -> String {
         let message = clip(message, MAX_MESSAGE_BYTES);
         let quoted = self.quoted_in(&message);

@@ -1,4 +1,4 @@
-//! The JSON bodies that Authlete takes. `None` is not sent.
+//! The JSON bodies of requests to Authlete. A field that is `None` is omitted.
 
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -70,7 +70,7 @@ pub enum Revoke<'a> {
 #[serde(untagged)]
 pub enum Item<'a> {
     Given(Property<'a>),
-    /// Goes back exactly as Authlete sent it.
+    /// An existing property that an edit keeps. It is sent back exactly as Authlete returned it.
     Kept(Box<RawValue>),
 }
 
