@@ -96,7 +96,7 @@ def upstream():
 
 @pytest.fixture
 def issue(tmp_path):
-    """Returns the paths of a new certificate and its key; their CA is ca.pem beside them."""
+    """Issues a certificate, and returns its path and its private key's. The CA is in ca.pem."""
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
 

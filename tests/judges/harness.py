@@ -14,7 +14,8 @@ GRPCURL = os.environ.get("GRPCURL", "grpcurl")
 SERVICE = "authlete.token.v1.TokenService"
 ALL_METHODS = "--methods=Update,List,Revoke,Delete,Create"
 
-# No Authlete or proxy setting of the person who runs the tests reaches a child.
+# Child processes get only these variables, so the developer's own Authlete and proxy settings
+# cannot affect a test.
 ENV = {name: os.environ[name] for name in ("PATH", "HOME")}
 
 
@@ -37,7 +38,7 @@ def is_listening(address):
 
 
 def authlete_env(address, version="V3"):
-    """The settings for a sandbox, or a stand-in for one, at `address`."""
+    """Returns the variables that point the server at a sandbox or mock Authlete at `address`."""
     secret = "ACCESSTOKEN" if version == "V3" else "APISECRET"
     return {
         "AUTHLETE_BASE_URL": f"http://{address}",
@@ -47,7 +48,7 @@ def authlete_env(address, version="V3"):
 
 
 def forward(request, address):
-    """Passes a request that `upstream` took on to `address`, and returns the status and body."""
+    """Forwards a request that `upstream` received to `address`. Returns the status and body."""
     connection = http.client.HTTPConnection(address)
     connection.request(request.command, request.path, request.body, dict(request.headers))
     reply = connection.getresponse()
@@ -63,7 +64,7 @@ def output_of(*command, env=None, cwd=ROOT):
 
 
 class Process:
-    """A child that listens on `address`, with its output in a file."""
+    """A child process that listens on `address` and writes its output to a file."""
 
     def __init__(self, command, address, env, log):
         self.address, self.log = address, log
@@ -77,7 +78,7 @@ class Process:
         return self.child.wait(timeout=60)
 
     def calls(self):
-        """How many audit lines it has written."""
+        """Counts the audit lines that the process has written."""
         return self.log.read_text().count("audit: call")
 
     def grpcurl(self, *words, flags=("-plaintext",)):

@@ -1,4 +1,4 @@
-"""The files under deploy/, as far as they can be run without a cluster."""
+"""Tests the files under deploy/, as far as that is possible without a Kubernetes cluster."""
 
 import re
 import threading
@@ -66,7 +66,7 @@ def test_no_rotation_is_lost_while_replicas_restart_behind_envoy(start, envoy):
     call, done = connect(envoy(replicas)), threading.Event()
 
     def rotate():
-        """Each rotation needs the value that the last one returned, so one loss ends the chain."""
+        """Each rotation uses the previous one's value, so one lost response fails the test."""
         value = call("Create", {"grant_type": 4, "client_id": 2000}).access_token
         rotations = refusals = 0
         while not done.is_set() and rotations + refusals < 100_000:

@@ -1,4 +1,4 @@
-"""DPoP proofs, as PyJWT verifies them."""
+"""Verifies the server's DPoP proofs with PyJWT."""
 
 import base64
 import hashlib
@@ -57,7 +57,7 @@ def test_each_attempt_has_a_fresh_proof_of_its_own_request(algorithm, start, ups
     assert len(ids) == len(requests) == 4
 
 
-def test_a_401_reads_the_keys_file_again(start, upstream, tmp_path):
+def test_a_401_reads_the_private_keys_file_again(start, upstream, tmp_path):
     path, keys = tmp_path / "key", []
     new_key("RS256", path)
 

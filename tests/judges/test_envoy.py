@@ -1,4 +1,4 @@
-"""A default Envoy in front of Authlete, which closes a connection that resets many streams."""
+"""Authlete behind Envoy, which by default closes a connection that resets too many streams."""
 
 import json
 import threading
@@ -70,7 +70,7 @@ def test_a_rotation_outlasts_hundreds_of_missed_deadlines(start, spawn, upstream
         except grpc.RpcError as error:
             return error.code()
 
-    # Few enough at once that all of them share the rotation's connection.
+    # Concurrency is low enough that every call uses the same connection as the rotation.
     with ThreadPoolExecutor(1) as rotator, ThreadPoolExecutor(16) as pool:
         rotation = {"access_token": "t", "access_token_value_updated": True}
         rotated = rotator.submit(call, "Update", rotation, timeout=50)

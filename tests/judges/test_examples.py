@@ -67,13 +67,14 @@ def test_it_edits_and_ends_with_the_live_value_though_its_connection_is_cut_in_m
     assert example(relay, CALLER_KEY="the-key", GRPC_GO_RETRY="on") == OUTPUT
     server.stop()
     [live] = rotations
-    # The example got its value from the first replay, and repeats the rotation once itself.
+    # There are two replays: the retry after the cut connection, which gives the example its new
+    # value, and the repeat that the example makes on purpose.
     replays = [line for line in server.log.read_text().splitlines() if "replayed=true" in line]
     fingerprint = hashlib.sha256(live.encode()).hexdigest()[:12]
     assert [f'new_token="{fingerprint}"' in line for line in replays] == [True, True]
 
 
-def test_with_no_key_it_sends_none(example, policy, start):
+def test_with_no_caller_key_it_sends_none(example, policy, start):
     server = start("serve", "--sandbox", policy)
     with pytest.raises(AssertionError, match="the call has no key"):
         example(server)

@@ -1,4 +1,4 @@
-"""gRPC's C core, which is stricter than a Rust client in several ways."""
+"""Calls the server through gRPC's C core, which is stricter than a Rust client in several ways."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -41,7 +41,7 @@ def test_a_large_error_and_a_large_request_keep_their_codes(start):
 
 def test_a_client_with_gzip_updates_a_token(start):
     call = connect(start("serve", "--sandbox").address, compression=grpc.Compression.Gzip)
-    # grpcio compresses only a message that it makes smaller.
+    # The value is long and repetitive, because grpcio compresses a message only if it shrinks.
     properties = {"values": [{"key": "k", "value": "v" * 5000}]}
     token = call("Update", {"access_token": "sandbox-token", "properties": properties})
     assert token.properties[0].value == "v" * 5000
@@ -64,7 +64,8 @@ def test_no_call_fails_as_connections_age(start, upstream):
 def test_the_service_config_balances_and_retries_only_what_is_safe(start):
     config = (ROOT / "examples/service-config.json").read_text()
     env = authlete_env(free_address())
-    # With one attempt the server asks for no restraint, so the config alone decides.
+    # With one attempt the server sends no retry pushback, so only the service config decides which
+    # calls the client retries.
     replicas = [start("serve", ALL_METHODS, "--max-attempts=1", env=env) for _ in range(2)]
     target = "ipv4:" + ",".join(replica.address for replica in replicas)
     call = connect(target, [("grpc.service_config", config), ("grpc.default_authority", "tokens")])

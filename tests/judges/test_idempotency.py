@@ -1,4 +1,4 @@
-"""Keyed rotations from grpcio, through two replicas on Redis, with callers that lose them."""
+"""Rotations with idempotency keys, on two replicas and Redis, from callers that lose responses."""
 
 import json
 import random
@@ -55,7 +55,7 @@ def test_every_token_is_rotated_once_and_its_caller_has_the_live_value(start, up
         for name in (f"token-{number}-{index}" for index in range(TOKENS_EACH)):
             owner = {"grant_type": 3, "client_id": 2000, "subject": "user-1"}
             direct("Create", owner | {"refresh_token": name})
-            # By its refresh token, a rotation that ran twice would be applied twice.
+            # The refresh token survives a rotation, so a duplicate request would rotate again.
             request = {"refresh_token": name, "access_token_value_updated": True}
             request["idempotency_key"] = str(uuid.uuid4())
             token = next(filter(None, (attempt(request, tries < 2) for tries in range(500))))

@@ -10,7 +10,7 @@ from docker.utils.build import tar
 
 from harness import BUILD, ROOT, output_of
 
-# Unoptimised and with a build folder in common, the installs take one build's time.
+# The installs are debug builds that share this folder, so together they take as long as one build.
 BUILDS = BUILD.parent / "install"
 
 
@@ -28,7 +28,7 @@ def from_git(_):
 
 
 def from_image_context(folder):
-    """What Docker's own client would send to a build, under .dockerignore."""
+    """Extracts the build context that Docker's client would send, after .dockerignore."""
     patterns = (ROOT / ".dockerignore").read_text().splitlines()
     with tarfile.open(fileobj=tar(ROOT, exclude=patterns)) as archive:
         archive.extractall(folder / "context")

@@ -1,4 +1,4 @@
-"""Rotations through real nginx, while it retires connections."""
+"""Rotations through a real nginx that closes each connection after 50 requests."""
 
 from concurrent.futures import ThreadPoolExecutor
 

@@ -1,4 +1,4 @@
-"""Certificates and keys as openssl's usual commands write them."""
+"""Certificates and private keys in the formats that common openssl commands write."""
 
 import ssl
 import subprocess

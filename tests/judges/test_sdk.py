@@ -1,4 +1,4 @@
-"""Authlete's Python SDK, on the sandbox."""
+"""Runs Authlete's Python SDK against the sandbox."""
 
 import grpc
 import pytest

@@ -1,4 +1,4 @@
-"""Authlete's OpenAPI documents, where a copy lies beside the checkout."""
+"""Checks requests and replies against Authlete's OpenAPI documents, if ../shared/spec exists."""
 
 import json
 import re
@@ -64,7 +64,7 @@ class Spec:
         self.version = version
         self.document = json.loads((SPECS / f"authlete-{version.lower()}.json").read_text())
         self.schemas = self.document["components"]["schemas"]
-        # A misspelt name must fail, and the documents allow any extra one.
+        # The documents allow unknown members. Forbid them, so that a misspelt name fails.
         for schema in self.schemas.values():
             schema.setdefault("additionalProperties", False)
 
