@@ -11,7 +11,7 @@ fn fingerprint(token: &str) -> String {
     sha256_hex(token).chars().take(12).collect()
 }
 
-/// A line without the members that differ from run to run.
+/// Removes the members of an audit line that differ from run to run.
 fn stable(mut line: Value) -> Value {
     for name in ["timestamp", "peer", "duration_ms", "level", "target", "message"] {
         line.as_object_mut().unwrap().remove(name).expect(name);
@@ -105,7 +105,7 @@ async fn a_stalled_reader_stalls_no_call_and_each_line_is_written_or_counted() {
     let upstream = Upstream::script([Step::ok()]).await;
     let server = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
     let stall = server.log_gate.write().await;
-    // A control character takes six bytes in a line.
+    // JSON escapes a control character as six bytes, so these lines fill the log's buffer quickly.
     let long = "\u{1}".repeat(1023) + "x";
     for _ in 0..500 {
         server.call("List", json!({"subject": long, "clientIdentifier": long})).await.unwrap();

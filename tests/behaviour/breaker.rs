@@ -77,7 +77,7 @@ async fn one_callers_short_deadlines_or_poisonous_requests_do_not_open_it() {
         .await;
         let server = Setup::v3(&upstream.url).start().await;
         let client = server.deadline(millis);
-        // A second probe shows that the first one's verdict has been acted on.
+        // Wait for a second probe, which proves that the breaker has acted on the first one.
         eventually("two probes", async || {
             for result in
                 join_all((0..30).map(|_| client.update(json!({"accessToken": token})))).await

@@ -1,4 +1,4 @@
-//! Thousands of calls through a proxy that drops, delays and cuts, after which
+//! Sends thousands of calls through a proxy that drops, delays and truncates traffic. Afterwards,
 //! the sandbox's state must agree with what each caller was told.
 
 use std::collections::BTreeMap;
@@ -31,7 +31,7 @@ async fn nothing_is_lost_rotated_twice_or_misreported() {
     stream::iter(0..CALLS).for_each_concurrent(CONCURRENCY, create).await;
     let server = Setup::v3(&upstream.url).start().await;
 
-    // Named by its refresh token, a rotation that was sent twice would be applied twice.
+    // The refresh token survives a rotation, so a duplicate request would rotate the token again.
     let calls = stream::iter(0..CALLS).map(async |call| {
         let request = json!({"refreshToken": token(call), "scopes": {"values": ["email"]}, "accessTokenValueUpdated": rotates(call)});
         (call, server.header("x-request-id", call.to_string()).deadline(DEADLINE_MILLIS).update(request).await)

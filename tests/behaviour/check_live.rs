@@ -55,7 +55,7 @@ fn drop_if_empty(passing: &mut Passing, list: &str) {
     }
 }
 
-/// Each with the assumption that it breaks.
+/// Ways to alter the sandbox, each with the number of the assumption that it breaks.
 const DIFFERENCES: [(usize, Alteration); 15] = [
     (1, |passing| {
         if passing.is_read() {

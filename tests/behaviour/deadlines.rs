@@ -97,7 +97,8 @@ async fn a_write_whose_caller_has_gone_is_audited_with_its_real_outcome() {
         upstream.received(index + 1).await;
         call.abort();
         call.await.unwrap_err();
-        // These follow the cancellation on the same connection.
+        // These health checks follow the cancellation on the same connection, so the server has
+        // seen the cancellation by the time they return.
         for _ in 0..10 {
             server.health("").await.unwrap();
         }

@@ -1,4 +1,4 @@
-//! An attempt that may have been applied is never passed over in silence.
+//! An attempt that may have been applied is always reported.
 
 use serde_json::json;
 

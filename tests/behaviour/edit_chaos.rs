@@ -45,7 +45,8 @@ pub fn setup(upstream: &Upstream) -> Setup {
     Setup::v3(&upstream.url).args(["--timeout", "5m", "--max-in-flight", "2048"])
 }
 
-/// Edit `n` swaps the property `old-n` for `new-n`. Returns how many were told OK.
+/// Runs the edits concurrently, checks the final tokens, and returns how many edits succeeded. Edit
+/// `n` replaces the property `old-n` with `new-n`.
 pub async fn edit_and_verify(proxy: &Proxy, replicas: &Replicas) -> usize {
     let mut names = Vec::new();
     for token in 0..TOKENS {

@@ -1,4 +1,4 @@
-//! What an edit sends to Authlete, and makes of its replies.
+//! What an edit sends to Authlete, and how it interprets the replies.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,4 @@
-//! The guard against an Authlete whose reads leave a list out.
+//! The guard against an Authlete that omits the scopes or the properties when a token is read.
 
 use futures_util::future::join_all;
 use serde_json::{Value, json};
@@ -39,7 +39,8 @@ async fn a_right_guess_costs_one_request_once() {
 async fn a_list_that_reads_leave_out_is_erased_once_and_then_refused() {
     let removals = [json!({"removeScopes": ["email"]}), json!({"removeProperties": ["a"]})];
     let [fewer_scopes, fewer_properties] = removals.map(by_id);
-    // The columns are the list, whether writes' replies lack it too, two edits of it, and one of the other.
+    // Each case has the omitted list, whether replies to writes omit it too, an addition to that
+    // list, a removal from it, and an edit of the other list.
     let cases = [
         ("scopes", false, add("email"), fewer_scopes, set("a")),
         ("properties", false, set("a"), fewer_properties.clone(), add("email")),

@@ -1,4 +1,4 @@
-//! Each of Authlete's failures, as a gRPC status.
+//! The gRPC status that each of Authlete's failures maps to.
 
 use serde_json::json;
 

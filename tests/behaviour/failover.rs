@@ -1,4 +1,5 @@
-//! Seeded edits and keyed rotations, while a real cluster or real sentinels fail over.
+//! Seeded random edits, and rotations with idempotency keys, during a real Redis Cluster or
+//! Sentinel failover.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -63,7 +64,8 @@ async fn fail_over(urls: [&str; 2], primary: &Redis, successor: &Redis) {
     assert!(successor.keys().await.iter().any(|key| key.ends_with(":record")));
 }
 
-/// Rotates new tokens until `done`, giving up on most first tries. Returns how many.
+/// Creates and rotates tokens until `done`, and returns how many. Each rotation's first call has a
+/// deadline so short that it usually times out and is repeated.
 async fn rotate(
     caller: u64,
     relay: &Relay,
@@ -76,7 +78,7 @@ async fn rotate(
         let name = format!("the token {rotations} of caller {caller}").replace(' ', "-");
         let owner = json!({"grantType": "PASSWORD", "clientId": 2000, "subject": "bob"});
         relay.sandbox.post("create", &with(owner, json!({"refreshToken": name}))).await;
-        // Named by its refresh token, a rotation that ran twice would be applied twice.
+        // The refresh token survives a rotation, so a duplicate request would rotate again.
         let request =
             json!({"refreshToken": name, "accessTokenValueUpdated": true, "idempotencyKey": name});
         let mut deadline = random.u64(5..60);

@@ -9,7 +9,7 @@ fn revocation() -> Value {
     json!({"accessTokenIdentifier": "t"})
 }
 
-/// An Authlete where only updates of `the-token` go wrong.
+/// A mock Authlete that answers requests for `the-token` with `trouble`, and all others normally.
 async fn troubled(trouble: Step) -> Upstream {
     let fine = Step::json(200, json!({"action": "OK", "count": 1, "totalCount": 0}));
     Upstream::new(
@@ -35,7 +35,8 @@ async fn calls_that_wait_leave_a_slot_for_others() {
     let cases = [
         (Step::status(429).header("retry-after", "200"), update(), 8, "RATE_LIMITED"),
         (Step::status(503).header("retry-after", "200"), update(), 8, "AUTHLETE_UNAVAILABLE"),
-        // One of these has the lock, and is not waiting.
+        // One of these edits holds the lock and does not wait, so it takes a higher limit for the
+        // waiting calls to exceed their seven eighths of the slots.
         (Step::Hang, edit, 16, "TOKEN_BUSY"),
     ];
     for (trouble, request, limit, refusal) in cases {

@@ -125,7 +125,8 @@ async fn a_call_runs_on_without_its_caller_and_a_repeat_waits_for_it(store: Stor
                 assert_error(first.await.unwrap(), Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
             assert_eq!(error_metadata(&status, "may_be_applied").as_deref(), Some("true"));
         }
-        // This outlasts the wait for a call that has no key.
+        // This deadline is longer than the 2 s for which the server awaits the reply to an
+        // abandoned call that has no idempotency key.
         assert_error(
             replicas.nth(1).deadline(2500).update(request.clone()).await,
             Code::Aborted,
@@ -270,7 +271,7 @@ async fn on_redis_a_stored_record_is_replayed_and_one_that_cannot_be_read_is_unk
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_a_full_store_refuses_new_keys_and_check_warns_of_eviction() {
+async fn on_redis_a_full_store_refuses_new_idempotency_keys_and_check_warns_of_eviction() {
     let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
     let setup = Setup::v3(&upstream.url).store(&redis.url());
     let server = setup.start().await;

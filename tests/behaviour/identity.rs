@@ -1,4 +1,4 @@
-//! Callers' keys and certificates.
+//! Identifying callers by caller key or client certificate.
 
 use serde_json::json;
 

@@ -20,7 +20,7 @@ async fn calls_over_the_limit_are_refused_while_health_and_the_rest_go_on() {
     let held: Vec<_> = (0..4).map(|_| server.spawn("Update", rotation())).collect();
     upstream.received(4).await;
 
-    // So many refusals must not cost the connection that the held calls are on.
+    // Thousands of refusals must not close the connection that the four pending calls are using.
     let mut refused = stream::iter(0..3000).map(|_| server.update(update())).buffer_unordered(200);
     while let Some(result) = refused.next().await {
         let status = assert_error(result, Code::Unavailable, "OVERLOADED");

@@ -57,7 +57,7 @@ async fn pages_cover_each_token_once_and_are_tied_to_their_filter() {
             .post("create", &json!({"grantType": "PASSWORD", "clientId": 2000, "subject": "bob"}))
             .await;
     }
-    // Each page comes from another replica than the one before.
+    // The pages alternate between two replicas, so a page token must work on either.
     let replicas = [Setup::v2(&sandbox.url).start().await, Setup::v3(&sandbox.url).start().await];
     let (mut page_token, mut hashes, mut sizes) = (json!(""), HashSet::new(), Vec::new());
     for server in replicas.iter().cycle() {
@@ -106,7 +106,7 @@ async fn the_status_filters_by_expiry_and_binds_the_page_token() {
     let next = list("VALID", "").await.unwrap()["nextPageToken"].take();
     list("VALID", next.as_str().unwrap()).await.unwrap();
     assert_invalid(list("ALL", next.as_str().unwrap()).await, &["page_token"]);
-    // The first release gives this token for the second page.
+    // Replicas of the first release issue this token for the second page, so it must stay valid.
     list("UNSPECIFIED", "AAAAAT_pZYlMOxYg").await.unwrap();
     assert_invalid(server.call("List", json!({"tokenStatus": 9})).await, &["token_status"]);
 }

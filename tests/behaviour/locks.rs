@@ -1,4 +1,4 @@
-//! Who waits for whom, on both stores.
+//! Which calls wait for a token's lock, and in what order, on both stores.
 
 use serde_json::{Value, json};
 

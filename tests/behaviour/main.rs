@@ -1,6 +1,6 @@
 //! Every test drives the real binary over loopback sockets.
 
-// A panic is how a test fails.
+// Tests fail by panicking, so the lints against panics do not apply here.
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 #![cfg(unix)]
 

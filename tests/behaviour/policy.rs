@@ -25,7 +25,7 @@ const KINDS: [&str; 15] = [
     "client_identity",
 ];
 
-/// A policy entry whose key is its name.
+/// Returns a policy entry whose caller key is the same as the caller's name.
 pub fn caller(name: &str, rules: &str) -> String {
     format!("[[caller]]\nname = '{name}'\nkey_sha256 = ['{}']\n{rules}\n", sha256_hex(name))
 }
@@ -37,7 +37,8 @@ fn allowing(kinds: &[&str]) -> String {
 }
 
 async fn guarded(policy: String) -> (Upstream, Server, Files) {
-    // With a property in it, the reply shows edits that reads can be trusted.
+    // The reply has a property, which proves that reads include properties. So edits make no extra
+    // read to verify that.
     let token = json!({"action": "OK", "accessToken": "new", "totalCount": 0, "properties": [{"key": "other"}]});
     let (upstream, files) = (Upstream::script([Step::json(200, token)]).await, Files::new());
     let server =
@@ -50,7 +51,7 @@ fn assert_denied(result: Result<Value, Status>, rule: &str) {
     assert_has(assert_error(result, Code::PermissionDenied, "POLICY_DENIED").message(), rule);
 }
 
-/// Each field of each request, with a value and the kind of change it needs.
+/// Each request field, with a sample value and the kind of change that the policy must allow.
 fn fields() -> Vec<(&'static str, &'static str, Value, &'static str)> {
     let mut fields = vec![
         ("Update", "scopes", json!({}), "scopes"),
@@ -142,7 +143,7 @@ async fn each_field_needs_its_own_kind_of_change_and_no_other() {
         }
         server.key(&format!("only-{kind}")).call(method, request).await.unwrap();
     }
-    // The two edits that add something read first.
+    // The two edits that add an item each make two requests: a read and a write.
     assert_eq!(upstream.count(), fields().len() + 2);
 }
 

@@ -1,4 +1,4 @@
-//! Seeded property tests: any valid request, any reply and any bytes.
+//! Seeded property-based tests, with arbitrary valid requests, replies and request bytes.
 
 use std::sync::{Arc, Mutex};
 
@@ -27,7 +27,7 @@ fn value(strategy: impl Strategy<Value: Into<Value>> + 'static) -> BoxedStrategy
     strategy.prop_map(Into::into).boxed()
 }
 
-/// An object with all of `required` and any of `optional`.
+/// Generates an object with every member of `required` and any subset of `optional`.
 fn object(
     required: Vec<(&'static str, BoxedStrategy<Value>)>,
     optional: Vec<(&'static str, BoxedStrategy<Value>)>,
@@ -44,7 +44,7 @@ fn object(
     }))
 }
 
-/// A valid request, in Authlete's own form.
+/// Generates a valid request in Authlete's JSON format.
 fn authlete_request() -> impl Strategy<Value = Value> {
     let (text, name) = (|| value("(?s).{0,12}"), || value("(?s).{1,12}"));
     let (flag, list) = (|| value(any::<bool>()), || value(vec("(?s).{0,5}", 1..3)));
@@ -195,7 +195,7 @@ async fn any_reply_ends_in_a_documented_status() {
 #[tokio::test]
 async fn any_request_bytes_get_an_answer_with_a_reason() {
     let server = Setup::sandbox().start().await;
-    // Low bytes are field tags and lengths, so many of these do decode.
+    // Small byte values are plausible protobuf tags and lengths, so many of these inputs decode.
     let bytes = vec(prop_oneof![3 => 0..24_u8, 1 => any::<u8>()], 0..12);
     let methods = ["Update", "List", "Revoke", "Delete", "Create"].into_iter().cycle();
     for ((bytes, prefixed), method) in

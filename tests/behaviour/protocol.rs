@@ -1,4 +1,4 @@
-//! Unary gRPC as other clients speak it, and what is not gRPC at all.
+//! Variations in how clients send unary gRPC calls, and non-gRPC requests.
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
@@ -9,7 +9,8 @@ use crate::support::{
     *,
 };
 
-/// `frame` with its message compressed. Level 0 makes it longer.
+/// Returns `frame` with its message gzipped. Level 0 does not compress, so it makes the frame
+/// longer.
 pub fn compressed(frame: &Bytes, level: u32) -> Bytes {
     [&[1], &framed(&gzip(&frame[5..], level))[1..]].concat().into()
 }

@@ -64,7 +64,7 @@ async fn a_429_that_names_no_wait_still_has_retry_info() {
 }
 
 #[tokio::test]
-async fn other_calls_to_that_endpoint_alone_hold_back() {
+async fn a_cooldown_applies_to_other_calls_to_that_endpoint_alone() {
     let (upstream, server) = scripted([throttled().header("retry-after", "200"), Step::ok()]).await;
     for _ in 0..3 {
         let status =
@@ -76,7 +76,7 @@ async fn other_calls_to_that_endpoint_alone_hold_back() {
 }
 
 #[tokio::test]
-async fn a_held_call_goes_on_when_the_wait_is_over() {
+async fn a_call_goes_on_when_the_cooldown_is_over() {
     let upstream = Upstream::script([throttled().header("retry-after", "1"), Step::ok()]).await;
     let server = Setup::v3(&upstream.url).args(["--max-attempts", "1"]).start().await;
     assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");

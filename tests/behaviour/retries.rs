@@ -1,4 +1,4 @@
-//! What is sent again, and what never is.
+//! Which requests are retried, and which never are.
 
 use std::time::Duration;
 
@@ -41,7 +41,7 @@ async fn a_rotation_or_a_create_that_may_have_been_applied_is_never_sent_again()
     for (method, request, advice) in
         [("Update", rotation(), "refresh_token"), ("Create", creation(), "List")]
     {
-        // The success between failures makes each one come on a reused connection.
+        // A success precedes each failure, so that every failure happens on a reused connection.
         let (upstream, server) =
             scripted(doubtful_failures().into_iter().flat_map(|failure| [Step::ok(), failure]))
                 .await;
@@ -88,7 +88,7 @@ async fn a_rotation_is_retried_while_there_is_no_connection() {
 
 #[tokio::test]
 async fn the_budget_keeps_retries_to_about_a_fifth_of_the_calls() {
-    // The probe succeeds, so the breaker stays closed and only the budget is left.
+    // The probe succeeds, so the breaker stays closed and only the retry budget limits retries.
     let upstream = Upstream::new(|seen| match seen.is_probe() {
         true => Step::json(200, json!({"action": "NOT_FOUND"})),
         false => Step::status(503),

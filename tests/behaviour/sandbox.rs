@@ -1,4 +1,4 @@
-//! The sandbox's rules. `live.rs` has its assumptions.
+//! The sandbox's rules. `check_live.rs` tests its assumptions about Authlete.
 
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};

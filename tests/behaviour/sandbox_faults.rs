@@ -1,4 +1,4 @@
-//! The sandbox's faults on demand, as edits meet them.
+//! How the faults that a request id triggers in the sandbox affect edits.
 
 use futures_util::future::join_all;
 use serde_json::json;

@@ -1,4 +1,5 @@
-//! Marker secrets through every failure path, at the highest log level.
+//! Sends marker secrets through every failure path at the most verbose log level, and checks that
+//! none leaks.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
@@ -13,7 +14,7 @@ use crate::{
     traces::Collector,
 };
 
-/// Each is short, so that none is hidden merely for looking like a token.
+/// The markers are short, so that the scrubber cannot redact one merely for looking like a token.
 const MARKERS: [&str; 9] = [
     "ZZtoken",
     "ZZrefresh",
@@ -45,7 +46,7 @@ fn requests() -> Vec<(&'static str, Value)> {
     ]
 }
 
-/// Fails as the request id says, quoting all that it was sent.
+/// Fails in the way that the request id names, and quotes the whole request in its reply.
 fn indiscreet(seen: Seen) -> Step {
     let spaced = seen.body.replace(['"', '\\', ':', ',', '{', '}', '[', ']'], " ");
     let quote =

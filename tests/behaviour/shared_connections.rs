@@ -1,4 +1,4 @@
-//! No caller, and nothing that the server does, costs another call its HTTP/2 connection.
+//! Neither a caller nor the server itself may break an HTTP/2 connection that another call uses.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -10,7 +10,7 @@ use crate::support::{
     *,
 };
 
-/// A server that opens connections only for calls.
+/// Starts a server with warm-up disabled, so that it opens connections only for calls.
 async fn cold(upstream: &Http2) -> Server {
     upstream.setup.clone().args(["--no-warm-up"]).start().await
 }
@@ -18,7 +18,8 @@ async fn cold(upstream: &Http2) -> Server {
 #[tokio::test]
 async fn calls_that_run_out_of_time_reset_no_stream_beside_a_rotation() {
     let mut script = vec![Answer::Held; 20];
-    // The rotation is held, and so are the others, but for enough to keep the breaker closed.
+    // The mock withholds its reply to the rotation and to most other requests. It answers one in
+    // 21, which is enough to keep the breaker closed.
     script.push(Answer::Ok);
     let upstream = Http2::start(100, &script.repeat(20));
     let server = cold(&upstream).await;
@@ -111,7 +112,8 @@ async fn a_call_opens_only_a_few_connections_whatever_the_server_answers() {
         let result = cold(&upstream).await.update(rotation()).await;
         let status = assert_error(result, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
         assert_eq!(error_metadata(&status, "may_be_applied"), None);
-        // Three that are free, one for each further attempt, and one that reads the stream limit.
+        // The limit allows three connections for the first attempt, one for each of the two
+        // retries, and one that reads the server's stream limit.
         assert!(upstream.heard().connections <= 6, "{answer:?}");
     }
 }

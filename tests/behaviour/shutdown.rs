@@ -1,4 +1,4 @@
-//! Signals.
+//! How the server handles signals, including shutdown.
 
 use prost::Message;
 use rustix::process::Signal;

@@ -1,4 +1,4 @@
-//! Redis itself: its keys, its outages, TLS and `check`.
+//! The Redis store: its Redis keys, outages, TLS and `check`.
 
 use rustix::process::Signal;
 use serde_json::json;
@@ -39,7 +39,7 @@ async fn on_redis_keys_are_hashes_that_name_the_service_and_expire() {
     let keys = redis.keys().await;
     assert_eq!(keys.len(), 3);
     for key in keys {
-        // Replicas of other releases must make the same key.
+        // Replicas of other releases must derive the same Redis key.
         let hash = sha256_hex("token_id\0sandbox-token-id");
         assert!(key.starts_with(&format!("authlete-grpc:v1:1000:turn:{{{hash}}}:")), "{key}");
         assert!((1..=6000).contains(&redis.query::<i64>("PTTL", key).await));

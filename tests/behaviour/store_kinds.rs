@@ -1,4 +1,4 @@
-//! Redis as teams have it: clusters, sentinels, ACLs, and replicas of an older release.
+//! Redis deployments: clusters, sentinels, ACLs, and a store shared with an older release.
 
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ fn assert_verdict((code, output): (Option<i32>, String), expected: i32, said: &s
     assert_has(&output, said);
 }
 
-/// An edit of its own token, with its own idempotency key.
+/// Returns an edit whose token and idempotency key are unique to `number`.
 fn idempotent_edit(number: usize) -> Value {
     let key = format!("the idempotency key number {number}");
     json!({"tokenId": format!("id-{number}"), "addScopes": ["a"], "idempotencyKey": key})
@@ -49,7 +49,7 @@ async fn assert_works(url: &str) {
     assert!(!server.stop().await.contains("WARN"));
 }
 
-/// Makes the user that the manual gives on each server, and returns `url` with its login.
+/// Creates the ACL user from `docs/store.md` on each server, and returns `url` with that login.
 async fn as_documented_user<'a>(servers: impl IntoIterator<Item = &'a Redis>, url: &str) -> String {
     let manual = include_str!("../../docs/store.md");
     let line = manual.lines().find_map(|line| line.strip_prefix("ACL ")).unwrap();
@@ -116,7 +116,7 @@ async fn on_redis_only_the_keys_of_a_failed_shard_fail() {
     }
     assert!((1..edits.len()).contains(&edits.iter().filter(|(_, fails)| *fails).count()));
 
-    // A node that hangs is harder on a client than one that has died.
+    // Suspend the node rather than kill it, because a hang is harder for a client to handle.
     cluster.primaries[2].signal(Signal::STOP);
     let end = Instant::now() + Duration::from_secs(8);
     while Instant::now() < end {
@@ -164,7 +164,7 @@ async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_write
     let (relay, group) = (Relay::start().await, Sentinels::start(false).await);
     let server = relay.setup().store(&group.url()).start().await;
     server.logged("the store is connected").await;
-    // The sentinels cannot demote it now.
+    // Deny REPLICAOF, so that the sentinels cannot demote the old primary.
     group.primary.query::<()>("ACL", &["SETUSER", "default", "-slaveof", "-replicaof"]).await;
     group.sentinels[0].says("SENTINEL", &["FAILOVER", "main"], "ok").await;
     server.logged(&format!(r#""node":"{}:{PORT}""#, group.replica.host)).await;
@@ -208,8 +208,8 @@ async fn on_redis_a_server_that_quotes_the_password_does_not_get_it_logged() {
     }
 }
 
-/// The scripts with which replicas of the first release take locks and reserve keys.
-/// Never change these files.
+/// The scripts that replicas of the first release use to take locks and reserve idempotency keys.
+/// Never change these files, because the tests check compatibility with that release.
 const OLD_LOCK: &str = include_str!("../fixtures/scripts-v1/turn.lua");
 const OLD_RESERVE: &str = include_str!("../fixtures/scripts-v1/claim.lua");
 const OLD_AMEND: &str = include_str!("../fixtures/scripts-v1/amend.lua");

@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-/// Longer than a lease.
+/// An outage this long outlasts the lease of a lock or a reservation.
 const OUTAGE: Duration = Duration::from_secs(9);
 
 /// Two replicas, of which the first reaches Redis over a network that can fail.
@@ -100,7 +100,8 @@ async fn on_redis_a_response_that_redis_has_just_lost_is_stored_again() {
 async fn on_redis_a_response_is_restored_over_an_earlier_reservation_that_came_back() {
     let upstream = Upstream::script([Step::status(400).after(500), Step::ok()]).await;
     let redis = Redis::start(&[]).await;
-    // The lag makes the first replica free the key after the second has tried to restore it.
+    // Because of the lag, the first replica releases the idempotency key only after the second has
+    // tried to restore its response.
     let (_network, replicas) = behind_network(&redis, Setup::v3(&upstream.url), 50).await;
     let failing = replicas.nth(0).spawn("Update", idempotent_rotation());
     upstream.received(1).await;
@@ -131,14 +132,14 @@ async fn on_redis_a_full_server_takes_responses_and_locks() {
     assert_has(&check.stderr, "Raise its maxmemory");
 }
 
-/// Leaves the scripts in Redis's cache, so that the next one runs at its first try.
+/// Loads the Lua scripts into Redis's cache, so that the next EVALSHA succeeds at its first try.
 async fn load_scripts(server: &Client) {
     server.update(by_id(json!({"idempotencyKey": "a key to load the scripts"}))).await.unwrap();
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_a_key_whose_call_never_ran_is_freed_after_a_long_outage() {
+async fn on_redis_a_reservation_whose_call_never_ran_is_freed_after_a_long_outage() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
     load_scripts(replicas.nth(1)).await;
@@ -162,7 +163,7 @@ async fn on_redis_a_reservation_that_arrives_after_it_was_freed_does_nothing() {
     let first = replicas.nth(0).update(idempotent_rotation()).await;
     assert_error(first, Code::Unavailable, "STORE_UNAVAILABLE");
     redis.says("KEYS", &["*"], ":status:").await;
-    // With its replica gone, nothing would free the key a second time.
+    // Kill the first replica, so that it cannot release the late reservation a second time.
     replicas.0[0].signal(Signal::KILL);
     redis.query::<()>("CONFIG", "RESETSTAT").await;
     network.set(State::Open);
@@ -191,7 +192,7 @@ async fn on_redis_shutdown_logs_the_response_that_it_abandons() {
 #[ignore = "needs redis-server"]
 async fn on_redis_an_edit_does_not_write_what_it_read_under_a_lapsed_lock() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
-    // With the lag, the renewal and the edit's own confirmation are out together.
+    // The lag puts the lease renewal and the edit's own lock confirmation in flight together.
     let setup = relay.setup().env("TOKIO_WORKER_THREADS", "1");
     let (_network, replicas) = behind_network(&redis, setup, 75).await;
     let stale = replicas.nth(0).id("held").spawn("Update", add("email"));

@@ -1,4 +1,4 @@
-//! A call claims no more, and no less, than Authlete's reply says.
+//! A call reports success exactly when Authlete's reply passes the success check.
 
 use serde_json::json;
 
@@ -38,7 +38,7 @@ async fn a_whole_reply_is_kept_however_it_is_encoded_or_ended() {
     let replies = [
         Step::bytes(200, gzip(json.as_bytes(), 6)).header("content-encoding", "gzip"),
         Step::bytes(200, format!("{json}\n<!-- gateway -->")),
-        // Over TLS, these close with no close_notify.
+        // These replies end without a TLS close_notify.
         Step::Raw(raw("", json)),
         Step::Raw(raw("content-length: 99\r\n", json)),
         Step::Raw(unfinished.clone()),

@@ -8,7 +8,7 @@ use crate::{
     support::{pki::Authority, *},
 };
 
-/// A sandbox whose certificate `authority` signed.
+/// The setup for a sandbox server with a TLS certificate that `authority` signed.
 pub fn secured(authority: &Authority, files: &Files) -> Setup {
     let identity = authority.issue(&["localhost"]);
     let (certificate, key) =
@@ -111,6 +111,6 @@ async fn a_bare_tcp_probe_is_not_logged() {
         drop(tokio::net::TcpStream::connect(&server.address).await.unwrap());
     }
     authority.connect(&server.address, None).await.unwrap().health("").await.unwrap();
-    // The one line is for the plain-text client that every test server has.
+    // The only failed handshake in the log is from the plain-text client that `Setup::start` opens.
     assert_eq!(server.stop().await.matches("handshake").count(), 1);
 }

@@ -1,4 +1,4 @@
-//! The way to Authlete: paths, credentials, TLS, redirects and proxies.
+//! How requests reach Authlete: paths, credentials, TLS, redirects and proxies.
 
 use crate::support::{pki::Authority, upstream::reserved_port, *};
 

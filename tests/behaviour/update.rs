@@ -1,4 +1,4 @@
-//! Update's translation, as literal JSON on the wire.
+//! The exact JSON that Update sends to Authlete, and how it reads the reply.
 
 use authlete_grpc::v1::{Property, TokenUpdateRequest, TokenUpdateResponse};
 use serde_json::json;

@@ -49,7 +49,7 @@ async fn a_few_http1_connections_are_warmed_with_no_credential() {
     let upstream = Upstream::on(reserved_port(), Some(acceptor), async |_| Step::ok());
     let setup = Setup::v3(&format!("{}/gateway", upstream.url));
     let server = setup.args(["--upstream-ca", &files.write("ca", authority.pem())]).start().await;
-    // The first round is one request to learn the protocol, and four more.
+    // The first round is a single trial request and then four at once. The second is four more.
     let warm_ups = eventually("a second round", async || {
         Some(upstream.warm_ups.lock().unwrap().clone()).filter(|seen| seen.len() >= 9)
     })
@@ -72,7 +72,7 @@ async fn a_plain_upstream_gets_no_warm_up() {
     assert_eq!(upstream.warm_ups.lock().unwrap().len(), 0);
 }
 
-/// Longer than the pause between two warm-ups.
+/// This is longer than the interval between two HTTP/2 warm-up requests.
 const QUIET: Duration = Duration::from_secs(6);
 
 #[tokio::test]

@@ -1,4 +1,4 @@
-//! An Authlete that differs from the sandbox in one way.
+//! A mock Authlete that forwards to the sandbox, and lets a test alter requests and replies.
 
 use std::sync::Arc;
 
@@ -8,13 +8,14 @@ use super::{Step, Upstream, process::Sandbox, upstream::reserved_port};
 
 /// One request, on its way to the sandbox or back.
 pub struct Passing {
-    /// The last part of the path that is not a token, such as `update` or `delete`.
+    /// The Authlete operation, such as `update` or `delete`.
     pub operation: &'static str,
     pub request: Value,
     /// Null until the sandbox has answered.
     pub reply: Value,
     pub status: u16,
-    /// If this is set, it is the answer. Set before the sandbox is asked, nothing is applied.
+    /// A reply to send instead of the sandbox's. If it is set before the request is forwarded, the
+    /// sandbox never sees the request.
     pub instead: Option<Step>,
 }
 
@@ -29,7 +30,7 @@ impl Passing {
     }
 }
 
-/// `alter` sees each request twice: before the sandbox does, and with its reply.
+/// Calls `alter` twice for each request: before forwarding it, and again with the sandbox's reply.
 pub async fn altered_sandbox(
     alter: impl Fn(&mut Passing) + Send + Sync + 'static,
 ) -> (Arc<Sandbox>, Upstream) {

@@ -33,7 +33,7 @@ pub fn message_type(name: &str) -> MessageDescriptor {
     PROTOS.get_message_by_name(&format!("authlete.token.v1.{name}")).unwrap()
 }
 
-/// A request for `method`, with its gRPC prefix.
+/// Encodes a request for `method`, with gRPC's length prefix.
 pub fn encode(method: &str, request: Value) -> Bytes {
     framed(
         &DynamicMessage::deserialize(message_type(&format!("Token{method}Request")), request)
@@ -55,7 +55,7 @@ pub struct Client {
     headers: Vec<(&'static str, Vec<u8>)>,
 }
 
-/// A whole answer. `metadata` has the headers and the trailers.
+/// A complete gRPC response. `metadata` has both the headers and the trailers.
 pub struct Answer {
     pub metadata: HeaderMap,
     pub body: Bytes,

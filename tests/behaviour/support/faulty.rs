@@ -1,4 +1,5 @@
-//! A sandbox behind a proxy that drops, delays and cuts. A call's request id is its number.
+//! A sandbox behind a proxy that drops, delays and truncates traffic. Each call must send its
+//! number as its request id.
 
 use std::{
     collections::HashMap,
@@ -23,7 +24,7 @@ pub struct Tally {
 }
 
 pub struct Proxy {
-    /// What stands for a reply that does not come.
+    /// The step that simulates a reply that never arrives.
     silence: Step,
     pub sandbox: Sandbox,
     tallies: Mutex<HashMap<u64, Tally>>,
@@ -40,7 +41,7 @@ impl Proxy {
         )
     }
 
-    /// The fault depends on the call and the attempt, not on scheduling.
+    /// Chooses the fault from the call and attempt numbers, so that scheduling does not affect it.
     async fn forward(self: Arc<Self>, seen: Seen) -> Step {
         let Ok(call) = seen.headers["request-id"].parse::<u64>() else { return Step::status(404) };
         let attempt = self.tally(call, |tally| tally.attempts += 1).attempts;

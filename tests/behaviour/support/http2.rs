@@ -23,16 +23,16 @@ const GOAWAY: u8 = 7;
 #[derive(Clone, Copy, Debug)]
 pub enum Answer {
     Ok,
-    /// Answers on `Order::Release`.
+    /// Withholds the reply until `Order::Release`.
     Held,
     /// This status, with `Retry-After: 120` if it is 429.
     Status(u16),
     /// This status on the first connection, and `Ok` on any other.
     FirstConnection(u16),
     Reset(u32),
-    /// A GOAWAY that leaves the request out.
+    /// A GOAWAY whose last stream id is below the request's, which means it was not processed.
     Retire,
-    /// A GOAWAY with this code that covers the request, and then no reply.
+    /// A GOAWAY with this error code whose last stream id is the request's, and then no reply.
     Abandon(u32),
     /// GOAWAY(0, ENHANCE_YOUR_CALM).
     Calm,
@@ -46,7 +46,7 @@ pub enum Order {
     Close,
 }
 
-/// What came, each with the number of its connection.
+/// What the mock has received. Each list entry is the number of a connection, counted from 0.
 #[derive(Clone, Default)]
 pub struct Heard {
     pub connections: usize,
@@ -64,7 +64,7 @@ pub struct Http2 {
 }
 
 struct State {
-    /// Taken in turn, and the last one for ever.
+    /// The answers to requests with a body, in order. The last one repeats for ever.
     script: Vec<Answer>,
     /// The answer to a request with no body, such as a warm-up.
     to_gets: Mutex<Answer>,
@@ -196,7 +196,7 @@ impl State {
         }
     }
 
-    /// Notes a frame, and returns the answer if it ends a request.
+    /// Records a frame. If the frame completes a request, returns the answer to send.
     fn record(&self, kind: u8, flags: u8, connection: usize) -> Option<Answer> {
         let mut heard = self.heard.lock().unwrap();
         match (kind, flags & 1) {

@@ -29,7 +29,7 @@ pub use self::{
     upstream::{Step, Upstream},
 };
 
-/// How long to wait for something that must happen. It is no speed limit.
+/// How long to wait for something that must happen. It only catches hangs, and does not test speed.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub const THUMBPRINT: &str = "0ZcOCORZNYy-DWpqq30jZyJGHTN0d2HglBV3uiguA4I";
@@ -70,7 +70,7 @@ pub fn assert_error(result: Result<Value, Status>, code: Code, reason: &str) -> 
     status
 }
 
-/// Asserts a refusal by validation of exactly `fields`, and returns its message.
+/// Asserts that validation rejected exactly `fields`, and returns the error message.
 #[track_caller]
 pub fn assert_invalid(result: Result<Value, Status>, fields: &[&str]) -> String {
     let status = assert_error(result, Code::InvalidArgument, "INVALID_REQUEST");

@@ -1,4 +1,4 @@
-//! A TCP proxy that stands for a bad network.
+//! A TCP proxy that simulates an unreliable network.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -12,14 +12,14 @@ use tokio::{
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
     Open,
-    /// Nothing passes, on any connection. One that has lost bytes closes afterwards.
+    /// No bytes pass on any connection. A connection that lost bytes closes when the cut ends.
     Cut,
-    /// Turns to `Cut` once these bytes have passed.
+    /// Changes to `Cut` once these bytes have been forwarded.
     CutAfter(&'static str),
-    /// Turns to `Holding` when these bytes come.
+    /// Changes to `Holding` when these bytes arrive, before they are forwarded.
     HoldAt(&'static str),
-    /// The connection that sent those bytes is stuck before them. They arrive in the end,
-    /// even if their sender has given up. Other connections work.
+    /// The connection that sent the `HoldAt` bytes is stalled, while other connections work. The
+    /// bytes are delivered when the state changes, even if their sender has given up.
     Holding,
 }
 
@@ -29,7 +29,7 @@ pub struct Network {
 }
 
 impl Network {
-    /// Bytes take `lag` in each direction.
+    /// Starts a proxy to `server` that delays bytes by `lag` in each direction.
     pub async fn to(server: String, lag: Duration) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();

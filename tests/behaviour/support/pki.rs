@@ -15,7 +15,7 @@ use super::Client;
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
-/// A certificate and its key, as PEM.
+/// A certificate and its private key, as PEM.
 pub struct Identity {
     pub certificate: String,
     pub key: String,

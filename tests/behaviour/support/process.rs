@@ -1,4 +1,4 @@
-//! Runs the real binary, with nothing of the test's own environment.
+//! Runs the real binary, without inheriting the test's environment variables.
 
 use std::{
     ops::Deref,
@@ -35,7 +35,7 @@ pub struct Finished {
 }
 
 impl Setup {
-    /// Every method on, in front of an Authlete v3 with the sandbox's credentials.
+    /// Enables every method, and points the server at API v3 with the sandbox's credentials.
     pub fn v3(url: &str) -> Self {
         Self::default()
             .env("AUTHLETE_BASE_URL", url)
@@ -99,7 +99,7 @@ impl Setup {
         }
     }
 
-    /// Runs `serve`, and returns what it says as it refuses the settings.
+    /// Runs `serve`, asserts that it refuses the settings, and returns its standard error.
     pub async fn refusal(&self) -> String {
         let finished = self.run("serve").await;
         assert_eq!(finished.code, Some(2), "{}", finished.stderr);
@@ -133,7 +133,7 @@ impl Setup {
     }
 }
 
-/// A running `serve`, which is also a plain-text client of itself.
+/// A running `serve` process. It dereferences to a plain-text client that is connected to it.
 pub struct Server {
     pub address: String,
     pub child: Child,
@@ -157,7 +157,7 @@ impl Server {
         self.lines.lock().unwrap().join("\n")
     }
 
-    /// Waits for the `nth` log line, from 0, that holds `part`.
+    /// Waits for the `nth` log line that contains `part`, counting from 0.
     pub async fn nth_logged(&self, part: &str, nth: usize) -> String {
         eventually(part, async || {
             self.lines.lock().unwrap().iter().filter(|line| line.contains(part)).nth(nth).cloned()
@@ -169,7 +169,7 @@ impl Server {
         serde_json::from_str(&self.nth_logged(part, 0).await).unwrap()
     }
 
-    /// Waits for the audit line of the `nth` call to end, from 0.
+    /// Waits for the `nth` audit line, counting from 0 in the order that calls end.
     pub async fn audit(&self, nth: usize) -> Value {
         serde_json::from_str(&self.nth_logged(r#""message":"call""#, nth).await).unwrap()
     }
@@ -194,7 +194,7 @@ impl Server {
             .unwrap();
     }
 
-    /// Waits for the server to exit, which it must do with 0, and returns its whole log.
+    /// Waits for the server to exit, asserts exit code 0, and returns its whole log.
     pub async fn exited(mut self) -> String {
         let status = timeout(PATIENCE, self.child.wait()).await.expect("an exit").unwrap();
         (&mut self.reader).await.unwrap();

@@ -18,9 +18,9 @@ pub const LOGIN: &str = ":store%2Fp%40ss@";
 pub const PORT: u16 = 26379;
 pub const TLS_PORT: u16 = 26380;
 
-/// A server with a password, which by default forgets all when it stops.
+/// A Redis server with a password. By default it has no persistence, so a restart loses all data.
 pub struct Redis {
-    /// A loopback address of its own, so that its port stays free over a restart.
+    /// Each server has its own loopback address, so that nothing takes its port during a restart.
     pub host: String,
     pub child: Child,
     arguments: Vec<String>,
@@ -40,7 +40,7 @@ impl Redis {
         Self::launch(authority, "", &[&own, &replication[..], options].concat(), LOGIN).await
     }
 
-    /// A sentinel that calls `primary` by the name `main`.
+    /// Starts a sentinel that monitors `primary` under the name `main`.
     pub async fn sentinel(
         authority: Option<&Authority>,
         primary: &Self,
@@ -154,7 +154,7 @@ impl Redis {
         .await;
     }
 
-    /// Waits until this replica has a stream of its primary's writes.
+    /// Waits until this Redis replica is replicating from `primary`.
     async fn follows(&self, primary: &Self) {
         self.says("INFO", &["replication"], "master_link_status:up").await;
         primary.says("INFO", &["replication"], "state=online").await;
@@ -202,7 +202,7 @@ impl Cluster {
     }
 }
 
-/// A primary, its replica and three sentinels, which call it `main`.
+/// A primary, its replica, and three sentinels that monitor the primary under the name `main`.
 pub struct Sentinels {
     pub primary: Redis,
     pub replica: Redis,

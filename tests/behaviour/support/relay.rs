@@ -1,4 +1,4 @@
-//! A sandbox behind a proxy that holds back the replies which a test names.
+//! A sandbox behind a proxy that withholds the replies to calls that a test selects.
 
 use std::sync::Arc;
 
@@ -10,8 +10,8 @@ use super::{Setup, Step, Upstream, eventually, process::Sandbox, upstream::reser
 pub struct Relay {
     pub sandbox: Arc<Sandbox>,
     pub upstream: Upstream,
-    /// Until it is cancelled, a call whose request id starts with `held` is
-    /// applied but not answered.
+    /// Until `gate` is cancelled, a call whose request id starts with `held` is applied but not
+    /// answered.
     pub gate: CancellationToken,
 }
 
@@ -39,7 +39,7 @@ impl Relay {
         Setup::v3(&self.upstream.url).args(["--metrics-listen", "127.0.0.1:0", "--timeout", "1m"])
     }
 
-    /// The bodies that came with this request id.
+    /// The bodies of the requests that had this request id.
     pub fn requests_of(&self, id: &str) -> Vec<Value> {
         let seen = self.upstream.seen();
         seen.iter()

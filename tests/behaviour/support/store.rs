@@ -7,8 +7,8 @@ use tonic::Status;
 
 use super::{Client, Server, Setup, error_metadata, eventually, reason, redis::Redis};
 
-/// Makes each `async fn(Store)` a test in memory, and one on Redis that
-/// `.ci/run` runs.
+/// Generates two tests from each `async fn(Store)`: one on the in-memory store, and one on Redis.
+/// The Redis test is ignored by default, and `.ci/run` runs it.
 macro_rules! on_both_stores {
     ($($test:ident),* $(,)?) => {
         mod in_memory {$(
@@ -34,7 +34,7 @@ pub enum Store {
     Redis(Box<Redis>),
 }
 
-/// Servers that share a store: two on Redis, and one that stands for both in memory.
+/// Servers that share a store. With Redis there are two; in memory, one server plays both parts.
 pub struct Replicas(pub Vec<Server>);
 
 impl Store {
@@ -59,12 +59,13 @@ impl Replicas {
         Self(servers)
     }
 
-    /// A client of the replicas in turn.
+    /// Returns a client of the replica at `index`, modulo the number of replicas.
     pub fn nth(&self, index: usize) -> &Client {
         &self.0[index % self.0.len()]
     }
 
-    /// Starts them with `--metrics-listen` to use this.
+    /// Waits until the replicas have `calls` calls in flight in total. They must have been started
+    /// with `--metrics-listen`.
     pub async fn have_in_flight(&self, calls: usize) {
         eventually("calls in flight", async || {
             let mut sum = 0.0;
@@ -77,7 +78,7 @@ impl Replicas {
     }
 }
 
-/// Repeats a call for as long as the store's outage has kept it from doing anything.
+/// Repeats an Update while it fails with STORE_UNAVAILABLE and has certainly changed nothing.
 pub async fn until_the_store_is_up(client: Client, request: Value) -> Result<Value, Status> {
     for _ in 0..200 {
         match client.update(request.clone()).await {

@@ -37,7 +37,7 @@ pub enum Step {
     Endless,
     Hang,
     After(Duration, Box<Step>),
-    /// Waits until the token is cancelled.
+    /// Waits until the `CancellationToken` is cancelled, and then takes the next step.
     Gated(CancellationToken, Box<Step>),
 }
 
@@ -111,12 +111,12 @@ type Handler = Arc<dyn Fn(Seen) -> BoxFuture<'static, Step> + Send + Sync>;
 pub struct Upstream {
     pub url: String,
     seen: Arc<Mutex<Vec<Seen>>>,
-    /// The requests that keep connections warm, which no script sees.
+    /// The warm-up requests. They are answered separately, and use up no step of the script.
     pub warm_ups: Arc<Mutex<Vec<Seen>>>,
 }
 
 impl Upstream {
-    /// Takes the steps in turn, and the last one for ever.
+    /// Answers each request with the next step. The last step repeats for ever.
     pub async fn script(steps: impl IntoIterator<Item = Step>) -> Self {
         let steps = Mutex::new(Vec::from_iter(steps));
         Self::new(move |_| {
