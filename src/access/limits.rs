@@ -53,7 +53,7 @@ struct Usage {
 pub type CallerPermit = Arc<()>;
 
 impl CallerLimiter {
-    pub fn charge(
+    pub fn admit(
         &self,
         name: &Arc<str>,
         is_revoke: bool,

@@ -50,11 +50,11 @@ impl Access {
 
     /// Checks a call against its caller's rate and concurrency limits. The call counts as in flight
     /// until the permit is dropped.
-    pub fn charge(&self, caller: &Caller, method: Method) -> Result<Option<CallerPermit>, Limited> {
-        let charge = |rules: &Arc<rules::Rules>| {
-            self.limiter.charge(&caller.name, method == Method::Revoke, rules.limits)
+    pub fn admit(&self, caller: &Caller, method: Method) -> Result<Option<CallerPermit>, Limited> {
+        let admit = |rules: &Arc<rules::Rules>| {
+            self.limiter.admit(&caller.name, method == Method::Revoke, rules.limits)
         };
-        caller.rules.as_ref().map(charge).transpose()
+        caller.rules.as_ref().map(admit).transpose()
     }
 
     pub fn permit_method(&self, caller: &Caller, method: Method) -> Result<(), Denial> {

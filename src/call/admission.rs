@@ -88,7 +88,7 @@ impl Admission {
         if self.stopping.is_cancelled() {
             return Err(Error::ShuttingDown);
         }
-        let caller_permit = self.access.charge(caller, call.method).map_err(Error::Limited)?;
+        let caller_permit = self.access.admit(caller, call.method).map_err(Error::Limited)?;
         let permit = self.pool(call.method).slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
         Ok(Slot { _permit: permit, _caller_permit: caller_permit, metrics: &self.metrics })

@@ -9,7 +9,7 @@ mod detach;
 mod error;
 mod message;
 mod reason;
-mod record;
+mod state;
 mod status;
 mod violations;
 
@@ -26,7 +26,7 @@ use tower::{BoxError, Service};
 use self::detach::Detached;
 pub use self::{
     admission::Admission, codec::Codec, error::Error, message::discard, reason::failures,
-    record::Call, violations::Violations,
+    state::Call, violations::Violations,
 };
 use crate::{access::Peer, method::Method};
 

@@ -79,28 +79,28 @@ impl Port {
             connections.spawn(async move {
                 port.metrics.connections.inc();
                 // The 16 KiB future is boxed, or each future that wraps it would hold its own copy.
-                permit.hold(Box::pin(port.open(stream, address))).await;
+                permit.keep_during(Box::pin(port.open(stream, address))).await;
                 port.metrics.connections.dec();
             });
         }
     }
 
     async fn open(self: &Arc<Self>, stream: TcpStream, address: SocketAddr) {
-        let greeting_due = Instant::now() + self.limits.handshake_timeout;
+        let preface_due = Instant::now() + self.limits.handshake_timeout;
         let Some(tls) = &self.tls else {
-            return self.serve(stream, Peer::new(address, None), greeting_due).await;
+            return self.serve(stream, Peer::new(address, None), preface_due).await;
         };
         // A TCP health probe disconnects without sending a byte. Wait for the first byte, so that a
         // probe is not logged as a failed handshake.
-        let first_byte = timeout_at(greeting_due, async { stream.peek(&mut [0]).await });
+        let first_byte = timeout_at(preface_due, async { stream.peek(&mut [0]).await });
         let Some(Ok(Ok(1))) = self.stopping.run_until_cancelled(first_byte).await else { return };
         let acceptor = TlsAcceptor::from(Arc::clone(&tls.get().config));
-        let handshake = timeout_at(greeting_due, acceptor.accept(stream));
+        let handshake = timeout_at(preface_due, acceptor.accept(stream));
         match self.stopping.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
                 let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
                 let peer = Peer::new(address, certificate);
-                self.serve(stream, peer, greeting_due).await;
+                self.serve(stream, peer, preface_due).await;
             }
             Some(Ok(Err(error))) => {
                 let tls_error = error.get_ref().and_then(|error| error.downcast_ref());
@@ -121,15 +121,15 @@ impl Port {
         self: &Arc<Self>,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send,
         peer: Peer,
-        greeting_due: Instant,
+        preface_due: Instant,
     ) {
         // The buffer is only for peeking at the first bytes. Larger reads bypass it.
         let mut stream = BufReader::with_capacity(PREFACE_BYTES, stream);
-        let greeting =
-            self.stopping.run_until_cancelled(timeout_at(greeting_due, stream.fill_buf()));
-        let Some(Ok(Ok(greeting))) = greeting.await else { return };
-        if non_grpc::is_http1(greeting) {
-            let hint = timeout_at(greeting_due, non_grpc::refuse_http1(stream));
+        let first_bytes =
+            self.stopping.run_until_cancelled(timeout_at(preface_due, stream.fill_buf()));
+        let Some(Ok(Ok(first_bytes))) = first_bytes.await else { return };
+        if non_grpc::is_http1(first_bytes) {
+            let hint = timeout_at(preface_due, non_grpc::refuse_http1(stream));
             self.stopping.run_until_cancelled(hint).await;
             return;
         }
@@ -150,7 +150,7 @@ impl Port {
         let mut connection = pin!(self.http2.serve_connection(TokioIo::new(stream), service));
 
         let silent = async {
-            sleep_until(greeting_due).await;
+            sleep_until(preface_due).await;
             if received.load(Relaxed) >= PREFACE_BYTES {
                 pending::<()>().await;
             }

@@ -49,7 +49,7 @@ pub struct ConnectionPermit {
 
 impl ConnectionPermit {
     /// Runs a connection until it ends or is evicted.
-    pub async fn hold(self, connection: impl Future) {
+    pub async fn keep_during(self, connection: impl Future) {
         self.ended.token().run_until_cancelled(connection).await;
     }
 }

@@ -25,7 +25,7 @@ pub async fn serve(mut listener: Listener, render: Render) {
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
             // Errors and timeouts are not logged, because the scraper reports them itself.
-            permit.hold(timeout(SCRAPE_TIMEOUT, connection)).await;
+            permit.keep_during(timeout(SCRAPE_TIMEOUT, connection)).await;
         });
     }
 }

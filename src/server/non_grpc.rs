@@ -16,9 +16,9 @@ const HINT: &str =
     "This port serves gRPC alone: a POST of application/grpc over HTTP/2, as grpcurl sends.\n";
 
 /// Whether a connection's first bytes are an HTTP/1 request, not HTTP/2's preface.
-pub fn is_http1(greeting: &[u8]) -> bool {
-    greeting.first().is_some_and(u8::is_ascii_uppercase)
-        && greeting.iter().zip(b"PRI ").any(|(sent, expected)| sent != expected)
+pub fn is_http1(first_bytes: &[u8]) -> bool {
+    first_bytes.first().is_some_and(u8::is_ascii_uppercase)
+        && first_bytes.iter().zip(b"PRI ").any(|(sent, expected)| sent != expected)
 }
 
 pub async fn refuse_http1(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {

@@ -151,7 +151,7 @@ impl Service {
         let had_time = call.context.waiter.time_left() >= SHORTEST_STORE_SILENCE;
         match call.context.waiter.wait(answer).await {
             Ok(answer) => Ok(answer?),
-            Err(Interruption::Deadline) if had_time => Err(store::Error::Silent.into()),
+            Err(Interruption::Deadline) if had_time => Err(store::Error::NoAnswer.into()),
             Err(interruption) => Err(Error::Authlete(interruption.into())),
         }
     }

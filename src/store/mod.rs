@@ -27,7 +27,7 @@ pub enum Error {
     #[error("the store is down or refuses commands")]
     Down(Cause),
     #[error("the store did not answer in time")]
-    Silent,
+    NoAnswer,
     #[error("the token's lock was lost in the store")]
     LockLost,
     #[error("the store is full of idempotency keys that have not expired")]
@@ -46,7 +46,7 @@ pub enum Lock {
 }
 
 /// The exclusive right to run the call that has a given idempotency key. Dropping the reservation
-/// ends it with `Ending::Keep`.
+/// ends it with `FinalAction::Keep`.
 pub enum Reservation {
     Memory(memory::reservations::Reservation),
     Redis(redis::reservations::Reservation),
@@ -54,7 +54,7 @@ pub enum Reservation {
 
 /// What happens to a reservation's record when its call ends. A record that is kept or replaced
 /// expires after the idempotency window.
-pub enum Ending {
+pub enum FinalAction {
     Keep,
     Replace(Vec<u8>),
     Forget,
@@ -66,14 +66,14 @@ impl Store {
     }
 
     /// Requests the lock for the lock key `key`; `Lock::granted` then waits for it. A store that
-    /// has not answered within `patience` counts as down.
-    pub async fn lock(&self, key: Key, mode: Mode, patience: Duration) -> Result<Lock, Error> {
+    /// has not answered within `max_wait` counts as down.
+    pub async fn lock(&self, key: Key, mode: Mode, max_wait: Duration) -> Result<Lock, Error> {
         match self {
             Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
             // The future is boxed, so that its size is not added to calls that do not use Redis.
-            Self::Redis(redis) => match Box::pin(timeout(patience, redis.lock(key, mode))).await {
+            Self::Redis(redis) => match Box::pin(timeout(max_wait, redis.lock(key, mode))).await {
                 Ok(lock) => lock.map(Lock::Redis),
-                Err(_) => Err(Error::Silent),
+                Err(_) => Err(Error::NoAnswer),
             },
         }
     }
@@ -147,21 +147,21 @@ impl Lock {
 
     /// Returns a function that checks whether the lock is still held, without contacting the store.
     /// Returns `None` for a lock in memory, which cannot be lost.
-    pub fn held_test(&self) -> Option<impl Fn() -> bool + Send + Sync + use<>> {
+    pub fn validity_check(&self) -> Option<impl Fn() -> bool + Send + Sync + use<>> {
         match self {
             Self::Memory(_) => None,
-            Self::Redis(lock) => Some(lock.held_test()),
+            Self::Redis(lock) => Some(lock.validity_check()),
         }
     }
 }
 
 impl Reservation {
-    /// Ends the reservation, and waits for the first attempt to store `ending`. If that attempt
+    /// Ends the reservation, and waits for the first attempt to store `action`. If that attempt
     /// fails, retries continue in the background.
-    pub async fn end(self, ending: Ending) {
+    pub async fn end(self, action: FinalAction) {
         match self {
-            Self::Memory(mut reservation) => reservation.ending = ending,
-            Self::Redis(reservation) => reservation.end(ending).await,
+            Self::Memory(mut reservation) => reservation.action = action,
+            Self::Redis(reservation) => reservation.end(action).await,
         }
     }
 }

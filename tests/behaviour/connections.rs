@@ -33,7 +33,7 @@ async fn a_connection_over_the_limit_is_closed_until_a_slot_is_free() {
 
     drop(second);
     let address = format!("http://{}", server.address);
-    eventually("a free place", async || {
+    eventually("a free connection permit", async || {
         let status = TokenServiceClient::connect(address.clone())
             .await
             .ok()?

@@ -17,7 +17,7 @@ on_both_stores!(
     a_repeat_gets_the_first_response_and_sends_nothing,
     a_key_belongs_to_one_request_and_one_caller,
     a_repeat_runs_only_if_that_is_safe,
-    a_call_runs_on_without_its_caller_and_a_repeat_waits_for_it,
+    a_call_outlives_its_caller_and_a_repeat_waits_for_it,
     a_key_is_forgotten_after_its_window,
 );
 
@@ -110,7 +110,7 @@ async fn a_repeat_runs_only_if_that_is_safe(store: Store) {
     }
 }
 
-async fn a_call_runs_on_without_its_caller_and_a_repeat_waits_for_it(store: Store) {
+async fn a_call_outlives_its_caller_and_a_repeat_waits_for_it(store: Store) {
     for (index, cancels) in [false, true].into_iter().enumerate() {
         let relay = Relay::start().await;
         let replicas = store.replicas(relay.setup()).await;
@@ -185,7 +185,7 @@ async fn with_no_reservation_nothing_is_sent() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_shutdown_waits_for_a_call_that_runs_on_and_keeps_its_response() {
+async fn on_redis_shutdown_waits_for_a_call_that_outlived_its_caller_and_keeps_its_response() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let mut replicas = redis.replicas(relay.setup()).await;
     let leaving = replicas.0.remove(0);

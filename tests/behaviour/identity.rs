@@ -51,7 +51,7 @@ async fn a_name_in_a_verified_certificate_identifies_a_caller() {
     };
     let policy = by_name("billing", "spiffe://test/billing")
         + &by_name("shop", "Shop.test")
-        + &caller("keyed", "methods = ['List']");
+        + &caller("by-key", "methods = ['List']");
     let (ca, policy) = (files.write("ca", authority.pem()), files.write("policy", policy));
     let server = secured(&authority, &files)
         .args(["--tls-client-ca", &ca, "--policy", &policy])
@@ -60,8 +60,8 @@ async fn a_name_in_a_verified_certificate_identifies_a_caller() {
     let cases: [(&[&str], _, _); 8] = [
         (&["other.test", "spiffe://test/billing"], None, Some("billing")),
         (&["shop.TEST"], None, Some("shop")),
-        (&["shop.test"], Some("keyed"), Some("keyed")),
-        (&[], Some("keyed"), Some("keyed")),
+        (&["shop.test"], Some("by-key"), Some("by-key")),
+        (&[], Some("by-key"), Some("by-key")),
         (&["shop.test"], Some("wrong"), None),
         (&["spiffe://test/billing/more"], None, None),
         (&["*.test"], None, None),

@@ -57,7 +57,7 @@ async fn waiters_are_served_in_the_order_they_came(store: Store) {
         calls.push(replicas.nth(index / 3).id("held").spawn("Update", edit));
         replicas.have_in_flight(index + 1).await;
         if let Store::Redis(redis) = &store {
-            eventually("a place in the queue", async || {
+            eventually("an entry in the queue", async || {
                 let queue = redis.keys().await.into_iter().find(|key| key.ends_with(":queue"))?;
                 (redis.query::<usize>("ZCARD", queue).await == index + 1).then_some(())
             })

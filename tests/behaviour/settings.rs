@@ -46,7 +46,7 @@ async fn all_mistakes_are_reported_at_once() {
             "xml",
         ]);
     let refusal = setup.refusal().await;
-    let mends = [
+    let fixes = [
         "use https, or pass --allow-insecure-upstream",
         "AUTHLETE_API_VERSION is neither V2 nor V3",
         "AUTHLETE_SERVICE_APIKEY may hold only",
@@ -63,8 +63,8 @@ async fn all_mistakes_are_reported_at_once() {
         "--tls-cert and --tls-key go together",
         "use text or json",
     ];
-    mends.iter().for_each(|fix| assert_has(&refusal, fix));
-    assert_eq!(refusal.matches("\n  - ").count(), mends.len());
+    fixes.iter().for_each(|fix| assert_has(&refusal, fix));
+    assert_eq!(refusal.matches("\n  - ").count(), fixes.len());
 }
 
 #[tokio::test]

@@ -254,14 +254,14 @@ async fn on_redis_a_silent_store_is_down_even_for_a_short_deadline() {
     server.logged("the store is connected").await;
     redis.signal(Signal::STOP);
     let hasty = server.deadline(800);
-    let (whole_set, edit, keyed) = tokio::join!(
+    let (whole_set, edit, with_key) = tokio::join!(
         hasty.update(by_id(json!({"scopes": {}}))),
         hasty.update(add("email")),
         hasty.update(idempotent_rotation()),
     );
     whole_set.unwrap();
     assert_error(edit, Code::Unavailable, "STORE_UNAVAILABLE");
-    assert_error(keyed, Code::Unavailable, "STORE_UNAVAILABLE");
+    assert_error(with_key, Code::Unavailable, "STORE_UNAVAILABLE");
 }
 
 #[tokio::test]

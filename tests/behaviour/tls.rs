@@ -77,7 +77,7 @@ async fn with_a_client_ca_calls_need_its_certificate_and_health_does_not() {
             client.update(json!({"accessToken": "sandbox-token"})).await,
         )
     };
-    let (known, foreign) =
+    let (known, of_another_ca) =
         (authority.issue(&["spiffe://test/billing"]), stranger.issue(&["spiffe://test/billing"]));
 
     call(Some(&known)).await.1.unwrap();
@@ -85,11 +85,11 @@ async fn with_a_client_ca_calls_need_its_certificate_and_health_does_not() {
     let (healthy, anonymous) = call(None).await;
     assert!(healthy);
     assert_error(anonymous, Code::Unauthenticated, "CALLER_UNKNOWN");
-    assert_has(call(Some(&foreign)).await.1.unwrap_err().message(), "transport");
+    assert_has(call(Some(&of_another_ca)).await.1.unwrap_err().message(), "transport");
 
     files.write("ca", stranger.pem());
     server.logged("reloaded").await;
-    call(Some(&foreign)).await.1.unwrap();
+    call(Some(&of_another_ca)).await.1.unwrap();
     call(Some(&known)).await.1.unwrap_err();
 }
 

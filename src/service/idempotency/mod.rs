@@ -13,7 +13,7 @@ use crate::{
     access::RequestedChanges,
     call::{Call, Error},
     crypto::sha256,
-    store::{self, Ending, Reservation},
+    store::{self, FinalAction, Reservation},
 };
 
 /// Lets work that has sent nothing end by itself at the deadline, and say so.
@@ -31,8 +31,8 @@ pub async fn run_once<R: Operation>(
     let cipher = RecordCipher::new(request.idempotency_key(), caller).ok_or_else(unsealed)?;
     let mut record = Record { request: fingerprint(request), response: None };
     let reservation = match reserve(&cipher, &record, service, call).await? {
-        Earlier::None(reservation) => reservation,
-        Earlier::Call(stored) => {
+        Lookup::Reserved(reservation) => reservation,
+        Lookup::EarlierCall(stored) => {
             let response = stored.and_then(|bytes| R::Response::decode(&*bytes).ok());
             let mut response =
                 response.ok_or(Error::KeyInDoubt(request.recovery().unwrap_or(LOOK_FIRST)))?;
@@ -43,21 +43,21 @@ pub async fn run_once<R: Operation>(
     };
 
     let result = run_past_the_deadline(request, changes, service, call).await;
-    let ending = match &result {
+    let action = match &result {
         Ok(response) => {
             record.response = Some(response.encode_to_vec());
-            cipher.seal(&record).map_or(Ending::Keep, Ending::Replace)
+            cipher.seal(&record).map_or(FinalAction::Keep, FinalAction::Replace)
         }
         Err(error)
             if request.recovery().is_some()
                 && (call.report.in_doubt || matches!(error, Error::NotApplied(_))) =>
         {
-            Ending::Keep
+            FinalAction::Keep
         }
-        Err(_) => Ending::Forget,
+        Err(_) => FinalAction::Forget,
     };
     // The ending is under way at once, and the caller's answer does not depend on it.
-    let _ = service.wait_for(reservation.end(ending), call).await;
+    let _ = service.wait_for(reservation.end(action), call).await;
     result
 }
 
@@ -65,10 +65,11 @@ fn unsealed() -> store::Error {
     store::Error::Down(store::Cause::new("a record cannot be encrypted"))
 }
 
-enum Earlier {
-    None(Reservation),
-    /// Its response, if it left one that can be read.
-    Call(Option<Vec<u8>>),
+enum Lookup {
+    /// No earlier call used the idempotency key, so this one may run.
+    Reserved(Reservation),
+    /// The earlier call's response, if it left one that can be read.
+    EarlierCall(Option<Vec<u8>>),
 }
 
 async fn reserve(
@@ -76,24 +77,24 @@ async fn reserve(
     ours: &Record,
     service: &Service,
     call: &Call,
-) -> Result<Earlier, Error> {
+) -> Result<Lookup, Error> {
     let Service { store, idempotency_window: window, .. } = service;
     let request_id = call.context.request_id.to_str().unwrap_or_default();
     loop {
         let sealed = cipher.seal(ours).ok_or_else(unsealed)?;
         let reserving = store.reserve(cipher.name, sealed, *window, request_id);
         let found = match service.ask_store(reserving, call).await? {
-            Ok(reservation) => return Ok(Earlier::None(reservation)),
+            Ok(reservation) => return Ok(Lookup::Reserved(reservation)),
             Err(found) => found,
         };
         match cipher.open(&mut found.clone()) {
             Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),
             Some(Record { response: None, .. }) => {
                 if !service.wait_for(store.has_changed(cipher.name, found, *window), call).await?? {
-                    return Ok(Earlier::Call(None));
+                    return Ok(Lookup::EarlierCall(None));
                 }
             }
-            theirs => return Ok(Earlier::Call(theirs.and_then(|theirs| theirs.response))),
+            theirs => return Ok(Lookup::EarlierCall(theirs.and_then(|theirs| theirs.response))),
         }
     }
 }

@@ -105,7 +105,7 @@ async fn write(
     let trial = service.read_trust.begin_trial(edit, call).await;
     // Another edit's trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
-    let locks_hold = locks::confirm(&held, service, call).await?;
+    let locks_are_valid = locks::confirm(&held, service, call).await?;
     // If the write were sent at the last moment, it would end in doubt.
     if call.context.waiter.time_left() < round_trip.min(WRITE_RESERVE) {
         return Err(Error::Authlete(Kind::Deadline.into()));
@@ -114,7 +114,7 @@ async fn write(
     let mut update = translate(edit, call.now);
     update.scopes = scopes.as_deref().or(update.scopes);
     update.properties = properties.or(update.properties);
-    let request = Request::update(update)?.only_while(locks_hold);
+    let request = Request::update(update)?.only_while(locks_are_valid);
     let written =
         service.write(&request, call, |reply| (read(reply), Lists::read(reply, edit))).await;
     let (mut token, lists) = match written {

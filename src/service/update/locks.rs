@@ -48,11 +48,11 @@ fn key(kind: &str, value: &str) -> Key {
 /// Waits for the lock of `key`.
 pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Result<Lock, Error> {
     // A whole-set update goes ahead if the store is down, so it keeps time for that.
-    let patience = match mode {
+    let max_wait = match mode {
         Mode::Shared => (call.context.waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
         Mode::Exclusive => Duration::MAX,
     };
-    let mut lock = service.ask_store(service.store.lock(key, mode, patience), call).await?;
+    let mut lock = service.ask_store(service.store.lock(key, mode, max_wait), call).await?;
     service.wait_for(lock.granted(), call).await??;
     Ok(lock)
 }
@@ -65,7 +65,7 @@ pub async fn confirm(
     call: &Call,
 ) -> Result<Precondition, Error> {
     service.ask_store(try_join_all(locks.iter().map(Lock::confirm)), call).await?;
-    let tests: Vec<_> = locks.iter().filter_map(Lock::held_test).collect();
+    let tests: Vec<_> = locks.iter().filter_map(Lock::validity_check).collect();
     Ok(Arc::new(move || tests.iter().all(|is_held| is_held())))
 }
 

@@ -72,15 +72,15 @@ impl List {
 
 /// What this process has seen of reads.
 pub struct ReadTrust {
-    scopes: Evidence,
-    properties: Evidence,
+    scopes: ListTrust,
+    properties: ListTrust,
     /// Held by the edit that is on trial, so that a wrong guess harms one token, not many.
     trial: Mutex<()>,
     metrics: Arc<Metrics>,
 }
 
 #[derive(Default)]
-struct Evidence {
+struct ListTrust {
     /// A read has shown the list with items. This settles it for good.
     was_shown: AtomicBool,
     was_left_out: AtomicBool,
@@ -102,7 +102,7 @@ impl ReadTrust {
     /// Learns from the reply to an update that asked for no change.
     pub fn note_read(&self, token: &TokenUpdateResponse) {
         for list in List::BOTH.into_iter().filter(|list| !list.is_empty_in(token)) {
-            if !self.is_proven(list) && !self.evidence(list).was_shown.swap(true, SeqCst) {
+            if !self.is_proven(list) && !self.of(list).was_shown.swap(true, SeqCst) {
                 self.publish(list);
             }
         }
@@ -133,15 +133,15 @@ impl ReadTrust {
         if unproven().is_empty() {
             return None;
         }
-        let patience = LONGEST_TRIAL_WAIT.min(call.context.waiter.time_left() / 2);
-        let only_one = timeout(patience, self.trial.lock()).await.ok();
+        let max_wait = LONGEST_TRIAL_WAIT.min(call.context.waiter.time_left() / 2);
+        let only_one = timeout(max_wait, self.trial.lock()).await.ok();
         Some(Trial { lists: unproven(), _only_one: only_one })
             .filter(|trial| !trial.lists.is_empty())
     }
 
     fn distrust(&self, list: List) -> Warning {
         let name = <&str>::from(list);
-        if !self.evidence(list).was_left_out.swap(true, SeqCst) {
+        if !self.of(list).was_left_out.swap(true, SeqCst) {
             tracing::error!(
                 list = name,
                 "Authlete left out items that an edit had just written, so edits may erase a list's \
@@ -161,14 +161,14 @@ impl ReadTrust {
     }
 
     fn is_proven(&self, list: List) -> bool {
-        self.evidence(list).was_shown.load(SeqCst)
+        self.of(list).was_shown.load(SeqCst)
     }
 
     fn is_unsafe(&self, list: List) -> bool {
-        self.evidence(list).was_left_out.load(SeqCst) && !self.is_proven(list)
+        self.of(list).was_left_out.load(SeqCst) && !self.is_proven(list)
     }
 
-    fn evidence(&self, list: List) -> &Evidence {
+    fn of(&self, list: List) -> &ListTrust {
         match list {
             List::Scopes => &self.scopes,
             List::Properties => &self.properties,

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::store::{Ending, Error, Key};
+use crate::store::{Error, FinalAction, Key};
 
 /// Once this many bytes are stored, new idempotency keys are refused. Evicting an unexpired one
 /// instead would let its call run twice.
@@ -40,7 +40,7 @@ pub struct Reservation {
     reservations: Arc<Reservations>,
     key: Key,
     window: Duration,
-    pub(in crate::store) ending: Ending,
+    pub(in crate::store) action: FinalAction,
 }
 
 impl Reservations {
@@ -62,7 +62,12 @@ impl Reservations {
             return Err(Error::Full);
         }
         state.insert(key, Entry { record, running: Some(CancellationToken::new()) });
-        Ok(Ok(Reservation { reservations: Arc::clone(self), key, window, ending: Ending::Keep }))
+        Ok(Ok(Reservation {
+            reservations: Arc::clone(self),
+            key,
+            window,
+            action: FinalAction::Keep,
+        }))
     }
 
     pub async fn has_changed(&self, key: Key, record: &[u8]) -> bool {
@@ -92,10 +97,10 @@ impl Drop for Reservation {
         let mut state = self.reservations.0.lock();
         let Some(Entry { record, running }) = state.remove(&self.key) else { return };
         running.iter().for_each(CancellationToken::cancel);
-        let record = match std::mem::replace(&mut self.ending, Ending::Forget) {
-            Ending::Keep => record,
-            Ending::Replace(new) => new,
-            Ending::Forget => return,
+        let record = match std::mem::replace(&mut self.action, FinalAction::Forget) {
+            FinalAction::Keep => record,
+            FinalAction::Replace(new) => new,
+            FinalAction::Forget => return,
         };
         state.insert(self.key, Entry { record, running: None });
         state.expiries.push_back((Instant::now() + self.window, self.key));
@@ -135,7 +140,7 @@ mod tests {
         tokio::time::advance(WINDOW * 2).await;
         assert!(matches!(reservation(), Err(record) if record == [1]));
         assert_eq!(reservations.has_changed([0; 32], &[1]).now_or_never(), None);
-        first.ending = Ending::Forget;
+        first.action = FinalAction::Forget;
         drop(first);
         assert_eq!(reservations.0.lock().bytes, 0);
     }

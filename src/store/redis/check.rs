@@ -8,7 +8,7 @@ use super::{
     record_keys::RecordKeys,
     slot_of,
 };
-use crate::store::{Ending, Error, Key, Mode};
+use crate::store::{Error, FinalAction, Key, Mode};
 
 /// How long the check's Redis keys remain after it ends.
 const WINDOW: Duration = Duration::from_secs(1);
@@ -33,7 +33,7 @@ impl Redis {
             (record.reserve(), None),
             (record.renew(), None),
             (record.poll(), Some("running")),
-            (record.end(&Ending::Replace(b"checked".into()), WINDOW, false), None),
+            (record.end(&FinalAction::Replace(b"checked".into()), WINDOW, false), None),
             (record.reserve(), Some("checked")),
         ];
         for (script, expected) in steps {

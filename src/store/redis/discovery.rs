@@ -172,14 +172,14 @@ async fn ask_sentinels(clients: &mut [SentinelClient]) -> RedisResult<Topology> 
     }
     // All logins but one are expected to be refused, so prefer an error that is
     // not about the login.
-    let telling = errors.into_iter().min_by_key(|error| {
+    let most_useful = errors.into_iter().min_by_key(|error| {
         let text = error.to_string();
         (
             text.contains("NOAUTH") || text.contains("without any password"),
             text.contains("WRONGPASS"),
         )
     });
-    Err(telling.unwrap_or_else(|| (ErrorKind::Client, "no sentinel answered").into()))
+    Err(most_useful.unwrap_or_else(|| (ErrorKind::Client, "no sentinel answered").into()))
 }
 
 async fn ask_cluster(

@@ -123,7 +123,7 @@ impl Lock {
         Ok(())
     }
 
-    pub fn held_test(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+    pub fn validity_check(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let entry = Arc::clone(&self.entry);
         move || {
             let state = entry.state.lock();

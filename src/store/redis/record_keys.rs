@@ -23,7 +23,7 @@ use super::{
 use crate::{
     clock::millis,
     crypto::sha256,
-    store::{Ending, Key},
+    store::{FinalAction, Key},
 };
 
 static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));
@@ -65,17 +65,22 @@ impl RecordKeys {
         self.amend(&self.record, [self.window + LEASE, LEASE, Duration::ZERO])
     }
 
-    /// The script call that stores `ending`. The Redis keys that remain expire after `time_left`.
+    /// The script call that stores `action`. The Redis keys that remain expire after `time_left`.
     ///
     /// Freeing an idempotency key normally deletes all three Redis keys. If an earlier script
     /// `may_arrive_late`, the status is set to `ended` so that the late script does nothing.
-    pub fn end(&self, ending: &Ending, time_left: Duration, may_arrive_late: bool) -> ScriptCall {
+    pub fn end(
+        &self,
+        action: &FinalAction,
+        time_left: Duration,
+        may_arrive_late: bool,
+    ) -> ScriptCall {
         const GONE: Duration = Duration::ZERO;
-        match ending {
-            Ending::Keep => self.amend(&self.record, [time_left, GONE, time_left]),
-            Ending::Replace(record) => self.amend(record, [time_left, GONE, GONE]),
-            Ending::Forget if may_arrive_late => self.amend(&[], [GONE, GONE, time_left]),
-            Ending::Forget => self.amend(&[], [GONE; 3]),
+        match action {
+            FinalAction::Keep => self.amend(&self.record, [time_left, GONE, time_left]),
+            FinalAction::Replace(record) => self.amend(record, [time_left, GONE, GONE]),
+            FinalAction::Forget if may_arrive_late => self.amend(&[], [GONE, GONE, time_left]),
+            FinalAction::Forget => self.amend(&[], [GONE; 3]),
         }
     }
 

@@ -21,7 +21,7 @@ use super::{
     record_keys::RecordKeys,
     slot_of,
 };
-use crate::store::{Ending, Error, Key};
+use crate::store::{Error, FinalAction, Key};
 
 /// The bounds of the interval at which a repeated call polls for the end of the original call.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
@@ -52,7 +52,7 @@ pub struct Backlog {
 }
 
 /// A call's ending, and a channel that closes after the first try to store it.
-type Message = (Ending, oneshot::Sender<()>);
+type Message = (FinalAction, oneshot::Sender<()>);
 
 /// The call's handle on its reservation's task.
 pub struct Reservation(oneshot::Sender<Message>);
@@ -118,26 +118,26 @@ impl Redis {
 }
 
 impl Reservation {
-    pub async fn end(self, ending: Ending) {
+    pub async fn end(self, action: FinalAction) {
         let (tried, has_tried) = oneshot::channel();
-        let _ = self.0.send((ending, tried));
+        let _ = self.0.send((action, tried));
         let _ = has_tried.await;
     }
 }
 
 impl Task {
     async fn run(self, session: Arc<Session>, report: oneshot::Sender<Outcome>) {
-        let running = Box::pin(self.hold(session, report));
-        let (ending, mut tried) = match self.redis.exiting.run_until_cancelled(running).await {
+        let running = Box::pin(self.reserve_and_renew(session, report));
+        let (action, mut tried) = match self.redis.exiting.run_until_cancelled(running).await {
             Some(Some(ended)) => ended,
             Some(None) => return,
             None => return self.log_loss("a call had not ended", "the server is exiting"),
         };
         let expiry = Instant::now() + self.keys.window;
         let mut is_restoring = false;
-        while let Some(session) = self.store(&ending, expiry, tried.take()).await {
+        while let Some(session) = self.store(&action, expiry, tried.take()).await {
             let time = if is_restoring { RESTORE_AGAIN } else { RECENT };
-            match self.keep_in_memory(&ending, &session, expiry, time).await {
+            match self.keep_in_memory(&action, &session, expiry, time).await {
                 Some(has_failed_over) if has_failed_over || is_restoring => {
                     is_restoring = has_failed_over
                 }
@@ -146,64 +146,64 @@ impl Task {
         }
     }
 
-    /// Stores `ending`, and returns the connection on which it was stored. It retries until the
+    /// Stores `action`, and returns the connection on which it was stored. It retries until the
     /// idempotency key expires or the process exits.
     async fn store(
         &self,
-        ending: &Ending,
+        action: &FinalAction,
         expiry: Instant,
         tried: Option<oneshot::Sender<()>>,
     ) -> Option<Arc<Session>> {
         let Redis { link, backlog, exiting, .. } = &self.redis;
         let script = || {
             let time_left = expiry.saturating_duration_since(Instant::now());
-            self.keys.end(ending, time_left, self.unanswered.load(SeqCst) > 0)
+            self.keys.end(action, time_left, self.unanswered.load(SeqCst) > 0)
         };
-        backlog.unstored_bytes.fetch_add(size(ending), SeqCst);
+        backlog.unstored_bytes.fetch_add(size(action), SeqCst);
         let storing = timeout_at(expiry, link.run_until_done(script, self.keys.slot, tried));
         let stored = exiting.run_until_cancelled(storing).await;
-        backlog.unstored_bytes.fetch_sub(size(ending), SeqCst);
+        backlog.unstored_bytes.fetch_sub(size(action), SeqCst);
         let cause = match stored {
             Some(Ok(session)) => return Some(session),
             Some(Err(_)) => "the key's window has passed",
             None => "the server is exiting",
         };
-        match ending {
-            Ending::Replace(_) => self.log_loss("a response could not be stored", cause),
-            Ending::Forget => self.log_loss("an idempotency key could not be freed", cause),
+        match action {
+            FinalAction::Replace(_) => self.log_loss("a response could not be stored", cause),
+            FinalAction::Forget => self.log_loss("an idempotency key could not be freed", cause),
             // Nothing is lost, because the stored record already means that the outcome is unknown.
-            Ending::Keep => {}
+            FinalAction::Keep => {}
         }
         None
     }
 
-    /// Keeps `ending` in memory for up to `time`, and returns whether `session` ended in
+    /// Keeps `action` in memory for up to `time`, and returns whether `session` ended in
     /// that time. Returns `None` if `MAX_RECENT_BYTES` is reached, the idempotency key
     /// expires or shutdown begins.
     async fn keep_in_memory(
         &self,
-        ending: &Ending,
+        action: &FinalAction,
         session: &Arc<Session>,
         expiry: Instant,
         time: Duration,
     ) -> Option<bool> {
         let Redis { link, backlog, stopping, .. } = &self.redis;
         let mut has_ended = None;
-        if backlog.recent_bytes.fetch_add(size(ending), SeqCst) < MAX_RECENT_BYTES {
+        if backlog.recent_bytes.fetch_add(size(action), SeqCst) < MAX_RECENT_BYTES {
             let ended = timeout_at(expiry, link.changed(self.keys.slot, Some(session), time));
             has_ended = stopping.run_until_cancelled(ended).await.and_then(Result::ok);
         }
-        backlog.recent_bytes.fetch_sub(size(ending), SeqCst);
+        backlog.recent_bytes.fetch_sub(size(action), SeqCst);
         has_ended
     }
 
     /// Reserves the idempotency key, and renews its lease until the call ends. Returns the ending
     /// to store, or `None` if the reservation was certainly not made.
-    async fn hold(
+    async fn reserve_and_renew(
         &self,
         session: Arc<Session>,
         report: oneshot::Sender<Outcome>,
-    ) -> Option<(Ending, Option<oneshot::Sender<()>>)> {
+    ) -> Option<(FinalAction, Option<oneshot::Sender<()>>)> {
         let link = &self.redis.link;
         let (end, ended) = oneshot::channel();
         match self.send(&session, self.keys.reserve()).await {
@@ -217,7 +217,7 @@ impl Task {
                 // These codes mean that Redis refused the script. After any other error the script
                 // may have run, so the idempotency key must be freed.
                 let is_refused = matches!(error.code(), Some("OOM" | "NOPERM" | "ERR"));
-                return (!is_refused).then_some((Ending::Forget, None));
+                return (!is_refused).then_some((FinalAction::Forget, None));
             }
         }
 
@@ -240,9 +240,9 @@ impl Task {
             never = renewing => never,
         };
         Some(match message {
-            Ok((ending, tried)) => (ending, Some(tried)),
-            Err(_) if self.is_delivered.load(SeqCst) => (Ending::Keep, None),
-            Err(_) => (Ending::Forget, None),
+            Ok((action, tried)) => (action, Some(tried)),
+            Err(_) if self.is_delivered.load(SeqCst) => (FinalAction::Keep, None),
+            Err(_) => (FinalAction::Forget, None),
         })
     }
 
@@ -268,9 +268,9 @@ impl Task {
     }
 }
 
-fn size(ending: &Ending) -> usize {
-    match ending {
-        Ending::Replace(record) => OVERHEAD_BYTES + record.len(),
-        Ending::Keep | Ending::Forget => OVERHEAD_BYTES,
+fn size(action: &FinalAction) -> usize {
+    match action {
+        FinalAction::Replace(record) => OVERHEAD_BYTES + record.len(),
+        FinalAction::Keep | FinalAction::Forget => OVERHEAD_BYTES,
     }
 }
