@@ -73,7 +73,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, file: policy }
             exp_annotations:
-              summary: A changed file is no good, so its old contents still apply.
+              summary: A changed file cannot be loaded, so its old contents still apply.
   - interval: 1m
     input_series:
       - series: 'authlete_grpc_certificate_expiry_timestamp_seconds{file="tls"}'

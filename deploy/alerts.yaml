@@ -52,7 +52,7 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: A changed file is no good, so its old contents still apply.
+          summary: A changed file cannot be loaded, so its old contents still apply.
       - alert: AuthleteGrpcCertificateExpiring
         expr: >-
           min(authlete_grpc_certificate_expiry_timestamp_seconds) - time() < 7 * 86400

@@ -39,7 +39,7 @@ pub fn command() -> Command {
         .long("append")
         .value_name("FILE")
         .value_parser(value_parser!(PathBuf))
-        .help("Add the key to this policy file, in a new entry or the caller's own, and print it alone");
+        .help("Add the caller key to this policy file, in a new entry or the caller's own, and print it alone");
     clap::command!()
         .subcommand_required(true)
         .arg_required_else_help(true)

@@ -29,14 +29,14 @@ impl Peer {
 #[derive(Debug, thiserror::Error)]
 pub enum Unidentified {
     #[error(
-        "the call has no key; send the metadata `authorization: Bearer <key>`, or a client certificate"
+        "the call has no caller key; send the metadata `authorization: Bearer <key>`, or a client certificate"
     )]
     Nothing,
     #[error("the call has no client certificate; connect with one that this server's CA signed")]
     NoCertificate,
     #[error("the `authorization` metadata must be sent once, as `Bearer <key>`")]
     Malformed,
-    #[error("the key is not in the policy")]
+    #[error("the caller key is not in the policy")]
     UnknownKey,
     #[error("no name in the client certificate is in the policy")]
     UnknownCertificate,

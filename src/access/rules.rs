@@ -27,7 +27,7 @@ pub enum Denial {
     Change(Change),
     #[strum(to_string = "the caller's `scopes` rule does not cover the scope `{0}`")]
     Scope(String),
-    #[strum(to_string = "the caller's `properties` rule does not cover the key `{0}`")]
+    #[strum(to_string = "the caller's `properties` rule does not cover the property key `{0}`")]
     Property(String),
     #[strum(to_string = "{0} goes past the caller's `max_lifetime` of {1}")]
     TooLong(&'static str, FormattedDuration),

@@ -64,7 +64,7 @@ pub const CREATE: Rules = Rules {
     method: Method::Create,
     effect: Effect::Once(
         "a token may have been created. Before you create another, List the subject's or the client's tokens \
-         and Revoke the stray one",
+         and Revoke the one that nobody received",
     ),
     is_success: has_token,
     absence: Absence::Nothing,

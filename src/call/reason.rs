@@ -28,25 +28,28 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         Error::Limited(limited) => {
             (Reason::CallerLimited, &format!("the caller is over its own `{}`", limited.rule))
         }
-        Error::TokenBusy => {
-            (Reason::TokenBusy, "another call has the token or the key; this one changed nothing")
-        }
+        Error::TokenBusy => (
+            Reason::TokenBusy,
+            "another call has locked the token or is using the idempotency key; this call changed nothing",
+        ),
         Error::KeyReused => (
             Reason::IdempotencyKeyReused,
-            "the idempotency key was used for another request; make a new key",
+            "the idempotency key was used for another request; use a new one for each change",
         ),
         Error::KeyInDoubt(advice) => (
             Reason::OutcomeUnknown,
-            &format!("the first call with this key left no response: {advice}"),
+            &format!("the first call with this idempotency key left no response: {advice}"),
         ),
         Error::StillRunning => (
             Reason::DeadlineExceeded,
-            "the call was sent and goes on; repeat it, key and all, to get its result",
+            "the call was sent and is still running; repeat it with the same idempotency key to get its result",
         ),
         Error::Store(cause) => (Reason::StoreUnavailable, &cause.to_string()),
         Error::Unreadable(list) => (
             Reason::AuthleteBadResponse,
-            &format!("the token's {list} in Authlete's reply cannot be read, to be edited"),
+            &format!(
+                "the token's {list} cannot be edited, because their form in Authlete's reply cannot be read"
+            ),
         ),
         Error::EditsUnsafe(list) => (
             Reason::EditsUnsafe,

@@ -22,7 +22,7 @@ impl Tls {
         let chain = certificate::read_all(chain, "certificate file")?;
         let provider = Arc::new(default_provider());
         let key = provider.key_provider.load_private_key(certificate::read_key(key)?).map_err(|_| {
-            "the key is of a kind that TLS here does not take; use RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519"
+            "this kind of private key is not supported; use RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519"
         })?;
         let own = chain.first().ok_or("the certificate file is empty")?;
         if let Some(fault) = own.version_fault() {
@@ -36,7 +36,7 @@ impl Tls {
             rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => {
                 match chain.chunks(1).any(|link| pair_of(link).keys_match().is_ok()) {
                     true => "the chain is out of order; put the server's own certificate first".into(),
-                    false => "the certificate and the key are not a usable pair; give the certificate's own key".into(),
+                    false => "the certificate and the private key are not a usable pair; give the certificate's own key".into(),
                 }
             }
             error => format!("the certificate cannot be used ({error})"),

@@ -90,7 +90,7 @@ impl Metrics {
             reload_failed: add(
                 &mut all,
                 "reload_failed",
-                "1 while a file is no good, and its last good value is used",
+                "1 while a changed file cannot be loaded, and its last valid contents are used",
             ),
             certificate_expiry: add(
                 &mut all,

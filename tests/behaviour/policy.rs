@@ -280,11 +280,11 @@ async fn a_caller_can_own_some_scopes_and_properties_and_nothing_else() {
         (json!({"removeScopes": ["openid"]}), "`scopes` rule does not cover the scope `openid`"),
         (
             json!({"setProperties": [{"key": "role"}]}),
-            "`properties` rule does not cover the key `role`",
+            "`properties` rule does not cover the property key `role`",
         ),
         (
             json!({"removeProperties": ["billing"]}),
-            "`properties` rule does not cover the key `billing`",
+            "`properties` rule does not cover the property key `billing`",
         ),
         (json!({"scopes": {}}), "does not list `scopes`"),
         (json!({"properties": {}}), "does not list `properties`"),

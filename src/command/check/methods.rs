@@ -69,7 +69,7 @@ fn advice_on_settings(kind: Kind) -> &'static str {
              AUTHLETE_SERVICE_APIKEY."
         }
         Kind::BadRequest | Kind::Forbidden => {
-            "The answer should have been NOT_FOUND; mend what Authlete's message names."
+            "The answer should have been NOT_FOUND; fix what Authlete's message names."
         }
         _ => "Nothing is proved. Try again later, and if it stays, check AUTHLETE_BASE_URL.",
     }

@@ -19,7 +19,8 @@ use crate::{
 /// Lets work that has sent nothing end by itself at the deadline, and say so.
 const OVERDUE_AFTER: Duration = Duration::from_millis(2);
 
-const LOOK_FIRST: &str = "look at the token to see what became of it, and go on with a new key";
+const LOOK_FIRST: &str =
+    "look at the token to see whether it changed, then continue with a new idempotency key";
 
 pub async fn run_once<R: Operation>(
     request: &R,

@@ -32,7 +32,7 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
     (&["NOAUTH"], "NOAUTH: the server requires a password", CHECK_LOGIN),
     (
         &["NOPERM", "no permissions", "ACL failure", "user executing the script"],
-        "NOPERM: the user's ACL denies a command or a key",
+        "NOPERM: the user's ACL denies a command or a Redis key",
         CHECK_ACL,
     ),
     (
@@ -47,7 +47,7 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
     ),
     (
         &["CLUSTERDOWN"],
-        "CLUSTERDOWN: the cluster does not serve this key",
+        "CLUSTERDOWN: the cluster does not serve this Redis key",
         "Run CLUSTER INFO, and give every slot a working primary.",
     ),
     (

@@ -43,7 +43,7 @@ impl Redis {
                 .map_err(|error| Error::Down(Cause::of(&error, &session.address)))?;
             if reply.as_deref() != expected {
                 return Err(Error::Down(Cause {
-                    text: "it forgot a key that it had just stored".into(),
+                    text: "it lost a Redis key that it had just stored".into(),
                     advice: "Give it more memory, and set its maxmemory-policy to noeviction.",
                 }));
             }

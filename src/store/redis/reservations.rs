@@ -165,7 +165,7 @@ impl Task {
         backlog.unstored_bytes.fetch_sub(size(action), SeqCst);
         let cause = match stored {
             Some(Ok(session)) => return Some(session),
-            Some(Err(_)) => "the key's window has passed",
+            Some(Err(_)) => "the idempotency window has passed",
             None => "the server is exiting",
         };
         match action {

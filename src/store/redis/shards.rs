@@ -64,7 +64,7 @@ impl Shards {
             self.states.entry(node.clone()).or_default();
         }
         self.unserved = State::Down(Cause {
-            text: "no primary of the cluster serves this key".into(),
+            text: "no primary of the cluster serves this Redis key".into(),
             advice: "Run CLUSTER INFO, and give every slot a working primary.",
         });
         self.topology = Some(topology);
