@@ -9,7 +9,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-/// A wait this short needs no room, because it is likely to be one round trip to the store.
+/// A wait this short needs no permit, because it is likely to be one round trip to the store.
 const SHORT_WAIT: Duration = Duration::from_millis(20);
 
 /// Why a call had to stop waiting.
@@ -20,7 +20,7 @@ pub enum Interruption {
     Shutdown,
 }
 
-/// As many calls are waiting as may.
+/// The waiting room is full.
 pub struct NoRoom;
 
 /// Limits how many calls may wait for a lock, a retry or a rate limit, so that
@@ -37,7 +37,7 @@ impl WaitingRoom {
     }
 }
 
-/// Does one call's waiting.
+/// Ends one call's waits when its deadline passes, its caller goes or the server stops.
 #[derive(Clone)]
 pub struct Waiter {
     pub deadline: Instant,
@@ -105,7 +105,7 @@ impl Waiter {
         }
     }
 
-    /// Like `wait`, for an `event` that other calls hold up. A long wait needs room.
+    /// Like `wait`, for an `event` that depends on other calls. A long wait needs a permit.
     pub async fn queue<T>(
         &self,
         event: impl Future<Output = T>,

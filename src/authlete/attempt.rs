@@ -117,7 +117,7 @@ async fn await_reply(
     let (waiter, limit) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
     let mut result = waiter.until(limit.min(waiter.deadline), &mut fetch).await;
 
-    // A request that has left may be worth waiting longer for.
+    // If the request was sent, its reply is worth a longer wait: it says whether the write happened.
     if let Err(first @ (Interruption::Deadline | Interruption::CallerGone)) = result
         && !send_state.withdraw()
     {

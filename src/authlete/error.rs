@@ -81,9 +81,9 @@ impl Kind {
 #[error("{kind}{}", .detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default())]
 pub struct Error {
     pub kind: Kind,
-    /// Free of secrets: our own words, or text that went through `scrub`.
+    /// Has no secrets: our own words, or text that went through `scrub`.
     detail: Option<String>,
-    /// The advice, if the request may have been applied and must not be repeated.
+    /// How to recover, if the request may have been applied and must not be repeated.
     pub recovery: Option<&'static str>,
     /// The wait that Authlete asked for, if it named one.
     pub wait: Option<Duration>,

@@ -1,4 +1,4 @@
-//! Receives a reply. One that arrived whole is kept, however it ends.
+//! Receives a reply. A complete JSON body is used even if its stream then fails.
 
 use std::{
     borrow::Cow,
@@ -14,7 +14,7 @@ use super::{
     retry_after,
 };
 
-/// After this much silence, a body that has all that counts is not awaited any longer.
+/// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
 
 pub struct Reply {
@@ -46,7 +46,7 @@ impl Reply {
         loop {
             let chunk = match timeout(STALL, response.chunk()).await {
                 Ok(chunk) => chunk,
-                Err(_) if reply.has_all_that_counts() => return Ok(false),
+                Err(_) if reply.has_usable_body() => return Ok(false),
                 Err(_) => response.chunk().await,
             };
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
@@ -60,15 +60,15 @@ impl Reply {
         }
     }
 
-    /// Whether a reply that was cut, or ran out of time, can be used. A failure's
-    /// status is better than nothing.
+    /// Whether a reply that was cut, or ran out of time, can be used. For a failure,
+    /// the HTTP status alone is enough.
     pub fn is_usable(&self) -> bool {
-        !self.status.is_success() || self.has_all_that_counts()
+        !self.status.is_success() || self.has_usable_body()
     }
 
     /// Whether the body has a whole JSON object, or is a proxy's error page. A
     /// failure's JSON counts too, because its result code decides the reason.
-    fn has_all_that_counts(&self) -> bool {
+    fn has_usable_body(&self) -> bool {
         let content = self.content();
         Object::parse_start(&String::from_utf8_lossy(&content)).is_some()
             || (!self.status.is_success() && content.trim_ascii_start().starts_with(b"<"))

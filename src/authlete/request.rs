@@ -89,7 +89,7 @@ impl Request {
         Ok(Self::new(&rules::READ, json(&body)?))
     }
 
-    /// Marks a read that only serves a write, so that a sandbox's faults meet the write.
+    /// Marks a read that only serves a write, so that a sandbox applies its faults to the write.
     pub fn serving_a_write(self) -> Self {
         Self { serves_a_write: true, ..self }
     }
@@ -143,7 +143,7 @@ impl Request {
         self.rules.recovery().is_none()
     }
 
-    /// The HTTP request, as yet without headers or a body.
+    /// The HTTP request, without headers or a body.
     pub(super) fn line(&self, endpoints: &PerMethod<Url>) -> reqwest::Request {
         let mut url = endpoints.get(self.rules.method).clone();
         let verb = match &self.payload {

@@ -10,11 +10,11 @@ use super::{Error, Kind, transport::FREE_DIALS};
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// A server that retires its connections refuses requests as a matter of course.
+/// A server that retires its connections refuses requests in normal operation.
 /// This many refusals cost a request none of its attempts.
 const FREE_REFUSALS: u32 = 32;
 
-/// What each connection that a request has opened adds to its pause after a refusal.
+/// After a refusal, a request pauses this long for each connection that it has opened.
 const REDIAL_PAUSE: Duration = Duration::from_millis(25);
 
 /// Over any 10 s, retries may add 20% to the callers' requests, plus two a
@@ -65,7 +65,7 @@ impl<'a> Retries<'a> {
     ) -> Option<Duration> {
         let pause = self.backoff.mul_f32(1.0 + fastrand::f32());
         self.backoff = LONGEST_PAUSE.min(self.backoff * 2);
-        // A 429 is waited out as a hold, which spreads the calls that it releases.
+        // A 429 is waited out in the cooldown, which adds jitter to the calls that it releases.
         let pause = error
             .wait
             .filter(|_| error.kind != Kind::RateLimited)

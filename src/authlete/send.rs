@@ -85,7 +85,7 @@ impl Client {
         self.wait_until_clear(request, context).await
     }
 
-    /// Returns once an attempt may start, or says why none may.
+    /// Waits out the rate-limit cooldown, or returns the reason why no attempt may start.
     async fn wait_until_clear(&self, request: &Request, context: &Context) -> Result<(), Error> {
         loop {
             context.waiter.check()?;

@@ -1,5 +1,5 @@
-//! Decides from a call's headers whether it is let in, so that neither unknown callers
-//! nor too many known ones can make the server hold their requests in memory.
+//! Decides from a call's headers whether it is admitted. Deciding before the body is read
+//! keeps unknown callers and excess calls from filling the server's memory.
 
 use std::{sync::Arc, time::Duration};
 
@@ -23,16 +23,17 @@ pub struct Admission {
     pub access: Arc<Access>,
     pub metrics: Arc<Metrics>,
     pub tracer: Option<SdkTracer>,
-    /// The deadline of a call that brings none.
+    /// The deadline of a call that has no `grpc-timeout`.
     pub timeout: Duration,
     pub max_in_flight: u32,
     common: Pool,
-    /// Revoke is how a leak is stopped, so it has slots that no other method can take.
+    /// `Revoke` stops leaks, so it has a separate pool that other methods cannot starve.
     revoke: Pool,
     pub(super) memory: MemoryBudget,
     /// Cancelled when shutdown begins.
     pub stopping: CancellationToken,
-    /// Cancelled when shutdown can wait no longer. Every call then answers at once, truthfully.
+    /// Cancelled when shutdown can wait no longer. Every call then answers at once,
+    /// and says whether its write may have been applied.
     pub cutoff: CancellationToken,
 }
 

@@ -12,8 +12,8 @@ use super::Error;
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
-/// What a call may take without a charge. `--max-in-flight` bounds the sum of
-/// these, so ordinary calls and Revoke are never refused for others' size.
+/// The memory that a call may use outside the budget. `--max-in-flight` bounds the sum,
+/// and an ordinary call or a Revoke is never refused because other calls are large.
 const ALLOWANCE: usize = 64 * KIB;
 
 /// The most that all calls together may take beyond their allowances.
@@ -51,7 +51,7 @@ impl MemoryBudget {
 }
 
 impl Charge<'_> {
-    /// Makes room for the call to take `bytes` in all.
+    /// Raises the call's total to `bytes`, or fails if the budget has no room.
     pub fn raise_to(&mut self, bytes: usize) -> Result<(), Error> {
         let extra = bytes.saturating_sub(ALLOWANCE + self.bytes);
         if extra == 0 {
@@ -64,7 +64,7 @@ impl Charge<'_> {
         Ok(())
     }
 
-    /// Makes room for all that the call will make of this protobuf `message`.
+    /// Raises the call's total to what decoding and translating `message` will need.
     pub fn raise_for(&mut self, message: &[u8]) -> Result<(), Error> {
         // An item takes at least two bytes, so a short message needs no count.
         if message.len() * (COST_PER_BYTE + COST_PER_ITEM / 2) <= ALLOWANCE {

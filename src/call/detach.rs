@@ -15,10 +15,10 @@ use tokio::{runtime::Handle, sync::oneshot};
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
 
-/// A call as hyper sees it. If hyper drops it unfinished, it goes on in a task of its own.
+/// The future of a call. If hyper drops it unfinished, the call continues in its own task.
 ///
-/// hyper does that when the caller goes away or has had an early answer, and a write
-/// that was sent must still end in an audit line. Other calls pay for no second task.
+/// hyper drops it when the caller disconnects or has had an early answer, but a write
+/// that was sent still needs its audit line. Other calls do not pay for a second task.
 pub struct Detached {
     call: Option<BoxFuture<'static, Response<Body>>>,
     early_answer: Fuse<oneshot::Receiver<Status>>,

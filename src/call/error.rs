@@ -1,4 +1,4 @@
-//! Everything that can end a call badly.
+//! Every way in which a call can fail.
 
 use super::Violations;
 use crate::{
@@ -19,9 +19,9 @@ pub enum Error {
     Limited(Limited),
     TokenBusy,
     KeyReused,
-    /// The key's first call left no response. Holds the advice.
+    /// The first call with this idempotency key left no response. The text says how to recover.
     KeyInDoubt(&'static str),
-    /// The deadline has passed, and the keyed call goes on.
+    /// The deadline has passed, but the call has an idempotency key and is still running.
     StillRunning,
     Store(store::Error),
     ShuttingDown,
@@ -35,9 +35,9 @@ pub enum Error {
     Unreadable(&'static str),
     /// Authlete's reads leave this list out, and the edit read it as empty.
     EditsUnsafe(&'static str),
-    /// There is no such token, and its identifier shows this slip.
+    /// There is no such token, and the text guesses how its identifier was mis-pasted.
     NotFoundWithHint(authlete::Error, &'static str),
-    /// Authlete said OK, but its reply shows this.
+    /// Authlete said OK, but its reply shows otherwise. The text says how.
     NotApplied(&'static str),
 }
 

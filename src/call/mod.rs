@@ -1,5 +1,5 @@
-//! What every call passes in front of the generated server: admission, the
-//! deadline, outliving the caller, and the audit line.
+//! The steps around the generated server that every call takes: admission,
+//! receiving the message, and writing the audit line.
 
 mod admission;
 mod budget;
@@ -87,12 +87,12 @@ where
 
         let mut call = shared.lock().await;
         let Ok(Ok(response)) = handled else {
-            // Nothing shows how far the handler came.
+            // The handler panicked, possibly after it had sent a write.
             call.report.in_doubt = true;
             return call.refuse(Error::Panic, &admission.metrics);
         };
         match Status::from_header_map(response.headers()) {
-            // tonic could not decode the message, and calls that INTERNAL. prost names
+            // tonic could not decode the message, and reports INTERNAL. prost names
             // the field at fault, never its value.
             Some(status) if !call.has_failed() => {
                 call.refuse(Error::Malformed(status.message().into()), &admission.metrics)

@@ -100,7 +100,7 @@ fn of_authlete(kind: Kind) -> Reason {
     }
 }
 
-/// A reason's usual code. `EXCEPTIONS` has the others.
+/// A reason's usual gRPC code. `EXCEPTIONS` lists the other pairs that occur.
 pub fn code(reason: Reason) -> Code {
     match reason {
         Reason::Unspecified => Code::Cancelled,

@@ -158,7 +158,7 @@ impl Call {
         };
         self.audit.write(&outcome);
         metrics.count_call(self.method, outcome.code, outcome.reason, outcome.duration);
-        // Any other name is of the caller's own choosing, and would make labels without end.
+        // A name outside the policy is chosen by the caller, so as a label it would be unbounded.
         if let Some(caller) = self.caller.as_ref().filter(|caller| caller.is_in_policy()) {
             metrics.count_caller(&caller.name, outcome.code);
         }

@@ -29,7 +29,7 @@ const MAX_MESSAGE_BYTES: usize = 720;
 
 const OVERLOAD_WAIT: Duration = Duration::from_millis(100);
 
-/// The advice after a 429 that named no wait.
+/// The retry delay that is advised after a 429 that gave none.
 const RATE_LIMIT_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Failure {
@@ -83,7 +83,7 @@ impl Failure {
         }
     }
 
-    /// `None` where the caller has gone, and so hears no reason.
+    /// `None` if the caller cancelled the call.
     pub fn reason(&self) -> Option<&'static str> {
         reason::name(self.reason)
     }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use tonic_types::FieldViolation;
 
-/// More than fit a status.
+/// A status never has room for more violations than this, so the rest are only counted.
 const MAX_LISTED: usize = 40;
 
 #[derive(Default)]

@@ -106,7 +106,7 @@ fn greet(grpcurl_flags: &str, request: &str, mut address: SocketAddr) {
     }
     // A shell would read the brackets of an IPv6 address as a pattern.
     let address = if address.is_ipv6() { format!("'{address}'") } else { address.to_string() };
-    // The server is of use even if nobody reads this.
+    // A closed standard output must not stop the server.
     let _ = writeln!(
         io::stdout(),
         "This is a sandbox: its tokens are made up, and nothing reaches Authlete. Try:\n\n  \

@@ -106,7 +106,7 @@ async fn answer_open(
     streams: Arc<Semaphore>,
     request: Request<Incoming>,
 ) -> Response<Body> {
-    // A probe must be answered even when streams have taken every place.
+    // A probe must be answered even when streams have taken every permit.
     let permit = streams.try_acquire_owned().ok();
     if permit.is_none() && request.uri().path() != HEALTH_CHECK {
         return Status::resource_exhausted("too many health and reflection streams are open")

@@ -65,7 +65,7 @@ impl Operation for TokenDeleteRequest {
         let Self { access_token_identifier } = self;
         let request = Request::delete(access_token_identifier);
         match authlete.send(&request, &call.context, &mut call.report, |_| ()).await {
-            // An earlier attempt may be what removed it.
+            // An earlier attempt of this call may have removed the token.
             Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => {}
             result => result?,
         }

@@ -15,7 +15,7 @@ use crate::{
 /// Authlete refuses a wider range.
 const MAX_PAGE_SIZE: i32 = 20;
 
-/// Filters travel in a URL.
+/// Filters are sent in the URL, whose length servers limit.
 const MAX_FILTER_BYTES: usize = 1024;
 
 impl Operation for TokenListRequest {
@@ -98,7 +98,7 @@ fn status(request: &TokenListRequest) -> Option<&'static str> {
     status.as_str_name().strip_prefix("TOKEN_STATUS_")
 }
 
-/// The position, with a checksum over it and the filters. It needs no secret,
+/// A page token is the position, with a checksum over it and the filters. It needs no secret,
 /// as it grants nothing, and so works on every replica.
 fn page_token(request: &TokenListRequest, start: i32) -> String {
     let (client, subject) = (request.client_identifier(), request.subject());

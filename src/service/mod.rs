@@ -33,7 +33,7 @@ use crate::{
     wait::{Interruption, NoRoom},
 };
 
-/// A shorter silence may be an ordinary round trip, and says nothing about the store.
+/// The store counts as down only if it was given at least this long to answer.
 const SHORTEST_STORE_SILENCE: Duration = Duration::from_millis(100);
 
 pub struct Service {
@@ -120,7 +120,7 @@ impl Service {
         Ok(response)
     }
 
-    /// Sends a write, after a line in the log if it is one that cannot be repeated.
+    /// Sends a write. One that is not safe to repeat is logged first, in case the process dies.
     fn write<T>(
         &self,
         request: &authlete::Request,

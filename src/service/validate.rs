@@ -1,5 +1,5 @@
 //! The checks that several methods share. A violation names the field and the
-//! mend, and never repeats the value, which may be a secret in the wrong place.
+//! fix, and never repeats the value, which may be a secret in the wrong place.
 
 use std::fmt::Display;
 
@@ -10,7 +10,7 @@ use crate::{authlete::Object, call::Violations, text::is_printable_ascii};
 /// The last millisecond of the year 9999.
 pub const LATEST_EXPIRY: i64 = 253_402_300_799_999;
 
-/// Property keys that Authlete ignores without a word.
+/// Property keys that Authlete silently ignores.
 const RESERVED_KEYS: [&str; 9] = [
     "access_token",
     "token_type",

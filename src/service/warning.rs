@@ -1,4 +1,4 @@
-//! What a caller is told beside a success.
+//! The warnings in a successful response.
 
 use authlete_grpc::v1::{Warning, WarningReason};
 

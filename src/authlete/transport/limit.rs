@@ -7,8 +7,8 @@ use tower::{BoxError, util::MapResultLayer};
 
 use super::ClientSettings;
 
-/// Has reqwest open a connection, so that it goes the way of all others, then
-/// takes that away and greets the server itself.
+/// Has reqwest open a connection, so that it uses the same proxy and TLS settings.
+/// Then takes the connection over, and reads the server's SETTINGS frame.
 pub async fn streams(settings: &ClientSettings) -> Option<usize> {
     let (hand_over, mut handed) = mpsc::channel(1);
     let take = MapResultLayer::new(move |connection: Result<_, BoxError>| {

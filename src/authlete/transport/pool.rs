@@ -24,7 +24,7 @@ use super::{
 use crate::authlete::Error;
 
 /// The most requests on one HTTP/2 connection, unless the server allows fewer.
-/// It is the least limit that RFC 9113 recommends.
+/// It is the lowest limit that RFC 9113 recommends.
 pub const MAX_STREAMS: usize = 100;
 
 /// A call stops relying on a dial or a warm-up request that has taken this long,

@@ -60,7 +60,7 @@ impl Failure {
 }
 
 impl Transport {
-    /// Runs for ever.
+    /// Keeps the connections warm until the process ends.
     pub(super) async fn keep_warm(&self) {
         let (mut backoff, mut has_warned) = (Duration::ZERO, false);
         let mut last_success = None;

@@ -16,7 +16,7 @@ use crate::{
     store::{self, FinalAction, Reservation},
 };
 
-/// Lets work that has sent nothing end by itself at the deadline, and say so.
+/// The early answer waits this long, so that a call which has sent nothing can fail by itself.
 const OVERDUE_AFTER: Duration = Duration::from_millis(2);
 
 const LOOK_FIRST: &str =
@@ -57,7 +57,7 @@ pub async fn run_once<R: Operation>(
         }
         Err(_) => FinalAction::Forget,
     };
-    // The ending is under way at once, and the caller's answer does not depend on it.
+    // The store finishes this in the background if the wait is cut short.
     let _ = service.wait_for(reservation.end(action), call).await;
     result
 }
@@ -100,8 +100,8 @@ async fn reserve(
     }
 }
 
-/// Executes the request. If its write is still out at the deadline, the caller
-/// is answered then, and the work goes on.
+/// Executes the request. If Authlete has not replied by the deadline, the caller
+/// gets an early answer, and the reply is still awaited so that it can be stored.
 async fn run_past_the_deadline<R: Operation>(
     request: &R,
     changes: &RequestedChanges<'_>,
@@ -123,8 +123,8 @@ async fn run_past_the_deadline<R: Operation>(
     work.await
 }
 
-/// Stands for the request as its caller sent it. prost writes fields in the
-/// order of their numbers, so every release makes the same of it.
+/// A hash of the request as its caller sent it. prost writes fields in the
+/// order of their numbers, so every release computes the same hash.
 fn fingerprint<R: Operation>(request: &R) -> [u8; 32] {
     sha256([<&str>::from(R::METHOD).as_bytes(), b"\0", &request.encode_to_vec()].concat())
 }

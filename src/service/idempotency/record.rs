@@ -1,14 +1,14 @@
 //! What the store keeps under an idempotency key.
 //!
 //! HKDF-SHA-256 makes the record's name and its AES-256-GCM key from the
-//! idempotency key and the caller, so the store alone opens nothing. Version 1:
+//! idempotency key and the caller, so the store alone cannot decrypt it. Version 1:
 //!
 //! ```text
 //! 0x01 | nonce (12 bytes) | sealed( state (1) | request's SHA-256 (32) | response ) | tag (16)
 //! ```
 //!
 //! The state is 0 for a call with no response, and 1 for one with. A later
-//! version must keep the name, so that this release finds it and runs nothing.
+//! version must keep the name, so that this release finds the record and does not repeat the call.
 
 use aws_lc_rs::{
     aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey},

@@ -67,7 +67,7 @@ pub async fn apply(
         return write(edit, plan, held, service, call).await;
     }
 
-    // With nothing to write, a sandbox's fault that the caller asks for has to meet a read.
+    // The reads above skip the sandbox's faults. With no write, this read triggers them instead.
     if call.context.asks_for_sandbox_fault() {
         let request = Request::read(&translate(edit, call.now))?;
         service.authlete.send(&request, &call.context, &mut call.report, |_| ()).await?;

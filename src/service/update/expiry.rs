@@ -38,7 +38,7 @@ impl Expiry {
         self.resolve(now).filter(|at| *at > 0).map(|at| Lifetime::Millis(field, at - now))
     }
 
-    /// A time that is over is still sent: `1` is how callers end a token now.
+    /// A time in the past is still sent: `1` is how callers end a token now.
     pub fn past_warning(&self, now: i64) -> Option<Warning> {
         let ((at_field, at), (after_field, _)) = (self.at, self.after);
         at.filter(|at| (1..=now).contains(at)).map(|_| {

@@ -47,7 +47,7 @@ fn key(kind: &str, value: &str) -> Key {
 
 /// Waits for the lock of `key`.
 pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Result<Lock, Error> {
-    // A whole-set update goes ahead if the store is down, so it keeps time for that.
+    // A whole-set update goes ahead if the store is down, so it saves half its time for the write.
     let max_wait = match mode {
         Mode::Shared => (call.context.waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
         Mode::Exclusive => Duration::MAX,
@@ -57,8 +57,8 @@ pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Re
     Ok(lock)
 }
 
-/// Proves that `locks` have held since they were granted. Returns the test that
-/// they still do, which the write must pass as it leaves.
+/// Proves that `locks` have held since they were granted. Returns a check that
+/// they are still valid, which the transport runs just before it sends the write.
 pub async fn confirm(
     locks: &[Lock],
     service: &Service,

@@ -107,7 +107,7 @@ async fn send(
     call: &mut Call,
 ) -> Result<TokenUpdateResponse, Error> {
     let update = Request::update(translate(request, call.now))?;
-    // A whole set takes a shared lock, so that it cannot fall between an edit's read and its write.
+    // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
     let mut lock = None;
     if request.scopes.is_some() || request.properties.is_some() {
         lock = match locks::acquire(locks::by_name(request), Mode::Shared, service, call).await {

@@ -41,7 +41,7 @@ fn describe(field: &str, removed: &[String], present: &[&str], secrets: &[&str])
     let known: HashSet<_> = present.iter().copied().collect();
     let mut missing: Vec<_> =
         removed.iter().enumerate().filter(|(_, name)| !known.contains(name.as_str())).collect();
-    // A near miss is the likeliest slip, so it must not be among those that are only counted.
+    // A near miss is the likeliest mistake, so it is listed before the message runs out of room.
     let lowercase: HashSet<_> = present.iter().map(|name| name.to_lowercase()).collect();
     missing.sort_by_cached_key(|(_, name)| !spellings(name).any(|near| lowercase.contains(&near)));
 

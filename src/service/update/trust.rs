@@ -3,7 +3,7 @@
 //! An edit reads a token with an update that changes nothing, and Authlete does not
 //! document that the reply has the lists. If it left one out, every edit would erase
 //! that list's other items. An empty list looks just the same, so the first edit that
-//! fills an empty list checks that a read then shows what it wrote.
+//! fills an empty list checks that a read then shows what it wrote. That is a *trial*.
 
 use std::{
     collections::HashSet,
@@ -81,7 +81,7 @@ pub struct ReadTrust {
 
 #[derive(Default)]
 struct ListTrust {
-    /// A read has shown the list with items. This settles it for good.
+    /// A read has shown the list with items. After that, reads are always trusted.
     was_shown: AtomicBool,
     was_left_out: AtomicBool,
 }
@@ -123,7 +123,7 @@ impl ReadTrust {
             .map_or(Ok(()), |list| Err(Error::EditsUnsafe(list.into())))
     }
 
-    /// Returns a trial if the edit's write rests on an unproven read.
+    /// Returns a trial if the edit read a list as empty, and no read has yet shown that list.
     pub async fn begin_trial(&self, edit: &TokenUpdateRequest, call: &Call) -> Option<Trial<'_>> {
         // The edit's own read has proven any list that it showed with items.
         let unproven = || -> Vec<_> {
@@ -203,8 +203,8 @@ impl Trial<'_> {
     }
 }
 
-/// A failure leaves the question open. It must not cost the caller its response,
-/// so this read has a deadline and a record of its own.
+/// If this read fails, a later edit makes the trial again. The caller must still get
+/// its response, so the read has its own deadline and its own `Report`.
 async fn read_again(
     edit: &TokenUpdateRequest,
     written: &TokenUpdateResponse,
