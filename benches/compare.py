@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from distant import distant
+from edits import edits
 from large import large
 from load import Load
 from local import Local, Row
@@ -22,6 +23,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "growth": Local.growth,
     "cores": Local.cores,
     "large": lambda local: large(local.load),
+    "edits": lambda local: edits(local.load),
     "stateful": lambda local: stateful(local.load, min(local.rounds, 3)),
 }
 

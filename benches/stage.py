@@ -20,6 +20,8 @@ CONTENDER_CPU, LOAD_CPU = sorted(os.sched_getaffinity(0))[:2]
 CALLER_KEY = "benchmark-key"
 UPDATE_PATH = "/api/1000/auth/token/update"
 TOKEN = "Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z--0YKD9-Nf6Q"
+# This metadata is passed on to nginx, whose `with_ids` server returns it as the token's id.
+REQUEST_ID = "x-request-id"
 REPLY = {
     "resultCode": "A135001",
     "resultMessage": "[A135001] Updated the access token successfully.",
@@ -132,7 +134,7 @@ class Stage:
               }}
               server {{
                 listen 127.0.0.1:{self.with_ids.port};
-                location / {{ return 200 '{json.dumps(REPLY | {"tokenId": "$request_id"})}'; }}
+                location / {{ return 200 '{json.dumps(REPLY | {"tokenId": "$http_request_id"})}'; }}
               }}
             }}""")
         command = ["nginx", "-p", str(self.folder), "-c", str(config), "-e", "stderr"]

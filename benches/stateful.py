@@ -1,4 +1,4 @@
-"""What an edit and a keyed rotation cost, on each store."""
+"""What an edit and a rotation with an idempotency key cost, on each store."""
 
 import time
 import uuid
@@ -19,7 +19,7 @@ KINDS: dict[str, Callable[[], dict[str, object]]] = {
     "An update of the expiry": lambda: {"access_token_expires_in": {"seconds": 60}},
     "An update of the whole set of scopes": lambda: {"scopes": {"values": ["read_profile"]}},
     "An edit": lambda: {"add_scopes": ["email"]},
-    "A keyed rotation": lambda: {
+    "A rotation with an idempotency key": lambda: {
         "access_token_value_updated": True,
         "idempotency_key": str(uuid.uuid4()),
     },
