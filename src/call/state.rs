@@ -130,10 +130,7 @@ impl Call {
     /// Records how the call ended, and completes its answer.
     pub(super) fn finish(&self, mut response: Response<Body>, metrics: &Metrics) -> Response<Body> {
         self.record(metrics);
-        let mut request_id = self.context.request_id.clone();
-        // This keeps an id that never recurs from churning HTTP/2's header table.
-        request_id.set_sensitive(true);
-        response.headers_mut().insert(REQUEST_ID, request_id);
+        response.headers_mut().insert(REQUEST_ID, self.context.request_id.clone());
         response
     }
 
@@ -194,9 +191,12 @@ fn request_id(headers: &HeaderMap) -> HeaderValue {
     let usable = |id: &&HeaderValue| {
         (1..=MAX_REQUEST_ID_BYTES).contains(&id.len()) && is_printable_ascii(id.as_bytes())
     };
-    headers.get(REQUEST_ID).filter(usable).cloned().unwrap_or_else(|| {
+    let mut id = headers.get(REQUEST_ID).filter(usable).cloned().unwrap_or_else(|| {
         let mut digits = [b'0'; 16];
         let _ = hex::encode_to_slice(fastrand::u64(..).to_be_bytes(), &mut digits);
         HeaderValue::from_bytes(&digits).unwrap_or_else(|_| fastrand::u64(..).into())
-    })
+    });
+    // An id never recurs, so this keeps it out of HTTP/2's header tables, where it would only cost time.
+    id.set_sensitive(true);
+    id
 }
