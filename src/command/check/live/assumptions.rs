@@ -49,7 +49,7 @@ pub const ASSUMPTIONS: [Assumption; 12] = [
     ),
     other("An expired token can be updated.", "A new expiry cannot revive a token."),
     other(
-        "`tokenId` alone names a token, also after a rotation, and a token's value overrides it.",
+        "`tokenId` alone finds a token, even after a rotation. If a value is sent too, the value wins.",
         "Do not name tokens by `token_id`; recover a lost rotation with List.",
     ),
     other(
