@@ -76,5 +76,5 @@ def test_it_edits_and_ends_with_the_live_value_though_its_connection_is_cut_in_m
 
 def test_with_no_caller_key_it_sends_none(example, policy, start):
     server = start("serve", "--sandbox", policy)
-    with pytest.raises(AssertionError, match="the call has no key"):
+    with pytest.raises(AssertionError, match="the call has no caller key"):
         example(server)
