@@ -57,7 +57,7 @@ class Local:
         yield from self.cost("TLS with no HTTP/2", partial(ours, old), partial(envoy, old))
 
     def against(self, other: Path) -> Iterator[Row]:
-        """Two builds take short turns, so that the machine's moods fall on both alike."""
+        """Alternates two builds in short runs, so that changes in the machine's speed hit both."""
         for name, upstream in (("plain HTTP/1.1", self.stage.plain), ("TLS", self.stage.http2)):
             pairs = []
             for _ in range(self.rounds):
