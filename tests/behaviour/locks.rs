@@ -50,12 +50,15 @@ async fn edits_wait_for_each_other_however_they_name_the_token(store: Store) {
 
 async fn waiters_are_served_in_the_order_they_came(store: Store) {
     let relay = Relay::start().await;
-    let replicas = store.replicas(relay.setup()).await;
+    let replicas = store.replicas(relay.setup().env("TOKIO_WORKER_THREADS", "1")).await;
     let mut calls = Vec::new();
     for index in 0..8 {
         let edit = by_id(json!({"setProperties": [{"key": index.to_string()}]}));
         calls.push(replicas.nth(index / 3).id("held").spawn("Update", edit));
         replicas.have_in_flight(index + 1).await;
+        // A call is in flight from its headers on, but joins the queue only after its message.
+        // With one worker thread, it has done so once a later call on its connection is answered.
+        replicas.nth(index / 3).health("").await.unwrap();
         if let Store::Redis(redis) = &store {
             eventually("an entry in the queue", async || {
                 let queue = redis.keys().await.into_iter().find(|key| key.ends_with(":queue"))?;
