@@ -65,10 +65,10 @@ where
         let shared = Arc::clone(&self.0);
         Box::pin(async move {
             let Shared { connector, state, unused, given_at } = &*shared;
-            let phase = state.facts().phase.clone();
+            let phase = state.status().phase.clone();
             let first = unused.lock().take().inspect(|_| *given_at.lock() = Instant::now());
             if let Some(connection) = first {
-                state.facts().is_unused = false;
+                state.status().is_unused = false;
                 return Ok(connection);
             } else if let Phase::Http2 = phase {
                 let is_being_pooled = given_at.lock().elapsed() < POOLING_TIME;
@@ -93,9 +93,9 @@ where
                 false => Ok(connection),
             };
             if is_first || is_http2 {
-                state.announce(|facts| {
-                    facts.phase = if is_http2 { Phase::Http2 } else { Phase::Http1 };
-                    (facts.is_unused, facts.last_heard) = (is_first, Instant::now());
+                state.update_and_notify(|status| {
+                    status.phase = if is_http2 { Phase::Http2 } else { Phase::Http1 };
+                    (status.is_unused, status.last_heard) = (is_first, Instant::now());
                 });
             }
             result

@@ -59,16 +59,16 @@ impl<F: Pending> Drop for InFlight<'_, F> {
         let (state, total) = (Arc::clone(state), Arc::clone(&self.transport.abandoned.0));
         let streams = self.transport.pool.streams.load(Relaxed);
         total.fetch_add(1, Relaxed);
-        state.announce(|facts| {
-            facts.abandoned += 1;
+        state.update_and_notify(|status| {
+            status.abandoned += 1;
             // Closing the connection is the only safe way to get these streams back.
-            facts.is_retired |= facts.abandoned * 2 > streams;
+            status.is_retired |= status.abandoned * 2 > streams;
         });
         runtime.spawn(async move {
             let draining = async {
                 let response = match stage {
                     Stage::AwaitingHead(pending) => {
-                        pending.await.ok().inspect(|_| state.facts().last_heard = Instant::now())
+                        pending.await.ok().inspect(|_| state.status().last_heard = Instant::now())
                     }
                     Stage::ReadingBody(response) => Some(response),
                     Stage::Ended => None,
@@ -84,7 +84,7 @@ impl<F: Pending> Drop for InFlight<'_, F> {
                 }
             };
             state.may_close.run_until_cancelled(draining).await;
-            state.announce(|facts| facts.abandoned -= 1);
+            state.update_and_notify(|status| status.abandoned -= 1);
             total.fetch_sub(1, Relaxed);
         });
     }

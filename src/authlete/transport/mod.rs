@@ -120,7 +120,7 @@ impl Transport {
             let response = pending.await;
             in_flight.stage = Stage::Ended;
             let response = response.map_err(|error| classify(error, client, send_state))?;
-            client.facts().last_heard = Instant::now();
+            client.status().last_heard = Instant::now();
             if response.status() == StatusCode::MISDIRECTED_REQUEST {
                 client.retire();
             }

@@ -19,7 +19,7 @@ use tower::layer::layer_fn;
 use super::{
     ClientSettings, Protocol,
     dial::Dialer,
-    state::{ClientState, Facts, Phase},
+    state::{ClientState, ClientStatus, Phase},
 };
 use crate::authlete::Error;
 
@@ -68,7 +68,7 @@ impl Pool {
     }
 
     fn find_ready(&self, is_repeatable: bool) -> Option<Permit> {
-        self.find(&mut self.clients.lock(), |facts, _| facts.is_ready(is_repeatable))
+        self.find(&mut self.clients.lock(), |status, _| status.is_ready(is_repeatable))
     }
 
     async fn wait_for_client(&self, is_repeatable: bool, dials: &mut u32) -> Result<Permit, Error> {
@@ -77,8 +77,8 @@ impl Pool {
         loop {
             let changed = self.changed.notified();
             let (phase, is_ready, is_retired) = {
-                let facts = permit.client.state.facts();
-                (facts.phase.clone(), facts.is_ready(is_repeatable), facts.is_retired)
+                let status = permit.client.state.status();
+                (status.phase.clone(), status.is_ready(is_repeatable), status.is_retired)
             };
             if is_ready {
                 return Ok(permit);
@@ -99,9 +99,9 @@ impl Pool {
     /// A permit of a client that should soon be ready.
     fn join_or_open(&self, dials: &mut u32) -> Result<Permit, Error> {
         let mut clients = self.clients.lock();
-        let is_promising = |facts: &Facts, created: Instant| match facts.phase {
+        let is_promising = |status: &ClientStatus, created: Instant| match status.phase {
             Phase::Dialing => created.elapsed() < SLOW_DIAL,
-            _ => facts.warming_since.is_none_or(|since| since.elapsed() < SLOW_DIAL),
+            _ => status.warming_since.is_none_or(|since| since.elapsed() < SLOW_DIAL),
         };
         if let Some(permit) = self.find(&mut clients, is_promising) {
             return Ok(permit);
@@ -115,19 +115,20 @@ impl Pool {
     fn find(
         &self,
         clients: &mut Vec<Arc<PooledClient>>,
-        suits: impl Fn(&Facts, Instant) -> bool,
+        suits: impl Fn(&ClientStatus, Instant) -> bool,
     ) -> Option<Permit> {
         let (now, streams) = (Instant::now(), self.streams.load(Relaxed));
         let mut permit = None;
         clients.retain(|client| {
-            let mut facts = client.state.facts();
-            if facts.is_retired || facts.looks_dead(now) {
-                drop(facts);
+            let mut status = client.state.status();
+            if status.is_retired || status.looks_dead(now) {
+                drop(status);
                 client.state.retire();
                 return false;
             }
-            if permit.is_none() && facts.has_room(streams) && suits(&facts, client.state.created) {
-                facts.awaited += 1;
+            if permit.is_none() && status.has_room(streams) && suits(&status, client.state.created)
+            {
+                status.awaited += 1;
                 permit = Some(Permit { client: Arc::clone(client), streams });
             }
             true
@@ -153,7 +154,7 @@ impl Pool {
         self.clients.lock().push(Arc::clone(&client));
         loop {
             let changed = self.changed.notified();
-            let phase = client.state.facts().phase.clone();
+            let phase = client.state.status().phase.clone();
             match phase {
                 Phase::Dialing => changed.await,
                 Phase::Failed(error) => return Err(error),
@@ -177,9 +178,9 @@ impl Pool {
         let dial = http.get(self.settings.base.clone()).send();
         tokio::spawn(async move {
             let Err(error) = dial.await else { return };
-            in_task.announce(|facts| {
-                if let Phase::Dialing = facts.phase {
-                    (facts.phase, facts.is_retired) = (Phase::Failed(error.into()), true);
+            in_task.update_and_notify(|status| {
+                if let Phase::Dialing = status.phase {
+                    (status.phase, status.is_retired) = (Phase::Failed(error.into()), true);
                 }
             });
         });
@@ -189,7 +190,7 @@ impl Pool {
 
 impl Permit {
     pub fn new(client: &Arc<PooledClient>) -> Self {
-        client.state.facts().awaited += 1;
+        client.state.status().awaited += 1;
         Self { client: Arc::clone(client), streams: MAX_STREAMS }
     }
 }
@@ -197,12 +198,12 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         let mut was_full = false;
-        self.client.state.update(|facts| {
-            was_full = !facts.has_room(self.streams);
-            facts.awaited -= 1;
+        self.client.state.update(|status| {
+            was_full = !status.has_room(self.streams);
+            status.awaited -= 1;
         });
         if was_full {
-            self.client.state.announce(|_| ());
+            self.client.state.update_and_notify(|_| ());
         }
     }
 }

@@ -31,7 +31,7 @@ pub enum Phase {
 }
 
 pub struct ClientState {
-    facts: Mutex<Facts>,
+    status: Mutex<ClientStatus>,
     /// Wakes the calls that wait for a client.
     pool_changed: Arc<Notify>,
     /// Cancelled once the client is retired and no call waits for a reply on it.
@@ -39,7 +39,7 @@ pub struct ClientState {
     pub created: Instant,
 }
 
-pub struct Facts {
+pub struct ClientStatus {
     pub phase: Phase,
     pub is_retired: bool,
     /// Whether the connection has been opened, but has had no request yet.
@@ -57,7 +57,7 @@ pub struct Facts {
 impl ClientState {
     pub fn new(phase: Phase, pool_changed: Arc<Notify>) -> Self {
         let created = Instant::now();
-        let facts = Facts {
+        let status = ClientStatus {
             phase,
             is_retired: false,
             is_unused: false,
@@ -66,40 +66,40 @@ impl ClientState {
             awaited: 0,
             abandoned: 0,
         };
-        Self { facts: facts.into(), pool_changed, may_close: CancellationToken::new(), created }
+        Self { status: status.into(), pool_changed, may_close: CancellationToken::new(), created }
     }
 
-    pub fn facts(&self) -> MutexGuard<'_, Facts> {
-        self.facts.lock()
+    pub fn status(&self) -> MutexGuard<'_, ClientStatus> {
+        self.status.lock()
     }
 
-    /// Changes the facts, and closes the client if that has become due.
-    pub fn update(&self, change: impl FnOnce(&mut Facts)) {
-        let mut facts = self.facts();
-        change(&mut facts);
-        let is_done = facts.is_retired && facts.awaited == 0;
-        drop(facts);
+    /// Changes the status, and closes the client if that has become due.
+    pub fn update(&self, change: impl FnOnce(&mut ClientStatus)) {
+        let mut status = self.status();
+        change(&mut status);
+        let is_done = status.is_retired && status.awaited == 0;
+        drop(status);
         if is_done {
             self.may_close.cancel();
         }
     }
 
-    /// Like `update`, for a change that calls which wait for a client must hear of.
-    pub fn announce(&self, change: impl FnOnce(&mut Facts)) {
+    /// Like `update`, but also wakes the calls that are waiting for a client.
+    pub fn update_and_notify(&self, change: impl FnOnce(&mut ClientStatus)) {
         self.update(change);
         self.pool_changed.notify_waiters();
     }
 
     pub fn retire(&self) {
-        self.announce(|facts| facts.is_retired = true);
+        self.update_and_notify(|status| status.is_retired = true);
     }
 
     pub fn is_http2(&self) -> bool {
-        matches!(self.facts().phase, Phase::Http2)
+        matches!(self.status().phase, Phase::Http2)
     }
 }
 
-impl Facts {
+impl ClientStatus {
     pub fn looks_dead(&self, now: Instant) -> bool {
         let silence = now.saturating_duration_since(self.last_heard);
         (self.is_unused && silence > LONGEST_UNUSED)

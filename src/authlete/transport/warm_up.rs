@@ -97,7 +97,7 @@ impl Transport {
             self.pool.open().await.map_err(|_| Failure::NoConnection)?;
         }
         let Some(client) = self.pool.live_clients().into_iter().next() else { return Ok(false) };
-        let phase = client.state.facts().phase.clone();
+        let phase = client.state.status().phase.clone();
         match phase {
             Phase::Http1 => self.warm_http1(&client, last_success).await,
             Phase::Http2 => self.warm_http2(&client).await,
@@ -125,15 +125,15 @@ impl Transport {
 
     async fn warm_http2(&self, client: &Arc<PooledClient>) -> Result<bool, Failure> {
         {
-            let mut facts = client.state.facts();
-            let is_due = facts.is_unused || facts.last_heard.elapsed() >= HTTP2_INTERVAL;
-            if !is_due || facts.awaited + facts.abandoned > 0 {
+            let mut status = client.state.status();
+            let is_due = status.is_unused || status.last_heard.elapsed() >= HTTP2_INTERVAL;
+            if !is_due || status.awaited + status.abandoned > 0 {
                 return Ok(false);
             }
-            facts.warming_since = Some(Instant::now());
+            status.warming_since = Some(Instant::now());
         }
         let result = self.send_warm_up(client).await;
-        client.state.announce(|facts| facts.warming_since = None);
+        client.state.update_and_notify(|status| status.warming_since = None);
         result.map(|()| true)
     }
 
