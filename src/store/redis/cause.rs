@@ -13,6 +13,7 @@ const SHARED_RUN: usize = 4;
 const CHECK_URL: &str = "Check the host, the port and the scheme in AUTHLETE_GRPC_STORE_URL. A \
                          server that requires TLS needs rediss://, and any other redis://.";
 const CHECK_LOGIN: &str = "Check the user and the password in AUTHLETE_GRPC_STORE_URL.";
+pub(super) const CHECK_CLUSTER: &str = "Run CLUSTER INFO, and give every slot a working primary.";
 const CHECK_ACL: &str = "Give the user the ACL line in docs/store.md.";
 
 /// The known failures. Each has the phrases that identify it in an error from Redis 6.2, Redis 7,
@@ -45,11 +46,7 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
         "OOM: the server is full",
         "Raise its maxmemory, or shorten --idempotency-window.",
     ),
-    (
-        &["CLUSTERDOWN"],
-        "CLUSTERDOWN: the cluster does not serve this Redis key",
-        "Run CLUSTER INFO, and give every slot a working primary.",
-    ),
+    (&["CLUSTERDOWN"], "CLUSTERDOWN: the cluster does not serve this Redis key", CHECK_CLUSTER),
     (
         &["refused to switch database"],
         "the server has no such database",

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use redis::cluster_routing::Slot;
 
-use super::{Cause, address::Node, connection::Session, discovery::Topology};
+use super::{Cause, address::Node, cause::CHECK_CLUSTER, connection::Session, discovery::Topology};
 use crate::store::Key;
 
 /// The most random keys that `key_on` tries. It is enough even for a shard that has only one of
@@ -65,7 +65,7 @@ impl Shards {
         }
         self.unserved = State::Down(Cause {
             text: "no primary of the cluster serves this Redis key".into(),
-            advice: "Run CLUSTER INFO, and give every slot a working primary.",
+            advice: CHECK_CLUSTER,
         });
         self.topology = Some(topology);
     }
