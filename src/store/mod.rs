@@ -111,15 +111,15 @@ impl Store {
         }
     }
 
-    /// At shutdown, waits until every reservation's ending is stored in Redis and every dropped
-    /// lock is released there.
+    /// At shutdown, waits until every reservation's final action is stored in Redis and every
+    /// dropped lock is released there.
     pub async fn flush(&self) {
         if let Self::Redis(redis) = self {
             redis.flush().await;
         }
     }
 
-    /// Cancels the work that `flush` is still waiting for, and logs the endings that are lost.
+    /// Cancels the work that `flush` is still waiting for, and logs what could not be stored.
     pub async fn abandon(&self) {
         if let Self::Redis(redis) = self {
             redis.abandon().await;

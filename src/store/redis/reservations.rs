@@ -1,5 +1,5 @@
 //! Reservations of idempotency keys in Redis. Each has a background task that renews its lease and
-//! then stores its ending, and keeps retrying while Redis is down.
+//! then stores its final action, and keeps retrying while Redis is down.
 
 use std::{
     sync::{
@@ -31,14 +31,14 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 /// response instead would lose a token.
 const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 
-/// A failover or a restart loses Redis's latest writes. So an ending is kept in
+/// A failover or a restart loses Redis's latest writes. So a final action is kept in
 /// memory for this long, and stored again if the connection changes.
 const RECENT: Duration = Duration::from_secs(15);
 const MAX_RECENT_BYTES: usize = 16 * 1024 * 1024;
 
 /// A failover can also bring back an earlier reservation of the same idempotency key, which
-/// blocks this ending until its own replica frees it again. So a restored ending is stored once
-/// more after this delay.
+/// blocks this final action until its own replica frees it again. So a restored action is stored
+/// once more after this delay.
 const RESTORE_AGAIN: Duration = Duration::from_secs(1);
 
 /// The approximate memory that a reservation's task uses, not counting its response.
@@ -51,7 +51,7 @@ pub struct Backlog {
     recent_bytes: AtomicUsize,
 }
 
-/// A call's ending, and a channel that closes after the first try to store it.
+/// A call's final action, and a channel that closes after the first try to store it.
 type Message = (FinalAction, oneshot::Sender<()>);
 
 /// The call's handle on its reservation's task.
@@ -197,8 +197,8 @@ impl Task {
         has_ended
     }
 
-    /// Reserves the idempotency key, and renews its lease until the call ends. Returns the ending
-    /// to store, or `None` if the reservation was certainly not made.
+    /// Reserves the idempotency key, and renews its lease until the call ends. Returns the final
+    /// action to store, or `None` if the reservation was certainly not made.
     async fn reserve_and_renew(
         &self,
         session: Arc<Session>,
@@ -247,7 +247,7 @@ impl Task {
     }
 
     /// Runs a script that must not take effect after the reservation has ended. Until it succeeds,
-    /// it counts in `unanswered`, so that the ending can guard against its late arrival.
+    /// it counts in `unanswered`, so that the final action can guard against its late arrival.
     async fn send<T: FromRedisValue>(
         &self,
         session: &Session,
