@@ -94,7 +94,7 @@ impl Call {
     }
 
     /// Logs that a rotation or a Create is about to be sent.
-    pub fn announce(&self) {
+    pub fn log_sending(&self) {
         self.audit.write_sending(self.method, self.context.request_id.to_str().unwrap_or_default());
     }
 

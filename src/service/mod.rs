@@ -128,7 +128,7 @@ impl Service {
         read: impl Fn(&Object) -> T,
     ) -> impl Future<Output = Result<T, authlete::Error>> {
         if !request.is_repeatable() {
-            call.announce();
+            call.log_sending();
         }
         self.authlete.send(request, &call.context, &mut call.report, read)
     }

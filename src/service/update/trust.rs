@@ -102,7 +102,7 @@ impl ReadTrust {
     /// Learns from the reply to an update that asked for no change.
     pub fn note_read(&self, token: &TokenUpdateResponse) {
         for list in List::BOTH.into_iter().filter(|list| !list.is_empty_in(token)) {
-            if !self.is_proven(list) && !self.of(list).was_shown.swap(true, SeqCst) {
+            if !self.is_proven(list) && !self.trust_in(list).was_shown.swap(true, SeqCst) {
                 self.publish(list);
             }
         }
@@ -141,7 +141,7 @@ impl ReadTrust {
 
     fn distrust(&self, list: List) -> Warning {
         let name = <&str>::from(list);
-        if !self.of(list).was_left_out.swap(true, SeqCst) {
+        if !self.trust_in(list).was_left_out.swap(true, SeqCst) {
             tracing::error!(
                 list = name,
                 "Authlete left out items that an edit had just written, so edits may erase a list's \
@@ -161,14 +161,14 @@ impl ReadTrust {
     }
 
     fn is_proven(&self, list: List) -> bool {
-        self.of(list).was_shown.load(SeqCst)
+        self.trust_in(list).was_shown.load(SeqCst)
     }
 
     fn is_unsafe(&self, list: List) -> bool {
-        self.of(list).was_left_out.load(SeqCst) && !self.is_proven(list)
+        self.trust_in(list).was_left_out.load(SeqCst) && !self.is_proven(list)
     }
 
-    fn of(&self, list: List) -> &ListTrust {
+    fn trust_in(&self, list: List) -> &ListTrust {
         match list {
             List::Scopes => &self.scopes,
             List::Properties => &self.properties,

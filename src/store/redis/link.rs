@@ -211,7 +211,9 @@ impl Link {
         loop {
             let is_cluster = self.shards.borrow().is_cluster();
             let error = match Connection::open(&address, &node, is_cluster).await {
-                Ok(connection) => self.adopt(connection, &address, &node, recovery).await,
+                Ok(connection) => {
+                    self.publish_and_probe(connection, &address, &node, recovery).await
+                }
                 Err(error) => error,
             };
             self.set_state(Some(&node), State::Down(Cause::of(&error, &address)));
@@ -222,7 +224,7 @@ impl Link {
 
     /// Publishes `connection` as the shard's session, and probes it until its server stops
     /// accepting writes. Returns the error of the probe that failed.
-    async fn adopt(
+    async fn publish_and_probe(
         &self,
         connection: Connection,
         address: &Arc<Address>,
