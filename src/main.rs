@@ -13,6 +13,7 @@ mod command;
 mod config;
 mod crypto;
 mod method;
+mod redact;
 mod reload;
 mod sandbox;
 mod server;

@@ -1,12 +1,12 @@
 //! What a request changes, in the terms that a policy uses.
 
 use serde::Deserialize;
-use strum::{Display, IntoStaticStr};
+use strum::{AsRefStr, Display};
 
 use crate::method::Method;
 
 /// A kind of change, as a policy's `changes` lists it.
-#[derive(Clone, Copy, PartialEq, Deserialize, Display, IntoStaticStr)]
+#[derive(Clone, Copy, PartialEq, AsRefStr, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Change {

@@ -70,7 +70,7 @@ impl Caller {
         self.rules.is_some()
     }
 
-    pub fn permit(&self, requested: &RequestedChanges) -> Result<(), Denial> {
-        self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(requested))
+    pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {
+        self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(requested, secrets))
     }
 }

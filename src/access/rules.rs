@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use humantime::{FormattedDuration, format_duration};
 
 use super::{Change, Edits, Lifetime, RequestedChanges, limits::Limits};
-use crate::{method::Method, text::clip};
+use crate::{method::Method, redact::quote};
 
 pub struct Rules {
     pub name: Arc<str>,
@@ -25,9 +25,9 @@ pub enum Denial {
     Method(Method),
     #[strum(to_string = "the caller's `changes` rule does not list `{0}`")]
     Change(Change),
-    #[strum(to_string = "the caller's `scopes` rule does not cover the scope `{0}`")]
+    #[strum(to_string = "the caller's `scopes` rule does not cover the scope {0}")]
     Scope(String),
-    #[strum(to_string = "the caller's `properties` rule does not cover the property key `{0}`")]
+    #[strum(to_string = "the caller's `properties` rule does not cover the property key {0}")]
     Property(String),
     #[strum(to_string = "{0} goes past the caller's `max_lifetime` of {1}")]
     TooLong(&'static str, FormattedDuration),
@@ -46,7 +46,8 @@ impl Rules {
         self.methods.contains(&method).then_some(()).ok_or(Denial::Method(method))
     }
 
-    pub fn permit(&self, requested: &RequestedChanges) -> Result<(), Denial> {
+    /// A denial never quotes any of the call's `secrets`.
+    pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {
         if let Some(change) = requested.kinds.iter().find(|change| !self.changes.contains(change)) {
             return Err(Denial::Change(*change));
         }
@@ -55,12 +56,12 @@ impl Rules {
         let mut scopes =
             [requested.scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
         if let Some(scope) = scopes.find(|scope| !covers(&self.scopes, scope)) {
-            return Err(Denial::Scope(clip(scope, 100).into()));
+            return Err(Denial::Scope(quote(scope, secrets)));
         }
         let mut keys =
             set_properties.iter().copied().chain(remove_properties.iter().map(String::as_str));
         if let Some(key) = keys.find(|key| !covers(&self.properties, key)) {
-            return Err(Denial::Property(clip(key, 100).into()));
+            return Err(Denial::Property(quote(key, secrets)));
         }
         let Some(max) = self.max_lifetime else { return Ok(()) };
         requested.lifetimes.iter().try_for_each(|lifetime| match *lifetime {

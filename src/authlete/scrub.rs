@@ -8,7 +8,7 @@ use super::{
     Credential,
     request::{Payload, Request},
 };
-use crate::text::clip;
+use crate::redact::{REDACTED, has_token_like_text, is_base64url};
 
 const MAX_MESSAGE_BYTES: usize = 400;
 
@@ -19,10 +19,6 @@ pub const SHARED_RUN: usize = 8;
 /// A secret shorter than this is matched only as a whole word. Otherwise a property value of `1`
 /// would redact most of a message.
 const SHORT_SECRET: usize = 4;
-
-/// A run of this many base64url characters is redacted, because it may be a token that appears in
-/// neither the request nor the reply's other members.
-const TOKEN_LIKE_RUN: usize = 20;
 
 /// The JSON members whose values are not secret. Every other member, even an unknown one, is
 /// treated as secret.
@@ -77,7 +73,7 @@ impl Secrets {
     /// Truncates `message`, joins it into one line, and redacts each word that may contain a
     /// secret.
     pub fn scrub(&self, message: &str) -> String {
-        let message = clip(message, MAX_MESSAGE_BYTES);
+        let message = truncate(message);
         let quoted = self.quoted_in(&message);
         let mut offset = 0;
         let mut words = Vec::new();
@@ -89,7 +85,7 @@ impl Secrets {
             let is_quoted =
                 quoted.iter().any(|(start, end)| *start < word_end && span.start < *end);
             if !word.is_empty() {
-                words.push(if is_quoted || is_suspect(word) { "[redacted]" } else { word });
+                words.push(if is_quoted || is_suspect(word) { REDACTED } else { word });
             }
         }
         words.join(" ")
@@ -120,6 +116,16 @@ impl Secrets {
     }
 }
 
+/// Never cuts through a token, because its start might be too short to be recognised.
+fn truncate(message: &str) -> String {
+    match message.split_at_checked(message.floor_char_boundary(MAX_MESSAGE_BYTES)) {
+        Some((head, tail)) if !tail.is_empty() => {
+            format!("{}...", head.trim_end_matches(is_base64url))
+        }
+        _ => message.into(),
+    }
+}
+
 fn is_gap(character: char) -> bool {
     character.is_whitespace() || character.is_control()
 }
@@ -127,8 +133,7 @@ fn is_gap(character: char) -> bool {
 /// Whether a word looks like a token, or is escaped so that a secret in it
 /// would not be recognised.
 fn is_suspect(word: &str) -> bool {
-    let mut runs = word.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_');
-    word.contains(['%', '\\']) || word.contains("&#") || runs.any(|run| run.len() >= TOKEN_LIKE_RUN)
+    word.contains(['%', '\\']) || word.contains("&#") || has_token_like_text(word)
 }
 
 #[cfg(test)]
@@ -143,6 +148,11 @@ mod tests {
             ("Bad caf%C3%A9 or caf\\u00e9\r\nhere", "Bad [redacted] or [redacted] here"),
             ("Clashes with Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z.", "Clashes with [redacted]"),
             ("Bad scope email.", "Bad scope email."),
+            (
+                "No client_credentials_grant_for_this_client.",
+                "No client_credentials_grant_for_this_client.",
+            ),
+            (&format!("{:380}Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z", "Cut"), "Cut ..."),
         ];
         let mut secrets = Secrets(Vec::new());
         secrets.collect(serde_json::json!({

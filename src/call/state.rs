@@ -1,6 +1,6 @@
 //! What is known about one call, from its headers to its audit line.
 
-use std::{borrow::Borrow, sync::Arc};
+use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::{sync::oneshot, time::Instant};
@@ -8,7 +8,7 @@ use tonic::{Code, Status, body::Body};
 
 use super::{Admission, Error, deadline, reason::code_name, status::Failure};
 use crate::{
-    access::{Caller, Edits, Peer, RequestedChanges},
+    access::{Caller, Peer},
     authlete::{Context, Report},
     clock::now_millis,
     method::Method,
@@ -77,20 +77,6 @@ impl Call {
             failure: None,
             early_answer: Some(early_answer),
         }
-    }
-
-    pub fn audit_changes(&mut self, requested: &RequestedChanges) {
-        let changes: Vec<&str> = requested.kinds.iter().map(Into::into).collect();
-        self.audit.changes = listed(&changes);
-        self.audit.scopes = requested.scopes.map(|scopes| scopes.join(" "));
-        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } =
-            &requested.edits;
-        self.audit.edits = [
-            listed(add_scopes),
-            listed(remove_scopes),
-            listed(set_properties),
-            listed(remove_properties),
-        ];
     }
 
     /// Logs that a rotation or a Create is about to be sent.
@@ -180,10 +166,6 @@ fn is_servers_fault(code: Code) -> bool {
             | Code::Unavailable
             | Code::DataLoss
     )
-}
-
-fn listed(names: &[impl Borrow<str>]) -> Option<String> {
-    (!names.is_empty()).then(|| names.join(" "))
 }
 
 /// The caller's id if it is short and printable, else a new one.

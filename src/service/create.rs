@@ -3,7 +3,7 @@
 use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 
 use super::{
-    Call, Error, Operation, Service, Violations,
+    Call, Error, Operation, Owner, Service, Violations,
     convert::{self, unless_empty},
     validate::LATEST_EXPIRY,
 };
@@ -22,10 +22,18 @@ impl Operation for TokenCreateRequest {
         self.access_token.as_deref()
     }
 
+    fn secrets(&self) -> Vec<&str> {
+        vec![self.access_token(), self.refresh_token(), &self.idempotency_key]
+    }
+
+    fn owner(&self) -> Owner<'_> {
+        let id = || self.client_id.map(|id| id.to_string().into());
+        let client = self.client_identifier.as_deref().map(Into::into).or_else(id);
+        Owner { client, subject: self.subject.as_deref() }
+    }
+
     fn audit_request(&self, now: i64, audit: &mut Audit) {
         audit.expiries = requested_expiries(self, now);
-        audit.client = self.client_identifier.clone().or(self.client_id.map(|id| id.to_string()));
-        audit.subject.clone_from(&self.subject);
     }
 
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {

@@ -3,13 +3,12 @@
 use authlete_grpc::v1::{Token, TokenListRequest, TokenListResponse, TokenStatus};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
-use super::{Call, Error, Operation, Service, Violations, convert};
+use super::{Call, Error, Operation, Owner, Service, Violations, convert};
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Request},
     crypto::sha256,
     method::Method,
-    telemetry::Audit,
 };
 
 /// Authlete refuses a wider range.
@@ -26,9 +25,9 @@ impl Operation for TokenListRequest {
         None
     }
 
-    fn audit_request(&self, _: i64, audit: &mut Audit) {
-        audit.client.clone_from(&self.client_identifier);
-        audit.subject.clone_from(&self.subject);
+    fn owner(&self) -> Owner<'_> {
+        let client = self.client_identifier.as_deref().map(Into::into);
+        Owner { client, subject: self.subject.as_deref() }
     }
 
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {

@@ -1,5 +1,6 @@
 //! `TokenService`. Every RPC takes the one path in `Service::process`.
 
+mod audit;
 mod convert;
 mod create;
 mod delete;
@@ -23,13 +24,15 @@ use tonic::{Request, Response, Status};
 
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
 pub use self::update::{KnownIds, ReadTrust};
-use self::{generated::token_service_server::TokenService, operation::Operation};
+use self::{
+    generated::token_service_server::TokenService,
+    operation::{Operation, Owner},
+};
 use crate::{
     access::{Access, Unidentified},
     authlete::{self, Kind, Object},
     call::{Call, Error, SharedCall, Violations},
     store::{self, Store},
-    telemetry::Fingerprint,
     wait::{Interruption, NoRoom},
 };
 
@@ -97,9 +100,8 @@ impl Service {
         call: &mut Call,
     ) -> Result<R::Response, Error> {
         // The audit line says what was asked for, even if the call is refused.
-        let changes = request.requested_changes(call.now);
-        call.audit.token = request.identifier().and_then(Fingerprint::of);
-        call.audit_changes(&changes);
+        let (changes, secrets) = (request.requested_changes(call.now), request.secrets());
+        audit::request(request, &changes, &secrets, &mut call.audit);
         request.audit_request(call.now, &mut call.audit);
 
         let caller = call.caller.as_ref().ok_or(Unidentified::Nothing)?;
@@ -107,7 +109,7 @@ impl Service {
         let mut violations = Violations::default();
         request.validate(call.now, &mut violations);
         violations.into_result()?;
-        caller.permit(&changes)?;
+        caller.permit(&changes, &secrets)?;
 
         let result = match request.idempotency_key() {
             "" => request.run(&changes, self, call).await,

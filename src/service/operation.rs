@@ -1,5 +1,7 @@
 //! What differs from one method to the next.
 
+use std::borrow::Cow;
+
 use prost::Message;
 
 use super::Service;
@@ -10,6 +12,12 @@ use crate::{
     telemetry::Audit,
 };
 
+#[derive(Default)]
+pub struct Owner<'a> {
+    pub client: Option<Cow<'a, str>>,
+    pub subject: Option<&'a str>,
+}
+
 /// A method's request. `now` is when the call arrived, in milliseconds since the epoch.
 pub trait Operation: Message {
     const METHOD: Method;
@@ -18,6 +26,11 @@ pub trait Operation: Message {
 
     /// What names the one token that the request is about.
     fn identifier(&self) -> Option<&str>;
+
+    /// The tokens and the idempotency key in the request, which no message or log line may repeat.
+    fn secrets(&self) -> Vec<&str> {
+        self.identifier().into_iter().collect()
+    }
 
     /// What the request changes, for the policy and for `run`. An implementation names
     /// every field, with no `..`, so that a new one cannot get past the policy.
@@ -32,7 +45,12 @@ pub trait Operation: Message {
         call: &mut Call,
     ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
 
-    /// Adds to the audit line what the request has besides its token and its changes.
+    /// Whose tokens the request is about.
+    fn owner(&self) -> Owner<'_> {
+        Owner::default()
+    }
+
+    /// Adds to the audit line what the request has besides its token, its owner and its changes.
     fn audit_request(&self, _now: i64, _audit: &mut Audit) {}
 
     /// Adds to the audit line what a response has, whether it is new or replayed.

@@ -7,12 +7,11 @@ use authlete_grpc::v1::{
 };
 use tokio::time::Instant;
 
-use super::{Call, Error, Operation, Service, Violations};
+use super::{Call, Error, Operation, Owner, Service, Violations};
 use crate::{
     access::RequestedChanges,
     authlete::{Client, Kind, Object, Request, is_no_such_token, wire},
     method::Method,
-    telemetry::Audit,
 };
 
 impl Operation for TokenRevokeRequest {
@@ -28,11 +27,10 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    fn audit_request(&self, _: i64, audit: &mut Audit) {
-        if let Some(Target::Owner(owner)) = &self.target {
-            audit.client.clone_from(&owner.client_identifier);
-            audit.subject.clone_from(&owner.subject);
-        }
+    fn owner(&self) -> Owner<'_> {
+        let Some(Target::Owner(owner)) = &self.target else { return Owner::default() };
+        let client = owner.client_identifier.as_deref().map(Into::into);
+        Owner { client, subject: owner.subject.as_deref() }
     }
 
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {

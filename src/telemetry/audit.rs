@@ -1,8 +1,8 @@
 //! The audit log, which records each call in one line.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use crate::{crypto::sha256, method::Method, text::clip};
+use crate::{crypto::sha256, method::Method, redact, text::clip};
 
 pub const TARGET: &str = "audit";
 
@@ -34,6 +34,33 @@ impl Fingerprint {
     }
 }
 
+/// Names from a caller, such as scopes, in the form that is safe to log.
+#[derive(Default)]
+pub struct Names(String);
+
+impl Names {
+    /// Joins `names` with spaces, redacts any that may be a token or one of the call's `secrets`,
+    /// and truncates the result. Returns `None` if there are no names.
+    pub fn of(names: &[impl AsRef<str>], secrets: &[&str]) -> Option<Self> {
+        let (first, others) = names.split_first()?;
+        let mut text = redact::name(first.as_ref(), secrets).to_owned();
+        for name in others {
+            if text.len() > MAX_FIELD_BYTES {
+                break;
+            }
+            text.extend([" ", redact::name(name.as_ref(), secrets)]);
+        }
+        if text.len() > MAX_FIELD_BYTES {
+            text = clip(&text, MAX_FIELD_BYTES).into();
+        }
+        Some(Self(text))
+    }
+
+    fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
 /// The audit fields that are collected while a call runs.
 #[derive(Default)]
 pub struct Audit {
@@ -41,13 +68,14 @@ pub struct Audit {
     pub caller_key: Option<Fingerprint>,
     pub token: Option<Fingerprint>,
     pub new_token: Option<Fingerprint>,
-    pub client: Option<String>,
-    pub subject: Option<String>,
-    pub changes: Option<String>,
-    pub scopes: Option<String>,
-    /// In order: the scopes to add, the scopes to remove, the property keys to set and the
-    /// property keys to remove.
-    pub edits: [Option<String>; 4],
+    pub client: Option<Names>,
+    pub subject: Option<Names>,
+    pub changes: Option<Names>,
+    pub scopes: Option<Names>,
+    pub add_scopes: Option<Names>,
+    pub remove_scopes: Option<Names>,
+    pub set_properties: Option<Names>,
+    pub remove_properties: Option<Names>,
     /// The new expiries of the access token and the refresh token, in milliseconds.
     pub expiries: [Option<i64>; 2],
     pub validate_only: bool,
@@ -78,7 +106,6 @@ impl Audit {
     /// Logs a write that is unsafe to repeat before it is sent, so that the log shows it even if
     /// the process dies before the reply.
     pub fn write_sending(&self, method: Method, request_id: &str) {
-        let [client, subject] = [&self.client, &self.subject].map(cut);
         tracing::info!(
             target: SENDING,
             caller = self.caller.as_deref(),
@@ -86,9 +113,9 @@ impl Audit {
             method = <&str>::from(method),
             request_id,
             token = self.token.as_ref().map(Fingerprint::as_str),
-            client = client.as_deref(),
-            subject = subject.as_deref(),
-            changes = self.changes.as_deref(),
+            client = self.client.as_ref().map(Names::as_str),
+            subject = self.subject.as_ref().map(Names::as_str),
+            changes = self.changes.as_ref().map(Names::as_str),
             "about to send"
         );
     }
@@ -96,9 +123,6 @@ impl Audit {
     /// Logs the call's audit line. Text from callers goes into string fields, which
     /// both log formats escape.
     pub fn write(&self, outcome: &Outcome) {
-        let [client, subject, scopes] = [&self.client, &self.subject, &self.scopes].map(cut);
-        let [add_scopes, remove_scopes, set_properties, remove_properties] =
-            self.edits.each_ref().map(cut);
         let [access_token_expires_at, refresh_token_expires_at] = self.expiries;
         tracing::info!(
             target: TARGET,
@@ -110,14 +134,14 @@ impl Audit {
             trace_id = outcome.trace_id.as_deref(),
             token = self.token.as_ref().map(Fingerprint::as_str),
             new_token = self.new_token.as_ref().map(Fingerprint::as_str),
-            client = client.as_deref(),
-            subject = subject.as_deref(),
-            changes = self.changes.as_deref(),
-            scopes = scopes.as_deref(),
-            add_scopes = add_scopes.as_deref(),
-            remove_scopes = remove_scopes.as_deref(),
-            set_properties = set_properties.as_deref(),
-            remove_properties = remove_properties.as_deref(),
+            client = self.client.as_ref().map(Names::as_str),
+            subject = self.subject.as_ref().map(Names::as_str),
+            changes = self.changes.as_ref().map(Names::as_str),
+            scopes = self.scopes.as_ref().map(Names::as_str),
+            add_scopes = self.add_scopes.as_ref().map(Names::as_str),
+            remove_scopes = self.remove_scopes.as_ref().map(Names::as_str),
+            set_properties = self.set_properties.as_ref().map(Names::as_str),
+            remove_properties = self.remove_properties.as_ref().map(Names::as_str),
             access_token_expires_at,
             refresh_token_expires_at,
             validate_only = self.validate_only.then_some(true),
@@ -135,8 +159,4 @@ impl Audit {
             "call"
         );
     }
-}
-
-fn cut(field: &Option<String>) -> Option<Cow<'_, str>> {
-    field.as_deref().map(|text| clip(text, MAX_FIELD_BYTES))
 }

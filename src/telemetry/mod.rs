@@ -12,7 +12,7 @@ mod throttle;
 #[cfg(test)]
 pub use self::format::Formatter;
 pub use self::{
-    audit::{Audit, Fingerprint, Outcome},
+    audit::{Audit, Fingerprint, Names, Outcome},
     format::LogFormat,
     log::start_logging,
     metrics::Metrics,

@@ -154,3 +154,59 @@ async fn a_success_is_scrubbed_of_the_credential_and_otherwise_left_as_it_is() {
         assert_eq!([&response["resultCode"], &response["resultMessage"]], [shown; 2]);
     }
 }
+
+/// A request for each field that takes a name, with `name` in that field.
+fn requests_naming(name: &str) -> Vec<(&'static str, Value)> {
+    let update = |fields| ("Update", with(json!({"accessToken": "sandbox-token"}), fields));
+    let create = |fields| ("Create", with(with(creation(), json!({"accessToken": "own"})), fields));
+    vec![
+        update(json!({"scopes": {"values": ["email", name]}})),
+        update(json!({"addScopes": [name]})),
+        update(json!({"removeScopes": [name]})),
+        update(json!({"setProperties": [{"key": name}]})),
+        update(json!({"removeProperties": [name]})),
+        create(json!({"scopes": [name]})),
+        create(json!({"subject": name})),
+        create(json!({"clientIdentifier": name})),
+        ("List", json!({"subject": name})),
+        ("List", json!({"clientIdentifier": name})),
+        ("Revoke", json!({"owner": {"subject": name}})),
+        ("Revoke", json!({"owner": {"clientIdentifier": name}})),
+    ]
+}
+
+#[tokio::test]
+async fn a_token_in_the_place_of_a_name_is_redacted_and_a_long_name_is_not() {
+    let files = Files::new();
+    let methods = "methods = ['Update', 'List', 'Revoke', 'Create']";
+    let changes = "changes = ['scopes', 'edit_scopes', 'edit_properties', 'token_value']";
+    let policy =
+        caller("allowed", &format!("{methods}\n{changes}\nscopes = ['*']\nproperties = ['*']"))
+            + &caller(
+                "denied",
+                &format!("{methods}\n{changes}\nscopes = ['email']\nproperties = ['k']"),
+            );
+    let setup = Setup::sandbox().args(["--policy", &files.write("policy", policy)]);
+    let url = "https://api.example.com/auth/PaymentInitiationServiceProvider.readonly";
+    // The columns are the name, how many of the requests to send, and what their audit lines show.
+    // The second name is known to be a token only where the request names its token by it.
+    for (name, requests, shown) in
+        [(THUMBPRINT, 12, "[redacted]"), ("sandbox-token", 5, "[redacted]"), (url, 12, url)]
+    {
+        let server = setup.start().await;
+        let (mut said, mut calls) = (String::new(), 0);
+        for (method, request) in requests_naming(name).into_iter().take(requests) {
+            for caller in ["allowed", "denied"] {
+                said += &match server.key(caller).call(method, request.clone()).await {
+                    Ok(response) => response["warnings"].to_string(),
+                    Err(status) => describe(&status),
+                };
+                assert_has(&server.audit(calls).await.to_string(), shown);
+                calls += 1;
+            }
+        }
+        assert_has(&said, "does not cover the scope");
+        assert_eq!(said.contains(name), name == url, "{said}");
+        assert_eq!(server.stop().await.contains(name), name == url);
+    }
+}

@@ -37,6 +37,10 @@ impl Operation for TokenUpdateRequest {
         selector(self)
     }
 
+    fn secrets(&self) -> Vec<&str> {
+        selectors(self).into_iter().chain([&*self.idempotency_key]).collect()
+    }
+
     fn requested_changes(&self, now: i64) -> RequestedChanges<'_> {
         changes::requested(self, now)
     }

@@ -7,23 +7,18 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::selectors;
-use crate::{service::warning, text::clip};
+use crate::{
+    redact::quote,
+    service::{Operation, warning},
+};
 
-/// These keep a message under the size of an error's.
+/// This keeps a message under the size of an error's.
 const MAX_NAMED: usize = 3;
-const MAX_NAME_BYTES: usize = 60;
-
-/// A name that holds a secret this long, or is a part of one this long, is not repeated.
-const SHORTEST_SECRET: usize = 8;
-
-/// A name with this many letters and digits in a row, or of base64url in mixed case, may be a token.
-const TOKEN_LIKE_RUN: usize = 20;
 
 /// A warning for each list from which `edit` removes something that `before` does not have.
 pub fn warnings(edit: &TokenUpdateRequest, before: &TokenUpdateResponse) -> Vec<Warning> {
     let values = edit.set_properties.iter().chain(&before.properties).map(Property::value);
-    let names = selectors(edit).into_iter().chain([&*edit.idempotency_key, &*before.access_token]);
+    let names = edit.secrets().into_iter().chain([&*before.access_token]);
     let secrets: Vec<_> = values.chain(names).collect();
     let scopes: Vec<_> = before.scopes.iter().map(String::as_str).collect();
     let keys: Vec<_> = before.properties.iter().map(Property::key).collect();
@@ -69,25 +64,4 @@ fn describe(field: &str, removed: &[String], present: &[&str], secrets: &[&str])
 /// What `name` may have been meant as, in lower case: itself, or one of its parts between commas.
 fn spellings(name: &str) -> impl Iterator<Item = String> {
     name.split(',').chain([name]).map(|part| part.trim().to_lowercase())
-}
-
-/// A name is not a secret, but a caller may have put a secret in its place.
-fn quote(name: &str, secrets: &[&str]) -> String {
-    let holds = |whole: &str, part: &str| part.len() >= SHORTEST_SECRET && whole.contains(part);
-    let is_secret = |secret: &&str| {
-        // `key=value` and `key:value` give away a value of any length.
-        let is_value = name.split_once(['=', ':']).is_some_and(|(_, value)| value == *secret);
-        !secret.is_empty()
-            && (name == *secret || is_value || holds(name, secret) || holds(secret, name))
-    };
-    let mut runs = name.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_');
-    let is_token_like = |run: &str| {
-        run.len() >= TOKEN_LIKE_RUN
-            && (!run.contains(['-', '_'])
-                || (run.contains(char::is_uppercase) && run.contains(char::is_lowercase)))
-    };
-    match secrets.iter().any(is_secret) || runs.any(is_token_like) {
-        true => "[redacted]".into(),
-        false => format!("`{}`", clip(&name.escape_debug().to_string(), MAX_NAME_BYTES)),
-    }
 }

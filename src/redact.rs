@@ -1,0 +1,125 @@
+//! Keeps a token out of warnings, errors and audit lines when a caller has pasted it where a name
+//! belongs, such as a scope, a property key or a subject.
+
+use crate::text::clip;
+
+pub const REDACTED: &str = "[redacted]";
+
+/// A secret that is shorter than this is recognised only when it is the whole name.
+const SHORTEST_PARTIAL_MATCH: usize = 8;
+
+/// Authlete's tokens have 43 base64url characters. The random user ids of common identity providers
+/// have up to 28, and must stay readable.
+const SHORTEST_TOKEN: usize = 30;
+
+/// Text in mixed case is random if this many of its characters belong to no word.
+const FEWEST_STRAY_CHARACTERS: usize = 9;
+
+/// A token in one case, such as hex, needs this length to be told apart from a 32-digit UUID.
+const SHORTEST_TOKEN_IN_ONE_CASE: usize = 40;
+
+/// The most of a name that a message quotes, which keeps the message within the size of an error.
+const MAX_QUOTED_BYTES: usize = 100;
+
+/// Returns `name`, unless it looks like a token or overlaps one of the call's `secrets`.
+pub fn name<'a>(name: &'a str, secrets: &[&str]) -> &'a str {
+    let holds =
+        |whole: &str, part: &str| part.len() >= SHORTEST_PARTIAL_MATCH && whole.contains(part);
+    let gives_away = |secret: &str| {
+        // `key=value` and `key:value` give away a value of any length.
+        let is_value = || name.split_once(['=', ':']).is_some_and(|(_, value)| value == secret);
+        // A real scope may well be a small part of an idempotency key that is made of words.
+        let is_telling = || name.len() * 2 > secret.len() || has_token_like_text(secret);
+        name == secret || holds(name, secret) || (holds(secret, name) && is_telling()) || is_value()
+    };
+    let is_secret = secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret));
+    if is_secret || has_token_like_text(name) { REDACTED } else { name }
+}
+
+/// Returns `text` as a message shows a name: escaped and in backquotes, or redacted.
+pub fn quote(text: &str, secrets: &[&str]) -> String {
+    match name(text, secrets) {
+        REDACTED => REDACTED.into(),
+        text => format!("`{}`", clip(&text.escape_debug().to_string(), MAX_QUOTED_BYTES)),
+    }
+}
+
+/// Whether `text` has a long random run of characters. Long names that are made of words, such as
+/// URLs, URNs and CamelCase, have none, and neither has a UUID.
+pub fn has_token_like_text(text: &str) -> bool {
+    text.len() >= SHORTEST_TOKEN && text.split(|c| !is_base64url(c)).any(is_random)
+}
+
+pub fn is_base64url(character: char) -> bool {
+    character.is_ascii_alphanumeric() || character == '-' || character == '_'
+}
+
+fn is_random(run: &str) -> bool {
+    let parts = || run.split(['-', '_']).map(str::as_bytes);
+    let is_mixed_case = |part: &&[u8]| {
+        part.iter().any(u8::is_ascii_lowercase) && part.iter().any(u8::is_ascii_uppercase)
+    };
+    let is_long_code = |part: &[u8]| {
+        part.len() >= SHORTEST_TOKEN_IN_ONE_CASE
+            && !is_mixed_case(&part)
+            && part.iter().any(u8::is_ascii_digit)
+    };
+    let strays = || parts().filter(is_mixed_case).map(count_stray_characters).sum::<usize>();
+    run.len() >= SHORTEST_TOKEN
+        && (strays() >= FEWEST_STRAY_CHARACTERS || parts().any(is_long_code))
+}
+
+/// Counts the characters that belong to no word. A word is one letter followed by lower-case
+/// letters, and has a vowel.
+fn count_stray_characters(text: &[u8]) -> usize {
+    let pieces =
+        text.chunk_by(|left, right| left.is_ascii_alphabetic() && right.is_ascii_lowercase());
+    let is_vowel = |letter: &u8| b"aeiouy".contains(&letter.to_ascii_lowercase());
+    pieces.filter(|piece| piece.len() < 2 || !piece.iter().any(is_vowel)).map(<[u8]>::len).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+
+    use super::*;
+    use crate::crypto::sha256;
+
+    #[test]
+    fn random_tokens_are_redacted_alone_and_inside_other_text() {
+        for hash in (0..2000).map(|number: u32| sha256(number.to_be_bytes())) {
+            let token = BASE64_URL_SAFE_NO_PAD.encode(hash);
+            let inside = [format!("Bearer {token}"), format!("billing_account_read_{token}")];
+            for text in inside.into_iter().chain([token, hex::encode(hash)]) {
+                assert_eq!(name(&text, &[]), REDACTED);
+            }
+        }
+    }
+
+    #[test]
+    fn real_names_stay_readable_however_long() {
+        for text in [
+            "https://api.example.com/auth/classroom.coursework.students.readonly",
+            "urn:example:params:oauth:scope:payments:initiate:international",
+            "billing_account_read_write_for_every_customer_in_the_region",
+            "DeviceManagementManagedDevices.PrivilegedOperations.All",
+            "readWriteAccessToS3BucketsInEuWest1",
+            "internationalpaymentinitiationandconfirmationoffunds",
+            "Tenant-550e8400-e29b-41d4-a716-446655440000",
+            "550E8400E29B41D4A716446655440000",
+            "auth0|5f7c8ec7c33c6c004bbafe82",
+            "Xk3pQz9LmN2vB7cR5tY8wA1sD4fG",
+        ] {
+            assert_eq!(name(text, &["the-token", ""]), text);
+        }
+    }
+
+    #[test]
+    fn a_secret_of_the_call_is_redacted_whatever_its_form() {
+        for text in ["the-plain-token", "Bearer the-plain-token", "plain-token", "x", "plan=x"] {
+            assert_eq!(quote(text, &["the-plain-token", "x"]), REDACTED);
+        }
+        assert_eq!(name("read_profile", &["grant read_profile for order 17"]), "read_profile");
+        assert_eq!(quote("tax\n", &["the-plain-token", "x"]), "`tax\\n`");
+    }
+}

@@ -1,0 +1,28 @@
+//! What every method's request adds to its audit line.
+
+use super::{Operation, Owner};
+use crate::{
+    access::{Edits, RequestedChanges},
+    telemetry::{Audit, Fingerprint, Names},
+};
+
+pub fn request(
+    request: &impl Operation,
+    changes: &RequestedChanges,
+    secrets: &[&str],
+    audit: &mut Audit,
+) {
+    let RequestedChanges { kinds, scopes, edits, lifetimes: _ } = changes;
+    let Edits { add_scopes, remove_scopes, set_properties, remove_properties } = edits;
+    let Owner { client, subject } = request.owner();
+    audit.token = request.identifier().and_then(Fingerprint::of);
+    audit.client = Names::of(client.as_slice(), secrets);
+    audit.subject = Names::of(subject.as_slice(), secrets);
+    audit.changes = Names::of(kinds, &[]);
+    // An empty set of scopes is logged too, because it removes them all.
+    audit.scopes = scopes.map(|scopes| Names::of(scopes, secrets).unwrap_or_default());
+    audit.add_scopes = Names::of(add_scopes, secrets);
+    audit.remove_scopes = Names::of(remove_scopes, secrets);
+    audit.set_properties = Names::of(set_properties, secrets);
+    audit.remove_properties = Names::of(remove_properties, secrets);
+}
