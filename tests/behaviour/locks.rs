@@ -1,10 +1,15 @@
 //! Which calls wait for a token's lock, and in what order, on both stores.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
 
 use crate::support::{
+    process::Sandbox,
     relay::Relay,
     store::{Store, on_both_stores},
+    upstream::reserved_port,
     *,
 };
 
@@ -12,6 +17,7 @@ on_both_stores!(
     edits_wait_for_each_other_however_they_name_the_token,
     waiters_are_served_in_the_order_they_came,
     a_whole_set_is_not_undone_by_an_edit,
+    an_edit_with_nothing_to_write_waits_for_a_write_that_is_on_its_way,
     nothing_else_waits,
     a_lock_outlasts_its_lease_and_ends_with_its_caller,
 );
@@ -131,4 +137,32 @@ async fn a_lock_outlasts_its_lease_and_ends_with_its_caller(store: Store) {
     holder.abort();
     let token = replicas.nth(1).update(add("read_profile")).await.unwrap();
     assert_eq!(token["scopes"], json!(["openid", "read_profile"]));
+}
+
+async fn an_edit_with_nothing_to_write_waits_for_a_write_that_is_on_its_way(store: Store) {
+    let (sandbox, gate) = (Arc::new(Sandbox::start().await), CancellationToken::new());
+    let (behind, held) = (Arc::clone(&sandbox), gate.clone());
+    // Unlike `Relay`, this holds a write back before the sandbox applies it.
+    let upstream = Upstream::on(reserved_port(), None, move |seen| {
+        let (sandbox, gate) = (Arc::clone(&behind), held.clone());
+        async move {
+            if seen.body.contains("email") {
+                gate.cancelled().await;
+            }
+            let (status, reply) = sandbox.post("update", &seen.json()).await;
+            Step::json(status, reply)
+        }
+    });
+    let replicas = store.replicas(Setup::v3(&upstream.url).args(["--timeout", "1m"])).await;
+    let grant = replicas.nth(0).spawn("Update", add("email"));
+    upstream.received(2).await;
+
+    let removal = json!({"accessToken": "sandbox-token", "removeScopes": ["email"]});
+    let hasty = replicas.nth(1).deadline(1500).update(removal.clone()).await;
+    assert_error(hasty, Code::Aborted, "TOKEN_BUSY");
+    let removal = replicas.nth(1).spawn("Update", removal);
+    gate.cancel();
+    grant.await.unwrap().unwrap();
+    let token = removal.await.unwrap().unwrap();
+    assert_eq!((&token["scopes"], warnings(&token)), (&json!(["openid"]), vec![]));
 }

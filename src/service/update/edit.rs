@@ -38,10 +38,6 @@ pub async fn apply(
     service: &Service,
     call: &mut Call,
 ) -> Result<TokenUpdateResponse, Error> {
-    let has_work = |plan: &Plan| {
-        plan.scopes.is_some() || plan.properties.is_some() || changes.has_more_than_edits()
-    };
-
     // Other edits may name the token in another way, so an edit locks the token's id
     // as well as its own name for it. All take the two in this order, to avoid deadlock.
     let name = locks::by_name(edit);
@@ -52,18 +48,17 @@ pub async fn apply(
     }
     let mut plan = read_and_plan(edit, service, call).await?;
 
-    // If the read shows another id than the one that is locked, it may already be stale.
+    // If the read shows another id than the one that is locked, it may already be stale. That
+    // matters even if there seems to be nothing to write, because another write may be on its way.
     if let Some(id) =
         locks::by_id(&plan.before.token_id).filter(|id| *id != name && Some(*id) != guess)
     {
         service.known_ids.remember(name, id);
-        if has_work(&plan) {
-            held.truncate(1);
-            held.push(locks::acquire(id, Mode::Exclusive, service, call).await?);
-            plan = read_and_plan(edit, service, call).await?;
-        }
+        held.truncate(1);
+        held.push(locks::acquire(id, Mode::Exclusive, service, call).await?);
+        plan = read_and_plan(edit, service, call).await?;
     }
-    if has_work(&plan) {
+    if plan.scopes.is_some() || plan.properties.is_some() || changes.has_more_than_edits() {
         return write(edit, plan, held, service, call).await;
     }
 
