@@ -112,3 +112,19 @@ async fn any_read_with_items_settles_it_for_good() {
     assert_eq!(warnings(&server.update(add("a")).await.unwrap()), [""; 0]);
     assert_eq!((upstream.count(), gauges(&server).await), (6, [Some(0.0); 2]));
 }
+
+#[tokio::test]
+async fn a_missing_item_is_stated_as_a_fact_only_once_a_read_has_shown_its_list() {
+    let full = json!({"action": "OK", "scopes": ["a"], "properties": [{"key": "a"}]});
+    for removal in [json!({"removeScopes": ["admin"]}), json!({"removeProperties": ["admin"]})] {
+        let (_upstream, server) =
+            scripted([Step::ok(), Step::json(200, full.clone()), Step::ok()]).await;
+        for is_in_doubt in [true, false, false] {
+            let token = server.update(by_id(removal.clone())).await.unwrap();
+            let message = token["warnings"][0]["message"].as_str().unwrap();
+            assert_eq!(warnings(&token), ["NOT_PRESENT"]);
+            assert_has(message, "did not have `admin`");
+            assert_eq!(message.contains("check --live"), is_in_doubt, "{message}");
+        }
+    }
+}

@@ -68,7 +68,8 @@ pub async fn apply(
         service.authlete.send(&request, &call.context, &mut call.report, |_| ()).await?;
     }
     call.report.result_code = plan.result_code;
-    Ok(TokenUpdateResponse { warnings: not_present::warnings(edit, &plan.before), ..plan.before })
+    let warnings = not_present::warnings(edit, &plan.before, &service.read_trust);
+    Ok(TokenUpdateResponse { warnings, ..plan.before })
 }
 
 async fn read_and_plan<'a>(
@@ -120,7 +121,7 @@ async fn write(
         }
     };
 
-    let mut warnings = not_present::warnings(edit, &before);
+    let mut warnings = not_present::warnings(edit, &before, &service.read_trust);
     if !locks::held_throughout(&held, call).await {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";

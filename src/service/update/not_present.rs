@@ -7,6 +7,7 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
+use super::trust::{List, ReadTrust};
 use crate::{
     redact::quote,
     service::{Operation, warning},
@@ -16,20 +17,32 @@ use crate::{
 const MAX_NAMED: usize = 3;
 
 /// A warning for each list from which `edit` removes something that `before` does not have.
-pub fn warnings(edit: &TokenUpdateRequest, before: &TokenUpdateResponse) -> Vec<Warning> {
+pub fn warnings(
+    edit: &TokenUpdateRequest,
+    before: &TokenUpdateResponse,
+    trust: &ReadTrust,
+) -> Vec<Warning> {
     let values = edit.set_properties.iter().chain(&before.properties).map(Property::value);
     let names = edit.secrets().into_iter().chain([&*before.access_token]);
     let secrets: Vec<_> = values.chain(names).collect();
     let scopes: Vec<_> = before.scopes.iter().map(String::as_str).collect();
     let keys: Vec<_> = before.properties.iter().map(Property::key).collect();
-    [
-        ("remove_scopes", &edit.remove_scopes, scopes),
-        ("remove_properties", &edit.remove_properties, keys),
-    ]
-    .into_iter()
-    .filter_map(|(field, removed, present)| describe(field, removed, &present, &secrets))
-    .map(|message| warning::new(WarningReason::NotPresent, message))
-    .collect()
+    let lists = [
+        (List::Scopes, "remove_scopes", &edit.remove_scopes, scopes),
+        (List::Properties, "remove_properties", &edit.remove_properties, keys),
+    ];
+    let warnings = lists.into_iter().filter_map(|(list, field, removed, present)| {
+        let mut message = describe(field, removed, &present, &secrets)?;
+        if !trust.is_proven(list) {
+            message += &format!(
+                "; but Authlete may have left the {} out of its reply, because no read has shown \
+                 this server any yet. Ask the operator to run `check --live`",
+                <&str>::from(list)
+            );
+        }
+        Some(warning::new(WarningReason::NotPresent, message))
+    });
+    warnings.collect()
 }
 
 fn describe(field: &str, removed: &[String], present: &[&str], secrets: &[&str]) -> Option<String> {

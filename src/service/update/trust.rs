@@ -160,7 +160,8 @@ impl ReadTrust {
         self.metrics.set_edits_unsafe(list.into(), self.is_unsafe(list));
     }
 
-    fn is_proven(&self, list: List) -> bool {
+    /// Whether any read has shown `list` with items.
+    pub fn is_proven(&self, list: List) -> bool {
         self.trust_in(list).was_shown.load(SeqCst)
     }
 
