@@ -40,6 +40,7 @@ impl WaitingRoom {
 /// Ends one call's waits when its deadline passes, its caller goes or the server stops.
 #[derive(Clone)]
 pub struct Waiter {
+    pub started: Instant,
     pub deadline: Instant,
     /// Cancelled when the caller has gone.
     pub caller_gone: CancellationToken,
@@ -47,8 +48,14 @@ pub struct Waiter {
 }
 
 impl Waiter {
-    pub fn new(deadline: Instant, room: Arc<WaitingRoom>) -> Self {
-        Self { deadline, caller_gone: CancellationToken::new(), room }
+    pub fn new(time_allowed: Duration, room: Arc<WaitingRoom>) -> Self {
+        let started = Instant::now();
+        Self {
+            started,
+            deadline: started + time_allowed,
+            caller_gone: CancellationToken::new(),
+            room,
+        }
     }
 
     pub fn time_left(&self) -> Duration {

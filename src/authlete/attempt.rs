@@ -32,6 +32,8 @@ pub(super) struct Attempt<'a> {
     pub credential: &'a Credential,
     pub context: &'a Context,
     pub span: &'a Span,
+    /// If the request is still waiting for a connection at this time, it is withdrawn.
+    pub send_by: Instant,
 }
 
 impl Client {
@@ -82,7 +84,7 @@ impl Client {
     }
 
     fn build_head(&self, attempt: &Attempt) -> Result<reqwest::Request, Error> {
-        let Attempt { request, credential, context, span } = *attempt;
+        let Attempt { request, credential, context, span, .. } = *attempt;
         let mut http = request.line(&self.upstream.endpoints);
         let headers = http.headers_mut();
         // reqwest and hyper add three more.
@@ -111,11 +113,11 @@ impl Client {
 /// Runs `fetch` for as long as the attempt may last.
 async fn await_reply(
     mut fetch: impl Future<Output = Result<(), Error>> + Unpin,
-    Attempt { request, context, .. }: &Attempt<'_>,
+    Attempt { request, context, send_by, .. }: &Attempt<'_>,
     send_state: &SendState,
 ) -> Result<(), Error> {
     let (waiter, limit) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
-    let mut result = waiter.until(limit.min(waiter.deadline), &mut fetch).await;
+    let mut result = waiter.until(limit.min(*send_by), &mut fetch).await;
 
     // If the request was sent, its reply is worth a longer wait: it says whether the write happened.
     if let Err(first @ (Interruption::Deadline | Interruption::CallerGone)) = result
@@ -137,6 +139,7 @@ async fn await_reply(
         Err(Interruption::Deadline) if limit <= Instant::now() => {
             Err(Error::new(Kind::Interrupted, "no reply in 60 s"))
         }
+        Err(Interruption::Deadline) if !waiter.time_left().is_zero() => Err(Kind::TooLate.into()),
         Err(interruption) => Err(interruption.into()),
     }
 }

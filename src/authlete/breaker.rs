@@ -134,7 +134,8 @@ impl Client {
         }
         let context = &Context::without_caller("authlete-grpc-probe", timeout);
         let credential = &self.upstream.credential.get();
-        let attempt = Attempt { request: &request, credential, context, span: &context.span };
+        let (span, send_by) = (&context.span, context.waiter.deadline);
+        let attempt = Attempt { request: &request, credential, context, span, send_by };
         let mut progress = Progress::default();
         let result = self.attempt(&attempt, &mut progress, &mut Report::default(), |_| ()).await;
         // The fault may lie with the one server at the end of this connection.

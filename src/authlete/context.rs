@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use http::HeaderValue;
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -25,6 +24,8 @@ pub struct Context {
 #[derive(Default)]
 pub struct Report {
     pub attempts: u32,
+    /// How long those attempts took in all.
+    pub time_at_authlete: Duration,
     /// Whether a request was sent again.
     pub has_retried: bool,
     /// The result code in the latest reply.
@@ -38,7 +39,7 @@ impl Context {
     pub fn without_caller(request_id: &'static str, timeout: Duration) -> Self {
         let room = WaitingRoom::new(1, CancellationToken::new());
         Self {
-            waiter: Waiter::new(Instant::now() + timeout, room),
+            waiter: Waiter::new(timeout, room),
             request_id: HeaderValue::from_static(request_id),
             span: Span::default(),
             outlives_deadline: false,

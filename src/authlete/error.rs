@@ -40,6 +40,8 @@ pub enum Kind {
     BadResponse,
     #[error("the deadline passed before Authlete answered")]
     Deadline,
+    #[error("too little time was left for Authlete's reply, so the request was not sent")]
+    TooLate,
     #[error("the caller went away")]
     Abandoned,
     #[error("the server is shutting down")]
@@ -72,6 +74,7 @@ impl Kind {
                 | Self::Tls
                 | Self::Interrupted
                 | Self::Deadline
+                | Self::TooLate
                 | Self::Abandoned
         )
     }

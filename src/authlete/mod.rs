@@ -10,6 +10,7 @@ mod dpop;
 mod encoding;
 mod error;
 mod json;
+mod last_moment;
 mod receive;
 mod reply;
 mod request;

@@ -143,6 +143,12 @@ impl Request {
         self.rules.recovery().is_none()
     }
 
+    /// A request with a precondition depends on a lock, so its caller cannot simply repeat it
+    /// either: a copy that is applied late could undo another call.
+    pub(super) fn needs_time_for_reply(&self) -> bool {
+        !self.is_repeatable() || self.precondition.is_some()
+    }
+
     /// The HTTP request, without headers or a body.
     pub(super) fn line(&self, endpoints: &PerMethod<Url>) -> reqwest::Request {
         let mut url = endpoints.get(self.rules.method).clone();

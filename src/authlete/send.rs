@@ -7,16 +7,12 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Client, Context, Credential, DpopKey, Error, Kind, Object, Report, Request, Upstream,
-    attempt::Attempt, retry::Retries, transport::Progress,
+    attempt::Attempt, last_moment, retry::Retries, transport::Progress,
 };
 use crate::{reload::Watched, telemetry::Span};
 
 /// Spreads out the calls that are released when a rate-limit cooldown ends.
 const COOLDOWN_JITTER: Duration = Duration::from_millis(100);
-
-/// The time that a wait must leave for the reply to a request that cannot be
-/// repeated. If it were sent at the last moment, its outcome would be unknown.
-const REPLY_RESERVE: Duration = Duration::from_millis(250);
 
 /// The secrets that one attempt was sent with.
 type Secrets = (Arc<Credential>, Option<Arc<DpopKey>>);
@@ -33,13 +29,15 @@ impl Client {
     ) -> Result<T, Error> {
         let method = request.rules.method;
         report.result_code = None;
-        self.wait_until_clear(request, context).await?;
+        let mut send_by = last_moment::to_send(request, context, report);
+        self.wait_until_clear(request, context, send_by).await?;
         let mut retries = Retries::new(self.max_attempts, self.budgets.get(method));
         let mut progress = Progress::default();
         loop {
             let secrets = self.secrets();
             let (span, started) = (context.span.attempt(method), Instant::now());
-            let attempt = Attempt { request, credential: &secrets.0, context, span: &span };
+            let attempt =
+                Attempt { request, credential: &secrets.0, context, span: &span, send_by };
             let result = self.attempt(&attempt, &mut progress, report, &read).await;
 
             let error = result.as_ref().err();
@@ -49,15 +47,18 @@ impl Client {
                 // The request was not processed, so this does not count as an attempt.
                 drop(span);
                 let _ = context.waiter.pause(pause).await;
-                self.wait_until_clear(request, context).await?;
+                self.wait_until_clear(request, context, send_by).await?;
                 continue;
             }
             report.attempts += 1;
+            report.time_at_authlete += started.elapsed();
             self.observe(request, error, span, started);
             let Err(error) = result else { return result };
 
+            send_by = last_moment::to_send(request, context, report);
             // Boxed, so that a call which needs no retry does not carry this state.
-            Box::pin(self.wait_to_retry(error, &mut retries, &secrets, request, context)).await?;
+            Box::pin(self.wait_to_retry(error, &mut retries, &secrets, request, context, send_by))
+                .await?;
             report.has_retried = true;
             self.metrics.count_retry(method);
         }
@@ -71,22 +72,28 @@ impl Client {
         used: &Secrets,
         request: &Request,
         context: &Context,
+        send_by: Instant,
     ) -> Result<(), Error> {
         if error.kind == Kind::Unauthorized && retries.may_renew && self.renew(used, context).await
         {
             retries.may_renew = false;
         } else {
             let cooldown = self.cooldowns.get(request.rules.method).remaining().unwrap_or_default();
-            match retries.pause_after(&error, cooldown, longest_wait(request, context)) {
+            match retries.pause_after(&error, cooldown, send_by - Instant::now()) {
                 Some(pause) if context.waiter.pause(pause).await.is_ok() => {}
                 _ => return Err(error),
             }
         }
-        self.wait_until_clear(request, context).await
+        self.wait_until_clear(request, context, send_by).await
     }
 
     /// Waits out the rate-limit cooldown, or returns the reason why no attempt may start.
-    async fn wait_until_clear(&self, request: &Request, context: &Context) -> Result<(), Error> {
+    async fn wait_until_clear(
+        &self,
+        request: &Request,
+        context: &Context,
+        send_by: Instant,
+    ) -> Result<(), Error> {
         loop {
             context.waiter.check()?;
             if !request.meets_precondition() {
@@ -94,12 +101,11 @@ impl Client {
             } else if self.breakers.get(request.rules.method).is_open() {
                 return Err(Kind::BreakerOpen.into());
             }
+            let time_left = send_by - Instant::now();
             let Some(wait) = self.cooldowns.get(request.rules.method).remaining() else {
-                return Ok(());
+                return if time_left.is_zero() { Err(Kind::TooLate.into()) } else { Ok(()) };
             };
-            let slack = longest_wait(request, context)
-                .checked_sub(wait)
-                .ok_or_else(|| Error::cooling_down(wait))?;
+            let slack = time_left.checked_sub(wait).ok_or_else(|| Error::cooling_down(wait))?;
             let pause = wait + COOLDOWN_JITTER.min(slack / 2).mul_f32(fastrand::f32());
             context.waiter.pause(pause).await.map_err(|_| Error::cooling_down(wait))?;
         }
@@ -131,9 +137,4 @@ impl Client {
     fn secrets(&self) -> Secrets {
         (self.upstream.credential.get(), self.upstream.dpop_key.as_deref().map(Watched::get))
     }
-}
-
-fn longest_wait(request: &Request, context: &Context) -> Duration {
-    let reserve = request.rules.recovery().map_or(Duration::ZERO, |_| REPLY_RESERVE);
-    context.waiter.time_left().saturating_sub(reserve)
 }

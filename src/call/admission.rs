@@ -5,10 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use http::HeaderMap;
 use opentelemetry_sdk::trace::SdkTracer;
-use tokio::{
-    sync::{Semaphore, SemaphorePermit},
-    time::Instant,
-};
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
 use super::{Call, Error, budget::MemoryBudget, message};
@@ -71,8 +68,8 @@ impl Admission {
         }
     }
 
-    pub(super) fn waiter(&self, method: Method, deadline: Instant) -> Waiter {
-        Waiter::new(deadline, Arc::clone(&self.pool(method).waiting_room))
+    pub(super) fn waiter(&self, method: Method, time_allowed: Duration) -> Waiter {
+        Waiter::new(time_allowed, Arc::clone(&self.pool(method).waiting_room))
     }
 
     fn pool(&self, method: Method) -> &Pool {

@@ -41,7 +41,8 @@ pub async fn receive(
     charge: &mut Charge<'_>,
     call: &Call,
 ) -> Result<Bytes, Error> {
-    let limit = call.context.waiter.deadline.min(call.started + READ_TIMEOUT);
+    let waiter = &call.context.waiter;
+    let limit = waiter.deadline.min(waiter.started + READ_TIMEOUT);
     let mut frame =
         timeout_at(limit, read(body, charge)).await.map_err(|_| Error::SlowRequest)??;
     let malformed = |cause: &str| Err(Error::Malformed(cause.into()));

@@ -93,7 +93,7 @@ fn of_authlete(kind: Kind) -> Reason {
         | Kind::BreakerOpen
         | Kind::Interrupted => Reason::AuthleteUnavailable,
         Kind::BadResponse => Reason::AuthleteBadResponse,
-        Kind::Deadline => Reason::DeadlineExceeded,
+        Kind::Deadline | Kind::TooLate => Reason::DeadlineExceeded,
         Kind::Abandoned => Reason::Unspecified,
         Kind::PreconditionFailed => Reason::StoreUnavailable,
         Kind::Stopping => Reason::ShuttingDown,

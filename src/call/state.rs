@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
-use tokio::{sync::oneshot, time::Instant};
+use tokio::sync::oneshot;
 use tonic::{Code, Status, body::Body};
 
 use super::{Admission, Error, deadline, reason::code_name, status::Failure};
@@ -24,7 +24,6 @@ pub struct Call {
     pub peer: Arc<Peer>,
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
-    pub started: Instant,
     pub context: Context,
     pub report: Report,
     pub audit: Audit,
@@ -56,15 +55,13 @@ impl Call {
         peer: Arc<Peer>,
         early_answer: oneshot::Sender<Status>,
     ) -> Self {
-        let started = Instant::now();
-        let deadline = started + deadline::time_allowed(headers).unwrap_or(admission.timeout);
+        let time_allowed = deadline::time_allowed(headers).unwrap_or(admission.timeout);
         let span = Span::call(admission.tracer.as_ref(), method, headers);
-        let waiter = admission.waiter(method, deadline);
+        let waiter = admission.waiter(method, time_allowed);
         Self {
             method,
             peer,
             now: now_millis(),
-            started,
             context: Context {
                 waiter,
                 request_id: request_id(headers),
@@ -137,7 +134,7 @@ impl Call {
             may_be_applied: failure.is_some_and(|failure| failure.may_be_applied),
             abandoned: waiter.caller_gone.is_cancelled() || code == Code::Cancelled,
             attempts: *attempts,
-            duration: self.started.elapsed(),
+            duration: waiter.started.elapsed(),
         };
         self.audit.write(&outcome);
         metrics.count_call(self.method, outcome.code, outcome.reason, outcome.duration);

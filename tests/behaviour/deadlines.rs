@@ -1,9 +1,18 @@
 //! Deadlines, and callers that go away.
 
+use std::time::Duration;
+
 use serde_json::json;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::support::{client::encode, pki::Authority, upstream::reserved_port, *};
+use crate::support::{
+    client::encode,
+    network::{Network, State},
+    pki::Authority,
+    upstream::reserved_port,
+    *,
+};
 
 #[tokio::test]
 async fn expiry_is_deadline_exceeded_and_says_if_the_outcome_is_unknown() {
@@ -109,4 +118,57 @@ async fn a_write_whose_caller_has_gone_is_audited_with_its_real_outcome() {
             expected
         );
     }
+}
+
+/// A deadline of 2 s gives the server 1,900 ms. A wait of this long leaves it 150 ms or less.
+const UNTIL_THE_LAST_MOMENT: Duration = Duration::from_millis(1750);
+
+#[tokio::test]
+async fn a_write_that_gets_its_lock_at_the_last_moment_is_sent_only_if_it_can_be_repeated() {
+    let gate = CancellationToken::new();
+    let (upstream, server) = scripted([Step::ok().gated(&gate), Step::ok()]).await;
+    let holder = server.spawn("Update", json!({"accessToken": "the-token", "removeScopes": ["a"]}));
+    upstream.received(1).await;
+    let rotating = server.deadline(2000).spawn("Update", with(update(), rotation()));
+    let patient = server.deadline(60_000).spawn("Update", update());
+    sleep(UNTIL_THE_LAST_MOMENT).await;
+    gate.cancel();
+    holder.await.unwrap().unwrap();
+    patient.await.unwrap().unwrap();
+
+    // On a busy machine the deadline may pass before the lock is free.
+    let status = rotating.await.unwrap().unwrap_err();
+    assert!(["DEADLINE_EXCEEDED", "TOKEN_BUSY"].contains(&reason(&status).as_str()), "{status:?}");
+    assert_eq!((error_metadata(&status, "may_be_applied"), upstream.count()), (None, 2));
+}
+
+#[tokio::test]
+async fn a_rotation_that_gets_its_connection_at_the_last_moment_is_not_sent() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let upstream = Upstream::on(
+        reserved_port(),
+        Some(authority.issue(&["127.0.0.1"]).acceptor()),
+        async |_| Step::ok(),
+    );
+    let network = Network::to(upstream.url.replace("https://", ""), Duration::ZERO).await;
+    // This text is in the first message of the TLS handshake.
+    network.set(State::HoldAt("http/1.1"));
+    let setup = Setup::v3(&format!("https://{}", network.address));
+    let setup = setup.args(["--upstream-protocol", "http1", "--no-warm-up"]);
+    let server = setup.args(["--upstream-ca", &files.write("ca", authority.pem())]).start().await;
+    let rotating = server.deadline(2000).spawn("Update", rotation());
+    sleep(UNTIL_THE_LAST_MOMENT).await;
+    network.set(State::Open);
+
+    let status = assert_error(rotating.await.unwrap(), Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    server.update(update()).await.unwrap();
+    assert_eq!((error_metadata(&status, "may_be_applied"), upstream.count()), (None, 1));
+}
+
+#[tokio::test]
+async fn a_short_deadline_alone_does_not_keep_a_rotation_from_being_sent() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    // A busy machine can delay a call as a wait would, so it gets more than one try.
+    eventually("a rotation", async || server.deadline(200).update(rotation()).await.ok()).await;
+    assert_eq!(upstream.last().json(), rotation());
 }

@@ -1,9 +1,6 @@
 //! An edit: lock the token, read it, and write its new lists.
 
-use std::time::Duration;
-
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, WarningReason};
-use tokio::time::Instant;
 
 use super::{
     lists::Lists,
@@ -12,14 +9,11 @@ use super::{
 };
 use crate::{
     access::RequestedChanges,
-    authlete::{Kind, Object, Request, wire},
+    authlete::{Object, Request, wire},
     call::{Call, Error},
     service::{Service, warning},
     store::{Lock, Mode},
 };
-
-/// The most time that is set aside for the write's reply.
-const WRITE_RESERVE: Duration = Duration::from_millis(250);
 
 /// The token as it was read, and what the edit makes of it.
 struct Plan<'a> {
@@ -28,8 +22,6 @@ struct Plan<'a> {
     /// The new lists. One that would stay as it is is `None`, and is not sent.
     scopes: Option<Vec<String>>,
     properties: Option<Vec<wire::Item<'a>>>,
-    /// How long the read took, which is the best guess at how long the write will take.
-    round_trip: Duration,
 }
 
 pub async fn apply(
@@ -78,7 +70,6 @@ async fn read_and_plan<'a>(
     call: &mut Call,
 ) -> Result<Plan<'a>, Error> {
     let request = Request::read(&translate(edit, call.now))?.serving_a_write();
-    let started = Instant::now();
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
     let (before, lists) =
         service.authlete.send(&request, &call.context, &mut call.report, read_both).await?;
@@ -88,12 +79,12 @@ async fn read_and_plan<'a>(
     service.read_trust.note_read(&before);
     service.read_trust.permit(edit, &before)?;
     let (scopes, properties) = (lists.scopes_after(edit), lists.properties_after(edit));
-    Ok(Plan { before, result_code, scopes, properties, round_trip: started.elapsed() })
+    Ok(Plan { before, result_code, scopes, properties })
 }
 
 async fn write(
     edit: &TokenUpdateRequest,
-    Plan { before, scopes, properties, round_trip, .. }: Plan<'_>,
+    Plan { before, scopes, properties, .. }: Plan<'_>,
     held: Vec<Lock>,
     service: &Service,
     call: &mut Call,
@@ -102,10 +93,6 @@ async fn write(
     // Another edit's trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
     let locks_are_valid = locks::confirm(&held, service, call).await?;
-    // If the write were sent at the last moment, it would end in doubt.
-    if call.context.waiter.time_left() < round_trip.min(WRITE_RESERVE) {
-        return Err(Error::Authlete(Kind::Deadline.into()));
-    }
 
     let mut update = translate(edit, call.now);
     update.scopes = scopes.as_deref().or(update.scopes);
