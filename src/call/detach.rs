@@ -3,15 +3,13 @@
 use std::{
     convert::Infallible,
     pin::Pin,
+    sync::{Arc, OnceLock},
     task::{Context, Poll},
 };
 
-use futures_util::{
-    FutureExt,
-    future::{BoxFuture, Fuse},
-};
+use futures_util::{FutureExt, future::BoxFuture};
 use http::Response;
-use tokio::{runtime::Handle, sync::oneshot};
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
 
@@ -21,17 +19,18 @@ use tonic::{Status, body::Body};
 /// that was sent still needs its audit line. Other calls do not pay for a second task.
 pub struct Detached {
     call: Option<BoxFuture<'static, Response<Body>>>,
-    early_answer: Fuse<oneshot::Receiver<Status>>,
+    /// Only the call itself sets this, while it is being polled, so nothing needs to be woken.
+    early_answer: Arc<OnceLock<Status>>,
     caller_gone: CancellationToken,
 }
 
 impl Detached {
     pub fn new(
         call: BoxFuture<'static, Response<Body>>,
-        early_answer: oneshot::Receiver<Status>,
+        early_answer: Arc<OnceLock<Status>>,
         caller_gone: CancellationToken,
     ) -> Self {
-        Self { call: Some(call), early_answer: early_answer.fuse(), caller_gone }
+        Self { call: Some(call), early_answer, caller_gone }
     }
 }
 
@@ -41,13 +40,13 @@ impl Future for Detached {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         // The call is taken out while it is polled, so that it is not spawned after a panic.
         let Some(mut call) = self.call.take() else { return Poll::Pending };
-        if let Poll::Ready(response) = call.poll_unpin(context) {
-            return Poll::Ready(Ok(response));
+        let response = call.poll_unpin(context);
+        if response.is_pending() {
+            self.call = Some(call);
         }
-        self.call = Some(call);
-        match self.early_answer.poll_unpin(context) {
-            Poll::Ready(Ok(status)) => Poll::Ready(Ok(status.into_http())),
-            Poll::Ready(Err(_)) | Poll::Pending => Poll::Pending,
+        match self.early_answer.get() {
+            Some(status) => Poll::Ready(Ok(status.clone().into_http())),
+            None => response.map(Ok),
         }
     }
 }

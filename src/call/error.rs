@@ -1,5 +1,7 @@
 //! Every way in which a call can fail.
 
+use authlete_grpc::v1::WarningReason;
+
 use super::Violations;
 use crate::{
     access::{Denial, Limited, Unidentified},
@@ -37,8 +39,13 @@ pub enum Error {
     EditsUnsafe(&'static str),
     /// There is no such token, and the text guesses how its identifier was mis-pasted.
     NotFoundWithHint(authlete::Error, &'static str),
-    /// Authlete said OK, but its reply shows otherwise. The text says how.
-    NotApplied(&'static str),
+    /// Authlete said OK, but its reply shows otherwise.
+    NotApplied {
+        /// What the reply shows.
+        sign: &'static str,
+        /// The warnings that the response would have had.
+        warnings: Vec<WarningReason>,
+    },
 }
 
 impl From<Violations> for Error {

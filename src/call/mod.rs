@@ -8,6 +8,7 @@ mod deadline;
 mod detach;
 mod error;
 mod message;
+mod outcome;
 mod reason;
 mod state;
 mod status;
@@ -19,14 +20,19 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::{Request, Response, request::Parts};
 use http_body_util::Full;
-use tokio::sync::{Mutex, oneshot};
+use tokio::sync::Mutex;
 use tonic::{Status, body::Body};
 use tower::{BoxError, Service};
 
 use self::detach::Detached;
 pub use self::{
-    admission::Admission, codec::Codec, error::Error, message::discard, reason::failures,
-    state::Call, violations::Violations,
+    admission::Admission,
+    codec::Codec,
+    error::Error,
+    message::discard,
+    reason::{failures, warnings},
+    state::Call,
+    violations::Violations,
 };
 use crate::{access::Peer, method::Method};
 
@@ -46,9 +52,9 @@ where
     S: Send + 'static,
     B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
 {
-    let (early_answer, answered_early) = oneshot::channel();
     let (Parts { headers, uri, .. }, mut body) = request.into_parts();
-    let call = Call::begin(&admission, method, &headers, peer, early_answer);
+    let call = Call::begin(&admission, method, &headers, peer);
+    let early_answer = Arc::clone(&call.early_answer);
     let caller_gone = call.context.waiter.caller_gone.clone();
     let shared = SharedCall::new(Mutex::new(call));
     let serving = Box::pin(async move {
@@ -60,7 +66,7 @@ where
         drop(headers);
         let _slot = match admitted {
             Ok(slot) => slot,
-            Err(error) => return refuse_unread(body, error, &mut call, &admission).await,
+            Err(error) => return refuse_unread(body, error, &mut call).await,
         };
 
         let mut charge = admission.memory.open_charge();
@@ -70,9 +76,9 @@ where
             Ok(message) => message,
             Err(error @ Error::OverBudget) => {
                 drop(charge);
-                return refuse_unread(body, error, &mut call, &admission).await;
+                return refuse_unread(body, error, &mut call).await;
             }
-            Err(error) => return call.refuse(error, &admission.metrics),
+            Err(error) => return call.refuse(error),
         };
         drop(call);
 
@@ -89,28 +95,27 @@ where
         let Ok(Ok(response)) = handled else {
             // The handler panicked, possibly after it had sent a write.
             call.report.in_doubt = true;
-            return call.refuse(Error::Panic, &admission.metrics);
+            return call.refuse(Error::Panic);
         };
         match Status::from_header_map(response.headers()) {
             // tonic could not decode the message, and reports INTERNAL. prost names
             // the field at fault, never its value.
             Some(status) if !call.has_failed() => {
-                call.refuse(Error::Malformed(status.message().into()), &admission.metrics)
+                call.refuse(Error::Malformed(status.message().into()))
             }
-            _ => call.finish(response, &admission.metrics),
+            _ => call.finish(response),
         }
     });
-    Detached::new(serving, answered_early, caller_gone)
+    Detached::new(serving, early_answer, caller_gone)
 }
 
 async fn refuse_unread(
     body: impl http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin,
     error: Error,
     call: &mut Call,
-    admission: &Admission,
 ) -> Response<Body> {
     Box::pin(message::discard(body)).await;
-    call.refuse(error, &admission.metrics)
+    call.refuse(error)
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! The reason of each error, and the code of each reason.
 
-use authlete_grpc::v1::ErrorReason as Reason;
+use authlete_grpc::v1::{ErrorReason as Reason, WarningReason};
 use tonic::Code;
 
 use super::Error;
@@ -66,7 +66,13 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         Error::NotFoundWithHint(cause, hint) => {
             (Reason::TokenNotFound, &format!("check the identifier: {hint}. {cause}"))
         }
-        Error::NotApplied(sign) => (Reason::NotApplied, &format!("Authlete said OK, but {sign}")),
+        Error::NotApplied { sign, warnings } => {
+            let also = warning_names(warnings).map(|names| format!("; other warnings: {names}"));
+            (
+                Reason::NotApplied,
+                &format!("Authlete said OK, but {sign}{}", also.unwrap_or_default()),
+            )
+        }
         Error::Authlete(cause @ authlete::Error { recovery: Some(advice), .. }) => {
             (Reason::OutcomeUnknown, &format!("{advice}. Cause: {cause}"))
         }
@@ -147,6 +153,26 @@ pub fn failures() -> impl Iterator<Item = (&'static str, &'static str)> {
 
 pub fn name(reason: Reason) -> Option<&'static str> {
     reason.as_str_name().strip_prefix("ERROR_REASON_").filter(|_| reason != Reason::Unspecified)
+}
+
+/// The names of every warning that a call can get.
+pub fn warnings() -> impl Iterator<Item = &'static str> {
+    (1..).map_while(|number| WarningReason::try_from(number).ok()).map(warning_name)
+}
+
+pub fn warning_name(reason: WarningReason) -> &'static str {
+    reason.as_str_name().trim_start_matches("WARNING_REASON_")
+}
+
+/// Each of `reasons` once, with spaces between them, or `None` if there are none.
+pub fn warning_names(reasons: &[WarningReason]) -> Option<String> {
+    let mut names = Vec::new();
+    for name in reasons.iter().copied().map(warning_name) {
+        if !names.contains(&name) {
+            names.push(name);
+        }
+    }
+    (!names.is_empty()).then(|| names.join(" "))
 }
 
 /// A code's name as gRPC spells it, for logs and metrics.

@@ -1,18 +1,23 @@
 //! What is known about one call, from its headers to its audit line.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
-use tokio::sync::oneshot;
 use tonic::{Code, Status, body::Body};
 
-use super::{Admission, Error, deadline, reason::code_name, status::Failure};
+use super::{
+    Admission, Error, deadline,
+    outcome::{Outcome, Tally},
+    reason,
+    status::Failure,
+};
 use crate::{
     access::{Caller, Peer},
     authlete::{Context, Report},
     clock::now_millis,
     method::Method,
-    telemetry::{Audit, Metrics, Outcome, Span},
+    telemetry::{Audit, Ending, Metrics, Span},
     text::is_printable_ascii,
 };
 
@@ -29,22 +34,9 @@ pub struct Call {
     pub audit: Audit,
     /// `None` until the caller has been identified.
     pub caller: Option<Caller>,
-    failure: Option<Failure>,
-    early_answer: Option<oneshot::Sender<Status>>,
-}
-
-/// Answers the caller with an error, while the call goes on to its real end and its audit line.
-pub struct EarlyAnswer {
-    sender: oneshot::Sender<Status>,
-    request_id: HeaderValue,
-}
-
-impl EarlyAnswer {
-    pub fn send(self, error: Error) {
-        let mut status = Failure::new(error, true).status(None);
-        status.metadata_mut().as_mut().insert(REQUEST_ID, self.request_id);
-        let _ = self.sender.send(status);
-    }
+    outcome: Outcome,
+    pub(super) early_answer: Arc<OnceLock<Status>>,
+    metrics: Arc<Metrics>,
 }
 
 impl Call {
@@ -53,7 +45,6 @@ impl Call {
         method: Method,
         headers: &HeaderMap,
         peer: Arc<Peer>,
-        early_answer: oneshot::Sender<Status>,
     ) -> Self {
         let time_allowed = deadline::time_allowed(headers).unwrap_or(admission.timeout);
         let span = Span::call(admission.tracer.as_ref(), method, headers);
@@ -71,8 +62,9 @@ impl Call {
             report: Report::default(),
             audit: Audit::default(),
             caller: None,
-            failure: None,
-            early_answer: Some(early_answer),
+            outcome: Outcome::default(),
+            early_answer: Arc::default(),
+            metrics: Arc::clone(&admission.metrics),
         }
     }
 
@@ -81,72 +73,117 @@ impl Call {
         self.audit.write_sending(self.method, self.context.request_id.to_str().unwrap_or_default());
     }
 
+    /// Notes that the call succeeded, with the `warnings` in its response.
+    pub fn succeed(&mut self, warnings: &[Warning]) {
+        let mut warnings: Vec<_> = warnings.iter().map(Warning::reason).collect();
+        // Only Update's response has a place for warnings, but any method's can be in doubt.
+        if self.report.in_doubt && !warnings.contains(&WarningReason::EarlierAttemptInDoubt) {
+            warnings.push(WarningReason::EarlierAttemptInDoubt);
+        }
+        self.outcome = Outcome { failure: None, warnings };
+    }
+
     /// Notes why the call failed, and returns the status that says so.
     pub fn fail(&mut self, error: Error) -> Status {
-        let failure = self.failure.insert(Failure::new(error, self.report.in_doubt));
+        let warnings = match &error {
+            Error::NotApplied { warnings, .. } => warnings.clone(),
+            _ => Vec::new(),
+        };
+        let failure = Failure::new(error, self.report.in_doubt);
         let mut status = failure.status(self.report.result_code.clone());
         if let Some(millis) = failure.pushback(self.report.has_retried) {
             status.metadata_mut().insert("grpc-retry-pushback-ms", millis.into());
         }
+        self.outcome = Outcome { failure: Some(failure), warnings };
         status
     }
 
-    /// A call has one early answer, so this is `None` the second time.
-    pub fn take_early_answer(&mut self) -> Option<EarlyAnswer> {
-        let request_id = self.context.request_id.clone();
-        self.early_answer.take().map(|sender| EarlyAnswer { sender, request_id })
+    /// Returns a function that answers the caller with an error, while the call goes on to its real
+    /// end and its audit line.
+    pub fn early_answerer(&self) -> impl FnOnce(Error) + use<> {
+        let (answer, metrics) = (Arc::clone(&self.early_answer), Arc::clone(&self.metrics));
+        let (context, tally) = (self.context.clone(), self.tally());
+        move |error| {
+            let failure = Failure::new(error, true);
+            let mut status = failure.status(None);
+            status.metadata_mut().as_mut().insert(REQUEST_ID, context.request_id);
+            if !context.waiter.caller_gone.is_cancelled() && answer.set(status).is_ok() {
+                tally.count(failure.code, failure.reason, &metrics);
+            }
+        }
     }
 
     pub(super) fn has_failed(&self) -> bool {
-        self.failure.is_some()
+        self.outcome.failure.is_some()
     }
 
     /// Ends a call whose handler did not run, or gave no answer.
-    pub(super) fn refuse(&mut self, error: Error, metrics: &Metrics) -> Response<Body> {
+    pub(super) fn refuse(&mut self, error: Error) -> Response<Body> {
         let mut response = self.fail(error).into_http();
         response
             .headers_mut()
             .insert("grpc-accept-encoding", HeaderValue::from_static("gzip,identity"));
-        self.finish(response, metrics)
+        self.finish(response)
     }
 
     /// Records how the call ended, and completes its answer.
-    pub(super) fn finish(&self, mut response: Response<Body>, metrics: &Metrics) -> Response<Body> {
-        self.record(metrics);
+    pub(super) fn finish(&self, mut response: Response<Body>) -> Response<Body> {
+        self.count();
+        self.log();
         response.headers_mut().insert(REQUEST_ID, self.context.request_id.clone());
         response
     }
 
-    fn record(&self, metrics: &Metrics) {
-        let failure = self.failure.as_ref();
+    /// Counts what the caller was told, and the call's warnings.
+    fn count(&self) {
+        for warning in &self.outcome.warnings {
+            self.metrics.count_warning(self.method, reason::warning_name(*warning));
+        }
+        let has_gone = self.context.waiter.caller_gone.is_cancelled();
+        let (code, reason) = match self.outcome.reason() {
+            _ if self.early_answer.get().is_some() => return,
+            reason if !has_gone => (self.outcome.code(), reason),
+            // A caller that has gone is told nothing, but a lost token must still raise an alert.
+            ErrorReason::OutcomeUnknown => (Code::Cancelled, ErrorReason::OutcomeUnknown),
+            _ => (Code::Cancelled, ErrorReason::Unspecified),
+        };
+        self.tally().count(code, reason, &self.metrics);
+    }
+
+    fn tally(&self) -> Tally {
+        let caller = self.caller.as_ref().filter(|caller| caller.is_in_policy());
+        let caller = caller.map(|caller| Arc::clone(&caller.name));
+        Tally { method: self.method, caller, started: self.context.waiter.started }
+    }
+
+    /// Writes what became of the request to the audit log and the span.
+    fn log(&self) {
+        let (failure, code) = (self.outcome.failure.as_ref(), self.outcome.code());
         let Context { request_id, span, waiter, .. } = &self.context;
         let Report { result_code, attempts, .. } = &self.report;
-        let code = failure.map_or(Code::Ok, |failure| failure.code);
-        let outcome = Outcome {
+        let ending = Ending {
             method: self.method,
             peer: &self.peer.address,
             request_id: request_id.to_str().unwrap_or_default(),
             trace_id: span.trace_id(),
-            code: code_name(code),
-            reason: failure.and_then(Failure::reason),
+            code: reason::code_name(code),
+            reason: reason::name(self.outcome.reason()),
             detail: failure.map(|failure| failure.message.as_str()),
             result_code: result_code.as_deref(),
+            warnings: reason::warning_names(&self.outcome.warnings),
             may_be_applied: failure.is_some_and(|failure| failure.may_be_applied),
-            abandoned: waiter.caller_gone.is_cancelled() || code == Code::Cancelled,
+            abandoned: waiter.caller_gone.is_cancelled()
+                || code == Code::Cancelled
+                || self.early_answer.get().is_some(),
             attempts: *attempts,
             duration: waiter.started.elapsed(),
         };
-        self.audit.write(&outcome);
-        metrics.count_call(self.method, outcome.code, outcome.reason, outcome.duration);
-        // A name outside the policy is chosen by the caller, so as a label it would be unbounded.
-        if let Some(caller) = self.caller.as_ref().filter(|caller| caller.is_in_policy()) {
-            metrics.count_caller(&caller.name, outcome.code);
-        }
+        self.audit.write(&ending);
         if span.is_recording() {
             span.set("rpc.grpc.status_code", code as i64);
-            span.set("request_id", outcome.request_id.to_owned());
+            span.set("request_id", ending.request_id.to_owned());
             if is_servers_fault(code) {
-                span.fail(outcome.reason.unwrap_or(outcome.code));
+                span.fail(ending.reason.unwrap_or(ending.code));
             }
         }
     }

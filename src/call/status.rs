@@ -34,7 +34,7 @@ const RATE_LIMIT_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Failure {
     pub code: Code,
-    reason: Reason,
+    pub reason: Reason,
     pub message: String,
     retry_after: Option<Duration>,
     violations: Violations,
@@ -51,7 +51,10 @@ impl Failure {
         };
         let may_be_applied = in_doubt
             || revoked > Some(0)
-            || matches!(error, Error::NotApplied(_) | Error::KeyInDoubt(_) | Error::StillRunning);
+            || matches!(
+                error,
+                Error::NotApplied { .. } | Error::KeyInDoubt(_) | Error::StillRunning
+            );
         let (reason, message) = describe(&error, MAX_MESSAGE_BYTES);
         let code = match &error {
             Error::UnknownCompression => Code::Unimplemented,
@@ -83,11 +86,6 @@ impl Failure {
         }
     }
 
-    /// `None` if the caller cancelled the call.
-    pub fn reason(&self) -> Option<&'static str> {
-        reason::name(self.reason)
-    }
-
     /// What `grpc-retry-pushback-ms` tells a client or a proxy that retries by
     /// itself. -1 stops it: its retries would multiply with ours.
     pub fn pushback(&self, has_retried: bool) -> Option<i64> {
@@ -110,8 +108,11 @@ impl Failure {
             .into_iter()
             .filter_map(|(key, value)| Some((key.to_owned(), value?)))
             .collect();
-        let mut details =
-            ErrorDetails::with_error_info(self.reason().unwrap_or_default(), DOMAIN, metadata);
+        let mut details = ErrorDetails::with_error_info(
+            reason::name(self.reason).unwrap_or_default(),
+            DOMAIN,
+            metadata,
+        );
         if self.retry_after.is_some() {
             details.set_retry_info(self.retry_after);
         }

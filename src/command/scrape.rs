@@ -3,8 +3,8 @@
 use std::{fmt, sync::Arc};
 
 use crate::{
-    access::Access, authlete::Upstream, call::failures, reload::Watched, server::Tls,
-    store::Address, telemetry::Metrics,
+    access::Access, authlete::Upstream, call, reload::Watched, server::Tls, store::Address,
+    telemetry::Metrics,
 };
 
 pub fn renderer(
@@ -15,7 +15,8 @@ pub fn renderer(
     store: Option<Arc<Watched<Address>>>,
 ) -> impl Fn() -> Result<String, fmt::Error> + use<> {
     for method in &access.methods {
-        failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
+        call::failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
+        call::warnings().for_each(|reason| metrics.expect_warning(*method, reason));
     }
     let (credential, dpop_key) = (Arc::clone(&upstream.credential), upstream.dpop_key.clone());
     move || {

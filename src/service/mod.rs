@@ -90,8 +90,13 @@ impl Service {
         let call = request.extensions().get::<SharedCall>();
         let mut call =
             call.ok_or_else(|| Status::internal("the call was not admitted"))?.lock().await;
-        let result = self.process(request.get_ref(), &mut call).await;
-        result.map(Response::new).map_err(|error| call.fail(error))
+        match self.process(request.get_ref(), &mut call).await {
+            Ok(response) => {
+                call.succeed(R::warnings(&response));
+                Ok(Response::new(response))
+            }
+            Err(error) => Err(call.fail(error)),
+        }
     }
 
     async fn process<R: Operation>(
@@ -117,7 +122,6 @@ impl Service {
             _ => Box::pin(idempotency::run_once(request, &changes, self, call)).await,
         };
         let response = result.map_err(|error| add_hint(error, request.identifier()))?;
-        call.audit.warnings = warning::reasons(warning::doubt(call).as_slice());
         request.audit_response(&response, call.now, &mut call.audit);
         Ok(response)
     }

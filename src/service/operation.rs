@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use authlete_grpc::v1::Warning;
 use prost::Message;
 
 use super::Service;
@@ -55,6 +56,10 @@ pub trait Operation: Message {
 
     /// Adds to the audit line what a response has, whether it is new or replayed.
     fn audit_response(&self, _response: &Self::Response, _now: i64, _audit: &mut Audit) {}
+
+    fn warnings(_response: &Self::Response) -> &[Warning] {
+        &[]
+    }
 
     /// Empty if the call is to run without one.
     fn idempotency_key(&self) -> &str {

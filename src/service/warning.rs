@@ -8,19 +8,8 @@ pub fn new(reason: WarningReason, message: impl Into<String>) -> Warning {
     Warning { reason: reason.into(), message: message.into() }
 }
 
-/// The warning that any method's success can have.
 pub fn doubt(call: &Call) -> Option<Warning> {
     let message = "an earlier attempt got no usable answer, and may still land after a later call; if a later \
                    call takes a right away, look at the token again afterwards, or revoke it";
     call.report.in_doubt.then(|| new(WarningReason::EarlierAttemptInDoubt, message))
-}
-
-/// The reasons, as the audit line has them.
-pub fn reasons(warnings: &[Warning]) -> Option<String> {
-    let mut reasons: Vec<_> = warnings
-        .iter()
-        .map(|warning| warning.reason().as_str_name().trim_start_matches("WARNING_REASON_"))
-        .collect();
-    reasons.dedup();
-    (!reasons.is_empty()).then(|| reasons.join(" "))
 }

@@ -82,12 +82,10 @@ pub struct Audit {
     pub replayed: bool,
     /// How many tokens a Revoke has removed so far.
     pub count: Option<i32>,
-    /// The reasons of the warnings in a successful response.
-    pub warnings: Option<String>,
 }
 
-/// How a call ended.
-pub struct Outcome<'a> {
+/// The audit fields that are known only when a call ends.
+pub struct Ending<'a> {
     pub method: Method,
     pub peer: &'a str,
     pub request_id: &'a str,
@@ -96,6 +94,7 @@ pub struct Outcome<'a> {
     pub reason: Option<&'static str>,
     pub detail: Option<&'a str>,
     pub result_code: Option<&'a str>,
+    pub warnings: Option<String>,
     pub may_be_applied: bool,
     pub abandoned: bool,
     pub attempts: u32,
@@ -122,16 +121,16 @@ impl Audit {
 
     /// Logs the call's audit line. Text from callers goes into string fields, which
     /// both log formats escape.
-    pub fn write(&self, outcome: &Outcome) {
+    pub fn write(&self, ending: &Ending) {
         let [access_token_expires_at, refresh_token_expires_at] = self.expiries;
         tracing::info!(
             target: TARGET,
             caller = self.caller.as_deref(),
             caller_key = self.caller_key.as_ref().map(Fingerprint::as_str),
-            peer = outcome.peer,
-            method = <&str>::from(outcome.method),
-            request_id = outcome.request_id,
-            trace_id = outcome.trace_id.as_deref(),
+            peer = ending.peer,
+            method = <&str>::from(ending.method),
+            request_id = ending.request_id,
+            trace_id = ending.trace_id.as_deref(),
             token = self.token.as_ref().map(Fingerprint::as_str),
             new_token = self.new_token.as_ref().map(Fingerprint::as_str),
             client = self.client.as_ref().map(Names::as_str),
@@ -147,15 +146,15 @@ impl Audit {
             validate_only = self.validate_only.then_some(true),
             replayed = self.replayed.then_some(true),
             count = self.count,
-            code = outcome.code,
-            reason = outcome.reason,
-            detail = outcome.detail,
-            result_code = outcome.result_code,
-            warnings = self.warnings.as_deref(),
-            may_be_applied = outcome.may_be_applied.then_some(true),
-            abandoned = outcome.abandoned.then_some(true),
-            attempts = outcome.attempts,
-            duration_ms = outcome.duration.as_micros() as f64 / 1000.0,
+            code = ending.code,
+            reason = ending.reason,
+            detail = ending.detail,
+            result_code = ending.result_code,
+            warnings = ending.warnings.as_deref(),
+            may_be_applied = ending.may_be_applied.then_some(true),
+            abandoned = ending.abandoned.then_some(true),
+            attempts = ending.attempts,
+            duration_ms = ending.duration.as_micros() as f64 / 1000.0,
             "call"
         );
     }

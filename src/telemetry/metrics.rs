@@ -28,6 +28,7 @@ pub struct Metrics {
     /// The `OK` series of `calls`, cached so that counting a success needs no label look-up.
     successes: PerMethod<Counter>,
     calls_by_caller: Family<CallerLabels, Counter>,
+    warnings: Family<Labels<2>, Counter>,
     call_duration: PerMethod<Histogram>,
     attempt_duration: PerMethod<Histogram>,
     retries: PerMethod<Counter>,
@@ -58,7 +59,8 @@ impl Metrics {
         };
         let call_duration = histograms("call_duration", "Time from a call's arrival to its answer");
         let attempt_duration = histograms("upstream_duration", "Time of each attempt at Authlete");
-        let calls: Family<Labels<3>, Counter> = add(&mut all, "calls", "Finished calls");
+        let calls: Family<Labels<3>, Counter> =
+            add(&mut all, "calls", "Calls, by what their callers were told");
         Self {
             successes: PerMethod::new(|method| {
                 calls.get_or_create_owned(&labels(method, "OK", ""))
@@ -69,6 +71,7 @@ impl Metrics {
                 "calls_by_caller",
                 "Finished calls of the policy's callers",
             ),
+            warnings: add(&mut all, "warnings", "Warnings that calls got"),
             call_duration,
             attempt_duration,
             retries: per_method(&add(
@@ -115,6 +118,10 @@ impl Metrics {
         drop(self.calls.get_or_create(&labels(method, code, reason)));
     }
 
+    pub fn expect_warning(&self, method: Method, reason: &'static str) {
+        drop(self.warnings.get_or_create(&[("method", method.into()), ("reason", reason)]));
+    }
+
     pub fn expect_caller(&self, caller: &Arc<str>, code: &'static str) {
         drop(
             self.calls_by_caller.get_or_create(&CallerLabels { caller: Arc::clone(caller), code }),
@@ -139,6 +146,10 @@ impl Metrics {
         self.calls_by_caller
             .get_or_create(&CallerLabels { caller: Arc::clone(caller), code })
             .inc();
+    }
+
+    pub fn count_warning(&self, method: Method, reason: &'static str) {
+        self.warnings.get_or_create(&[("method", method.into()), ("reason", reason)]).inc();
     }
 
     pub fn time_attempt(&self, method: Method, duration: Duration) {

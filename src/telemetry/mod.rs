@@ -12,7 +12,7 @@ mod throttle;
 #[cfg(test)]
 pub use self::format::Formatter;
 pub use self::{
-    audit::{Audit, Fingerprint, Names, Outcome},
+    audit::{Audit, Ending, Fingerprint, Names},
     format::LogFormat,
     log::start_logging,
     metrics::Metrics,

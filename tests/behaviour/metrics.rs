@@ -1,10 +1,13 @@
 //! The Prometheus metrics.
 
+use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    idempotency::idempotent_rotation,
+    locks::by_id,
     policy::caller,
-    support::{client::framed, pki::Authority, *},
+    support::{client::framed, pki::Authority, relay::Relay, *},
     tls::secured,
 };
 
@@ -44,7 +47,8 @@ async fn a_caller_cannot_add_a_series() {
     let series = server.metrics().await.lines().count();
     for index in 0..20 {
         server.send(&format!("Made{index}"), framed(&[])).await.unwrap();
-        let request = serde_json::json!({"accessToken": index.to_string(), "scopes": {"values": [index.to_string()]}});
+        let request =
+            json!({"accessToken": index.to_string(), "scopes": {"values": [index.to_string()]}});
         server.header("x-request-id", index.to_string()).update(request).await.unwrap_err();
     }
     assert_eq!(server.metrics().await.lines().count(), series);
@@ -90,4 +94,59 @@ async fn they_show_callers_a_failed_reload_and_the_certificates_expiry() {
         server.logged(line).await;
         assert_eq!(server.metric(r#"reload_failed{file="policy"}"#).await, Some(failed));
     }
+}
+
+fn calls(code: &str, reason: &str) -> String {
+    format!(r#"calls_total{{method="Update",code="{code}",reason="{reason}"}}"#)
+}
+
+#[tokio::test]
+async fn a_call_that_ends_after_its_caller_was_answered_counts_as_that_answer() {
+    let relay = Relay::start().await;
+    let server = relay.setup().start().await;
+    let counts = async || {
+        let late = calls("DEADLINE_EXCEEDED", "DEADLINE_EXCEEDED");
+        [server.metric(&late).await.unwrap(), server.metric(&calls("OK", "")).await.unwrap()]
+    };
+    let first = server.id("held").deadline(1500).update(idempotent_rotation()).await;
+    assert_error(first, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    assert_eq!(counts().await, [1.0, 0.0]);
+    relay.gate.cancel();
+    assert_eq!(server.audit(0).await["code"], "OK");
+    assert_eq!(counts().await, [1.0, 0.0]);
+    server.update(idempotent_rotation()).await.unwrap();
+    assert_eq!(counts().await, [1.0, 1.0]);
+}
+
+#[tokio::test]
+async fn a_success_that_nobody_heard_counts_as_cancelled() {
+    let relay = Relay::start().await;
+    let server = relay.setup().start().await;
+    let call = server.id("held").spawn("Update", idempotent_rotation());
+    relay.has_heard("held").await;
+    call.abort();
+    call.await.unwrap_err();
+    // These follow the cancellation on the same connection, so the server sees it first.
+    for _ in 0..10 {
+        server.health("").await.unwrap();
+    }
+    relay.gate.cancel();
+    assert_eq!(server.audit(0).await["code"], "OK");
+    assert_eq!(server.metric(&calls("CANCELLED", "")).await, Some(1.0));
+    assert_eq!(server.metric(&calls("OK", "")).await, Some(0.0));
+}
+
+#[tokio::test]
+async fn warnings_are_counted_from_zero_even_if_the_call_then_fails() {
+    let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let count = async |reason| {
+        server.metric(&format!(r#"warnings_total{{method="Update",reason="{reason}"}}"#)).await
+    };
+    assert_eq!([count("LOCK_LOST").await, count("NOT_PRESENT").await], [Some(0.0); 2]);
+    server.update(by_id(json!({"removeScopes": ["email"]}))).await.unwrap();
+    let removal = by_id(json!({"removeScopes": ["email", "openid"]}));
+    let failure = server.id("sandbox-not-applied").update(removal).await;
+    assert_has(assert_error(failure, Code::Internal, "NOT_APPLIED").message(), "NOT_PRESENT");
+    assert_eq!(server.audit(1).await["warnings"], "NOT_PRESENT");
+    assert_eq!([count("LOCK_LOST").await, count("NOT_PRESENT").await], [Some(0.0), Some(2.0)]);
 }

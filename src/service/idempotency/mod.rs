@@ -51,7 +51,7 @@ pub async fn run_once<R: Operation>(
         }
         Err(error)
             if request.recovery().is_some()
-                && (call.report.in_doubt || matches!(error, Error::NotApplied(_))) =>
+                && (call.report.in_doubt || matches!(error, Error::NotApplied { .. })) =>
         {
             FinalAction::Keep
         }
@@ -109,17 +109,14 @@ async fn run_past_the_deadline<R: Operation>(
     call: &mut Call,
 ) -> Result<R::Response, Error> {
     call.context.outlives_deadline = true;
-    let (due, early_answer) =
-        (call.context.waiter.deadline + OVERDUE_AFTER, call.take_early_answer());
+    let (due, answer_early) = (call.context.waiter.deadline + OVERDUE_AFTER, call.early_answerer());
     let mut work = pin!(request.run(changes, service, call));
     tokio::select! {
         biased;
         result = &mut work => return result,
         () = sleep_until(due) => {}
     }
-    if let Some(early_answer) = early_answer {
-        early_answer.send(Error::StillRunning);
-    }
+    answer_early(Error::StillRunning);
     work.await
 }
 

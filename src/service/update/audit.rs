@@ -3,10 +3,7 @@
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
 use super::expiries;
-use crate::{
-    service::warning,
-    telemetry::{Audit, Fingerprint},
-};
+use crate::telemetry::{Audit, Fingerprint};
 
 pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
     audit.validate_only = request.validate_only;
@@ -19,7 +16,6 @@ pub fn response(
     now: i64,
     audit: &mut Audit,
 ) {
-    audit.warnings = warning::reasons(&token.warnings);
     if request.access_token_value_updated() {
         audit.new_token = Fingerprint::of(&token.access_token);
     }

@@ -116,12 +116,13 @@ async fn write(
     } else if let Some(trial) = trial {
         warnings.extend(trial.judge(edit, &token, service, call).await);
     }
-    // The audit line has these even if the call now fails.
-    call.audit.warnings = warning::reasons(&warnings);
 
     if let Some(sign) = sign_of_failed_removal(edit, lists) {
         if !edit.access_token_value_updated() {
-            return Err(Error::NotApplied(sign));
+            return Err(Error::NotApplied {
+                sign,
+                warnings: warnings.iter().map(|warning| warning.reason()).collect(),
+            });
         }
         // An error would lose the only copy of the new value.
         let message =

@@ -13,7 +13,7 @@ mod translate;
 mod trust;
 mod validate;
 
-use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
+use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
 use self::{
     expiry::Expiry,
@@ -70,7 +70,11 @@ impl Operation for TokenUpdateRequest {
         }
         if self.access_token_value_updated() {
             if selectors(self).contains(&&*token.access_token) {
-                return Err(Error::NotApplied("the rotation returned the value that was sent"));
+                let sign = "the rotation returned the value that was sent";
+                return Err(Error::NotApplied {
+                    sign,
+                    warnings: token.warnings.iter().map(Warning::reason).collect(),
+                });
             } else if let Some(id) = locks::by_id(&token.token_id) {
                 service.known_ids.remember(locks::by_value(&token.access_token), id);
             }
@@ -89,6 +93,10 @@ impl Operation for TokenUpdateRequest {
 
     fn audit_response(&self, response: &Self::Response, now: i64, audit: &mut Audit) {
         audit::response(self, response, now, audit);
+    }
+
+    fn warnings(response: &Self::Response) -> &[Warning] {
+        &response.warnings
     }
 
     fn idempotency_key(&self) -> &str {
