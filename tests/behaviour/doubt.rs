@@ -8,7 +8,7 @@ use crate::support::*;
 async fn a_success_after_a_doubtful_attempt_warns() {
     let script = [
         Step::status(504),
-        Step::ok(),
+        Step::scopes(&["email"]),
         Step::status(429),
         Step::ok(),
         Step::close(),

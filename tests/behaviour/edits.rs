@@ -25,7 +25,12 @@ async fn it_reads_and_then_writes_the_edited_list_with_the_other_fields() {
     let fields =
         json!({"addScopes": ["c", "d"], "removeScopes": ["a"], "accessTokenPersistent": true});
     let response = server.update(edit(fields)).await.unwrap();
-    assert_eq!(response, json!({"scopes": ["c"], "ignoredScopes": ["b", "d"]}));
+    assert_eq!(warnings(&response), ["SCOPES_IGNORED"]);
+    let warnings = &response["warnings"];
+    assert_eq!(
+        response,
+        json!({"scopes": ["c"], "ignoredScopes": ["b", "d"], "warnings": warnings})
+    );
     assert_eq!(
         bodies(&upstream),
         [READ, r#"{"accessToken":"t","scopes":["b","c","d"],"accessTokenPersistent":true}"#]

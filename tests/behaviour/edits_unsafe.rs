@@ -94,9 +94,10 @@ async fn a_dropped_scope_or_a_failed_read_proves_nothing() {
     let script = [&empty, &empty, &empty, &full, &Step::Hang, &empty, &full, &full];
     let upstream = Upstream::script(script.map(Step::clone)).await;
     let server = start(&upstream).await;
-    for (index, requests) in [2, 5, 8].into_iter().enumerate() {
+    let calls = [(vec!["SCOPES_IGNORED"], 2), (vec![], 5), (vec![], 8)];
+    for (index, expected) in calls.into_iter().enumerate() {
         let token = server.deadline(3000).update(add("a")).await.unwrap();
-        assert_eq!((warnings(&token), upstream.count()), (vec![], requests));
+        assert_eq!((warnings(&token), upstream.count()), expected);
         assert_eq!(server.audit(index).await["result_code"], "A135001");
     }
 }
@@ -105,7 +106,8 @@ async fn a_dropped_scope_or_a_failed_read_proves_nothing() {
 async fn any_read_with_items_settles_it_for_good() {
     let read = |scopes| Step::json(200, json!({"action": "OK", "scopes": scopes}));
     let [empty, full] = [json!([]), json!(["a"])].map(read);
-    let upstream = Upstream::script([&empty, &full, &empty, &full, &empty].map(Step::clone)).await;
+    let upstream =
+        Upstream::script([&empty, &full, &empty, &full, &empty, &full].map(Step::clone)).await;
     let server = start(&upstream).await;
     assert_eq!(warnings(&server.update(add("a")).await.unwrap()), ["EDITS_UNSAFE"]);
     server.update(by_id(json!({}))).await.unwrap();

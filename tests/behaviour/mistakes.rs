@@ -48,7 +48,7 @@ async fn what_a_whole_set_left_out_and_the_token_still_has_is_pointed_out() {
     let cases: [(_, &[_]); 4] = [
         (json!({"scopes": {}}), &["NOT_APPLIED"]),
         (json!({"properties": {"values": [{"key": "other"}]}}), &["NOT_APPLIED"]),
-        (json!({"scopes": {"values": ["email", "dropped", "admin"]}}), &[]),
+        (json!({"scopes": {"values": ["email", "dropped", "admin"]}}), &["SCOPES_IGNORED"]),
         (json!({"accessTokenExpiresIn": "60s"}), &[]),
     ];
     for (fields, expected) in cases {
@@ -92,7 +92,7 @@ async fn a_removal_that_removed_nothing_is_named_with_its_near_miss_and_no_secre
         ),
         (json!({"removeScopes": ["admin,email"]}), "`admin,email`, but had `admin` and `email`"),
         (
-            json!({"removeScopes": ["billing_account_read_write"], "addScopes": ["new"]}),
+            json!({"removeScopes": ["billing_account_read_write"], "accessTokenExpiresIn": "60s"}),
             "have `billing_account_read_write`",
         ),
         (

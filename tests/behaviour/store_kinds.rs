@@ -38,7 +38,7 @@ fn idempotent_edit(number: usize) -> Value {
 /// Asserts that `check` passes, and that edits with idempotency keys run once.
 async fn assert_works(url: &str) {
     assert_verdict(check(url).await, 0, "OK: the settings are valid, the store works");
-    let upstream = Upstream::script([Step::ok()]).await;
+    let upstream = Upstream::granting().await;
     let server = Setup::v3(&upstream.url).store(url).start().await;
     let first = fastrand::usize(..1 << 30);
     for number in first..first + 30 {
@@ -87,7 +87,7 @@ async fn on_redis_any_node_of_a_cluster_gives_all_of_it() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
-    let (upstream, cluster) = (Upstream::script([Step::ok()]).await, Cluster::start().await);
+    let (upstream, cluster) = (Upstream::granting().await, Cluster::start().await);
     let server = Setup::v3(&upstream.url).store(&cluster.replica.url()).start().await;
     server.update(idempotent_edit(0)).await.unwrap();
     let id: String = cluster.replica.query("CLUSTER", "MYID").await;
@@ -104,7 +104,7 @@ async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_only_the_keys_of_a_failed_shard_fail() {
-    let (upstream, cluster) = (Upstream::script([Step::ok()]).await, Cluster::start().await);
+    let (upstream, cluster) = (Upstream::granting().await, Cluster::start().await);
     let setup = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]);
     let server = setup.store(&cluster.primaries[2].url()).start().await;
     let mut edits = Vec::new();
@@ -175,7 +175,7 @@ async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_write
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_check_finds_each_command_that_an_acl_denies() {
-    let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
+    let (upstream, redis) = (Upstream::granting().await, Redis::start(&[]).await);
     let url = redis.url().replace(LOGIN, "limited:MARKER@");
     let denied = "evalsha script set del exists pexpire time zadd zcount zrange zrangebyscore zrem \
                   zscore get";

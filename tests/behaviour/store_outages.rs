@@ -229,7 +229,10 @@ async fn on_redis_a_write_is_not_retried_once_its_lock_has_lapsed() {
 async fn on_redis_a_lock_that_is_lost_while_the_write_is_out_is_reported() {
     for is_cut_off in [true, false] {
         let (gate, redis) = (CancellationToken::new(), Redis::start(&[]).await);
-        let upstream = Upstream::script([Step::ok(), Step::ok().gated(&gate), Step::ok()]).await;
+        let written = Step::scopes(&["openid", "email"]);
+        let upstream =
+            Upstream::script([Step::scopes(&["openid"]), written.clone().gated(&gate), written])
+                .await;
         let setup = Setup::v3(&upstream.url).args(["--timeout", "1m"]);
         let (network, replicas) = behind_network(&redis, setup, 0).await;
         let edit = replicas.nth(0).spawn("Update", add("email"));

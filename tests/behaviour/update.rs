@@ -93,8 +93,13 @@ async fn the_whole_reply_comes_back_with_the_scopes_that_were_dropped() {
         scripted([Step::json(200, with(fields.clone(), json!({"action": "OK"})))]).await;
     let response = server
         .update(json!({"accessToken": "t", "scopes": {"values": ["c", "a", "b", "c", "z"]}}))
-        .await;
-    assert_eq!(response.unwrap(), with(fields, json!({"ignoredScopes": ["c", "b"]})));
+        .await
+        .unwrap();
+    assert_eq!(warnings(&response), ["SCOPES_IGNORED"]);
+    assert_eq!(
+        response,
+        with(fields, json!({"ignoredScopes": ["c", "b"], "warnings": response["warnings"]}))
+    );
 }
 
 #[tokio::test]

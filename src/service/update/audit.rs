@@ -34,7 +34,7 @@ pub fn response(
 }
 
 fn requested_expiries(request: &TokenUpdateRequest, now: i64) -> [Option<i64>; 2] {
-    expiries(request).map(|expiry| expiry.resolve(now).filter(|at| *at > 0))
+    expiries(request).map(|expiry| expiry.time(now))
 }
 
 /// The expiry for the audit line: Authlete's, if the request set one or `may_move` it.

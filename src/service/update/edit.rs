@@ -1,10 +1,13 @@
 //! An edit: lock the token, read it, and write its new lists.
 
-use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, WarningReason};
+use authlete_grpc::v1::{
+    PropertyList, ScopeList, TokenUpdateRequest, TokenUpdateResponse, WarningReason,
+};
 
 use super::{
-    lists::Lists,
-    locks, not_present, review,
+    Updated,
+    lists::{self, Lists},
+    locks, not_present,
     translate::{read, translate},
 };
 use crate::{
@@ -29,7 +32,7 @@ pub async fn apply(
     changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
-) -> Result<TokenUpdateResponse, Error> {
+) -> Result<Updated, Error> {
     // Other edits may name the token in another way, so an edit locks the token's id
     // as well as its own name for it. All take the two in this order, to avoid deadlock.
     let name = locks::by_name(edit);
@@ -61,7 +64,7 @@ pub async fn apply(
     }
     call.report.result_code = plan.result_code;
     let warnings = not_present::warnings(edit, &plan.before, &service.read_trust);
-    Ok(TokenUpdateResponse { warnings, ..plan.before })
+    Ok(Updated { token: TokenUpdateResponse { warnings, ..plan.before }, failure: None })
 }
 
 async fn read_and_plan<'a>(
@@ -88,20 +91,28 @@ async fn write(
     held: Vec<Lock>,
     service: &Service,
     call: &mut Call,
-) -> Result<TokenUpdateResponse, Error> {
+) -> Result<Updated, Error> {
     let trial = service.read_trust.begin_trial(edit, call).await;
     // Another edit's trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
     let locks_are_valid = locks::confirm(&held, service, call).await?;
 
-    let mut update = translate(edit, call.now);
-    update.scopes = scopes.as_deref().or(update.scopes);
+    // The reply is compared with the whole lists that are sent, as well as with the edit.
+    let sent = TokenUpdateRequest {
+        scopes: scopes.map(|values| ScopeList { values }).or_else(|| edit.scopes.clone()),
+        properties: match properties {
+            Some(_) => Some(PropertyList { values: lists::edited(&before.properties, edit) }),
+            None => edit.properties.clone(),
+        },
+        ..edit.clone()
+    };
+    let now = call.now;
+    let mut update = translate(&sent, now);
     update.properties = properties.or(update.properties);
     let request = Request::update(update)?.only_while(locks_are_valid);
-    let written =
-        service.write(&request, call, |reply| (read(reply), Lists::read(reply, edit))).await;
-    let (mut token, lists) = match written {
-        Ok(reply) => reply,
+    let read = |reply: &Object| Updated::read(reply, &sent, &before.scopes, now);
+    let mut updated = match service.write(&request, call, read).await {
+        Ok(updated) => updated,
         Err(error) => {
             locks::release(held, Some(&error), call);
             return Err(error.into());
@@ -114,37 +125,8 @@ async fn write(
                        so it may have undone another caller's change; look at the token";
         warnings.push(warning::new(WarningReason::LockLost, message));
     } else if let Some(trial) = trial {
-        warnings.extend(trial.judge(edit, &token, service, call).await);
+        warnings.extend(trial.judge(edit, &updated.token, service, call).await);
     }
-
-    if let Some(sign) = sign_of_failed_removal(edit, lists) {
-        if !edit.access_token_value_updated() {
-            return Err(Error::NotApplied {
-                sign,
-                warnings: warnings.iter().map(|warning| warning.reason()).collect(),
-            });
-        }
-        // An error would lose the only copy of the new value.
-        let message =
-            format!("Authlete rotated the token, but {sign}; keep the new value, and edit again");
-        warnings.push(warning::new(WarningReason::NotApplied, message));
-    }
-    token.ignored_scopes = review::ignored(&scopes.unwrap_or_default(), &token.scopes);
-    Ok(TokenUpdateResponse { warnings, ..token })
-}
-
-/// `after` is the lists in the write's reply.
-fn sign_of_failed_removal(
-    edit: &TokenUpdateRequest,
-    after: Result<Lists, Error>,
-) -> Option<&'static str> {
-    match after {
-        Ok(lists) if lists.still_have_removed(edit) => {
-            Some("the token still has what the edit removed")
-        }
-        Err(_) if !(edit.remove_scopes.is_empty() && edit.remove_properties.is_empty()) => {
-            Some("its reply cannot be read, so it does not show that the removal happened")
-        }
-        _ => None,
-    }
+    updated.token.warnings.splice(..0, warnings);
+    Ok(updated)
 }

@@ -32,10 +32,18 @@ impl Expiry {
         self.after.1.map(|duration| now.saturating_add(millis(duration))).or(self.at.1)
     }
 
-    /// `None` if the expiry is left as it is.
+    /// The new expiry, or `None` if the expiry is left as it is.
+    pub fn time(&self, now: i64) -> Option<i64> {
+        self.resolve(now).filter(|at| *at > 0)
+    }
+
+    /// The name of the field that sets the expiry.
+    pub fn field(&self) -> &'static str {
+        if self.after.1.is_some() { self.after.0 } else { self.at.0 }
+    }
+
     pub fn lifetime(&self, now: i64) -> Option<Lifetime> {
-        let field = if self.after.1.is_some() { self.after.0 } else { self.at.0 };
-        self.resolve(now).filter(|at| *at > 0).map(|at| Lifetime::Millis(field, at - now))
+        self.time(now).map(|at| Lifetime::Millis(self.field(), at - now))
     }
 
     /// A time in the past is still sent: `1` is how callers end a token now.

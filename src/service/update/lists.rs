@@ -36,6 +36,18 @@ pub fn edits_properties(request: &TokenUpdateRequest) -> bool {
     !(request.set_properties.is_empty() && request.remove_properties.is_empty())
 }
 
+/// The properties that a token should have after `edit`, in no particular order.
+pub fn edited(before: &[Property], edit: &TokenUpdateRequest) -> Vec<Property> {
+    let named = named_keys(edit);
+    let kept = before.iter().filter(|old| !named.contains(old.key()));
+    kept.chain(&edit.set_properties).cloned().collect()
+}
+
+fn named_keys(edit: &TokenUpdateRequest) -> HashSet<&str> {
+    let removed = edit.remove_properties.iter().map(String::as_str);
+    edit.set_properties.iter().map(Property::key).chain(removed).collect()
+}
+
 impl Lists {
     pub fn read(reply: &Object, edit: &TokenUpdateRequest) -> Result<Self, Error> {
         let mut lists = Self::default();
@@ -68,11 +80,7 @@ impl Lists {
     pub fn properties_after(self, edit: &TokenUpdateRequest) -> Option<Vec<Item<'_>>> {
         let mut unplaced: HashMap<_, _> =
             edit.set_properties.iter().map(|new| (new.key(), new)).collect();
-        let named: HashSet<&str> = unplaced
-            .keys()
-            .copied()
-            .chain(edit.remove_properties.iter().map(String::as_str))
-            .collect();
+        let named = named_keys(edit);
         let (mut items, old_count) = (Vec::new(), self.properties.len());
         for (stored, json) in self.properties {
             items.extend(match unplaced.remove(stored.key.as_str()) {

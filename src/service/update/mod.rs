@@ -2,13 +2,15 @@
 
 mod audit;
 mod changes;
+mod compare;
+mod details;
 mod edit;
 mod expiry;
 mod known_ids;
 mod lists;
 mod locks;
+mod mistakes;
 mod not_present;
-mod review;
 mod translate;
 mod trust;
 mod validate;
@@ -16,6 +18,7 @@ mod validate;
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
 use self::{
+    compare::compare,
     expiry::Expiry,
     translate::{read, translate},
 };
@@ -23,7 +26,7 @@ pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
     access::RequestedChanges,
-    authlete::{Request, rules},
+    authlete::{Object, Request, rules},
     method::Method,
     store::Mode,
     telemetry::Audit,
@@ -55,35 +58,30 @@ impl Operation for TokenUpdateRequest {
         service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let warnings = review::request_warnings(self, changes, call.now);
+        let warnings = mistakes::warnings(self, changes, call.now);
         if self.validate_only {
             return Ok(TokenUpdateResponse { warnings, ..Default::default() });
         }
-        let mut token = match changes.is_edit() {
+        let Updated { mut token, failure } = match changes.is_edit() {
             // Boxed, so that other updates do not carry an edit's state.
             true => Box::pin(edit::apply(self, changes, service, call)).await?,
             false => send(self, service, call).await?,
         };
+        token.warnings.splice(..0, warnings);
+        token.warnings.extend(warning::doubt(call));
+        if let Some(sign) = failure {
+            let warnings = token.warnings.iter().map(Warning::reason).collect();
+            return Err(Error::NotApplied { sign, warnings });
+        }
 
         if changes.is_empty() {
             service.read_trust.note_read(&token);
         }
-        if self.access_token_value_updated() {
-            if selectors(self).contains(&&*token.access_token) {
-                let sign = "the rotation returned the value that was sent";
-                return Err(Error::NotApplied {
-                    sign,
-                    warnings: token.warnings.iter().map(Warning::reason).collect(),
-                });
-            } else if let Some(id) = locks::by_id(&token.token_id) {
-                service.known_ids.remember(locks::by_value(&token.access_token), id);
-            }
+        if self.access_token_value_updated()
+            && let Some(id) = locks::by_id(&token.token_id)
+        {
+            service.known_ids.remember(locks::by_value(&token.access_token), id);
         }
-        if let Some(scopes) = &self.scopes {
-            token.ignored_scopes = review::ignored(&scopes.values, &token.scopes);
-        }
-        token.warnings.splice(..0, warnings);
-        token.warnings.extend(review::leftovers(self, &token).chain(warning::doubt(call)));
         Ok(token)
     }
 
@@ -112,13 +110,29 @@ impl Operation for TokenUpdateRequest {
     }
 }
 
+/// The token in Authlete's reply, with the warnings from comparing it with the request.
+struct Updated {
+    token: TokenUpdateResponse,
+    /// What the reply shows, if it contradicts the request so badly that the call fails.
+    failure: Option<&'static str>,
+}
+
+impl Updated {
+    fn read(reply: &Object, request: &TokenUpdateRequest, old_scopes: &[String], now: i64) -> Self {
+        let mut token = read(reply);
+        let failure = compare(request, old_scopes, now, reply, &mut token);
+        Self { token, failure }
+    }
+}
+
 /// Sends an update that is not an edit.
 async fn send(
     request: &TokenUpdateRequest,
     service: &Service,
     call: &mut Call,
-) -> Result<TokenUpdateResponse, Error> {
-    let update = Request::update(translate(request, call.now))?;
+) -> Result<Updated, Error> {
+    let now = call.now;
+    let update = Request::update(translate(request, now))?;
     // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
     let mut lock = None;
     if request.scopes.is_some() || request.properties.is_some() {
@@ -128,7 +142,8 @@ async fn send(
             lock => Some(lock?),
         };
     }
-    let written = service.write(&update, call, read).await;
+    let written =
+        service.write(&update, call, |reply| Updated::read(reply, request, &[], now)).await;
     locks::release(lock, written.as_ref().err(), call);
     Ok(written?)
 }

@@ -49,6 +49,12 @@ impl Step {
         )
     }
 
+    /// Like `ok`, for a token that has these scopes.
+    pub fn scopes(scopes: &[&str]) -> Self {
+        let reply = json!({"action": "OK", "resultCode": "A135001", "accessToken": "new-token", "scopes": scopes});
+        Self::json(200, reply)
+    }
+
     pub fn json(status: u16, body: Value) -> Self {
         Self::bytes(status, body.to_string())
     }
@@ -122,6 +128,15 @@ impl Upstream {
         Self::new(move |_| {
             let mut steps = steps.lock().unwrap();
             if steps.len() > 1 { steps.remove(0) } else { steps[0].clone() }
+        })
+        .await
+    }
+
+    /// Says that every token has the scope `openid`, and grants the scopes in every write.
+    pub async fn granting() -> Self {
+        Self::new(|seen| {
+            let scopes = seen.json().get("scopes").cloned().unwrap_or(json!(["openid"]));
+            Step::json(200, json!({"action": "OK", "accessToken": "new-token", "scopes": scopes}))
         })
         .await
     }

@@ -1,0 +1,234 @@
+//! Compares Authlete's reply with the request, field by field, so that a plain OK means that the two
+//! agree. A field that the reply leaves out contradicts nothing.
+
+use std::collections::{HashMap, HashSet};
+
+use authlete_grpc::v1::{
+    Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
+};
+
+use super::{details, expiry::Expiry, lists::Lists, selectors};
+use crate::{
+    authlete::Object,
+    redact::quote,
+    service::{Operation, warning},
+};
+
+/// Authlete may keep an expiry in whole seconds.
+const EXPIRY_TOLERANCE_MILLIS: u64 = 999;
+
+/// An expiry over a century away is another way to say that a token is persistent.
+const CENTURY_MILLIS: i64 = 100 * 365 * 24 * 3600 * 1000;
+
+/// The most dropped scopes that a warning names. `ignored_scopes` has them all.
+const MAX_NAMED: usize = 10;
+
+/// Adds the ignored scopes to `token`, which was read from `reply`, and a warning for each field that
+/// the reply contradicts. Returns the contradiction that fails the call, if there is one.
+///
+/// For an edit, `request` also has the whole lists that were sent, and `old_scopes` has the scopes
+/// that were read. This names every field, with no `..`, so that a new one cannot go unchecked.
+pub fn compare(
+    request: &TokenUpdateRequest,
+    old_scopes: &[String],
+    now: i64,
+    reply: &Object,
+    token: &mut TokenUpdateResponse,
+) -> Option<&'static str> {
+    let TokenUpdateRequest {
+        // These change nothing.
+        access_token: _,
+        access_token_hash: _,
+        refresh_token: _,
+        refresh_token_hash: _,
+        token_id: _,
+        validate_only: _,
+        idempotency_key: _,
+        // No reply can confirm these.
+        access_token_expires_at_updated_on_scope_update: _,
+        refresh_token_expires_at_updated_on_scope_update: _,
+        certificate_thumbprint: _,
+        // `failed_removal` checks these.
+        remove_scopes: _,
+        remove_properties: _,
+        access_token_expires_at: access_at,
+        access_token_expires_in: access_in,
+        refresh_token_expires_at: refresh_at,
+        refresh_token_expires_in: refresh_in,
+        access_token_persistent,
+        access_token_value_updated,
+        scopes,
+        add_scopes,
+        properties,
+        set_properties,
+        authorization_details,
+        dpop_key_thumbprint,
+        for_external_attachment,
+    } = request;
+    let is_persistent = *access_token_persistent == Some(true);
+    let is_rotation = *access_token_value_updated == Some(true);
+    let failed_removal = failed_removal(request, reply);
+    let mut contradictions = Vec::new();
+    let mut check = |field, is_contradicted: bool| {
+        if is_contradicted {
+            contradictions.push(field);
+        }
+    };
+
+    // A persistent token has the expiry 0, whatever expiry was asked for.
+    let expires_at = Some(token.access_token_expires_at).filter(|at| *at > 0);
+    let access = Expiry::access(*access_at, *access_in);
+    check(access.field(), !is_persistent && differs(access.time(now), expires_at));
+    check(
+        "access_token_persistent",
+        is_persistent && expires_at.is_some_and(|at| at < now + CENTURY_MILLIS),
+    );
+    let refresh = Expiry::refresh(*refresh_at, *refresh_in);
+    if let Some(time) = refresh.time(now) {
+        check(refresh.field(), differs(Some(time), reply.integer("refreshTokenExpiresAt")));
+    }
+
+    // A failed removal is reported by itself, and not again as a list with too much in it.
+    let counts_extras = failed_removal.is_none();
+    if let Some(sent) = scopes {
+        token.ignored_scopes = missing(&sent.values, &token.scopes);
+        let has_extras = !missing(&token.scopes, &sent.values).is_empty()
+            || (token.scopes.is_empty() && is_unreadable(reply, "scopes"));
+        check("scopes", counts_extras && has_extras);
+    } else if !add_scopes.is_empty() && reply.has("scopes") {
+        check("add_scopes", !missing(add_scopes, &token.scopes).is_empty());
+    }
+    if (properties.is_some() || !set_properties.is_empty()) && reply.has("properties") {
+        let sent = properties.as_ref().map_or(set_properties, |sent| &sent.values);
+        let has_extras = properties.is_some()
+            && (has_other_keys(&token.properties, sent)
+                || (token.properties.is_empty() && is_unreadable(reply, "properties")));
+        let field = if set_properties.is_empty() { "properties" } else { "set_properties" };
+        check(field, !has_all(&token.properties, sent) || (counts_extras && has_extras));
+    }
+
+    if let Some(sent) = authorization_details {
+        check("authorization_details", details::differ(sent, reply));
+    }
+    check(
+        "dpop_key_thumbprint",
+        dpop_key_thumbprint.is_some()
+            && !(token.token_type.is_empty() || token.token_type.eq_ignore_ascii_case("DPoP")),
+    );
+    if let Some(sent) = for_external_attachment {
+        check("for_external_attachment", reply.flag("forExternalAttachment") == Some(!sent));
+    }
+
+    token.warnings.extend(scopes_ignored(request, &token.ignored_scopes, old_scopes));
+    token.warnings.extend(contradictions.into_iter().map(not_applied));
+    match failed_removal {
+        _ if is_rotation && selectors(request).contains(&&*token.access_token) => {
+            Some("the rotation returned the value that was sent")
+        }
+        // An error would lose the only copy of the new value.
+        Some(sign) if is_rotation => {
+            let message = format!(
+                "Authlete rotated the token, but {sign}; keep the new value, and edit again"
+            );
+            token.warnings.push(warning::new(WarningReason::NotApplied, message));
+            None
+        }
+        sign => sign,
+    }
+}
+
+fn failed_removal(edit: &TokenUpdateRequest, reply: &Object) -> Option<&'static str> {
+    if edit.remove_scopes.is_empty() && edit.remove_properties.is_empty() {
+        return None;
+    }
+    match Lists::read(reply, edit) {
+        Ok(lists) => {
+            lists.still_have_removed(edit).then_some("the token still has what the edit removed")
+        }
+        Err(_) => Some("its reply cannot be read, so it does not show that the removal happened"),
+    }
+}
+
+fn differs(sent: Option<i64>, shown: Option<i64>) -> bool {
+    sent.zip(shown).is_some_and(|(sent, shown)| sent.abs_diff(shown) > EXPIRY_TOLERANCE_MILLIS)
+}
+
+fn is_unreadable(reply: &Object, list: &str) -> bool {
+    reply.strict_items(list).is_none_or(|items| !items.is_empty())
+}
+
+/// The scopes in `wanted` that are not in `present`, each once.
+pub fn missing(wanted: &[String], present: &[String]) -> Vec<String> {
+    if wanted.is_empty() || wanted == present {
+        return Vec::new();
+    }
+    let mut seen: HashSet<&String> = present.iter().collect();
+    wanted.iter().filter(|scope| seen.insert(scope)).cloned().collect()
+}
+
+/// Whether `shown` has each property key in `sent`, and only with values that were sent for it.
+fn has_all(shown: &[Property], sent: &[Property]) -> bool {
+    let agree = |shown: &Property, sent: &Property| {
+        shown.key == sent.key
+            && (shown.value.is_none() || shown.value() == sent.value())
+            && (shown.hidden.is_none() || shown.hidden() == sent.hidden())
+    };
+    if shown.len() == sent.len() && shown.iter().zip(sent).all(|(shown, sent)| agree(shown, sent)) {
+        return true;
+    }
+    let mut by_key: HashMap<_, Vec<_>> = HashMap::new();
+    sent.iter().for_each(|sent| by_key.entry(sent.key()).or_default().push(sent));
+    let mut found = HashSet::new();
+    let values_agree = shown.iter().all(|shown| {
+        by_key.get(shown.key()).is_none_or(|sent| {
+            found.insert(shown.key());
+            sent.iter().any(|sent| agree(shown, sent))
+        })
+    });
+    values_agree && found.len() == by_key.len()
+}
+
+fn has_other_keys(shown: &[Property], sent: &[Property]) -> bool {
+    if shown.iter().map(Property::key).eq(sent.iter().map(Property::key)) {
+        return false;
+    }
+    let sent: HashSet<_> = sent.iter().map(Property::key).collect();
+    shown.iter().any(|property| !sent.contains(property.key()))
+}
+
+fn not_applied(field: &str) -> Warning {
+    let message = format!(
+        "Authlete said OK, but its reply does not agree with the request's `{field}`. The response \
+         shows the token as it now is; if it must not stay so, revoke it"
+    );
+    warning::new(WarningReason::NotApplied, message)
+}
+
+fn scopes_ignored(
+    request: &TokenUpdateRequest,
+    ignored: &[String],
+    old_scopes: &[String],
+) -> Option<Warning> {
+    if ignored.is_empty() {
+        return None;
+    }
+    let secrets = request.secrets();
+    let list = |scopes: Vec<&String>| {
+        let mut names: Vec<_> =
+            scopes.iter().take(MAX_NAMED).map(|scope| quote(scope, &secrets)).collect();
+        if scopes.len() > MAX_NAMED {
+            names.push(format!("and {} more", scopes.len() - MAX_NAMED));
+        }
+        names.join(", ")
+    };
+    let mut message = format!(
+        "Authlete dropped {}; it does that to a scope that the service or the client does not allow",
+        list(ignored.iter().collect())
+    );
+    let old_scopes: HashSet<_> = old_scopes.iter().collect();
+    let lost: Vec<_> = ignored.iter().filter(|scope| old_scopes.contains(scope)).collect();
+    if !lost.is_empty() {
+        message += &format!(". Before this edit, the token had {}", list(lost));
+    }
+    Some(warning::new(WarningReason::ScopesIgnored, message))
+}
