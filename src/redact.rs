@@ -21,8 +21,12 @@ const SHORTEST_TOKEN_IN_ONE_CASE: usize = 40;
 /// The most of a name that a message quotes, which keeps the message within the size of an error.
 const MAX_QUOTED_BYTES: usize = 100;
 
-/// Returns `name`, unless it looks like a token or overlaps one of the call's `secrets`.
-pub fn name<'a>(name: &'a str, secrets: &[&str]) -> &'a str {
+/// No message or audit field shows even half this much of a name, so the rest needs no scan.
+const MAX_SCANNED_BYTES: usize = 2100;
+
+/// Returns the name, unless it looks like a token or overlaps one of the call's `secrets`.
+pub fn name<'a>(whole_name: &'a str, secrets: &[&str]) -> &'a str {
+    let (name, _) = whole_name.split_at(whole_name.floor_char_boundary(MAX_SCANNED_BYTES));
     let holds =
         |whole: &str, part: &str| part.len() >= SHORTEST_PARTIAL_MATCH && whole.contains(part);
     let gives_away = |secret: &str| {
@@ -33,7 +37,7 @@ pub fn name<'a>(name: &'a str, secrets: &[&str]) -> &'a str {
         name == secret || holds(name, secret) || (holds(secret, name) && is_telling()) || is_value()
     };
     let is_secret = secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret));
-    if is_secret || has_token_like_text(name) { REDACTED } else { name }
+    if is_secret || has_token_like_text(name) { REDACTED } else { whole_name }
 }
 
 /// Returns `text` as a message shows a name: escaped and in backquotes, or redacted.
