@@ -153,13 +153,27 @@ async fn an_assumption_of_edits_that_cannot_be_tried_is_a_failure() {
     let (_sandbox, upstream) = altered_sandbox(|passing| passing.leave_out("scopes")).await;
     let finished = live(Setup::v3(&upstream.url)).run("check").await;
     assert_eq!((finished.code, numbers(&finished, "not tried")), (Some(1), vec![1, 2, 11]));
+    assert_has(&finished.stderr, "--scope");
+}
 
-    let finished = Setup::sandbox()
-        .args(["--live", "--client-id", "7", "--scope", "email"])
-        .run("check")
-        .await;
-    assert_eq!((finished.code, numbers(&finished, "not tried").len()), (Some(1), 12));
-    assert_has(&finished.stderr, "Check --client-id");
+#[tokio::test]
+async fn a_wrong_setting_is_named_and_printed_alone() {
+    let (sandbox, upstream) = altered_sandbox(|passing| {
+        if passing.operation == "update" && passing.request["scopes"].is_array() {
+            passing.request["scopes"] = json!([]);
+        }
+    })
+    .await;
+    let wrong_client = Setup::sandbox().args(["--live", "--client-id", "7", "--scope", "email"]);
+    for (setup, fix) in
+        [(wrong_client, "Check --client-id"), (live(Setup::v3(&upstream.url)), "Give a --scope")]
+    {
+        let finished = setup.run("check").await;
+        assert_eq!((finished.code, finished.stdout.as_str()), (Some(1), ""));
+        assert_eq!(finished.stderr.matches("error: ").count(), 1, "{}", finished.stderr);
+        assert_has(&finished.stderr, fix);
+    }
+    assert_eq!(sandbox.token_count().await, 1);
 }
 
 #[tokio::test]

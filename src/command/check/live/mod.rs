@@ -15,7 +15,10 @@ use self::{
     assumptions::{ASSUMPTIONS, Finding},
     token::Throwaway,
 };
-use crate::{authlete::Client, command::signal};
+use crate::{
+    authlete::{Client, Error, Kind},
+    command::signal,
+};
 
 /// Whose token to create.
 pub struct Options {
@@ -45,18 +48,15 @@ pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::R
     let mut token = Throwaway::new(client, options, timeout, interrupted.clone())?;
     let findings = match token.create().await {
         Ok(created) => scenario::run(&mut token, &created).await,
-        Err(error) => {
-            report.failures.push(format!(
-                "the token for the live check cannot be created: {error}\n  Check --client-id and \
-                 --scope, and that the credential may create tokens."
-            ));
-            std::array::from_fn(|_| Finding::NotTried("there is no token".into()))
-        }
+        Err(error) => Err(creation_failure(&error)),
     };
+    report.failures.extend(findings.as_ref().err().cloned());
     report.failures.extend(token.delete().await.err());
 
     let mut lines = String::new();
-    for ((assumption, finding), number) in ASSUMPTIONS.iter().zip(&findings).zip(1..) {
+    for ((assumption, finding), number) in
+        ASSUMPTIONS.iter().zip(findings.iter().flatten()).zip(1..)
+    {
         let (verdict, note) = match finding {
             Finding::Holds => ("holds", String::new()),
             Finding::Differs(seen) => ("differs", format!(" Seen: {seen}. {}", assumption.harm)),
@@ -65,10 +65,12 @@ pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::R
         lines += &format!("{verdict:<9} {number:>2}. {}{note}\n", assumption.text);
         match finding {
             Finding::Holds => {}
-            _ if assumption.edits_rest_on_it => report.failures.push(format!(
-                "edits rest on assumption {number}, which is not shown to hold; until it is, use \
-                 only whole sets of scopes and properties"
-            )),
+            Finding::Differs(cause) | Finding::NotTried(cause) if assumption.edits_rest_on_it => {
+                report.failures.push(format!(
+                    "edits rest on assumption {number}, which is not shown to hold: {cause}\n  \
+                     Until it is, use only whole sets of scopes and properties."
+                ))
+            }
             Finding::Differs(_) => report.warnings += 1,
             Finding::NotTried(_) => {}
         }
@@ -79,4 +81,17 @@ pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::R
     // Whether or not anyone reads this, the failures must still be reported.
     let _ = io::stdout().write_all(lines.as_bytes());
     Ok(report)
+}
+
+fn creation_failure(error: &Error) -> String {
+    let advice = match error.kind {
+        Kind::BadRequest => {
+            "Check --client-id and --scope. Authlete's message says which is wrong."
+        }
+        Kind::Forbidden | Kind::AccessDenied | Kind::Unauthorized => {
+            "Give the credential in AUTHLETE_SERVICE_ACCESSTOKEN the right to create tokens."
+        }
+        _ => "Check --client-id and --scope, and that the credential may create tokens.",
+    };
+    format!("the token for the live check cannot be created: {error}\n  {advice}")
 }

@@ -14,6 +14,8 @@ use crate::{
 
 const LATER_PROPERTY: Property = ("check-later", false);
 
+const SCOPE_ADVICE: &str = "--scope that the client in --client-id may request";
+
 /// A step ends early, as an `Err`, with any finding but that its assumption holds.
 type Step = Result<(), Finding>;
 
@@ -29,9 +31,15 @@ impl From<Error> for Finding {
 }
 
 /// Returns the findings in the order of `ASSUMPTIONS`. The steps run in another
-/// order, so that those which could lose the token come last.
-pub async fn run(token: &mut Throwaway<'_>, created: &View) -> [Finding; 12] {
+/// order, so that those which could lose the token come last. An error means that `--scope` is wrong.
+pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 12], String> {
     let read = reads_show_everything(token, created).await;
+    if read.is_ok() && is_scope_dropped(token).await {
+        return Err(format!(
+            "Authlete drops the scope {:?} from the live check's token\n  Give a {SCOPE_ADVICE}.",
+            token.options.scope
+        ));
+    }
     let replace = properties_are_replaced(token).await;
     let clear = empty_lists_clear(token).await;
     let hashes = token.hashes().await;
@@ -44,11 +52,11 @@ pub async fn run(token: &mut Throwaway<'_>, created: &View) -> [Finding; 12] {
     let persistent = persistence_lasts_until_an_expiry(token).await;
     let revive = expired_tokens_can_be_updated(token).await;
     let no_client = Err(Finding::NotTried("one token cannot show it".into()));
-    [
+    Ok([
         read, clear, replace, persistent, attachment, revive, by_id, unknown, by_hash, first_only,
         no_client, by_refresh,
     ]
-    .map(|step| step.err().unwrap_or(Finding::Holds))
+    .map(|step| step.err().unwrap_or(Finding::Holds)))
 }
 
 fn expect(holds: bool, seen_otherwise: &str) -> Step {
@@ -80,12 +88,25 @@ async fn reads_show_everything(token: &Throwaway<'_>, created: &View) -> Step {
         expect(read.has(shown), "the reply left out or changed a property")?;
         expect(read.has(hidden), "the reply left out or changed a hidden property")?;
         if !read.scopes.contains(scope) {
-            let cause = "no reply shows the scope; give a --scope that the client may have";
+            let cause = &format!("no reply shows the scope; give a {SCOPE_ADVICE}");
             need(created.scopes.contains(scope).then_some(()), cause)?;
-            return expect(false, "the reply left out the scopes");
+            return expect(
+                false,
+                &format!(
+                    "the reply left out the scopes, unless you must give another {SCOPE_ADVICE}"
+                ),
+            );
         }
     }
     Ok(())
+}
+
+/// Authlete may create a token with a scope that an update then drops, because the client may not
+/// request it. This can tell only once reads are known to show scopes.
+async fn is_scope_dropped(token: &Throwaway<'_>) -> bool {
+    let scopes = Some(std::slice::from_ref(&token.options.scope));
+    let views = change_and_read(token, Update { scopes, ..Default::default() }).await;
+    views.is_ok_and(|[_, read]| !read.scopes.contains(&token.options.scope))
 }
 
 async fn properties_are_replaced(token: &Throwaway<'_>) -> Step {
