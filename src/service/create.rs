@@ -5,13 +5,14 @@ use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 use super::{
     Call, Error, Operation, Owner, Service, Violations,
     convert::{self, unless_empty},
+    update::missing,
     validate::LATEST_EXPIRY,
 };
 use crate::{
     access::{Change, Lifetime, RequestedChanges},
     authlete::{Object, Request, rules, wire},
     method::Method,
-    telemetry::{Audit, Fingerprint},
+    telemetry::{Audit, Fingerprint, Names},
 };
 
 impl Operation for TokenCreateRequest {
@@ -33,7 +34,10 @@ impl Operation for TokenCreateRequest {
     }
 
     fn audit_request(&self, now: i64, audit: &mut Audit) {
-        audit.expiries = requested_expiries(self, now);
+        let expiry =
+            |seconds: i64| (seconds > 0).then(|| now.saturating_add(seconds.saturating_mul(1000)));
+        audit.access_token_expires_at = expiry(self.access_token_duration());
+        audit.refresh_token_expires_at = expiry(self.refresh_token_duration());
     }
 
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
@@ -155,16 +159,9 @@ impl Operation for TokenCreateRequest {
         service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        Ok(service.write(&Request::create(translate(self))?, call, read).await?)
-    }
-
-    fn audit_response(&self, response: &Self::Response, now: i64, audit: &mut Audit) {
-        audit.token = Fingerprint::of(&response.access_token);
-        // The reply has no expiry of the refresh token.
-        let [access, refresh] = requested_expiries(self, now);
-        if self.access_token_persistent() || (access.is_some() && response.expires_at > 0) {
-            audit.expiries = [Some(response.expires_at), refresh];
-        }
+        let token = service.write(&Request::create(translate(self))?, call, read).await?;
+        audit_reply(self, &token, &mut call.audit);
+        Ok(token)
     }
 
     fn idempotency_key(&self) -> &str {
@@ -175,14 +172,26 @@ impl Operation for TokenCreateRequest {
         rules::CREATE.recovery()
     }
 
-    fn mark_replayed(response: &mut Self::Response) {
+    fn replay(&self, response: &mut Self::Response, audit: &mut Audit) {
         response.replayed = true;
+        // The reply has no expiry of the refresh token, and the request's counts from the first call.
+        (audit.access_token_expires_at, audit.refresh_token_expires_at) = (None, None);
+        audit_reply(self, response, audit);
     }
 }
 
-fn requested_expiries(request: &TokenCreateRequest, now: i64) -> [Option<i64>; 2] {
-    [request.access_token_duration(), request.refresh_token_duration()]
-        .map(|seconds| (seconds > 0).then(|| now.saturating_add(seconds.saturating_mul(1000))))
+fn audit_reply(request: &TokenCreateRequest, token: &TokenCreateResponse, audit: &mut Audit) {
+    audit.token = Fingerprint::of(&token.access_token);
+    audit.learn_token_id(&token.token_id);
+    audit.ignored_scopes = Names::of(&missing(&request.scopes, &token.scopes), &request.secrets());
+    if request.access_token_persistent()
+        || (request.access_token_duration() > 0 && token.expires_at > 0)
+    {
+        audit.access_token_expires_at = Some(token.expires_at);
+    }
+    if token.refresh_token.is_empty() {
+        audit.refresh_token_expires_at = None;
+    }
 }
 
 /// Names every field, with no `..`, so that a new one cannot go unsent.

@@ -121,9 +121,7 @@ impl Service {
             // Boxed, so that other calls do not carry this one's state.
             _ => Box::pin(idempotency::run_once(request, &changes, self, call)).await,
         };
-        let response = result.map_err(|error| add_hint(error, request.identifier()))?;
-        request.audit_response(&response, call.now, &mut call.audit);
-        Ok(response)
+        result.map_err(|error| add_hint(error, request.identifier()))
     }
 
     /// Sends a write. One that is not safe to repeat is logged first, in case the process dies.

@@ -54,9 +54,6 @@ pub trait Operation: Message {
     /// Adds to the audit line what the request has besides its token, its owner and its changes.
     fn audit_request(&self, _now: i64, _audit: &mut Audit) {}
 
-    /// Adds to the audit line what a response has, whether it is new or replayed.
-    fn audit_response(&self, _response: &Self::Response, _now: i64, _audit: &mut Audit) {}
-
     fn warnings(_response: &Self::Response) -> &[Warning] {
         &[]
     }
@@ -71,5 +68,6 @@ pub trait Operation: Message {
         None
     }
 
-    fn mark_replayed(_response: &mut Self::Response) {}
+    /// Marks a stored response as replayed, and adds what it shows to the audit line.
+    fn replay(&self, _response: &mut Self::Response, _audit: &mut Audit) {}
 }

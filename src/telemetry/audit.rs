@@ -20,7 +20,7 @@ pub struct Fingerprint([u8; 12]);
 
 impl Fingerprint {
     pub fn of(identifier: &str) -> Option<Self> {
-        Self::of_hash(&sha256(identifier)).filter(|_| !identifier.is_empty())
+        if identifier.is_empty() { None } else { Self::of_hash(&sha256(identifier)) }
     }
 
     pub fn of_hash(hash: &[u8; 32]) -> Option<Self> {
@@ -67,6 +67,7 @@ pub struct Audit {
     pub caller: Option<Arc<str>>,
     pub caller_key: Option<Fingerprint>,
     pub token: Option<Fingerprint>,
+    pub token_id: Option<Fingerprint>,
     pub new_token: Option<Fingerprint>,
     pub client: Option<Names>,
     pub subject: Option<Names>,
@@ -76,8 +77,10 @@ pub struct Audit {
     pub remove_scopes: Option<Names>,
     pub set_properties: Option<Names>,
     pub remove_properties: Option<Names>,
-    /// The new expiries of the access token and the refresh token, in milliseconds.
-    pub expiries: [Option<i64>; 2],
+    pub ignored_scopes: Option<Names>,
+    /// In milliseconds since the epoch, as is the next.
+    pub access_token_expires_at: Option<i64>,
+    pub refresh_token_expires_at: Option<i64>,
     pub validate_only: bool,
     pub replayed: bool,
     /// How many tokens a Revoke has removed so far.
@@ -102,6 +105,14 @@ pub struct Ending<'a> {
 }
 
 impl Audit {
+    /// Notes the id in a reply, if it has one. It replaces the request's, which Authlete may not
+    /// have gone by.
+    pub fn learn_token_id(&mut self, token_id: &str) {
+        if let Some(fingerprint) = Fingerprint::of(token_id) {
+            self.token_id = Some(fingerprint);
+        }
+    }
+
     /// Logs a write that is unsafe to repeat before it is sent, so that the log shows it even if
     /// the process dies before the reply.
     pub fn write_sending(&self, method: Method, request_id: &str) {
@@ -112,6 +123,7 @@ impl Audit {
             method = <&str>::from(method),
             request_id,
             token = self.token.as_ref().map(Fingerprint::as_str),
+            token_id = self.token_id.as_ref().map(Fingerprint::as_str),
             client = self.client.as_ref().map(Names::as_str),
             subject = self.subject.as_ref().map(Names::as_str),
             changes = self.changes.as_ref().map(Names::as_str),
@@ -122,7 +134,6 @@ impl Audit {
     /// Logs the call's audit line. Text from callers goes into string fields, which
     /// both log formats escape.
     pub fn write(&self, ending: &Ending) {
-        let [access_token_expires_at, refresh_token_expires_at] = self.expiries;
         tracing::info!(
             target: TARGET,
             caller = self.caller.as_deref(),
@@ -132,6 +143,7 @@ impl Audit {
             request_id = ending.request_id,
             trace_id = ending.trace_id.as_deref(),
             token = self.token.as_ref().map(Fingerprint::as_str),
+            token_id = self.token_id.as_ref().map(Fingerprint::as_str),
             new_token = self.new_token.as_ref().map(Fingerprint::as_str),
             client = self.client.as_ref().map(Names::as_str),
             subject = self.subject.as_ref().map(Names::as_str),
@@ -141,8 +153,9 @@ impl Audit {
             remove_scopes = self.remove_scopes.as_ref().map(Names::as_str),
             set_properties = self.set_properties.as_ref().map(Names::as_str),
             remove_properties = self.remove_properties.as_ref().map(Names::as_str),
-            access_token_expires_at,
-            refresh_token_expires_at,
+            ignored_scopes = self.ignored_scopes.as_ref().map(Names::as_str),
+            access_token_expires_at = self.access_token_expires_at,
+            refresh_token_expires_at = self.refresh_token_expires_at,
             validate_only = self.validate_only.then_some(true),
             replayed = self.replayed.then_some(true),
             count = self.count,

@@ -21,7 +21,8 @@ fn stable(mut line: Value) -> Value {
 
 #[tokio::test]
 async fn every_call_gets_one_line_whatever_the_log_level() {
-    let (upstream, files) = (Upstream::script([Step::status(429), Step::ok()]).await, Files::new());
+    let (upstream, files) =
+        (Upstream::script([Step::status(429), Step::scopes(&["email"])]).await, Files::new());
     let policy =
         caller("shop", "methods = ['Update']\nchanges = ['scopes', 'rotate']\nscopes = ['email']");
     let setup = Setup::v3(&upstream.url).env("RUST_LOG", "off,authlete_grpc::server=info");
@@ -201,5 +202,67 @@ async fn no_line_is_lost_to_a_non_blocking_pipe_whose_reader_is_behind() {
     }
     for index in 0..300 {
         assert_eq!(next_line().await["request_id"], index.to_string());
+    }
+}
+
+#[tokio::test]
+async fn one_search_follows_a_token_through_its_names_and_a_rotation() {
+    let server = Setup::sandbox().start().await;
+    let keyed =
+        |request| with(request, json!({"idempotencyKey": uuid::Uuid::new_v4().to_string()}));
+    let create = keyed(with(creation(), json!({"accessToken": "the-token"})));
+    let id = server.call("Create", create.clone()).await.unwrap()["tokenId"].take();
+    let hash = server.call("List", json!({})).await.unwrap()["tokens"][1]["accessTokenHash"].take();
+    let rotation = keyed(rotation());
+    server.call("Create", create).await.unwrap();
+    for request in [update(), json!({"accessTokenHash": hash}), rotation.clone(), rotation] {
+        server.update(request).await.unwrap();
+    }
+    server.update(json!({"tokenId": id, "accessTokenExpiresIn": "-1s"})).await.unwrap_err();
+    let edit = json!({"refreshToken": "sandbox-refresh-token", "addScopes": ["email"]});
+    server.id("sandbox-forbidden").update(edit).await.unwrap_err();
+
+    for call in [0, 2, 3, 4, 5, 6, 7] {
+        assert_eq!(
+            server.audit(call).await["token_id"],
+            fingerprint(id.as_str().unwrap()),
+            "{call}"
+        );
+    }
+    assert_eq!(server.audit(8).await["token_id"], fingerprint("sandbox-token-id"));
+}
+
+#[tokio::test]
+async fn an_expiry_that_the_token_did_not_get_is_not_logged() {
+    let reply =
+        |members| Step::json(200, with(json!({"action": "OK", "accessToken": "new"}), members));
+    let key = json!({"idempotencyKey": "sixteen characters or more"});
+    let create = with(creation(), json!({"accessTokenDuration": 60, "refreshTokenDuration": 60}));
+    let update =
+        with(update(), json!({"accessTokenExpiresIn": "60s", "refreshTokenExpiresIn": "60s"}));
+    let zeros = json!({"accessTokenExpiresAt": 0, "refreshTokenExpiresAt": 0});
+    // The columns are the call, the reply, how often the call is made, and its last line's expiries.
+    let cases = [
+        (
+            "Create",
+            &create,
+            json!({"expiresAt": 9000, "refreshToken": "r"}),
+            2,
+            json!([9000, null]),
+        ),
+        ("Create", &create, json!({"expiresAt": 9000}), 1, json!([9000, null])),
+        ("Update", &update, json!({}), 2, json!([null, null])),
+        ("Update", &update, zeros, 1, json!([0, null])),
+    ];
+    for (method, request, members, calls, expected) in cases {
+        let (_upstream, server) = scripted([reply(members)]).await;
+        for _ in 0..calls {
+            server.call(method, with(request.clone(), key.clone())).await.unwrap();
+        }
+        let line = server.audit(calls - 1).await;
+        assert_eq!(
+            json!([line["access_token_expires_at"], line["refresh_token_expires_at"]]),
+            expected
+        );
     }
 }

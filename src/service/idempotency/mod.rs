@@ -38,7 +38,7 @@ pub async fn run_once<R: Operation>(
             let mut response =
                 response.ok_or(Error::KeyInDoubt(request.recovery().unwrap_or(LOOK_FIRST)))?;
             call.audit.replayed = true;
-            R::mark_replayed(&mut response);
+            request.replay(&mut response, &mut call.audit);
             return Ok(response);
         }
     };

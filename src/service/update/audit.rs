@@ -3,41 +3,62 @@
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
 use super::expiries;
-use crate::telemetry::{Audit, Fingerprint};
+use crate::{
+    authlete::Object,
+    service::Operation,
+    telemetry::{Audit, Fingerprint, Names},
+};
+
+/// The expiries of the access token and the refresh token, where a reply has them.
+pub type ShownExpiries = [Option<i64>; 2];
+
+pub fn shown_expiries(reply: &Object) -> ShownExpiries {
+    ["accessTokenExpiresAt", "refreshTokenExpiresAt"].map(|name| reply.integer(name))
+}
 
 pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
+    let [access, refresh] = expiries(request);
+    audit.token_id = Fingerprint::of(request.token_id());
     audit.validate_only = request.validate_only;
-    audit.expiries = requested_expiries(request, now);
+    audit.access_token_expires_at = access.time(now);
+    audit.refresh_token_expires_at = refresh.time(now);
 }
 
-pub fn response(
+/// Replaces what the request asked for with what became of the token.
+pub fn reply(
     request: &TokenUpdateRequest,
     token: &TokenUpdateResponse,
-    now: i64,
+    [access, refresh]: ShownExpiries,
     audit: &mut Audit,
 ) {
-    if request.access_token_value_updated() {
+    audit.learn_token_id(&token.token_id);
+    if !token.ignored_scopes.is_empty() {
+        audit.ignored_scopes = Names::of(&token.ignored_scopes, &request.secrets());
+    }
+    if request.access_token_value_updated() && !request.secrets().contains(&&*token.access_token) {
         audit.new_token = Fingerprint::of(&token.access_token);
     }
-    let [access, refresh] = requested_expiries(request, now);
-    let access_may_move = request.access_token_expires_at_updated_on_scope_update()
-        || request.access_token_persistent.is_some();
-    let refresh_may_move = request.refresh_token_expires_at_updated_on_scope_update();
-    audit.expiries = [
-        // A persistent token has the expiry 0. Any other 0 is one that Authlete left out.
-        match request.access_token_persistent() {
-            true => Some(token.access_token_expires_at),
-            false => granted(token.access_token_expires_at, access, access_may_move),
-        },
-        granted(token.refresh_token_expires_at, refresh, refresh_may_move),
-    ];
+    if request.access_token_persistent() {
+        audit.access_token_expires_at = access.or(Some(0));
+    } else if audit.access_token_expires_at.is_some()
+        || request.access_token_expires_at_updated_on_scope_update()
+        || request.access_token_persistent.is_some()
+    {
+        audit.access_token_expires_at = access.or(audit.access_token_expires_at);
+    }
+    if audit.refresh_token_expires_at.is_some()
+        || request.refresh_token_expires_at_updated_on_scope_update()
+    {
+        // 0 means that the token has no refresh token.
+        audit.refresh_token_expires_at =
+            refresh.or(audit.refresh_token_expires_at).filter(|at| *at > 0);
+    }
 }
 
-fn requested_expiries(request: &TokenUpdateRequest, now: i64) -> [Option<i64>; 2] {
-    expiries(request).map(|expiry| expiry.time(now))
-}
-
-/// The expiry for the audit line: Authlete's, if the request set one or `may_move` it.
-fn granted(replied: i64, requested: Option<i64>, may_move: bool) -> Option<i64> {
-    Some(replied).filter(|at| *at > 0 && (may_move || requested.is_some())).or(requested)
+/// A replayed call logs only the expiries in its stored response. One that is computed from the
+/// request would count from the wrong moment.
+pub fn replay(request: &TokenUpdateRequest, token: &TokenUpdateResponse, audit: &mut Audit) {
+    let stored = [token.access_token_expires_at, token.refresh_token_expires_at];
+    reply(request, token, stored.map(Some), audit);
+    audit.access_token_expires_at.take_if(|at| *at == 0 && !request.access_token_persistent());
 }

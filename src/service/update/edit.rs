@@ -64,7 +64,11 @@ pub async fn apply(
     }
     call.report.result_code = plan.result_code;
     let warnings = not_present::warnings(edit, &plan.before, &service.read_trust);
-    Ok(Updated { token: TokenUpdateResponse { warnings, ..plan.before }, failure: None })
+    Ok(Updated {
+        token: TokenUpdateResponse { warnings, ..plan.before },
+        failure: None,
+        expiries: [None; 2],
+    })
 }
 
 async fn read_and_plan<'a>(
@@ -78,6 +82,7 @@ async fn read_and_plan<'a>(
         service.authlete.send(&request, &call.context, &mut call.report, read_both).await?;
     // A failure from here on must not carry the code of this success.
     let result_code = call.report.result_code.take();
+    call.audit.learn_token_id(&before.token_id);
     let lists = lists?;
     service.read_trust.note_read(&before);
     service.read_trust.permit(edit, &before)?;

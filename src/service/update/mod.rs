@@ -22,7 +22,7 @@ use self::{
     expiry::Expiry,
     translate::{read, translate},
 };
-pub use self::{known_ids::KnownIds, trust::ReadTrust};
+pub use self::{compare::missing, known_ids::KnownIds, trust::ReadTrust};
 use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
     access::RequestedChanges,
@@ -62,11 +62,12 @@ impl Operation for TokenUpdateRequest {
         if self.validate_only {
             return Ok(TokenUpdateResponse { warnings, ..Default::default() });
         }
-        let Updated { mut token, failure } = match changes.is_edit() {
+        let Updated { mut token, failure, expiries } = match changes.is_edit() {
             // Boxed, so that other updates do not carry an edit's state.
             true => Box::pin(edit::apply(self, changes, service, call)).await?,
             false => send(self, service, call).await?,
         };
+        audit::reply(self, &token, expiries, &mut call.audit);
         token.warnings.splice(..0, warnings);
         token.warnings.extend(warning::doubt(call));
         if let Some(sign) = failure {
@@ -89,10 +90,6 @@ impl Operation for TokenUpdateRequest {
         audit::request(self, now, audit);
     }
 
-    fn audit_response(&self, response: &Self::Response, now: i64, audit: &mut Audit) {
-        audit::response(self, response, now, audit);
-    }
-
     fn warnings(response: &Self::Response) -> &[Warning] {
         &response.warnings
     }
@@ -105,7 +102,8 @@ impl Operation for TokenUpdateRequest {
         rules::ROTATE.recovery().filter(|_| self.access_token_value_updated())
     }
 
-    fn mark_replayed(response: &mut Self::Response) {
+    fn replay(&self, response: &mut Self::Response, audit: &mut Audit) {
+        audit::replay(self, response, audit);
         response.replayed = true;
     }
 }
@@ -115,13 +113,14 @@ struct Updated {
     token: TokenUpdateResponse,
     /// What the reply shows, if it contradicts the request so badly that the call fails.
     failure: Option<&'static str>,
+    expiries: audit::ShownExpiries,
 }
 
 impl Updated {
     fn read(reply: &Object, request: &TokenUpdateRequest, old_scopes: &[String], now: i64) -> Self {
         let mut token = read(reply);
         let failure = compare(request, old_scopes, now, reply, &mut token);
-        Self { token, failure }
+        Self { token, failure, expiries: audit::shown_expiries(reply) }
     }
 }
 
