@@ -10,7 +10,7 @@ async fn a_success_after_a_doubtful_attempt_warns() {
         Step::status(504),
         Step::scopes(&["email"]),
         Step::status(429),
-        Step::ok(),
+        Step::scopes(&["email"]),
         Step::close(),
         Step::bytes(204, ""),
     ];
