@@ -284,3 +284,22 @@ async fn on_redis_a_demoted_server_is_down_until_it_is_a_primary_again() {
     redis.query::<()>("REPLICAOF", ("NO", "ONE")).await;
     until_the_store_is_up(server.clone(), add("read_profile")).await.unwrap();
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_the_newest_responses_are_restored_when_not_all_fit() {
+    let large = json!([{"key": "k", "value": "v".repeat(900_000)}]);
+    let reply = json!({"action": "OK", "accessToken": "new", "properties": large});
+    let upstream = Upstream::script([Step::json(200, reply)]).await;
+    let mut redis = Redis::start(&[]).await;
+    let server = Setup::v3(&upstream.url).store(&redis.url()).start().await;
+    let call =
+        |number| with(rotation(), json!({"idempotencyKey": format!("idempotency key {number}")}));
+    for number in 0..20 {
+        server.update(call(number)).await.unwrap();
+    }
+    redis.restart().await;
+    server.nth_logged("the store is connected", 1).await;
+    assert_eq!(server.update(call(19)).await.unwrap()["replayed"], true);
+    assert_eq!(server.update(call(0)).await.unwrap()["replayed"], Value::Null);
+}

@@ -7,16 +7,20 @@ mod connection;
 mod discovery;
 mod link;
 pub mod locks;
+mod recent;
 mod record_keys;
 pub mod reservations;
 mod shards;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicUsize},
+    time::Duration,
+};
 
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
-use self::{link::Link, reservations::Backlog, shards::slot_of};
+use self::{link::Link, recent::RecentActions, shards::slot_of};
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
 
 /// How long a lease lasts after its last renewal. The leases of a dead replica therefore
@@ -31,7 +35,9 @@ pub struct Redis {
     replica_id: Arc<str>,
     /// The tasks that renew and end leases.
     tasks: TaskTracker,
-    backlog: Arc<Backlog>,
+    /// The size of the final actions that are waiting to be stored.
+    unstored_bytes: Arc<AtomicUsize>,
+    recent: Arc<RecentActions>,
     /// Cancelled at shutdown, to end the tasks that have nothing left to store.
     stopping: CancellationToken,
     /// Cancelled when shutdown can wait no longer.
@@ -45,7 +51,8 @@ impl Redis {
             link: Link::open(address, namespace, metrics),
             replica_id: random_secret().unwrap_or_else(|_| fastrand::u128(..).to_string()).into(),
             tasks: TaskTracker::new(),
-            backlog: Arc::default(),
+            unstored_bytes: Arc::default(),
+            recent: Arc::default(),
             stopping: CancellationToken::new(),
             exiting: CancellationToken::new(),
         }

@@ -34,7 +34,6 @@ const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 /// A failover or a restart loses Redis's latest writes. So a final action is kept in
 /// memory for this long, and stored again if the connection changes.
 const RECENT: Duration = Duration::from_secs(15);
-const MAX_RECENT_BYTES: usize = 16 * 1024 * 1024;
 
 /// A failover can also bring back an earlier reservation of the same idempotency key, which
 /// blocks this final action until its own replica frees it again. So a restored action is stored
@@ -43,13 +42,6 @@ const RESTORE_AGAIN: Duration = Duration::from_secs(1);
 
 /// The approximate memory that a reservation's task uses, not counting its response.
 const OVERHEAD_BYTES: usize = 2048;
-
-/// The memory taken by reservations whose calls have ended.
-#[derive(Default)]
-pub struct Backlog {
-    unstored_bytes: AtomicUsize,
-    recent_bytes: AtomicUsize,
-}
 
 /// A call's final action, and a channel that closes after the first try to store it.
 type Message = (FinalAction, oneshot::Sender<()>);
@@ -81,7 +73,7 @@ impl Redis {
         if !session.recovery_left().is_zero() {
             sleep(session.recovery_left()).await;
         }
-        if self.backlog.unstored_bytes.load(SeqCst) >= MAX_UNSTORED_BYTES {
+        if self.unstored_bytes.load(SeqCst) >= MAX_UNSTORED_BYTES {
             return Err(Error::Full);
         }
         let is_delivered = Arc::new(AtomicBool::new(false));
@@ -128,21 +120,41 @@ impl Reservation {
 impl Task {
     async fn run(self, session: Arc<Session>, report: oneshot::Sender<Outcome>) {
         let running = Box::pin(self.reserve_and_renew(session, report));
-        let (action, mut tried) = match self.redis.exiting.run_until_cancelled(running).await {
+        let (action, tried) = match self.redis.exiting.run_until_cancelled(running).await {
             Some(Some(ended)) => ended,
             Some(None) => return,
             None => return self.log_loss("a call had not ended", "the server is exiting"),
         };
         let expiry = Instant::now() + self.keys.window;
+        let Some(session) = self.store(&action, expiry, tried).await else { return };
+        self.restore_if_lost(&action, session, expiry).await;
+    }
+
+    /// Stores `action` again whenever the connection changes, until one has lasted for `RECENT`.
+    async fn restore_if_lost(
+        &self,
+        action: &FinalAction,
+        mut session: Arc<Session>,
+        expiry: Instant,
+    ) {
+        let Redis { link, recent, stopping, .. } = &self.redis;
+        let place = recent.add(size(action));
         let mut is_restoring = false;
-        while let Some(session) = self.store(&action, expiry, tried.take()).await {
+        loop {
             let time = if is_restoring { RESTORE_AGAIN } else { RECENT };
-            match self.keep_in_memory(&action, &session, expiry, time).await {
-                Some(has_failed_over) if has_failed_over || is_restoring => {
-                    is_restoring = has_failed_over
-                }
-                _ => break,
+            let changed = timeout_at(expiry, link.changed(self.keys.slot, Some(&session), time));
+            let has_changed = tokio::select! {
+                biased;
+                changed = changed => match changed { Ok(has_changed) => has_changed, Err(_) => return },
+                () = place.evicted.cancelled() => return,
+                () = stopping.cancelled() => return,
+            };
+            if !has_changed && !is_restoring {
+                return;
             }
+            is_restoring = has_changed;
+            let Some(newer) = self.store(action, expiry, None).await else { return };
+            session = newer;
         }
     }
 
@@ -154,15 +166,15 @@ impl Task {
         expiry: Instant,
         tried: Option<oneshot::Sender<()>>,
     ) -> Option<Arc<Session>> {
-        let Redis { link, backlog, exiting, .. } = &self.redis;
+        let Redis { link, unstored_bytes, exiting, .. } = &self.redis;
         let script = || {
             let time_left = expiry.saturating_duration_since(Instant::now());
             self.keys.end(action, time_left, self.unanswered.load(SeqCst) > 0)
         };
-        backlog.unstored_bytes.fetch_add(size(action), SeqCst);
+        unstored_bytes.fetch_add(size(action), SeqCst);
         let storing = timeout_at(expiry, link.run_until_done(script, self.keys.slot, tried));
         let stored = exiting.run_until_cancelled(storing).await;
-        backlog.unstored_bytes.fetch_sub(size(action), SeqCst);
+        unstored_bytes.fetch_sub(size(action), SeqCst);
         let cause = match stored {
             Some(Ok(session)) => return Some(session),
             Some(Err(_)) => "the idempotency window has passed",
@@ -175,26 +187,6 @@ impl Task {
             FinalAction::Keep => {}
         }
         None
-    }
-
-    /// Keeps `action` in memory for up to `time`, and returns whether `session` ended in
-    /// that time. Returns `None` if `MAX_RECENT_BYTES` is reached, the idempotency key
-    /// expires or shutdown begins.
-    async fn keep_in_memory(
-        &self,
-        action: &FinalAction,
-        session: &Arc<Session>,
-        expiry: Instant,
-        time: Duration,
-    ) -> Option<bool> {
-        let Redis { link, backlog, stopping, .. } = &self.redis;
-        let mut has_ended = None;
-        if backlog.recent_bytes.fetch_add(size(action), SeqCst) < MAX_RECENT_BYTES {
-            let ended = timeout_at(expiry, link.changed(self.keys.slot, Some(session), time));
-            has_ended = stopping.run_until_cancelled(ended).await.and_then(Result::ok);
-        }
-        backlog.recent_bytes.fetch_sub(size(action), SeqCst);
-        has_ended
     }
 
     /// Reserves the idempotency key, and renews its lease until the call ends. Returns the final

@@ -1,0 +1,71 @@
+//! Limits the memory of the final actions that are kept in case Redis loses them. When it is full,
+//! the oldest make way, because a failover is most likely to lose the newest.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+const CAPACITY: usize = 16 * 1024 * 1024;
+
+#[derive(Default)]
+pub struct RecentActions(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// The size and the eviction signal of each action, in order of arrival.
+    entries: BTreeMap<u64, (usize, CancellationToken)>,
+    arrivals: u64,
+    bytes: usize,
+}
+
+/// The right to keep one final action in memory. Dropping it frees its room.
+pub struct Place {
+    all: Arc<RecentActions>,
+    number: u64,
+    /// Cancelled when newer actions need the room.
+    pub evicted: CancellationToken,
+}
+
+impl RecentActions {
+    pub fn add(self: &Arc<Self>, bytes: usize) -> Place {
+        let (mut state, evicted) = (self.0.lock(), CancellationToken::new());
+        state.arrivals += 1;
+        let number = state.arrivals;
+        state.entries.insert(number, (bytes, evicted.clone()));
+        state.bytes += bytes;
+        while state.bytes > CAPACITY
+            && let Some((_, (bytes, oldest))) = state.entries.pop_first()
+        {
+            state.bytes -= bytes;
+            oldest.cancel();
+        }
+        Place { all: Arc::clone(self), number, evicted }
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut state = self.all.0.lock();
+        if let Some((bytes, _)) = state.entries.remove(&self.number) {
+            state.bytes -= bytes;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_make_way_and_a_dropped_place_frees_its_room() {
+        let all = Arc::new(RecentActions::default());
+        let mut places: Vec<_> = (0..5).map(|_| all.add(CAPACITY / 4)).collect();
+        places.remove(2);
+        places.push(all.add(CAPACITY / 4));
+        let evicted: Vec<_> = places.iter().map(|place| place.evicted.is_cancelled()).collect();
+        assert_eq!(evicted, [true, false, false, false, false]);
+        drop(places);
+        assert_eq!(all.0.lock().bytes, 0);
+    }
+}
