@@ -12,16 +12,17 @@ use crate::config::{
 
 const VARIABLES: &str = "\
 Variables:
-  AUTHLETE_BASE_URL                    Authlete's API server, as https://HOST
-  AUTHLETE_SERVICE_APIKEY              The service's id (v3) or API key (v2)
-  AUTHLETE_SERVICE_ACCESSTOKEN[_FILE]  The service access token (v3)
-  AUTHLETE_SERVICE_APISECRET[_FILE]    The API secret (v2)
-  AUTHLETE_DPOP_KEY[_FILE]             A private JWK, if the access token is bound with DPoP
-  AUTHLETE_API_VERSION                 V2 or V3 [default: V2 with an API secret, else V3]
-  AUTHLETE_GRPC_STORE_URL[_FILE]       The Redis that replicas share [default: this process's memory]
-  HTTPS_PROXY, HTTP_PROXY, NO_PROXY    The proxy to Authlete; never used for loopback
-  RUST_LOG                             The log's level [default: info]; audit lines are always on
-  OTEL_EXPORTER_OTLP_ENDPOINT          Where to export spans; other OTEL_* variables apply too";
+  AUTHLETE_BASE_URL                       Authlete's API server, as https://HOST
+  AUTHLETE_SERVICE_APIKEY                 The service's id (v3) or API key (v2)
+  AUTHLETE_SERVICE_ACCESSTOKEN[_FILE]     The service access token (v3)
+  AUTHLETE_SERVICE_APISECRET[_FILE]       The API secret (v2)
+  AUTHLETE_DPOP_KEY[_FILE]                A private JWK, if the access token is bound with DPoP
+  AUTHLETE_API_VERSION                    V2 or V3 [default: V2 with an API secret, else V3]
+  AUTHLETE_GRPC_STORE_URL[_FILE]          The Redis that replicas share [default: this process's memory]
+  AUTHLETE_GRPC_SENTINEL_PASSWORD[_FILE]  The sentinels' password, if it is not the one in that URL
+  HTTPS_PROXY, HTTP_PROXY, NO_PROXY       The proxy to Authlete; never used for loopback
+  RUST_LOG                                The log's level [default: info]; audit lines are always on
+  OTEL_EXPORTER_OTLP_ENDPOINT             Where to export spans; other OTEL_* variables apply too";
 
 pub fn command() -> Command {
     let sandbox_listen = Arg::new("listen")

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use crate::{
-    access::Access, authlete::Upstream, call, reload::Watched, server::Tls, store::Address,
+    access::Access, authlete::Upstream, call, reload::Watched, server::Tls, store,
     telemetry::Metrics,
 };
 
@@ -12,7 +12,7 @@ pub fn renderer(
     access: Arc<Access>,
     upstream: &Upstream,
     tls: Option<Arc<Watched<Tls>>>,
-    store: Option<Arc<Watched<Address>>>,
+    store: Option<store::Settings>,
 ) -> impl Fn() -> Result<String, fmt::Error> + use<> {
     for method in &access.methods {
         call::failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
@@ -25,7 +25,11 @@ pub fn renderer(
             ("dpop_key", dpop_key.as_deref().and_then(Watched::has_failed)),
             ("policy", access.policy.as_deref().and_then(Watched::has_failed)),
             ("tls", tls.as_deref().and_then(Watched::has_failed)),
-            ("store_url", store.as_deref().and_then(Watched::has_failed)),
+            ("store_url", store.as_ref().and_then(|store| store.address.has_failed())),
+            (
+                "sentinel_password",
+                store.as_ref().and_then(|store| store.sentinel_password.as_ref()?.has_failed()),
+            ),
         ];
         for (file, failed) in files {
             failed.into_iter().for_each(|failed| metrics.set_reload_failed(file, failed));

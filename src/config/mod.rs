@@ -11,7 +11,7 @@ mod traces;
 mod unknown_variables;
 mod upstream;
 
-use std::{error::Error, net::Ipv4Addr, sync::Arc, time::Duration};
+use std::{error::Error, net::Ipv4Addr, time::Duration};
 
 pub use self::{
     log::logging,
@@ -20,7 +20,6 @@ pub use self::{
 use crate::{
     access::Access,
     authlete::Upstream,
-    reload::Watched,
     sandbox,
     server::{Limits, Options},
     store,
@@ -31,8 +30,8 @@ pub struct Settings {
     pub target: Target,
     pub access: Access,
     pub server: Options,
-    /// The address of Redis, or `None` to keep the store in this process's memory.
-    pub store: Option<Arc<Watched<store::Address>>>,
+    /// How to reach Redis, or `None` to keep the store in this process's memory.
+    pub store: Option<store::Settings>,
     pub exporter: Option<Exporter>,
     pub timeout: Duration,
     pub shutdown_timeout: Duration,
@@ -69,13 +68,25 @@ pub fn sandbox_data(source: &mut Source) -> Option<sandbox::Data> {
     source.check(data)
 }
 
-fn store_address(source: &mut Source) -> Option<Arc<Watched<store::Address>>> {
+fn store_settings(source: &mut Source) -> Option<store::Settings> {
     const STORE_URL: &str = "AUTHLETE_GRPC_STORE_URL";
+    const SENTINEL_PASSWORD: &str = "AUTHLETE_GRPC_SENTINEL_PASSWORD";
     let roots = source.extra_roots(&flags::STORE_CA, "store CA file").unwrap_or_default();
     if !roots.is_empty() && !source.has_secret(STORE_URL) {
         source.warn(format!("--store-ca is not used, because {STORE_URL} is not set"));
     }
-    source.secret(STORE_URL, move |url| store::Address::parse(url, &roots))
+    let address = source.secret(STORE_URL, move |url| store::Address::parse(url, &roots));
+    let sentinel_password = source.secret(SENTINEL_PASSWORD, |password| match password {
+        "" => Err("it is empty; put the password in it".into()),
+        password => Ok(password.to_owned()),
+    });
+    if sentinel_password.is_some() && !address.as_ref().is_some_and(|url| url.get().has_sentinels())
+    {
+        source.warn(format!(
+            "{SENTINEL_PASSWORD} is not used, because {STORE_URL} names no sentinels"
+        ));
+    }
+    Some(store::Settings { address: address?, sentinel_password })
 }
 
 impl Settings {
@@ -120,7 +131,7 @@ impl Settings {
         ]
         .map(|flag| source.duration(&flag));
         let idempotency_window = source.duration(&flags::IDEMPOTENCY_WINDOW);
-        let store = store_address(source);
+        let store = store_settings(source);
         let warm_up = !source.switch(&flags::NO_WARM_UP);
         let exporter = traces::exporter(source);
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-pub use self::redis::{Address, Cause, Redis};
+pub use self::redis::{Address, Cause, Redis, Settings};
 
 pub type Key = [u8; 32];
 
@@ -71,10 +71,12 @@ impl Store {
         match self {
             Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
             // The future is boxed, so that its size is not added to calls that do not use Redis.
-            Self::Redis(redis) => match Box::pin(timeout(max_wait, redis.lock(key, mode))).await {
-                Ok(lock) => lock.map(Lock::Redis),
-                Err(_) => Err(Error::NoAnswer),
-            },
+            Self::Redis(redis) => {
+                match Box::pin(timeout(max_wait, redis.lock(key, mode, max_wait / 2))).await {
+                    Ok(lock) => lock.map(Lock::Redis),
+                    Err(_) => Err(Error::NoAnswer),
+                }
+            }
         }
     }
 

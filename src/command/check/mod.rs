@@ -23,7 +23,7 @@ pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) ->
     let upstream = settings.target.open().await?;
     let metrics = Arc::new(Metrics::new(log));
     let store =
-        settings.store.map(|address| Redis::open(address, &upstream.service, Arc::clone(&metrics)));
+        settings.store.map(|store| Redis::open(store, &upstream.service, Arc::clone(&metrics)));
     let client = Client::new(upstream, settings.max_attempts, metrics);
 
     let enabled = &settings.access.methods;
@@ -55,12 +55,6 @@ pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) ->
 }
 
 async fn check_store(redis: &Redis) -> Result<(), String> {
-    if let Some(policy) = redis.evicting_policy().await {
-        tracing::warn!(
-            policy,
-            "the store may evict an idempotency key, whose call could then run twice; set its maxmemory-policy to noeviction"
-        );
-    }
     redis.check().await.map_err(|error| match &error {
         store::Error::Down(cause) => format!("{error} ({})\n  {}", cause.text, cause.advice),
         _ => error.to_string(),

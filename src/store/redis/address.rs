@@ -84,6 +84,17 @@ impl Address {
         Ok(Self { nodes, primary_name, login, uses_tls, roots })
     }
 
+    /// Whether `other` leads to the same data, though perhaps with another login or other sentinels.
+    pub(super) fn is_same_store(&self, other: &Self) -> bool {
+        (&self.primary_name, self.login.db()) == (&other.primary_name, other.login.db())
+            && (self.primary_name.is_some()
+                || (&self.nodes, self.uses_tls) == (&other.nodes, other.uses_tls))
+    }
+
+    pub fn has_sentinels(&self) -> bool {
+        self.primary_name.is_some()
+    }
+
     /// Converts `node` to redis-rs's address type.
     pub(super) fn locate(&self, node: &Node) -> ConnectionAddr {
         let (host, port) = node.clone();

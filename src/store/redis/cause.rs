@@ -1,8 +1,7 @@
 //! Why Redis failed, in words that are safe to log, and what to do about it.
 
-use redis::{ErrorKind, RedisError};
+use redis::{ErrorKind, RedisConnectionInfo, RedisError};
 
-use super::Address;
 use crate::text::clip;
 
 const MAX_TEXT_BYTES: usize = 200;
@@ -13,12 +12,19 @@ const SHARED_RUN: usize = 4;
 const CHECK_URL: &str = "Check the host, the port and the scheme in AUTHLETE_GRPC_STORE_URL. A \
                          server that requires TLS needs rediss://, and any other redis://.";
 const CHECK_LOGIN: &str = "Check the user and the password in AUTHLETE_GRPC_STORE_URL.";
-pub(super) const CHECK_CLUSTER: &str = "Run CLUSTER INFO, and give every slot a working primary.";
+const CHECK_CLUSTER: &str = "Run CLUSTER INFO, and give every slot a working primary.";
 const CHECK_ACL: &str = "Give the user the ACL line in docs/store.md.";
+const CHECK_SENTINEL_LOGIN: &str = "Check the password in AUTHLETE_GRPC_STORE_URL. If the sentinels \
+                                    have their own, give it in AUTHLETE_GRPC_SENTINEL_PASSWORD.";
+const NAME_PRIMARY: &str =
+    "Name the primary in AUTHLETE_GRPC_STORE_URL, or its sentinels with redis+sentinel://.";
 
-/// The known failures. Each has the phrases that identify it in an error from Redis 6.2, Redis 7,
-/// Valkey or redis-rs, then the description to log, then the advice. The first match is used.
-const KNOWN: &[(&[&str], &str, &str)] = &[
+/// A known failure: the phrases that identify it in an error from Redis 6.2, Redis 7, Valkey or
+/// redis-rs, then the description to log, then the advice.
+type Known = (&'static [&'static str], &'static str, &'static str);
+
+/// The first match is used.
+const KNOWN: &[Known] = &[
     (
         &["unknown command `AUTH", "unknown command 'AUTH", "without any password configured"],
         "the server takes no password",
@@ -36,11 +42,7 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
         "NOPERM: the user's ACL denies a command or a Redis key",
         CHECK_ACL,
     ),
-    (
-        &["READONLY"],
-        "READONLY: the server is a read-only replica",
-        "Name the primary in AUTHLETE_GRPC_STORE_URL, or its sentinels with redis+sentinel://.",
-    ),
+    (&["READONLY"], "READONLY: the server is a read-only replica", NAME_PRIMARY),
     (
         &["when used memory >"],
         "OOM: the server is full",
@@ -53,14 +55,49 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
         "Remove the database's number from AUTHLETE_GRPC_STORE_URL, or correct it.",
     ),
     (
-        &["not found in sentinel"],
-        "the sentinels know no working primary of that name",
-        "Compare the name in AUTHLETE_GRPC_STORE_URL with what SENTINEL MASTERS lists.",
+        &["TRYAGAIN", "ASK", "MOVED"],
+        "a hash slot is moving between nodes",
+        "Let the migration end, or repair it with `redis-cli --cluster fix`.",
     ),
     (
-        &["does not point to a sentinel"],
-        "the server is not a sentinel",
-        "List the sentinels' ports in AUTHLETE_GRPC_STORE_URL, or start it with redis://.",
+        &["LOADING"],
+        "LOADING: the server is loading its data into memory",
+        "Wait until it has finished.",
+    ),
+    (
+        &["MASTERDOWN"],
+        "MASTERDOWN: the server is a replica that has lost its primary",
+        NAME_PRIMARY,
+    ),
+    (
+        &["busy running a script"],
+        "BUSY: the server is running a slow script",
+        "Wait for the script, or end it with SCRIPT KILL.",
+    ),
+    (
+        &["MISCONF"],
+        "MISCONF: the server refuses writes, because it cannot save to disk",
+        "Free its disk, or fix the permissions of its directory.",
+    ),
+    (
+        &["NOREPLICAS"],
+        "NOREPLICAS: the server has too few replicas to take writes",
+        "Bring its replicas back, or lower its min-replicas-to-write.",
+    ),
+    (
+        &["max number of clients"],
+        "the server has its max number of clients",
+        "Raise its maxclients.",
+    ),
+    (
+        &["protected mode"],
+        "DENIED: the server is in protected mode",
+        "Give it a password, and put that in AUTHLETE_GRPC_STORE_URL.",
+    ),
+    (
+        &["CertificateRequired"],
+        "the server wants a client certificate",
+        "This service sends none to Redis, so set `tls-auth-clients no` or `optional` there.",
     ),
     (
         &["UnknownIssuer"],
@@ -72,6 +109,37 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
         "the server's certificate does not name its host",
         "Use a name that the certificate has. Sentinels and cluster nodes must announce such names.",
     ),
+    (
+        &["invalid peer certificate"],
+        "the server's certificate is expired or invalid",
+        "Issue it again.",
+    ),
+];
+
+/// The failures that mean something else when they come from a sentinel.
+const KNOWN_OF_SENTINELS: &[Known] = &[
+    (
+        &["unknown command `SENTINEL", "unknown command 'SENTINEL"],
+        "the server is not a sentinel",
+        "List the sentinels' ports in AUTHLETE_GRPC_STORE_URL, or start it with redis://.",
+    ),
+    (
+        &["No such master"],
+        "the sentinels know no primary of that name",
+        "Compare the name in AUTHLETE_GRPC_STORE_URL with what SENTINEL MASTERS lists.",
+    ),
+    (
+        &["NOPERM", "no permissions"],
+        "NOPERM: a sentinel's ACL denies SENTINEL MASTER or SENTINEL GET-MASTER-ADDR-BY-NAME",
+        "Give the user +sentinel|master and +sentinel|get-master-addr-by-name on the sentinels, as \
+         their ACL line in docs/store.md does.",
+    ),
+    (
+        &["WRONGPASS", "invalid username-password", "authentication failed"],
+        "WRONGPASS: a sentinel refuses the login",
+        CHECK_SENTINEL_LOGIN,
+    ),
+    (&["NOAUTH"], "NOAUTH: a sentinel requires a password", CHECK_SENTINEL_LOGIN),
 ];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -83,27 +151,63 @@ pub struct Cause {
 
 impl Cause {
     pub fn new(text: impl Into<String>) -> Self {
-        Self { text: text.into(), advice: CHECK_URL }
+        Self {
+            text: text.into(),
+            advice: "The server was reached, so look at its log and its load.",
+        }
     }
 
-    /// Describes `error`. Its own text is used only as a last resort, because Redis quotes the
-    /// arguments of an unknown command, and one of them can be the password.
-    pub(super) fn of(error: &RedisError, address: &Address) -> Self {
-        let text = error.to_string();
-        let says = |word: &&str| text.contains(word) || error.code() == Some(word);
-        let known = KNOWN.iter().find(|(words, ..)| words.iter().any(says));
-        if let Some((_, text, advice)) = known {
-            return Self { text: (*text).into(), advice };
+    pub(super) fn unserved_slots() -> Self {
+        Self {
+            text: "some hash slots of the cluster have no primary".into(),
+            advice: CHECK_CLUSTER,
+        }
+    }
+
+    /// Describes the `error` of a command. Its own text is used only as a last resort, because Redis
+    /// quotes the arguments of an unknown command, and one of them can be the password in `login`.
+    pub(super) fn of(error: &RedisError, login: &RedisConnectionInfo) -> Self {
+        if let Some(known) = Self::look_up(KNOWN, error) {
+            return known;
         }
         if error.kind() == ErrorKind::AuthenticationFailed {
             return Self { text: "the login is refused".into(), advice: CHECK_LOGIN };
         }
-        let may_quote = address.login.password().is_some_and(|password| overlaps(&text, password));
+        let text = error.to_string();
+        let may_quote = login.password().is_some_and(|password| overlaps(&text, password));
         match (may_quote, error.is_io_error()) {
             (false, _) => Self::new(clip(&text, MAX_TEXT_BYTES)),
             (true, true) => Self::new("the connection failed"),
             (true, false) => Self::new("the server's error is withheld: it may quote the password"),
         }
+    }
+
+    /// Describes a failure to connect. Unless Redis itself answered, the URL may be wrong.
+    pub(super) fn of_connecting(error: &RedisError, login: &RedisConnectionInfo) -> Self {
+        let cause = Self::of(error, login);
+        let has_answered = !(error.is_io_error() || error.kind() == ErrorKind::Parse);
+        match has_answered || Self::look_up(KNOWN, error).is_some() {
+            true => cause,
+            false => Self { advice: CHECK_URL, ..cause },
+        }
+    }
+
+    pub(super) fn of_sentinel(error: &RedisError, login: &RedisConnectionInfo) -> Self {
+        Self::look_up(KNOWN_OF_SENTINELS, error)
+            .unwrap_or_else(|| Self::of_connecting(error, login))
+    }
+
+    pub(super) fn is_unreachable(&self) -> bool {
+        self.advice == CHECK_URL
+    }
+
+    fn look_up(table: &[Known], error: &RedisError) -> Option<Self> {
+        let text = error.to_string();
+        // A short code such as ASK could be a part of any text.
+        let says =
+            |word: &&str| error.code() == Some(word) || (word.len() > 5 && text.contains(word));
+        let (_, text, advice) = table.iter().find(|(words, ..)| words.iter().any(says))?;
+        Some(Self { text: (*text).into(), advice })
     }
 }
 
@@ -122,11 +226,12 @@ fn overlaps(text: &str, password: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::Address;
 
     fn described(reply: &str, password: &str) -> String {
         let address = Address::parse(&format!("redis://:{password}@cache"), &[]).unwrap();
         let value = redis::parse_redis_value(format!("-{reply}\r\n").as_bytes()).unwrap();
-        Cause::of(&value.extract_error().unwrap_err(), &address).text
+        Cause::of(&value.extract_error().unwrap_err(), &address.login).text
     }
 
     #[test]
@@ -146,6 +251,6 @@ mod tests {
 
     #[test]
     fn an_unknown_error_keeps_its_words() {
-        assert!(described("ERR max number of clients reached", "s3cr3t").contains("max number"));
+        assert!(described("ERR the quota is used up", "s3cr3t").contains("quota is used up"));
     }
 }

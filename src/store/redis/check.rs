@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use super::{
     Cause, Redis,
+    link::Timing,
     locks::{Entry, IfMissing},
     record_keys::RecordKeys,
+    shards::State,
     slot_of,
 };
 use crate::store::{Error, FinalAction, Key, Mode};
@@ -14,16 +16,48 @@ use crate::store::{Error, FinalAction, Key, Mode};
 const WINDOW: Duration = Duration::from_secs(1);
 
 impl Redis {
-    /// Runs every script that the server uses, in a way that exercises every Redis command in them.
+    /// Fails if the store cannot be used, and logs a warning if it is unsafe or cannot be verified.
     pub async fn check(&self) -> Result<(), Error> {
-        for key in self.link.key_on_each_shard().await {
-            self.check_shard(key).await?;
+        let keys = self.key_on_each_shard().await?;
+        for key in &keys {
+            self.check_scripts(*key).await?;
+        }
+        for key in keys {
+            let session = self.link.session(slot_of(key), Timing::AtOnce).await?;
+            match session.info("memory", "maxmemory_policy").await {
+                Ok(Some(policy)) if policy == "noeviction" => continue,
+                Ok(Some(policy)) => tracing::warn!(
+                    policy,
+                    "the store may evict an idempotency key, whose call could then run twice; set \
+                     its maxmemory-policy to noeviction"
+                ),
+                unreadable => tracing::warn!(
+                    cause = unreadable
+                        .err()
+                        .map(|error| Cause::of(&error, &session.address.login).text),
+                    "could not tell whether the store's maxmemory-policy is noeviction, because INFO \
+                     does not show it; check that by hand, and give the user +info, which the metric \
+                     store_info needs too"
+                ),
+            }
+            break;
         }
         Ok(())
     }
 
-    async fn check_shard(&self, key: Key) -> Result<(), Error> {
-        let session = self.link.session(slot_of(key)).await?;
+    async fn key_on_each_shard(&self) -> Result<Vec<Key>, Error> {
+        let mut shards = self.link.shards.subscribe();
+        let _ = shards.wait_for(|all| !matches!(all.unserved, State::Starting)).await;
+        let shards = shards.borrow();
+        match shards.gap() {
+            Some(cause) => Err(Error::Down(cause.clone())),
+            None => Ok(shards.states.keys().filter_map(|node| shards.key_on(node)).collect()),
+        }
+    }
+
+    /// Runs every script that the server uses, in a way that exercises every Redis command in them.
+    async fn check_scripts(&self, key: Key) -> Result<(), Error> {
+        let session = self.link.session(slot_of(key), Timing::AtOnce).await?;
         let entry = Entry::new(self, key, Mode::Exclusive);
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
@@ -36,11 +70,11 @@ impl Redis {
             (record.end(&FinalAction::Replace(b"checked".into()), WINDOW, false), None),
             (record.reserve(), Some("checked")),
         ];
+        let failure = |error| Error::Down(Cause::of(&error, &session.address.login));
         for (script, expected) in steps {
-            // Always load the script, because running a cached one would not prove that the user
-            // is allowed to load it.
-            let reply: Option<String> = (session.load_and_run(&script).await)
-                .map_err(|error| Error::Down(Cause::of(&error, &session.address)))?;
+            // Running a cached script would not prove that the user is allowed to load it.
+            session.load(&script).await.map_err(failure)?;
+            let reply: Option<String> = session.run(&script).await.map_err(failure)?;
             if reply.as_deref() != expected {
                 return Err(Error::Down(Cause {
                     text: "it lost a Redis key that it had just stored".into(),
@@ -49,19 +83,5 @@ impl Redis {
             }
         }
         Ok(())
-    }
-
-    /// Returns the first `maxmemory-policy` other than `noeviction` that a shard reports.
-    pub async fn evicting_policy(&self) -> Option<String> {
-        for slot in self.link.key_on_each_shard().await.into_iter().map(slot_of) {
-            let Ok(session) = self.link.session(slot).await else { continue };
-            let info = session.connection.query(redis::cmd("INFO").arg("memory").take(), slot);
-            let policy =
-                info.await.ok().and_then(|info: redis::InfoDict| info.get("maxmemory_policy"));
-            if policy.as_ref().is_some_and(|policy| policy != "noeviction") {
-                return policy;
-            }
-        }
-        None
     }
 }

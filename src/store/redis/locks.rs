@@ -17,7 +17,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::{
     LEASE, RENEWAL_INTERVAL, Redis,
     connection::{Script, ScriptCall},
-    link::Link,
+    link::{Link, Timing},
     slot_of,
 };
 use crate::{
@@ -41,6 +41,10 @@ pub struct Lock {
     entry: Arc<Entry>,
     /// The number of conflicting entries ahead of this one at the last poll.
     ahead: u32,
+    /// How much longer the lock had to wait for a recovery period, at the last poll.
+    recovery_left: Duration,
+    asked_at: Instant,
+    patience: Duration,
     _unlock: DropGuard,
 }
 
@@ -73,15 +77,28 @@ pub(super) enum IfMissing {
 }
 
 impl Redis {
-    pub(in crate::store) async fn lock(&self, key: Key, mode: Mode) -> Result<Lock, Error> {
+    /// The lock waits at most `patience` for a recovery period to end.
+    pub(in crate::store) async fn lock(
+        &self,
+        key: Key,
+        mode: Mode,
+        patience: Duration,
+    ) -> Result<Lock, Error> {
         // Fail early if the store is down, so that no task starts to renew or remove an entry
         // that was never added.
-        self.link.session(slot_of(key)).await?;
+        self.link.session(slot_of(key), Timing::AtOnce).await?;
         let entry = Arc::new(Entry::new(self, key, mode));
         let dropped = CancellationToken::new();
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
         self.tasks.spawn(self.exiting.clone().run_until_cancelled_owned(renewing));
-        let mut lock = Lock { entry, ahead: 0, _unlock: dropped.drop_guard() };
+        let mut lock = Lock {
+            entry,
+            ahead: 0,
+            recovery_left: Duration::ZERO,
+            asked_at: Instant::now(),
+            patience,
+            _unlock: dropped.drop_guard(),
+        };
         lock.poll().await?;
         Ok(lock)
     }
@@ -92,8 +109,7 @@ impl Lock {
         let started = Instant::now();
         while self.entry.state.lock().held_until.is_none() {
             let step = (started.elapsed() / 100).clamp(SHORTEST_STEP, LONGEST_STEP);
-            let recovery = self.entry.link.current(self.entry.slot).map(|to| to.recovery_left());
-            let pause = step.saturating_mul(self.ahead).max(recovery.unwrap_or_default());
+            let pause = step.saturating_mul(self.ahead).max(self.recovery_left);
             sleep(pause.min(LONGEST_PAUSE)).await;
             self.poll().await?;
         }
@@ -102,13 +118,13 @@ impl Lock {
 
     /// Joins the queue or renews the entry, and takes the lock if no conflicting entry is ahead.
     async fn poll(&mut self) -> Result<(), Error> {
-        let Entry { link, slot, mode, .. } = &*self.entry;
-        let session = link.session(*slot).await?;
-        let may_grant = *mode == Mode::Shared || session.recovery_left().is_zero();
+        let Entry { link, mode, .. } = &*self.entry;
         let sent = Instant::now();
-        let ahead = session.run(&self.entry.lock(IfMissing::Back)).await;
-        self.ahead = ahead.map_err(|error| link.report(&error, &session))?;
-        if self.ahead == 0 && may_grant {
+        let (ahead, session) = link.run(&self.entry.lock(IfMissing::Back), Timing::AtOnce).await?;
+        self.ahead = ahead;
+        self.recovery_left =
+            (session.recovered_at - sent).min(self.patience.saturating_sub(sent - self.asked_at));
+        if ahead == 0 && self.recovery_left.is_zero() {
             let mut state = self.entry.state.lock();
             state.held_until = Some(sent + LEASE);
             // The holder of a shared lock writes at once, without calling `confirm`.
@@ -161,12 +177,12 @@ impl Entry {
             return Err(Error::LockLost);
         }
         let sent = Instant::now();
-        let ahead = self.link.run::<i64>(&self.lock(IfMissing::Fail)).await;
+        let ahead = self.link.run::<i64>(&self.lock(IfMissing::Fail), Timing::AtOnce).await;
         // Another task may have found the lock lost meanwhile, and restored the entry.
         let mut state = self.state.lock();
-        state.is_lost |= !matches!(ahead, Ok(0));
+        state.is_lost |= !matches!(ahead, Ok((0, _)));
         if state.is_lost {
-            return Err(ahead.err().unwrap_or(Error::LockLost));
+            return Err(ahead.err().map_or(Error::LockLost, Error::from));
         }
         state.held_until = state.held_until.max(Some(sent + LEASE));
         Ok(())
@@ -187,7 +203,7 @@ impl Entry {
             if is_granted && self.renew().await.is_err() && self.state.lock().may_be_writing {
                 // Put the entry back at the front, so that the next edit does not read the token
                 // before this holder's write is applied. The holder still treats the lock as lost.
-                let _ = link.run::<()>(&self.lock(IfMissing::Front)).await;
+                let _ = link.run::<()>(&self.lock(IfMissing::Front), Timing::AtOnce).await;
             }
         }
         // Stop retrying after `LEASE`, because by then the entry has expired by itself.

@@ -11,6 +11,7 @@ mod recent;
 mod record_keys;
 pub mod reservations;
 mod shards;
+mod upkeep;
 
 use std::{
     sync::{Arc, atomic::AtomicUsize},
@@ -20,13 +21,20 @@ use std::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
-use self::{link::Link, recent::RecentActions, shards::slot_of};
+use self::{link::Link, recent::RecentActions, shards::slot_of, upkeep::Upkeep};
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
 
 /// How long a lease lasts after its last renewal. The leases of a dead replica therefore
 /// expire within this time.
 const LEASE: Duration = Duration::from_secs(6);
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
+
+#[derive(Clone)]
+pub struct Settings {
+    pub address: Arc<Watched<Address>>,
+    /// The sentinels' own password, where it differs from the one in the URL.
+    pub sentinel_password: Option<Arc<Watched<String>>>,
+}
 
 #[derive(Clone)]
 pub struct Redis {
@@ -46,9 +54,11 @@ pub struct Redis {
 
 impl Redis {
     /// Connects in the background. Stores with the same `namespace` use the same Redis keys.
-    pub fn open(address: Arc<Watched<Address>>, namespace: &str, metrics: Arc<Metrics>) -> Self {
+    pub fn open(settings: Settings, namespace: &str, metrics: Arc<Metrics>) -> Self {
+        let link = Arc::new(Link::new(namespace, metrics));
+        Upkeep::start(Arc::clone(&link), settings);
         Self {
-            link: Link::open(address, namespace, metrics),
+            link,
             replica_id: random_secret().unwrap_or_else(|_| fastrand::u128(..).to_string()).into(),
             tasks: TaskTracker::new(),
             unstored_bytes: Arc::default(),

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use redis::{FromRedisValue, RedisResult};
+use redis::FromRedisValue;
 use tokio::{
     sync::oneshot,
     time::{Instant, sleep, timeout_at},
@@ -18,6 +18,7 @@ use tokio::{
 use super::{
     Cause, RENEWAL_INTERVAL, Redis,
     connection::{ScriptCall, Session},
+    link::{Failure, Timing},
     record_keys::RecordKeys,
     slot_of,
 };
@@ -69,10 +70,8 @@ impl Redis {
         window: Duration,
         request_id: &str,
     ) -> Outcome {
-        let session = self.link.session(slot_of(key)).await?;
-        if !session.recovery_left().is_zero() {
-            sleep(session.recovery_left()).await;
-        }
+        // Wait here, so that a call which gives up meanwhile leaves no task behind.
+        self.link.session(slot_of(key), Timing::AfterRecovery).await?;
         if self.unstored_bytes.load(SeqCst) >= MAX_UNSTORED_BYTES {
             return Err(Error::Full);
         }
@@ -85,7 +84,7 @@ impl Redis {
             unanswered: AtomicUsize::new(0),
         };
         let (report, outcome) = oneshot::channel();
-        self.tasks.spawn(task.run(session, report));
+        self.tasks.spawn(task.run(report));
         let outcome = outcome.await.map_err(|_| Error::Down(Cause::new("it has stopped")))?;
         is_delivered.store(true, SeqCst);
         outcome
@@ -100,7 +99,7 @@ impl Redis {
         let poll = RecordKeys::new(&self.link, key, record, window).poll();
         let mut pause = SHORTEST_PAUSE;
         loop {
-            match self.link.run::<String>(&poll).await?.as_str() {
+            match self.link.run::<String>(&poll, Timing::AtOnce).await?.0.as_str() {
                 "running" => sleep(pause).await,
                 state => return Ok(state == "changed"),
             }
@@ -118,8 +117,8 @@ impl Reservation {
 }
 
 impl Task {
-    async fn run(self, session: Arc<Session>, report: oneshot::Sender<Outcome>) {
-        let running = Box::pin(self.reserve_and_renew(session, report));
+    async fn run(self, report: oneshot::Sender<Outcome>) {
+        let running = Box::pin(self.reserve_and_renew(report));
         let (action, tried) = match self.redis.exiting.run_until_cancelled(running).await {
             Some(Some(ended)) => ended,
             Some(None) => return,
@@ -131,12 +130,7 @@ impl Task {
     }
 
     /// Stores `action` again whenever the connection changes, until one has lasted for `RECENT`.
-    async fn restore_if_lost(
-        &self,
-        action: &FinalAction,
-        mut session: Arc<Session>,
-        expiry: Instant,
-    ) {
+    async fn restore_if_lost(&self, action: &FinalAction, mut session: Session, expiry: Instant) {
         let Redis { link, recent, stopping, .. } = &self.redis;
         let place = recent.add(size(action));
         let mut is_restoring = false;
@@ -165,7 +159,7 @@ impl Task {
         action: &FinalAction,
         expiry: Instant,
         tried: Option<oneshot::Sender<()>>,
-    ) -> Option<Arc<Session>> {
+    ) -> Option<Session> {
         let Redis { link, unstored_bytes, exiting, .. } = &self.redis;
         let script = || {
             let time_left = expiry.saturating_duration_since(Instant::now());
@@ -193,36 +187,32 @@ impl Task {
     /// action to store, or `None` if the reservation was certainly not made.
     async fn reserve_and_renew(
         &self,
-        session: Arc<Session>,
         report: oneshot::Sender<Outcome>,
     ) -> Option<(FinalAction, Option<oneshot::Sender<()>>)> {
         let link = &self.redis.link;
         let (end, ended) = oneshot::channel();
-        match self.send(&session, self.keys.reserve()).await {
-            Ok(None) => drop(report.send(Ok(Ok(Reservation(end))))),
-            Ok(Some(record)) => {
+        let session = match self.send(self.keys.reserve(), Timing::AfterRecovery).await {
+            Ok((None, session)) => session,
+            Ok((Some(record), _)) => {
                 let _ = report.send(Ok(Err(record)));
                 return None;
             }
-            Err(error) => {
-                let _ = report.send(Err(link.report(&error, &session)));
-                // These codes mean that Redis refused the script. After any other error the script
-                // may have run, so the idempotency key must be freed.
-                let is_refused = matches!(error.code(), Some("OOM" | "NOPERM" | "ERR"));
-                return (!is_refused).then_some((FinalAction::Forget, None));
+            Err(failure) => {
+                let must_free = failure.may_have_run;
+                let _ = report.send(Err(failure.into()));
+                return must_free.then_some((FinalAction::Forget, None));
             }
-        }
+        };
+        drop(report.send(Ok(Ok(Reservation(end)))));
 
         let renewing = async {
             let mut seen = Some(session);
             loop {
                 link.changed(self.keys.slot, seen.as_ref(), RENEWAL_INTERVAL).await;
                 seen = link.current(self.keys.slot);
-                // After a failure, the next renewal restores the reservation.
-                if let Some(session) = &seen
-                    && let Err(error) = self.send::<()>(session, self.keys.renew()).await
-                {
-                    link.report(&error, session);
+                if seen.is_some() {
+                    // After a failure, the next renewal restores the reservation.
+                    let _ = self.send::<()>(self.keys.renew(), Timing::AtOnce).await;
                 }
             }
         };
@@ -242,11 +232,11 @@ impl Task {
     /// it counts in `unanswered`, so that the final action can guard against its late arrival.
     async fn send<T: FromRedisValue>(
         &self,
-        session: &Session,
         script: ScriptCall,
-    ) -> RedisResult<T> {
+        timing: Timing,
+    ) -> Result<(T, Session), Failure> {
         self.unanswered.fetch_add(1, SeqCst);
-        let reply = session.run(&script).await?;
+        let reply = self.redis.link.run(&script, timing).await?;
         self.unanswered.fetch_sub(1, SeqCst);
         Ok(reply)
     }

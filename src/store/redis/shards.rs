@@ -4,12 +4,14 @@
 use std::{collections::HashMap, sync::Arc};
 
 use redis::cluster_routing::Slot;
+use tokio::time::Instant;
 
-use super::{Cause, address::Node, cause::CHECK_CLUSTER, connection::Session, discovery::Topology};
+use super::{Cause, address::Node, connection::Session, discovery::Topology};
 use crate::store::Key;
 
-/// The most random keys that `key_on` tries. It is enough even for a shard that has only one of
-/// the 16,384 hash slots.
+const SLOTS: usize = 16_384;
+
+/// The most random keys that `key_on` tries. It is enough even for a shard that has only one slot.
 const KEY_SEARCH_LIMIT: usize = 200_000;
 
 #[derive(Clone, Default)]
@@ -17,44 +19,42 @@ pub enum State {
     /// The first attempt to connect is under way.
     #[default]
     Starting,
-    Up(Arc<Session>),
+    Up(Session),
     Down(Cause),
-}
-
-impl State {
-    pub fn session(&self) -> Option<&Arc<Session>> {
-        match self {
-            Self::Up(session) => Some(session),
-            Self::Starting | Self::Down(_) => None,
-        }
-    }
 }
 
 #[derive(Default)]
 pub struct Shards {
     pub topology: Option<Topology>,
-    /// The primary of each slot. It is empty unless the topology is a cluster.
-    slots: HashMap<Slot, Arc<Node>>,
+    /// It is empty unless the topology is a cluster.
+    slots: HashMap<Slot, Owner>,
     pub states: HashMap<Node, State>,
     /// The state reported for a hash slot that no known primary serves.
     pub unserved: State,
 }
 
-impl Shards {
-    pub fn with_no_primary(unserved: State) -> Self {
-        Self { unserved, ..Self::default() }
-    }
+/// The primary of one hash slot.
+struct Owner {
+    node: Arc<Node>,
+    /// The end of the recovery period that began when the slot came to this primary.
+    recovered_at: Instant,
+}
 
+impl Shards {
     /// Switches to `topology`. Primaries that remain keep their state, and new ones are `Starting`.
-    pub fn adopt(&mut self, topology: Topology) {
-        self.slots.clear();
+    /// A hash slot that changes its primary is in recovery until `recovered_at`.
+    pub fn adopt(&mut self, topology: Topology, recovered_at: Instant) {
+        let mut old_slots = std::mem::take(&mut self.slots);
         let primaries = match &topology {
             Topology::Single(node) => vec![node],
             Topology::Cluster(ranges) => {
                 for (range, node) in ranges {
                     let node = Arc::new(node.clone());
-                    let slots = range.clone().filter_map(Slot::new);
-                    self.slots.extend(slots.map(|slot| (slot, Arc::clone(&node))));
+                    for slot in range.clone().filter_map(Slot::new) {
+                        let same = old_slots.remove(&slot).filter(|old| old.node == node);
+                        let new = || Owner { node: Arc::clone(&node), recovered_at };
+                        self.slots.insert(slot, same.unwrap_or_else(new));
+                    }
                 }
                 ranges.iter().map(|(_, node)| node).collect()
             }
@@ -63,10 +63,7 @@ impl Shards {
         for node in primaries {
             self.states.entry(node.clone()).or_default();
         }
-        self.unserved = State::Down(Cause {
-            text: "no primary of the cluster serves this Redis key".into(),
-            advice: CHECK_CLUSTER,
-        });
+        self.unserved = State::Down(Cause::unserved_slots());
         self.topology = Some(topology);
     }
 
@@ -74,17 +71,31 @@ impl Shards {
         self.primary(slot).and_then(|node| self.states.get(node)).unwrap_or(&self.unserved)
     }
 
-    pub fn is_cluster(&self) -> bool {
-        matches!(self.topology, Some(Topology::Cluster(_)))
+    /// The session that serves `slot` now, if there is one, with that slot's recovery period.
+    pub fn session(&self, slot: Slot) -> Option<Session> {
+        let State::Up(session) = self.state(slot) else { return None };
+        let of_slot =
+            self.slots.get(&slot).map_or(session.recovered_at, |owner| owner.recovered_at);
+        Some(session.recovering_until(session.recovered_at.max(of_slot)))
+    }
+
+    /// Why some hash slots have no primary, if that is so.
+    pub fn gap(&self) -> Option<&Cause> {
+        let is_whole =
+            matches!(self.topology, Some(Topology::Single(_))) || self.slots.len() == SLOTS;
+        match &self.unserved {
+            State::Down(cause) if !is_whole => Some(cause),
+            _ => None,
+        }
     }
 
     pub fn is_any_down(&self) -> bool {
-        let is_down = |state: &State| matches!(state, State::Down(_));
-        self.states.values().any(is_down) || (self.states.is_empty() && is_down(&self.unserved))
+        self.gap().is_some() || self.states.values().any(|state| matches!(state, State::Down(_)))
     }
 
     /// Returns a random `Key` whose hash slot `node` serves, or `None` if it serves no slot.
     pub fn key_on(&self, node: &Node) -> Option<Key> {
+        let random_key = || std::array::from_fn(|_| fastrand::u8(..));
         let mut keys = std::iter::repeat_with(random_key).take(KEY_SEARCH_LIMIT);
         keys.find(|key| self.primary(slot_of(*key)) == Some(node))
     }
@@ -92,13 +103,9 @@ impl Shards {
     fn primary(&self, slot: Slot) -> Option<&Node> {
         match self.topology.as_ref()? {
             Topology::Single(node) => Some(node),
-            Topology::Cluster(_) => self.slots.get(&slot).map(Arc::as_ref),
+            Topology::Cluster(_) => self.slots.get(&slot).map(|owner| &*owner.node),
         }
     }
-}
-
-pub fn random_key() -> Key {
-    std::array::from_fn(|_| fastrand::u8(..))
 }
 
 /// The hash slot of every Redis key that `Link::key_names` makes from `key`.
