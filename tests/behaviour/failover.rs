@@ -1,5 +1,5 @@
-//! Seeded random edits, and rotations with idempotency keys, during a real Redis Cluster or
-//! Sentinel failover.
+//! Seeded random edits, and rotations with idempotency keys, while a real Redis crashes, fails over
+//! or moves its hash slots.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -12,7 +12,7 @@ use crate::{
     edit_chaos::{EDITS, edit_and_verify, setup},
     support::{
         faulty::{Proxy, SEED},
-        redis::{Cluster, Redis, Sentinels},
+        redis::{Cluster, Redis, Sentinels, Timings},
         relay::Relay,
         store::Replicas,
         *,
@@ -23,20 +23,81 @@ const ROTATING_CALLERS: u64 = 8;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs redis-server"]
-async fn chaos_across_a_cluster_failover() {
-    let cluster = Cluster::start().await;
+async fn chaos_across_a_crash_in_a_cluster() {
+    let cluster = Cluster::start(Timings::Short).await;
     let [dying, other] = [0, 1].map(|index| cluster.primaries[index].url());
-    fail_over([&dying, &other], &cluster.primaries[0], &cluster.replica).await;
+    let crash = async { cluster.primaries[0].signal(Signal::KILL) };
+    run_chaos([&dying, &other], crash, &cluster.replicas[0]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs redis-server"]
-async fn chaos_across_a_sentinel_failover() {
-    let group = Sentinels::start(true).await;
-    fail_over([&group.url(), &group.url()], &group.primary, &group.replica).await;
+async fn chaos_across_a_crash_under_sentinels() {
+    let group = Sentinels::start(true, Timings::Short).await;
+    let crash = async { group.primary.signal(Signal::KILL) };
+    run_chaos([&group.url(), &group.url()], crash, &group.replicas[0]).await;
 }
 
-async fn fail_over(urls: [&str; 2], primary: &Redis, successor: &Redis) {
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs redis-server"]
+async fn chaos_across_a_planned_sentinel_failover() {
+    let group = Sentinels::start(true, Timings::Default).await;
+    let failover = async {
+        group.fail_over().await;
+        group.primary.follows(&group.replicas[0]).await;
+    };
+    // Only the first server asks the sentinel that leads the failover.
+    run_chaos([&group.url(), &group.url_with(&[1, 2])], failover, &group.replicas[0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs redis-server"]
+async fn chaos_across_a_planned_cluster_failover() {
+    let cluster = Cluster::start(Timings::Default).await;
+    let (old, new) = (&cluster.primaries[0], &cluster.replicas[0]);
+    let failover = async {
+        new.query::<()>("CLUSTER", "FAILOVER").await;
+        old.follows(new).await;
+    };
+    run_chaos([&old.url(), &cluster.replicas[1].url()], failover, new).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs redis-server"]
+async fn chaos_across_a_takeover_by_a_replica_that_lags() {
+    let cluster = Cluster::start(Timings::Default).await;
+    let (old, new) = (&cluster.primaries[0], &cluster.replicas[0]);
+    let takeover = async {
+        new.query::<()>("CONFIG", ("SET", "masterauth", "wrong")).await;
+        new.query::<()>("CLIENT", ("KILL", "TYPE", "master")).await;
+        let missed = old.keys().await.len() + 10;
+        eventually("lost writes", async || (old.keys().await.len() >= missed).then_some(())).await;
+        new.query::<()>("CLUSTER", ("FAILOVER", "TAKEOVER")).await;
+    };
+    run_chaos([&old.url(), &cluster.replicas[1].url()], takeover, new).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs redis-server"]
+async fn chaos_across_moving_slots() {
+    let cluster = Cluster::start(Timings::Default).await;
+    let [from, to] = [0, 1].map(|index| &cluster.primaries[index]);
+    let moves = async {
+        for _ in 0..100 {
+            // The slot of a Redis key that is in use: a lock's if there is one, or else a record's.
+            let mut keys = from.keys().await;
+            fastrand::shuffle(&mut keys);
+            if let Some(key) = keys.iter().max_by_key(|key| key.contains(":turn:")) {
+                cluster.move_slot(from.query("CLUSTER", ("KEYSLOT", key)).await, from, to).await;
+            }
+        }
+    };
+    run_chaos([&from.url(), &cluster.replicas[2].url()], moves, to).await;
+}
+
+/// Makes `change` under load, and checks that no edit is undone, that no idempotency key rotates a
+/// token twice, and that every call is answered. `successor` must be a primary afterwards.
+async fn run_chaos(urls: [&str; 2], change: impl Future<Output = ()>, successor: &Redis) {
     let (proxy, upstream) = Proxy::start(Step::status(504).after(100)).await;
     let editors = Replicas::start(setup(&upstream), urls).await;
     let relay = Relay::start().await;
@@ -46,7 +107,7 @@ async fn fail_over(urls: [&str; 2], primary: &Redis, successor: &Redis) {
     let failure = async {
         upstream.received(600).await;
         relay.upstream.received(50).await;
-        primary.signal(Signal::KILL);
+        change.await;
         for server in editors.0.iter().chain(&rotators.0) {
             server.logged(&format!(r#""node":"{}""#, successor.address())).await;
         }
@@ -65,7 +126,7 @@ async fn fail_over(urls: [&str; 2], primary: &Redis, successor: &Redis) {
 }
 
 /// Creates and rotates tokens until `done`, and returns how many. Each rotation's first call has a
-/// deadline so short that it usually times out and is repeated.
+/// deadline so short that it often times out. It is repeated even after it has succeeded.
 async fn rotate(
     caller: u64,
     relay: &Relay,
@@ -82,24 +143,29 @@ async fn rotate(
         let request =
             json!({"refreshToken": name, "accessTokenValueUpdated": true, "idempotencyKey": name});
         let mut deadline = random.u64(5..60);
-        let token = eventually("a rotated token", async || {
-            let server = replicas.nth(random.usize(..2)).deadline(deadline);
-            deadline = 10_000;
-            let status = match server.update(request.clone()).await {
-                Ok(token) => return Some(token),
-                Err(status) => status,
-            };
-            let passing = ["STORE_UNAVAILABLE", "DEADLINE_EXCEEDED", "TOKEN_BUSY"];
-            assert!(passing.contains(&reason(&status).as_str()), "{status:?}");
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            None
-        })
-        .await;
+        let mut values = HashSet::new();
+        for _ in 0..3 {
+            let mut token = eventually("a rotated token", async || {
+                let server = replicas.nth(random.usize(..2)).deadline(deadline);
+                deadline = 10_000;
+                let status = match server.update(request.clone()).await {
+                    Ok(token) => return Some(token),
+                    Err(status) => status,
+                };
+                let passing = ["STORE_UNAVAILABLE", "DEADLINE_EXCEEDED", "TOKEN_BUSY"];
+                assert!(passing.contains(&reason(&status).as_str()), "{status:?}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                None
+            })
+            .await;
+            values.insert(token["accessToken"].take());
+            tokio::time::sleep(Duration::from_millis(random.u64(..50))).await;
+        }
+        assert_eq!(values.len(), 1, "{name} was rotated twice");
         let live =
-            relay.sandbox.post("update", &json!({"accessToken": token["accessToken"]})).await;
+            relay.sandbox.post("update", &json!({"accessToken": values.iter().next()})).await;
         assert_eq!(live.1["action"], "OK");
         rotations += 1;
-        tokio::time::sleep(Duration::from_millis(random.u64(..100))).await;
     }
     rotations
 }

@@ -5,7 +5,13 @@ use serde_json::json;
 
 use crate::{
     locks::{add, by_id},
-    support::{pki::Authority, redis::Redis, relay::Relay, upstream::reserved_port, *},
+    support::{
+        pki::Authority,
+        redis::{Redis, Timings},
+        relay::Relay,
+        upstream::reserved_port,
+        *,
+    },
 };
 
 #[tokio::test]
@@ -140,7 +146,7 @@ async fn with_tls_a_private_ca_serves_clusters_and_sentinels_too() {
     cluster.query::<()>("CLUSTER", ("ADDSLOTS", Vec::from_iter(0..16384))).await;
     cluster.says("CLUSTER", &["INFO"], "cluster_state:ok").await;
     let primary = Redis::start_with(Some(&authority), &[]).await;
-    let sentinel = Redis::sentinel(Some(&authority), &primary, false).await;
+    let sentinel = Redis::sentinel(Some(&authority), &primary, false, Timings::Short).await;
 
     let through_sentinel = sentinel.tls_url().replace("://", "+sentinel://") + "/main";
     for url in [cluster.tls_url(), through_sentinel] {

@@ -11,32 +11,32 @@ use crate::{
     idempotency::idempotent_rotation,
     locks::add,
     support::{
-        redis::{Cluster, LOGIN, PORT, Redis, Sentinels},
+        redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings},
         relay::Relay,
         store::until_the_store_is_up,
         *,
     },
 };
 
-async fn check(url: &str) -> (Option<i32>, String) {
+pub async fn check(url: &str) -> (Option<i32>, String) {
     let finished = Setup::sandbox().store(url).run("check").await;
     (finished.code, finished.stdout + &finished.stderr)
 }
 
 #[track_caller]
-fn assert_verdict((code, output): (Option<i32>, String), expected: i32, said: &str) {
+pub fn assert_verdict((code, output): (Option<i32>, String), expected: i32, said: &str) {
     assert_eq!(code, Some(expected), "{output}");
     assert_has(&output, said);
 }
 
 /// Returns an edit whose token and idempotency key are unique to `number`.
-fn idempotent_edit(number: usize) -> Value {
+pub fn idempotent_edit(number: usize) -> Value {
     let key = format!("the idempotency key number {number}");
     json!({"tokenId": format!("id-{number}"), "addScopes": ["a"], "idempotencyKey": key})
 }
 
 /// Asserts that `check` passes, and that edits with idempotency keys run once.
-async fn assert_works(url: &str) {
+pub async fn assert_works(url: &str) {
     assert_verdict(check(url).await, 0, "OK: the settings are valid, the store works");
     let upstream = Upstream::granting().await;
     let server = Setup::v3(&upstream.url).store(url).start().await;
@@ -50,7 +50,10 @@ async fn assert_works(url: &str) {
 }
 
 /// Creates the ACL user from `docs/store.md` on each server, and returns `url` with that login.
-async fn as_documented_user<'a>(servers: impl IntoIterator<Item = &'a Redis>, url: &str) -> String {
+pub async fn as_documented_user<'a>(
+    servers: impl IntoIterator<Item = &'a Redis>,
+    url: &str,
+) -> String {
     let manual = include_str!("../../docs/store.md");
     let line = manual.lines().find_map(|line| line.strip_prefix("ACL ")).unwrap();
     for server in servers {
@@ -73,9 +76,8 @@ async fn on_redis_one_server_works_with_the_documented_acl_and_each_form_of_url(
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_any_node_of_a_cluster_gives_all_of_it() {
-    let cluster = Cluster::start().await;
-    let nodes = || cluster.primaries.iter().chain([&cluster.replica]);
-    assert_works(&as_documented_user(nodes(), &cluster.replica.url()).await).await;
+    let cluster = Cluster::start(Timings::Short).await;
+    assert_works(&as_documented_user(cluster.nodes(), &cluster.replicas[0].url()).await).await;
     for node in &cluster.primaries {
         assert!(!node.keys().await.is_empty());
     }
@@ -87,14 +89,14 @@ async fn on_redis_any_node_of_a_cluster_gives_all_of_it() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
-    let (upstream, cluster) = (Upstream::granting().await, Cluster::start().await);
-    let server = Setup::v3(&upstream.url).store(&cluster.replica.url()).start().await;
+    let (upstream, cluster) = (Upstream::granting().await, Cluster::start(Timings::Short).await);
+    let server = Setup::v3(&upstream.url).store(&cluster.replicas[0].url()).start().await;
     server.update(idempotent_edit(0)).await.unwrap();
-    let id: String = cluster.replica.query("CLUSTER", "MYID").await;
+    let id = cluster.replicas[0].id().await;
     for node in &cluster.primaries {
         node.query::<()>("CLUSTER", ("FORGET", &id)).await;
     }
-    cluster.replica.query::<()>("CLUSTER", ("RESET", "HARD")).await;
+    cluster.replicas[0].query::<()>("CLUSTER", ("RESET", "HARD")).await;
     for number in 1..20 {
         server.update(idempotent_edit(number)).await.unwrap();
         sleep(Duration::from_millis(100)).await;
@@ -104,13 +106,13 @@ async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_only_the_keys_of_a_failed_shard_fail() {
-    let (upstream, cluster) = (Upstream::granting().await, Cluster::start().await);
+    let (upstream, cluster) = (Upstream::granting().await, Cluster::start(Timings::Short).await);
     let setup = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]);
     let server = setup.store(&cluster.primaries[2].url()).start().await;
     let mut edits = Vec::new();
     for id in (0..24).map(|number| format!("id-{number}")) {
         let tag = sha256_hex(&format!("token_id\0{id}"));
-        let slot: u16 = cluster.replica.query("CLUSTER", ("KEYSLOT", tag)).await;
+        let slot: u16 = cluster.replicas[0].query("CLUSTER", ("KEYSLOT", tag)).await;
         edits.push((json!({"tokenId": id, "addScopes": ["a"]}), slot >= Cluster::BOUNDS[2]));
         server.update(edits.last().unwrap().0.clone()).await.unwrap();
     }
@@ -141,7 +143,7 @@ async fn on_redis_only_the_keys_of_a_failed_shard_fail() {
 #[ignore = "needs redis-server"]
 async fn on_redis_sentinels_work_with_or_without_a_password() {
     for ask_for_password in [false, true] {
-        let mut group = Sentinels::start(ask_for_password).await;
+        let mut group = Sentinels::start(ask_for_password, Timings::Short).await;
         let plain = format!("redis://{LOGIN}{}", group.sentinels[0].address());
         assert_verdict(check(&plain).await, 1, "redis+sentinel://");
         assert_verdict(check(&group.url().replace("/main", "/other")).await, 1, "SENTINEL MASTERS");
@@ -161,15 +163,15 @@ async fn on_redis_sentinels_work_with_or_without_a_password() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_writes() {
-    let (relay, group) = (Relay::start().await, Sentinels::start(false).await);
+    let (relay, group) = (Relay::start().await, Sentinels::start(false, Timings::Short).await);
     let server = relay.setup().store(&group.url()).start().await;
     server.logged("the store is connected").await;
     // Deny REPLICAOF, so that the sentinels cannot demote the old primary.
     group.primary.query::<()>("ACL", &["SETUSER", "default", "-slaveof", "-replicaof"]).await;
-    group.sentinels[0].says("SENTINEL", &["FAILOVER", "main"], "ok").await;
-    server.logged(&format!(r#""node":"{}:{PORT}""#, group.replica.host)).await;
+    group.fail_over().await;
+    server.logged(&format!(r#""node":"{}:{PORT}""#, group.replicas[0].host)).await;
     server.update(idempotent_rotation()).await.unwrap();
-    assert_eq!((group.primary.keys().await.len(), group.replica.keys().await.len()), (0, 1));
+    assert_eq!((group.primary.keys().await.len(), group.replicas[0].keys().await.len()), (0, 1));
 }
 
 #[tokio::test]

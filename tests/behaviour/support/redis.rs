@@ -36,8 +36,8 @@ impl Redis {
     /// With an `authority`, it also speaks TLS, on `TLS_PORT`.
     pub async fn start_with(authority: Option<&Authority>, options: &[&str]) -> Self {
         let own = ["--save", "", "--requirepass", PASSWORD, "--masterauth", PASSWORD];
-        let replication = ["--repl-diskless-sync-delay", "0", "--replica-announce-ip", "HOST"];
-        Self::launch(authority, "", &[&own, &replication[..], options].concat(), LOGIN).await
+        let options = [&own[..], &["--replica-announce-ip", "HOST"], options].concat();
+        Self::launch(authority, "", &options, LOGIN).await
     }
 
     /// Starts a sentinel that monitors `primary` under the name `main`.
@@ -45,17 +45,21 @@ impl Redis {
         authority: Option<&Authority>,
         primary: &Self,
         has_password: bool,
+        timings: Timings,
     ) -> Self {
         let (guard, login) = match has_password {
             true => (format!("requirepass {PASSWORD}"), LOGIN),
             false => ("protected-mode no".into(), ""),
         };
         let (host, port) = (&primary.host, authority.map_or(PORT, |_| TLS_PORT));
-        let config = format!(
+        let mut config = format!(
             "{guard}\nsentinel announce-ip HOST\nsentinel monitor main {host} {port} 2\n\
-             sentinel auth-pass main {PASSWORD}\nsentinel down-after-milliseconds main 2000\n\
-             sentinel failover-timeout main 4000\n"
+             sentinel auth-pass main {PASSWORD}\n"
         );
+        if timings == Timings::Short {
+            config +=
+                "sentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 4000\n";
+        }
         Self::launch(authority, &config, &["--sentinel"], login).await
     }
 
@@ -141,6 +145,11 @@ impl Redis {
         self.try_query(command, arguments).await.unwrap()
     }
 
+    /// The id of a cluster's node.
+    pub async fn id(&self) -> String {
+        self.query("CLUSTER", "MYID").await
+    }
+
     pub async fn keys(&self) -> Vec<String> {
         self.query("KEYS", "*").await
     }
@@ -155,75 +164,142 @@ impl Redis {
     }
 
     /// Waits until this Redis replica is replicating from `primary`.
-    async fn follows(&self, primary: &Self) {
+    pub async fn follows(&self, primary: &Self) {
         self.says("INFO", &["replication"], "master_link_status:up").await;
         primary.says("INFO", &["replication"], "state=online").await;
     }
 }
 
-/// Three shards. Only the first has a replica.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Timings {
+    /// A crash is noticed in seconds, and only one primary has a replica.
+    Short,
+    /// Redis's own, with two replicas under sentinels and six nodes in a cluster. Short timings would
+    /// hide the time in which an old primary still takes writes.
+    Default,
+}
+
+const QUICK_SYNC: [&str; 2] = ["--repl-diskless-sync-delay", "0"];
+
+/// Three shards. Each replica follows the primary that has its index.
 pub struct Cluster {
     pub primaries: Vec<Redis>,
-    pub replica: Redis,
+    pub replicas: Vec<Redis>,
 }
 
 impl Cluster {
     /// The first slot of each shard, and the end of the last.
     pub const BOUNDS: [u16; 4] = [0, 8192, 12288, 16384];
 
-    pub async fn start() -> Self {
-        let options = [
+    pub async fn start(timings: Timings) -> Self {
+        let mut options = vec![
             ["--cluster-enabled", "yes"],
             ["--cluster-announce-ip", "HOST"],
-            ["--cluster-node-timeout", "3000"],
             ["--cluster-require-full-coverage", "no"],
-            // A replica that has seen no write yet would not stand for election.
-            ["--repl-ping-replica-period", "1"],
         ];
-        let mut nodes = join_all((0..4).map(|_| Redis::start(options.as_flattened()))).await;
-        for (index, [first, end]) in Self::BOUNDS.array_windows().enumerate() {
-            nodes[index].query::<()>("CLUSTER", ("SET-CONFIG-EPOCH", index + 1)).await;
-            nodes[index].query::<()>("CLUSTER", ("ADDSLOTS", Vec::from_iter(*first..*end))).await;
+        if timings == Timings::Short {
+            // A replica that has seen no write yet would not stand for election.
+            let pings = ["--repl-ping-replica-period", "1"];
+            options.extend([["--cluster-node-timeout", "3000"], pings, QUICK_SYNC]);
         }
-        for (index, node) in nodes.iter().enumerate() {
-            for other in &nodes[..index] {
+        let count = if timings == Timings::Short { 4 } else { 6 };
+        let mut primaries =
+            join_all((0..count).map(|_| Redis::start(options.as_flattened()))).await;
+        for (index, [first, end]) in Self::BOUNDS.array_windows().enumerate() {
+            primaries[index].query::<()>("CLUSTER", ("SET-CONFIG-EPOCH", index + 1)).await;
+            primaries[index]
+                .query::<()>("CLUSTER", ("ADDSLOTS", Vec::from_iter(*first..*end)))
+                .await;
+        }
+        for (index, node) in primaries.iter().enumerate() {
+            for other in &primaries[..index] {
                 node.query::<()>("CLUSTER", ("MEET", &other.host, PORT)).await;
             }
         }
-        let (replica, id) = (nodes.remove(3), nodes[0].query::<String>("CLUSTER", "MYID").await);
-        replica.says("CLUSTER", &["REPLICATE", &id], "ok").await;
-        replica.follows(&nodes[0]).await;
-        for node in nodes.iter().chain([&replica]) {
-            node.says("CLUSTER", &["INFO"], "cluster_slots_ok:16384").await;
-            node.says("CLUSTER", &["INFO"], "cluster_state:ok").await;
-            node.says("CLUSTER", &["NODES"], &format!("slave {id}")).await;
+        let cluster = Self { replicas: primaries.split_off(3), primaries };
+        join_all(cluster.replicas.iter().zip(&cluster.primaries).map(
+            async |(replica, primary)| {
+                let id = primary.id().await;
+                replica.says("CLUSTER", &["REPLICATE", &id], "ok").await;
+                replica.follows(primary).await;
+                for node in cluster.nodes() {
+                    node.says("CLUSTER", &["INFO"], "cluster_slots_ok:16384").await;
+                    node.says("CLUSTER", &["INFO"], "cluster_state:ok").await;
+                    node.says("CLUSTER", &["NODES"], &format!("slave {id}")).await;
+                }
+            },
+        ))
+        .await;
+        cluster
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = &Redis> {
+        self.primaries.iter().chain(&self.replicas)
+    }
+
+    /// Moves a hash slot between two primaries, with the steps that `redis-cli --cluster` takes.
+    pub async fn move_slot(&self, slot: u16, from: &Redis, to: &Redis) {
+        let (source, target) = (from.id().await, to.id().await);
+        to.query::<()>("CLUSTER", ("SETSLOT", slot, "IMPORTING", &source)).await;
+        from.query::<()>("CLUSTER", ("SETSLOT", slot, "MIGRATING", &target)).await;
+        loop {
+            let keys: Vec<String> = from.query("CLUSTER", ("GETKEYSINSLOT", slot, 100)).await;
+            if keys.is_empty() {
+                break;
+            }
+            let options = ("REPLACE", "AUTH", PASSWORD, "KEYS", keys);
+            from.query::<()>("MIGRATE", (&to.host, PORT, "", 0, 5000, options)).await;
         }
-        Self { primaries: nodes, replica }
+        for node in [to, from].into_iter().chain(&self.primaries) {
+            node.query::<()>("CLUSTER", ("SETSLOT", slot, "NODE", &target)).await;
+        }
     }
 }
 
-/// A primary, its replica, and three sentinels that monitor the primary under the name `main`.
+/// A primary, its replicas, and three sentinels that monitor the primary under the name `main`.
 pub struct Sentinels {
     pub primary: Redis,
-    pub replica: Redis,
+    /// The sentinels promote the first one.
+    pub replicas: Vec<Redis>,
     pub sentinels: Vec<Redis>,
 }
 
 impl Sentinels {
-    pub async fn start(ask_for_password: bool) -> Self {
-        let primary = Redis::start(&[]).await;
-        let replica = Redis::start(&["--replicaof", &primary.host, &PORT.to_string()]).await;
-        replica.follows(&primary).await;
-        let sentinels =
-            join_all((0..3).map(|_| Redis::sentinel(None, &primary, ask_for_password))).await;
+    pub async fn start(ask_for_password: bool, timings: Timings) -> Self {
+        let (options, priorities): (&[_], &[_]) = match timings {
+            Timings::Short => (&QUICK_SYNC, &["1"]),
+            Timings::Default => (&[], &["1", "2"]),
+        };
+        let primary = Redis::start(options).await;
+        let replicas = join_all(priorities.iter().map(async |priority| {
+            let port = PORT.to_string();
+            let options = ["--replicaof", &primary.host, &port, "--replica-priority", priority];
+            let replica = Redis::start(&options).await;
+            replica.follows(&primary).await;
+            replica
+        }))
+        .await;
+        let start = |_| Redis::sentinel(None, &primary, ask_for_password, timings);
+        let sentinels = join_all((0..3).map(start)).await;
         for sentinel in &sentinels {
-            sentinel.says("INFO", &["sentinel"], "slaves=1,sentinels=3").await;
+            let all_known = format!("slaves={},sentinels=3", replicas.len());
+            sentinel.says("INFO", &["sentinel"], &all_known).await;
         }
-        Self { primary, replica, sentinels }
+        Self { primary, replicas, sentinels }
     }
 
     pub fn url(&self) -> String {
-        let hosts: Vec<_> = self.sentinels.iter().map(Redis::address).collect();
+        self.url_with(&[0, 1, 2])
+    }
+
+    /// A URL with the sentinels that have these indexes.
+    pub fn url_with(&self, indexes: &[usize]) -> String {
+        let hosts: Vec<_> = indexes.iter().map(|index| self.sentinels[*index].address()).collect();
         format!("redis+sentinel://{LOGIN}{}/main", hosts.join(","))
+    }
+
+    /// Has the first sentinel lead a planned failover.
+    pub async fn fail_over(&self) {
+        self.sentinels[0].says("SENTINEL", &["FAILOVER", "main"], "ok").await;
     }
 }
