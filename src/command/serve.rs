@@ -44,9 +44,10 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
     upstream.transport.start_upkeep(settings.warm_up);
     let (tls, store) = (settings.server.tls.clone(), settings.store.clone());
     let render = scrape::renderer(Arc::clone(&metrics), Arc::clone(&access), &upstream, tls, store);
-    let store = settings.store.map_or_else(Store::in_memory, |store| {
-        Store::Redis(Redis::open(store, &upstream.service, Arc::clone(&metrics)))
-    });
+    let store = settings.store.map_or_else(
+        || Store::in_memory(&metrics),
+        |store| Store::Redis(Redis::open(store, &upstream.service, Arc::clone(&metrics))),
+    );
     let service = Service {
         authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)).into(),
         access: Arc::clone(&access),

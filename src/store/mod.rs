@@ -11,6 +11,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 pub use self::redis::{Address, Cause, Redis, Settings};
+use crate::telemetry::Metrics;
 
 pub type Key = [u8; 32];
 
@@ -61,7 +62,9 @@ pub enum FinalAction {
 }
 
 impl Store {
-    pub fn in_memory() -> Self {
+    pub fn in_memory(metrics: &Metrics) -> Self {
+        // No other server shares this store, so its identity is random.
+        metrics.set_store(Some(&fastrand::u128(..).to_string()));
         Self::Memory(memory::Memory::default())
     }
 

@@ -29,7 +29,7 @@ impl Fingerprint {
         Some(Self(digits))
     }
 
-    fn as_str(&self) -> &str {
+    pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0).unwrap_or_default()
     }
 }

@@ -8,7 +8,7 @@ use prometheus_client::{
     registry::{Metric, Registry, Unit},
 };
 
-use super::Sink;
+use super::{Fingerprint, Sink};
 use crate::method::{Method, PerMethod};
 
 const BUCKETS: [f64; 15] =
@@ -37,6 +37,7 @@ pub struct Metrics {
     edits_unsafe: Family<Labels<1>, Gauge>,
     reload_failed: Family<Labels<1>, Gauge>,
     certificate_expiry: Family<Labels<1>, Gauge>,
+    store_info: Family<[(&'static str, String); 1], Gauge>,
     pub calls_in_flight: Gauge,
     pub connections: Gauge,
     pub store_down: Gauge,
@@ -107,6 +108,11 @@ impl Metrics {
             ),
             connections: add(&mut all, "connections", "Open gRPC connections"),
             store_down: add(&mut all, "store_down", "1 while Redis, or any shard of it, is down"),
+            store_info: add(
+                &mut all,
+                "store_info",
+                "Always 1; servers that share a store have the same id",
+            ),
             store_errors: add(&mut all, "store_errors", "Requests to the store that failed"),
             registry: all,
         }
@@ -169,6 +175,17 @@ impl Metrics {
 
     pub fn set_edits_unsafe(&self, list: &'static str, is_unsafe: bool) {
         self.edits_unsafe.get_or_create(&[("list", list)]).set(is_unsafe.into());
+    }
+
+    /// Shows a hash of the store's `identity`, or no series while that is not known.
+    pub fn set_store(&self, identity: Option<&str>) {
+        let id = identity.and_then(Fingerprint::of).map(|id| [("id", id.as_str().to_owned())]);
+        if id.as_ref().is_none_or(|id| self.store_info.get(id).is_none()) {
+            self.store_info.clear();
+            if let Some(id) = id {
+                self.store_info.get_or_create(&id).set(1);
+            }
+        }
     }
 
     pub fn set_reload_failed(&self, file: &'static str, failed: bool) {

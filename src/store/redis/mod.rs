@@ -5,6 +5,7 @@ mod cause;
 mod check;
 mod connection;
 mod discovery;
+mod identity;
 mod link;
 pub mod locks;
 mod recent;
@@ -57,6 +58,7 @@ impl Redis {
     pub fn open(settings: Settings, namespace: &str, metrics: Arc<Metrics>) -> Self {
         let link = Arc::new(Link::new(namespace, metrics));
         Upkeep::start(Arc::clone(&link), settings);
+        tokio::spawn(identity::publish(Arc::clone(&link)));
         Self {
             link,
             replica_id: random_secret().unwrap_or_else(|_| fastrand::u128(..).to_string()).into(),
