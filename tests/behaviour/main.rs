@@ -46,6 +46,7 @@ mod shared_connections;
 mod shutdown;
 mod store;
 mod store_kinds;
+mod store_maintenance;
 mod store_outages;
 mod success_checks;
 mod support;
