@@ -3,7 +3,6 @@
 import json
 import re
 import subprocess
-import time
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -13,7 +12,7 @@ from google.api import annotations_pb2
 from google.protobuf import descriptor_pb2, json_format, message_factory
 from grpc_tools import protoc
 
-from stage import CALLER_KEY, LOAD_CPU, TOKEN, UPDATE_PATH, Process, Stage, pinned
+from stage import CALLER_KEY, EXPIRY, LOAD_CPU, TOKEN, UPDATE_PATH, Process, Stage, pinned
 
 METHOD = "/authlete.token.v1.TokenService/Update"
 PROTOS = Path(__file__).parent.parent / "proto"
@@ -58,10 +57,13 @@ class Load:
         """An Update with a scope, a property and an expiry, padded to about `size` bytes."""
         fields = {
             "accessToken": TOKEN,
-            "accessTokenExpiresAt": int(time.time() + 3600) * 1000,
+            "accessTokenExpiresAt": EXPIRY,
             "scopes": {"values": ["read_profile"]},
-            "properties": {"values": [{"key": "plan", "value": "gold".ljust(size - 80, "x")}]},
+            "properties": {"values": [{"key": "plan", "value": "gold"}]},
         }
+        if size:
+            # The fixed reply leaves these out, so they contradict nothing.
+            fields["authorizationDetails"] = {"elements": [{"type": "x" * (size - 92)}]}
         message = self.messages["authlete.token.v1.TokenUpdateRequest"]()
         return json_format.ParseDict(fields, message).SerializeToString()
 
@@ -115,7 +117,8 @@ class Load:
                 request, timeout=10, metadata=(("authorization", f"Bearer {CALLER_KEY}"),)
             )
         message = self.messages["authlete.token.v1.TokenUpdateResponse"].FromString(response)
-        if json_format.MessageToDict(message).get("accessToken") != TOKEN:
+        fields = json_format.MessageToDict(message)
+        if fields.get("accessToken") != TOKEN or "warnings" in fields:
             raise RuntimeError(f"a wrong response: {message}")
         return len(response)
 

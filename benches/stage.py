@@ -22,12 +22,14 @@ UPDATE_PATH = "/api/1000/auth/token/update"
 TOKEN = "Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z--0YKD9-Nf6Q"
 # This metadata is passed on to nginx, whose `with_ids` server returns it as the token's id.
 REQUEST_ID = "x-request-id"
+# The reply agrees with the request, as a real one would, so that no call gets a warning.
+EXPIRY = int(time.time() + 12 * 3600) * 1000
 REPLY = {
     "resultCode": "A135001",
     "resultMessage": "[A135001] Updated the access token successfully.",
     "action": "OK",
     "accessToken": TOKEN,
-    "accessTokenExpiresAt": 1900000000000,
+    "accessTokenExpiresAt": EXPIRY,
     "scopes": ["read_profile"],
     "properties": [{"key": "plan", "value": "gold", "hidden": False}],
     "tokenType": "Bearer",
