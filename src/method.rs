@@ -1,4 +1,4 @@
-//! The five token operations.
+//! The methods of `TokenService`.
 
 use serde::Deserialize;
 use strum::{Display, EnumString, IntoStaticStr, VariantArray};
@@ -9,28 +9,43 @@ use strum::{Display, EnumString, IntoStaticStr, VariantArray};
 #[strum(ascii_case_insensitive)]
 pub enum Method {
     Update,
+    Get,
     List,
     Revoke,
     Delete,
     Create,
 }
 
+impl Method {
+    /// The method whose endpoint at Authlete this one calls, and whose rate limit and circuit
+    /// breaker it therefore shares.
+    pub fn endpoint(self) -> Self {
+        if self == Self::Get { Self::Update } else { self }
+    }
+
+    /// The endpoints that `methods` call, each once.
+    pub fn endpoints_of(methods: &[Self]) -> Vec<Self> {
+        let is_called =
+            |endpoint: &Self| methods.iter().any(|method| method.endpoint() == *endpoint);
+        Self::VARIANTS.iter().copied().filter(is_called).collect()
+    }
+}
+
 /// One value for each method.
 #[derive(Default)]
-pub struct PerMethod<T>([T; 5]);
+pub struct PerMethod<T>([T; 6]);
 
 impl<T> PerMethod<T> {
     pub fn new(make: impl FnMut(Method) -> T) -> Self {
-        Self(
-            [Method::Update, Method::List, Method::Revoke, Method::Delete, Method::Create]
-                .map(make),
-        )
+        use Method::*;
+        Self([Update, Get, List, Revoke, Delete, Create].map(make))
     }
 
     pub fn get(&self, method: Method) -> &T {
-        let [update, list, revoke, delete, create] = &self.0;
+        let [update, get, list, revoke, delete, create] = &self.0;
         match method {
             Method::Update => update,
+            Method::Get => get,
             Method::List => list,
             Method::Revoke => revoke,
             Method::Delete => delete,

@@ -63,7 +63,7 @@ impl Client {
         probe_timeout: Duration,
         stopping: &CancellationToken,
     ) {
-        for &method in methods {
+        for method in Method::endpoints_of(methods) {
             let breaker = Arc::clone(self).run_breaker(method, probe_timeout);
             tokio::spawn(stopping.clone().run_until_cancelled_owned(breaker));
         }
@@ -115,7 +115,7 @@ impl Client {
         let nobody =
             &random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
         let request = match method {
-            Method::Update => {
+            Method::Update | Method::Get => {
                 Request::update(wire::Update { access_token: Some(nobody), ..Default::default() })?
             }
             Method::List => Request::list(None, Some(nobody), None, 0..1),

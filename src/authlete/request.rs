@@ -27,7 +27,7 @@ pub fn endpoints(base: &Url, service_id: Option<&str>) -> PerMethod<Url> {
     let service = service_id.map(|id| format!("/{id}")).unwrap_or_default();
     PerMethod::new(|method| {
         let operation = match method {
-            Method::Update => "update",
+            Method::Update | Method::Get => "update",
             Method::List => "get/list",
             Method::Revoke => "revoke",
             Method::Delete => "delete",
@@ -87,6 +87,11 @@ impl Request {
             ..Default::default()
         };
         Ok(Self::new(&rules::READ, json(&body)?))
+    }
+
+    /// The same as `read`, but counted as the method `Get`.
+    pub fn get(names: &wire::Update) -> Result<Self, Error> {
+        Ok(Self { rules: &rules::GET, ..Self::read(names)? })
     }
 
     /// Marks a read that only serves a write, so that a sandbox applies its faults to the write.

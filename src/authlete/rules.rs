@@ -49,6 +49,8 @@ pub const READ: Rules = Rules {
     absence: Absence::Code,
 };
 
+pub const GET: Rules = Rules { method: Method::Get, ..READ };
+
 pub const ROTATE: Rules = Rules {
     method: Method::Update,
     effect: Effect::Once(

@@ -31,7 +31,7 @@ impl Client {
         report.result_code = None;
         let mut send_by = last_moment::to_send(request, context, report);
         self.wait_until_clear(request, context, send_by).await?;
-        let mut retries = Retries::new(self.max_attempts, self.budgets.get(method));
+        let mut retries = Retries::new(self.max_attempts, self.budgets.get(method.endpoint()));
         let mut progress = Progress::default();
         loop {
             let secrets = self.secrets();
@@ -78,7 +78,8 @@ impl Client {
         {
             retries.may_renew = false;
         } else {
-            let cooldown = self.cooldowns.get(request.rules.method).remaining().unwrap_or_default();
+            let cooldown =
+                self.cooldowns.get(request.rules.method.endpoint()).remaining().unwrap_or_default();
             match retries.pause_after(&error, cooldown, send_by - Instant::now()) {
                 Some(pause) if context.waiter.pause(pause).await.is_ok() => {}
                 _ => return Err(error),
@@ -98,11 +99,11 @@ impl Client {
             context.waiter.check()?;
             if !request.meets_precondition() {
                 return Err(Kind::PreconditionFailed.into());
-            } else if self.breakers.get(request.rules.method).is_open() {
+            } else if self.breakers.get(request.rules.method.endpoint()).is_open() {
                 return Err(Kind::BreakerOpen.into());
             }
             let time_left = send_by - Instant::now();
-            let Some(wait) = self.cooldowns.get(request.rules.method).remaining() else {
+            let Some(wait) = self.cooldowns.get(request.rules.method.endpoint()).remaining() else {
                 return if time_left.is_zero() { Err(Kind::TooLate.into()) } else { Ok(()) };
             };
             let slack = time_left.checked_sub(wait).ok_or_else(|| Error::cooling_down(wait))?;
@@ -115,12 +116,14 @@ impl Client {
     fn observe(&self, request: &Request, error: Option<&Error>, span: Span, started: Instant) {
         let method = request.rules.method;
         self.metrics.time_attempt(method, started.elapsed());
-        self.breakers.get(method).record(error.is_some_and(|error| error.kind.suggests_outage()));
+        self.breakers
+            .get(method.endpoint())
+            .record(error.is_some_and(|error| error.kind.suggests_outage()));
         let Some(error) = error else { return };
         span.fail(error.kind);
         // Only a 429 holds back other calls too: one gateway's 503 must not stop them all.
         if let (Kind::RateLimited, Some(wait)) = (error.kind, error.wait) {
-            self.cooldowns.get(method).extend(wait);
+            self.cooldowns.get(method.endpoint()).extend(wait);
         }
     }
 

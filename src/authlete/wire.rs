@@ -27,6 +27,19 @@ pub struct Update<'a> {
     pub for_external_attachment: Option<bool>,
 }
 
+impl<'a> Update<'a> {
+    /// The ways in which it names its token, in the order that Authlete prefers them.
+    pub fn names(&self) -> [Option<&'a str>; 5] {
+        [
+            self.access_token,
+            self.access_token_hash,
+            self.refresh_token,
+            self.refresh_token_hash,
+            self.token_id,
+        ]
+    }
+}
+
 #[skip_serializing_none]
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]

@@ -34,7 +34,7 @@ flags! {
     LISTEN: "listen" <"ADDR"> = "127.0.0.1:50051",
         "Address of the gRPC port";
     METHODS: "methods" <"LIST">,
-        "Methods to turn on, of Update,List,Revoke,Delete,Create [default: Update; with --sandbox, all]";
+        "Methods to turn on, of Update,Get,List,Revoke,Delete,Create [default: Update,Get; with --sandbox, all]";
     POLICY: "policy" <"FILE">,
         "TOML file that says who may call, and what each may do";
     ALLOW_UNAUTHENTICATED: "allow-unauthenticated",

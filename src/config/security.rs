@@ -65,12 +65,16 @@ pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Security {
 }
 
 fn methods(source: &mut Source) -> Vec<Method> {
-    let fix = "list some of Update, List, Revoke, Delete and Create, with commas between them";
+    let fix = "list some of Update, Get, List, Revoke, Delete and Create, with commas between them";
     let listed = source.parse(&flags::METHODS, fix, |text| {
         text.split(',').map(|name| name.trim().parse().ok()).collect()
     });
     listed.unwrap_or_else(|| {
-        if source.wants_sandbox() { Method::VARIANTS.into() } else { vec![Method::Update] }
+        if source.wants_sandbox() {
+            Method::VARIANTS.into()
+        } else {
+            vec![Method::Update, Method::Get]
+        }
     })
 }
 

@@ -38,9 +38,9 @@ fn warnings(variables: &[(&str, &str)]) -> String {
 }
 
 #[test]
-fn the_defaults_serve_update_alone_on_loopback() {
+fn the_defaults_serve_update_and_get_on_loopback() {
     let settings = load(&[], &[]).unwrap();
-    assert!(settings.access.methods == [Method::Update]);
+    assert!(settings.access.methods == [Method::Update, Method::Get]);
     assert_eq!(settings.server.listen.to_string(), "127.0.0.1:50051");
     assert_eq!((settings.timeout.as_secs(), settings.max_attempts), (10, 3));
 }

@@ -6,6 +6,11 @@ use crate::authlete::{Object, wire};
 
 const GRANT_TYPE_PREFIX: &str = "GRANT_TYPE_";
 
+/// An empty identifier counts as unset.
+pub fn given(identifier: &Option<String>) -> Option<&str> {
+    identifier.as_deref().filter(|text| !text.is_empty())
+}
+
 pub fn unless_empty<T>(list: &[T]) -> Option<&[T]> {
     Some(list).filter(|list| !list.is_empty())
 }

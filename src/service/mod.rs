@@ -4,6 +4,7 @@ mod audit;
 mod convert;
 mod create;
 mod delete;
+mod get;
 mod hint;
 mod idempotency;
 mod list;
@@ -56,6 +57,10 @@ impl TokenService for Service {
         &self,
         request: Request<v1::TokenUpdateRequest>,
     ) -> Answer<v1::TokenUpdateResponse> {
+        self.answer(&request).await
+    }
+
+    async fn get(&self, request: Request<v1::TokenGetRequest>) -> Answer<v1::TokenGetResponse> {
         self.answer(&request).await
     }
 

@@ -24,6 +24,13 @@ const RESERVED_KEYS: [&str; 9] = [
 ];
 
 impl Violations {
+    pub fn names_a_token(&mut self, identifier: Option<&str>) {
+        if identifier.is_none() {
+            let fix = "no token is named; set access_token, access_token_hash, refresh_token, refresh_token_hash or token_id";
+            self.add("access_token", fix);
+        }
+    }
+
     pub fn scopes(&mut self, field: &str, scopes: &[String]) {
         for (index, scope) in scopes.iter().enumerate() {
             if scope.is_empty() {

@@ -169,6 +169,7 @@ impl Metrics {
     pub fn set_breaker_open(&self, method: Method, open: bool) {
         self.method_breaker_open.get(method).set(open.into());
         if method == Method::Update {
+            self.method_breaker_open.get(Method::Get).set(open.into());
             self.breaker_open.set(open.into());
         }
     }

@@ -22,6 +22,7 @@ mod edits_unsafe;
 mod errors;
 mod failover;
 mod fairness;
+mod get;
 mod http2;
 mod idempotency;
 mod identity;

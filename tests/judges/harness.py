@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[2]
 BUILD = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug"
 GRPCURL = os.environ.get("GRPCURL", "grpcurl")
 SERVICE = "authlete.token.v1.TokenService"
-ALL_METHODS = "--methods=Update,List,Revoke,Delete,Create"
+ALL_METHODS = "--methods=Update,Get,List,Revoke,Delete,Create"
 
 # Child processes get only these variables, so the developer's own Authlete and proxy settings
 # cannot affect a test.

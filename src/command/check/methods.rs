@@ -18,6 +18,7 @@ pub async fn probe(client: &Client, methods: &[Method], timeout: Duration) -> Ve
         format!("{method}: {error}\n  at {}\n  {advice}", client.endpoint(method))
     };
 
+    let methods = Method::endpoints_of(methods);
     // Only Update's answer proves the host and the credentials, so it goes first even if it is off.
     let reference = probe(Method::Update).await;
     if let Err(error) = &reference

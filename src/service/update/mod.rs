@@ -17,12 +17,8 @@ mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
-use self::{
-    compare::compare,
-    expiry::Expiry,
-    translate::{read, translate},
-};
-pub use self::{compare::missing, known_ids::KnownIds, trust::ReadTrust};
+use self::{compare::compare, expiry::Expiry, translate::translate};
+pub use self::{compare::missing, known_ids::KnownIds, translate::read, trust::ReadTrust};
 use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
     access::RequestedChanges,

@@ -5,7 +5,7 @@ use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 use super::expiry::Expiry;
 use crate::{
     authlete::{Object, wire},
-    service::convert,
+    service::convert::{self, given},
 };
 
 /// Names every field, with no `..`, so that a new one cannot go unsent.
@@ -83,8 +83,4 @@ pub fn read(reply: &Object) -> TokenUpdateResponse {
         token_id: reply.text("tokenId").unwrap_or_default(),
         ..Default::default()
     }
-}
-
-fn given(selector: &Option<String>) -> Option<&str> {
-    selector.as_deref().filter(|text| !text.is_empty())
 }

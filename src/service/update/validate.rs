@@ -12,10 +12,7 @@ use super::{
 use crate::call::Violations;
 
 pub fn validate(request: &TokenUpdateRequest, now: i64, violations: &mut Violations) {
-    if selector(request).is_none() {
-        let fix = "no token is named; set access_token, access_token_hash, refresh_token, refresh_token_hash or token_id";
-        violations.add("access_token", fix);
-    }
+    violations.names_a_token(selector(request));
     for expiry in expiries(request) {
         expiry.validate(now, violations);
     }

@@ -41,7 +41,7 @@ impl Setup {
             .env("AUTHLETE_BASE_URL", url)
             .env("AUTHLETE_SERVICE_APIKEY", "1000")
             .env("AUTHLETE_SERVICE_ACCESSTOKEN", "sandbox")
-            .env("AUTHLETE_GRPC_METHODS", "Update,List,Revoke,Delete,Create")
+            .env("AUTHLETE_GRPC_METHODS", "Update,Get,List,Revoke,Delete,Create")
     }
 
     pub fn v2(url: &str) -> Self {
