@@ -25,11 +25,13 @@ mod toml_file;
 mod wait;
 
 use std::{
+    env,
     io::{self, Write},
     process::ExitCode,
     thread::available_parallelism,
 };
 
+use clap::ArgMatches;
 use tokio::runtime::{Builder, Runtime};
 
 #[global_allocator]
@@ -41,7 +43,7 @@ fn main() -> ExitCode {
     // is already installed.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
 
-    let result = runtime().map_err(Into::into).and_then(|runtime| {
+    let result = runtime(&arguments).map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(command::run(&arguments));
         // A DNS look-up or a file read that hangs must not delay the exit.
         runtime.shutdown_background();
@@ -52,12 +54,14 @@ fn main() -> ExitCode {
     ExitCode::from(if error.is::<config::Mistakes>() { 2 } else { 1 })
 }
 
-fn runtime() -> io::Result<Runtime> {
-    // On one CPU, worker threads would only add context switches.
-    let mut builder = match available_parallelism().map_or(1, usize::from) {
-        1 => Builder::new_current_thread(),
-        _ => Builder::new_multi_thread(),
-    };
+fn runtime(arguments: &ArgMatches) -> io::Result<Runtime> {
+    // A wrong count is reported later, together with any other mistakes in the settings.
+    let threads = config::worker_threads(&mut config::Source::new(arguments, env::vars_os()));
+    let threads = threads.unwrap_or_else(|| available_parallelism().map_or(1, usize::from));
+    // A single worker thread would only add context switches.
+    let mut builder =
+        if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder.worker_threads(threads);
     // Running more tasks between polls for I/O lets more responses go out in one socket write.
     builder.event_interval(255).enable_all().build()
 }

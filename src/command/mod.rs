@@ -36,6 +36,7 @@ pub async fn run(arguments: &ArgMatches) -> Outcome {
         }
         Some(("sandbox", arguments)) => {
             let mut source = Source::new(arguments, env::vars_os());
+            config::worker_threads(&mut source);
             let data = config::sandbox_data(&mut source);
             sandbox::run(*arguments.get_one("listen").ok_or("give --listen")?, source.finish(data)?)
                 .await

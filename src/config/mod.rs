@@ -7,6 +7,7 @@ mod security;
 mod source;
 #[cfg(test)]
 mod tests;
+mod threads;
 mod traces;
 mod unknown_variables;
 mod upstream;
@@ -16,6 +17,7 @@ use std::{error::Error, net::Ipv4Addr, time::Duration};
 pub use self::{
     log::logging,
     source::{ADDRESS_FIX, Mistakes, Source, parse_address},
+    threads::worker_threads,
 };
 use crate::{
     access::Access,
@@ -135,6 +137,7 @@ impl Settings {
         let warm_up = !source.switch(&flags::NO_WARM_UP);
         let exporter = traces::exporter(source);
 
+        worker_threads(source);
         unknown_variables::warn(source);
 
         let limits = Limits {

@@ -146,3 +146,16 @@ async fn check_tells_of_warnings_whatever_the_log_level() {
     assert_has(&finished.stdout, "OK, but see the warning above");
     assert_has(&finished.stderr, "AUTHLETE_GRPC_TYPO");
 }
+
+#[tokio::test]
+async fn the_thread_count_is_read_like_any_other_variable() {
+    let with_count = |count| Setup::sandbox().env("TOKIO_WORKER_THREADS", count);
+    for (count, verdict) in [("", "OK: "), ("\"2\"", "OK, but see the warning")] {
+        assert_has(&with_count(count).run("check").await.stdout, verdict);
+    }
+    for count in ["0", "500m", "1000000"] {
+        let refusal = with_count(count).args(["--timeout", "soon"]).refusal().await;
+        assert_has(&refusal, "TOKIO_WORKER_THREADS cannot be");
+        assert_has(&refusal, "--timeout cannot be");
+    }
+}
