@@ -8,7 +8,7 @@ FROM debian:bookworm-slim
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /source/target/release/authlete-grpc /usr/local/bin/
 USER 65532:65532
-ENV AUTHLETE_GRPC_LISTEN=0.0.0.0:50051 AUTHLETE_GRPC_LOG_FORMAT=json
+ENV AUTHLETE_GRPC_LISTEN=[::]:50051 AUTHLETE_GRPC_LOG_FORMAT=json
 EXPOSE 50051
 ENTRYPOINT ["authlete-grpc"]
 CMD ["serve"]

@@ -52,8 +52,8 @@ spec:
             - --policy=/etc/authlete-grpc/policy/policy.toml
             - --tls-cert=/etc/authlete-grpc/tls/tls.crt
             - --tls-key=/etc/authlete-grpc/tls/tls.key
-            - --health-listen=0.0.0.0:50052
-            - --metrics-listen=0.0.0.0:9090
+            - --health-listen=[::]:50052
+            - --metrics-listen=[::]:9090
             - --shutdown-timeout=15s
             - --max-connection-age=5m
           env:
@@ -114,6 +114,7 @@ metadata:
 spec:
   # The service is headless, so that clients see every replica and balance each call.
   clusterIP: None
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: authlete-grpc
   ports:

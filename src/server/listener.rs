@@ -1,13 +1,19 @@
 //! Accepts connections, up to a limit.
 
-use std::{collections::VecDeque, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
+use socket2::SockRef;
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
     time::sleep,
 };
-
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::telemetry::Throttle;
@@ -62,11 +68,16 @@ impl Listener {
         overflow: Overflow,
     ) -> Result<Self, String> {
         let bind = || {
-            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            // On Windows, `SO_REUSEADDR` would let another program take over the port.
-            socket.set_reuseaddr(cfg!(unix))?;
-            socket.bind(address)?;
-            let socket = socket.listen(BACKLOG)?;
+            let socket = match listen(address) {
+                // `[::]` means every address, so it must also work on a host without IPv6.
+                Err(error)
+                    if address.ip() == Ipv6Addr::UNSPECIFIED
+                        && error.kind() != io::ErrorKind::AddrInUse =>
+                {
+                    listen((Ipv4Addr::UNSPECIFIED, address.port()).into())
+                }
+                socket => socket,
+            }?;
             let permits = Arc::new(Semaphore::new(limit));
             io::Result::Ok(Self {
                 address: socket.local_addr()?,
@@ -85,10 +96,12 @@ impl Listener {
     pub async fn accept(&mut self) -> Accepted {
         loop {
             match self.socket.accept().await {
-                Ok((stream, address)) => match self.permit().await {
+                Ok((stream, mut address)) => match self.permit().await {
                     Some(permit) => {
                         // This fails only on a socket that is already dead.
                         let _ = stream.set_nodelay(true);
+                        // An IPv6 socket shows an IPv4 peer as `::ffff:a.b.c.d`.
+                        address.set_ip(address.ip().to_canonical());
                         return Accepted { stream, address, permit };
                     }
                     None => self.warn("the port's connection limit is reached"),
@@ -122,6 +135,18 @@ impl Listener {
             tracing::warn!(address = self.address.to_string(), cause, "cannot accept a connection");
         }
     }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if address.ip() == Ipv6Addr::UNSPECIFIED {
+        // Whether such a socket also takes IPv4 would otherwise depend on the host's settings.
+        SockRef::from(&socket).set_only_v6(false)?;
+    }
+    // On Windows, `SO_REUSEADDR` would let another program take over the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 #[cfg(test)]
