@@ -1,6 +1,8 @@
 //! The tracing settings. An unsupported one causes only a warning, because a platform often sets
 //! the same `OTEL_*` variables for every service.
 
+use std::time::Duration;
+
 use reqwest::Url;
 
 use super::{Source, proxy};
@@ -9,6 +11,9 @@ use crate::{
     telemetry::Exporter,
     text::{clip, unquoted},
 };
+
+/// No call waits for an export, so its connection can outwait a slow name server.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Check = fn(&str) -> bool;
 
@@ -115,7 +120,8 @@ fn warn_of_others(source: &mut Source) {
 fn http_client(url: &Url, source: &mut Source) -> Option<reqwest::Client> {
     let proxy = proxy::to(url, source);
     let settings = ClientSettings::new(url.clone(), Protocol::Http1, Vec::new()).ok();
-    let client = settings.and_then(|settings| settings.through(proxy).client().build().ok());
+    let builder = settings.map(|settings| settings.through(proxy).client());
+    let client = builder.and_then(|builder| builder.connect_timeout(CONNECT_TIMEOUT).build().ok());
     source.check(client.ok_or(
         "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates",
     ))

@@ -4,6 +4,7 @@ mod dial;
 mod drain;
 mod limit;
 mod pool;
+mod resolver;
 mod send_state;
 mod settings;
 mod state;
@@ -77,8 +78,11 @@ impl Transport {
         }
         let dials_before = progress.dials;
         loop {
-            let permit = self.pool.acquire(outgoing.is_repeatable, &mut progress.dials).await?;
-            let result = self.exchange(permit, head()?, outgoing, progress).await;
+            let result = match self.pool.acquire(outgoing.is_repeatable, &mut progress.dials).await
+            {
+                Ok(permit) => self.exchange(permit, head()?, outgoing, progress).await,
+                Err(error) => Err(error),
+            };
             if progress
                 .reply
                 .as_ref()
@@ -90,6 +94,11 @@ impl Transport {
                 Err(error) if error.kind == Kind::ConnectionClosed => {
                     if progress.dials >= FREE_DIALS.max(dials_before + 1) {
                         return Err(error.into_kind(Kind::Refused));
+                    }
+                }
+                Err(error) if error.kind == Kind::Unreachable => {
+                    if !Box::pin(self.pool.settings.resolver.finish_slow_look_up()).await {
+                        return Err(error);
                     }
                 }
                 result => return result,

@@ -10,6 +10,8 @@ use rustls::{
 use rustls_platform_verifier::Verifier;
 use strum::EnumString;
 
+use super::resolver::Resolver;
+
 /// Short enough for three attempts to fit the default deadline.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -41,6 +43,7 @@ pub enum Protocol {
 pub struct ClientSettings {
     pub(super) base: Url,
     pub(super) protocol: Protocol,
+    pub(super) resolver: Arc<Resolver>,
     proxy: Option<Proxy>,
     /// Made once, as reading the system's roots is slow.
     tls: ClientConfig,
@@ -59,7 +62,13 @@ impl ClientSettings {
         if base.scheme() != "https" {
             // Plain HTTP must work on a machine with no root certificates.
             let tls = builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
-            return Ok(Self { base, protocol: Protocol::Http1, proxy: None, tls });
+            return Ok(Self {
+                base,
+                protocol: Protocol::Http1,
+                resolver: Arc::default(),
+                proxy: None,
+                tls,
+            });
         }
         let verifier = Arc::new(Verifier::new_with_extra_roots(extra_roots, provider)?);
         let mut tls =
@@ -68,7 +77,7 @@ impl ClientSettings {
             Protocol::Auto => vec![b"h2".into(), b"http/1.1".into()],
             Protocol::Http1 => vec![b"http/1.1".into()],
         };
-        Ok(Self { base, protocol, proxy: None, tls })
+        Ok(Self { base, protocol, resolver: Arc::default(), proxy: None, tls })
     }
 
     pub fn through(self, proxy: Option<Proxy>) -> Self {
@@ -81,6 +90,7 @@ impl ClientSettings {
             .user_agent(concat!("authlete-grpc/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
             .retry(retry::never())
+            .dns_resolver(Arc::clone(&self.resolver))
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT)
             .tcp_keepalive(TCP_KEEPALIVE);

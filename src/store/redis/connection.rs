@@ -4,6 +4,7 @@
 //! would then grant locks and reservations before anyone had restored the ones that it lacks.
 
 use std::{
+    net::SocketAddr,
     sync::{
         Arc, LazyLock,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -13,10 +14,10 @@ use std::{
 
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, IntoConnectionInfo,
-    RedisConnectionInfo, RedisResult, ServerErrorKind, ToRedisArgs, aio::MultiplexedConnection,
-    cluster_routing::Slot,
+    RedisConnectionInfo, RedisFuture, RedisResult, ServerErrorKind, ToRedisArgs,
+    aio::MultiplexedConnection, cluster_routing::Slot, io::AsyncDNSResolver,
 };
-use tokio::time::Instant;
+use tokio::{net::lookup_host, time::Instant};
 
 use super::address::{Address, Node};
 
@@ -33,10 +34,26 @@ pub async fn connect(
         Some(roots) => Client::build_with_tls(info, roots)?,
         None => Client::open(info)?,
     };
+    // The name is looked up first, so that a slow name server does not use up the connect timeout.
+    let addresses = lookup_host((node.0.as_str(), node.1)).await?.collect();
     let config = AsyncConnectionConfig::new()
+        .set_dns_resolver(Resolved(addresses))
         .set_connection_timeout(Some(CONNECT_TIMEOUT))
         .set_response_timeout(Some(COMMAND_TIMEOUT));
     client.get_multiplexed_async_connection_with_config(&config).await
+}
+
+/// Gives redis-rs the addresses that were already looked up.
+struct Resolved(Vec<SocketAddr>);
+
+impl AsyncDNSResolver for Resolved {
+    fn resolve<'a, 'b: 'a>(
+        &'a self,
+        _: &'b str,
+        _: u16,
+    ) -> RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
+        Box::pin(async { Ok(Box::new(self.0.iter().copied()) as _) })
+    }
 }
 
 /// One connection to a shard's primary. Each reconnection creates a new `Session`.
