@@ -141,7 +141,7 @@ def test_the_published_replies_are_read_whole(spec, start, upstream):
         assert {name: str(value) for name, value in ours.items()} == expected
 
     server = start("serve", ALL_METHODS, env=authlete_env(upstream(published), spec.version))
-    change = {"accessToken": "t", "accessTokenExpiresIn": "60s"}
+    change = {"accessToken": "t", "scopes": {"values": ["history.read"]}}
     assert_same(server.call("Update", change), examples[-1])
     assert_same(server.call("Create", CREATE), examples[-1])
     tokens = server.call("List", {})["tokens"]
