@@ -1,134 +1,323 @@
-# Tests for `promtool test rules`. Each fault begins in the tenth minute, and continues unless its
-# test says otherwise.
+# Tests for `promtool test rules`. Each fault begins in the tenth minute. Each check lists every
+# alert that fires, so one with no `exp_samples` means that all is quiet.
 rule_files: [alerts.yaml]
 tests:
-  - interval: 1m
+  - name: an unknown outcome
+    interval: 1m
     input_series:
+      - &alive { series: 'up{job="authlete-grpc",namespace="a",instance="1"}', values: 1x90 }
       - series: 'authlete_grpc_calls_total{method="Update",code="UNKNOWN",reason="OUTCOME_UNKNOWN"}'
         values: 0x9 1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcOutcomeUnknown, eval_time: 9m }
-      - alertname: AuthleteGrpcOutcomeUnknown
+    promql_expr_test:
+      - { expr: &firing 'count by (alertname, severity) (ALERTS{alertstate="firing"})', eval_time: 9m }
+      - expr: *firing
         eval_time: 15m
-        exp_alerts:
-          - exp_labels: { severity: warning, method: Update }
-            exp_annotations:
-              summary: A rotation or a Create has an unknown outcome. The audit line names its caller.
-  - interval: 1m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcOutcomeUnknown",severity="warning"}', value: 1 }
+  - name: a removal that was not applied
+    interval: 1m
     input_series:
+      - *alive
       - series: 'authlete_grpc_calls_total{method="Update",code="INTERNAL",reason="NOT_APPLIED"}'
         values: 0x9 1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcNotApplied, eval_time: 9m }
-      - alertname: AuthleteGrpcNotApplied
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
         eval_time: 15m
-        exp_alerts:
-          - exp_labels: { severity: warning }
-            exp_annotations:
-              summary: Authlete said OK to a change that it did not make.
-  - interval: 1m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcNotApplied",severity="warning"}', value: 1 }
+  - name: warnings of harm
+    interval: 1m
     input_series:
-      - series: 'authlete_grpc_calls_total{method="Update",code="FAILED_PRECONDITION",reason="AUTHLETE_ACCESS_DENIED"}'
-        values: 0x9 1+1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcSettingsRefused, eval_time: 9m }
-      - alertname: AuthleteGrpcSettingsRefused
-        eval_time: 15m
-        exp_alerts:
-          - exp_labels: { severity: critical, reason: AUTHLETE_ACCESS_DENIED }
-            exp_annotations:
-              summary: Authlete refuses the server's credentials or URL. Run `check`.
-  - interval: 1m
-    input_series:
-      - series: 'authlete_grpc_method_breaker_open{method="Revoke"}'
+      - *alive
+      - series: 'authlete_grpc_warnings_total{method="Update",reason="LOCK_LOST"}'
         values: 0x9 1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcBreakerOpen, eval_time: 9m }
-      - alertname: AuthleteGrpcBreakerOpen
-        eval_time: 15m
-        exp_alerts:
-          - exp_labels: { severity: critical, method: Revoke }
-            exp_annotations:
-              summary: One of Authlete's operations is failing.
-  - interval: 1m
-    input_series:
-      - series: 'authlete_grpc_store_down'
+      - series: 'authlete_grpc_warnings_total{method="Update",reason="EDITS_UNSAFE"}'
         values: 0x9 1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcStoreFailing, eval_time: 9m }
-      - alertname: AuthleteGrpcStoreFailing
-        eval_time: 15m
-        exp_alerts:
-          - exp_labels: { severity: critical }
-            exp_annotations:
-              summary: The store is down or full, so edits and calls with idempotency keys fail.
-  - interval: 1m
-    input_series:
-      - series: 'authlete_grpc_reload_failed{file="policy"}'
+      - series: 'authlete_grpc_warnings_total{method="Update",reason="NOT_APPLIED"}'
         values: 0x9 1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcReloadFailed, eval_time: 9m }
-      - alertname: AuthleteGrpcReloadFailed
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
         eval_time: 15m
-        exp_alerts:
-          - exp_labels: { severity: critical, file: policy }
-            exp_annotations:
-              summary: A changed file cannot be loaded, so its old contents still apply.
-  - interval: 1m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcTokenMayBeHarmed",severity="warning"}', value: 3 }
+  - name: other warnings
+    interval: 1m
     input_series:
-      - series: 'authlete_grpc_certificate_expiry_timestamp_seconds{file="tls"}'
-        values: 605400x20
-    alert_rule_test:
-      - { alertname: AuthleteGrpcCertificateExpiring, eval_time: 9m }
-      - alertname: AuthleteGrpcCertificateExpiring
-        eval_time: 16m
-        exp_alerts:
-          - exp_labels: { severity: warning }
-            exp_annotations:
-              summary: The gRPC port's certificate expires within a week.
-  - interval: 1m
+      - *alive
+      - series: 'authlete_grpc_warnings_total{method="Update",reason="SCOPES_IGNORED"}'
+        values: 0+5x20
+      - series: 'authlete_grpc_warnings_total{method="Update",reason="NOT_PRESENT"}'
+        values: 0+5x20
+      - series: 'authlete_grpc_warnings_total{method="Update",reason="EARLIER_ATTEMPT_IN_DOUBT"}'
+        values: 0+5x20
+    promql_expr_test:
+      - { expr: *firing, eval_time: 15m }
+  - name: reads that leave a list out
+    interval: 1m
     input_series:
-      - series: 'authlete_grpc_log_lines_dropped_total'
-        values: 0x9 1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcAuditLinesDropped, eval_time: 9m }
-      - alertname: AuthleteGrpcAuditLinesDropped
-        eval_time: 15m
-        exp_alerts:
-          - exp_labels: { severity: warning }
-            exp_annotations:
-              summary: Log and audit lines were lost to a slow reader.
-  - interval: 1m
-    input_series:
+      - *alive
       - series: 'authlete_grpc_edits_unsafe{list="scopes"}'
         values: 0x9 1x10
-    alert_rule_test:
-      - { alertname: AuthleteGrpcEditsUnsafe, eval_time: 9m }
-      - alertname: AuthleteGrpcEditsUnsafe
-        eval_time: 10m
-        exp_alerts:
-          - exp_labels: { severity: critical, list: scopes }
-            exp_annotations:
-              summary: Authlete's reads leave a list out, so an edit may have erased items. Run `check --live`.
-  # These faults end within two minutes, as after a change of credential or a failover.
-  - interval: 1m
-    input_series:
-      - series: 'authlete_grpc_calls_total{method="Update",code="FAILED_PRECONDITION",reason="AUTHLETE_ACCESS_DENIED"}'
-        values: 0x9 1 40 80x20
-      - series: 'authlete_grpc_calls_total{method="Update",code="UNAVAILABLE",reason="STORE_UNAVAILABLE"}'
-        values: 0x9 1 40 80x20
-      - series: 'authlete_grpc_store_down'
-        values: 0x9 1 1 0x20
-      - series: 'authlete_grpc_method_breaker_open{method="Revoke"}'
-        values: 0x9 1 1 0x20
-      - series: 'authlete_grpc_reload_failed{file="policy"}'
-        values: 0x9 1 1 0x20
-      - series: 'authlete_grpc_certificate_expiry_timestamp_seconds{file="tls"}'
-        values: 9000000x9 1 1 9000000x20
     promql_expr_test:
-      - expr: count(count by (alertname) (count_over_time(ALERTS{alertstate="pending"}[30m])))
-        eval_time: 30m
-        exp_samples: [{ labels: "{}", value: 5 }]
-      - expr: count_over_time(ALERTS{alertstate="firing"}[30m])
-        eval_time: 30m
-        exp_samples: []
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcEditsUnsafe",severity="critical"}', value: 1 }
+  - name: a refused credential
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="FAILED_PRECONDITION",reason="AUTHLETE_ACCESS_DENIED"}'
+        values: 0x9 1+1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcSettingsRefused",severity="critical"}', value: 1 }
+  - name: an open breaker
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_method_breaker_open{method="Revoke"}'
+        values: 0x9 1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcBreakerOpen",severity="critical"}', value: 1 }
+  - name: a store that is down
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_store_down'
+        values: 0x9 1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcStoreFailing",severity="critical"}', value: 1 }
+  - name: a store that is full
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAVAILABLE",reason="STORE_UNAVAILABLE"}'
+        values: 0x9 1+1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcStoreFailing",severity="critical"}', value: 1 }
+  - name: a policy that does not load
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_reload_failed{file="policy"}'
+        values: 0x9 1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcReloadFailed",severity="critical"}', value: 1 }
+  - name: a certificate with a week left
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_certificate_expiry_timestamp_seconds{file="tls"}'
+        values: 605340x20
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcCertificateExpiring",severity="warning"}', value: 1 }
+  - name: dropped log lines
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_log_lines_dropped_total'
+        values: 0x9 7x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcAuditLinesDropped",severity="warning"}', value: 1 }
+  - name: every server is down
+    interval: 1m
+    input_series:
+      - series: 'up{job="authlete-grpc",namespace="a",instance="1"}'
+        values: 1x9 0x20
+      - series: 'up{job="authlete-grpc",namespace="a",instance="2"}'
+        values: 1x4 0x25
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcDown",severity="critical"}', value: 1 }
+  - name: every server has left the targets
+    interval: 1m
+    input_series:
+      - series: 'up{job="authlete-grpc",namespace="a",instance="1"}'
+        values: 1x9 stale
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcDown",severity="critical"}', value: 1 }
+  - name: no server has been a target for over an hour
+    interval: 1m
+    input_series:
+      - series: 'up{job="authlete-grpc",namespace="a",instance="1"}'
+        values: 1x9 stale
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 90m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcDown",severity="critical"}', value: 1 }
+  - name: one of two deployments has left the targets
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'up{job="authlete-grpc",namespace="b",instance="2"}'
+        values: 1x9 stale
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcDown",severity="critical"}', value: 1 }
+  - name: one server is replaced, and another deployment restarts
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'up{job="authlete-grpc",namespace="a",instance="2"}'
+        values: 1x9 stale
+      - series: 'up{job="authlete-grpc",namespace="b",instance="3"}'
+        values: 1x9 0 0 1x20
+    promql_expr_test:
+      - { expr: *firing, eval_time: 11m }
+      - { expr: *firing, eval_time: 13m }
+      - { expr: *firing, eval_time: 20m }
+  - name: a third of the calls fail at Authlete
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="OK",reason=""}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="INTERNAL",reason="AUTHLETE_ERROR"}'
+        values: 0x9 50+50x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 25m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcCallsFailing",severity="critical"}', value: 1 }
+  - name: a third are rate limited, among a flood of one caller's mistakes
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="OK",reason=""}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="RESOURCE_EXHAUSTED",reason="RATE_LIMITED"}'
+        values: 0x9 50+50x30
+      - series: 'authlete_grpc_calls_total{method="Update",code="NOT_FOUND",reason="TOKEN_NOT_FOUND"}'
+        values: 0+100000x40
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 25m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcCallsFailing",severity="critical"}', value: 1 }
+  - name: nothing but one caller's mistakes
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="INVALID_ARGUMENT",reason="INVALID_REQUEST"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="INVALID_ARGUMENT",reason="AUTHLETE_BAD_REQUEST"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="INVALID_ARGUMENT",reason="IDEMPOTENCY_KEY_REUSED"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="OUT_OF_RANGE",reason="REQUEST_TOO_LARGE"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="NOT_FOUND",reason="TOKEN_NOT_FOUND"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAUTHENTICATED",reason="CALLER_UNKNOWN"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="PERMISSION_DENIED",reason="POLICY_DENIED"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="RESOURCE_EXHAUSTED",reason="CALLER_LIMITED"}'
+        values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="CANCELLED",reason=""}'
+        values: 0+100x40
+    promql_expr_test:
+      - { expr: *firing, eval_time: 25m }
+  - name: blips of two minutes, on a service that is otherwise idle
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="OK",reason=""}'
+        values: 0x40
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAVAILABLE",reason="AUTHLETE_UNAVAILABLE"}'
+        values: 0x9 500 1000x30
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAVAILABLE",reason="STORE_UNAVAILABLE"}'
+        values: 0x9 1 2x30
+      - series: 'authlete_grpc_calls_total{method="Update",code="FAILED_PRECONDITION",reason="AUTHLETE_ACCESS_DENIED"}'
+        values: 0x9 1 2x30
+      - series: 'authlete_grpc_store_down'
+        values: 0x9 1 1 0x30
+      - series: 'authlete_grpc_method_breaker_open{method="Revoke"}'
+        values: 0x9 1 1 0x30
+      - series: 'authlete_grpc_reload_failed{file="policy"}'
+        values: 0x9 1 1 0x30
+      - series: 'authlete_grpc_certificate_expiry_timestamp_seconds{file="tls"}'
+        values: 9000000x9 1 1 9000000x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 11m }
+      - { expr: *firing, eval_time: 13m }
+      - { expr: *firing, eval_time: 15m }
+      - { expr: *firing, eval_time: 20m }
+  - name: a split store
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_store_info{id="x",namespace="a",instance="1",pod="1"}'
+        values: 1x20
+      - series: 'authlete_grpc_store_info{id="x",namespace="a",instance="2",pod="2"}'
+        values: 1x9 stale
+      - series: 'authlete_grpc_store_info{id="y",namespace="a",instance="2",pod="2"}'
+        values: _x10 1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 16m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcStoreSplit",severity="critical"}', value: 1 }
+  - name: two deployments, one of which fails over
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_store_info{id="x",namespace="a",instance="1",pod="1"}'
+        values: 1x20
+      - series: 'authlete_grpc_store_info{id="y",namespace="b",instance="2",pod="2"}'
+        values: 1x9 stale
+      - series: 'authlete_grpc_store_info{id="z",namespace="b",instance="2",pod="2"}'
+        values: _x10 1x10
+      - series: 'authlete_grpc_store_info{id="y",namespace="b",instance="3",pod="3"}'
+        values: 1x10 stale
+      - series: 'authlete_grpc_store_info{id="z",namespace="b",instance="3",pod="3"}'
+        values: _x11 1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 10m }
+      - { expr: *firing, eval_time: 16m }

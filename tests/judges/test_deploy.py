@@ -111,7 +111,7 @@ def test_retries_do_not_multiply_through_the_client_and_envoy(
     assert len(attempts) == 3
 
 
-def test_every_series_that_the_alerts_are_tested_on_is_there_from_the_start(start, issue, tmp_path):
+def test_every_series_and_label_in_the_alerts_is_there_from_the_start(start, issue, tmp_path):
     (certificate, key), address = issue("localhost"), free_address()
     (tmp_path / "policy.toml").write_text("caller = []")
     files = f"--tls-cert={certificate}", f"--tls-key={key}", f"--policy={tmp_path}/policy.toml"
@@ -119,6 +119,14 @@ def test_every_series_that_the_alerts_are_tested_on_is_there_from_the_start(star
     wait_until(lambda: "listening" in server.log.read_text())
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     page = opener.open(f"http://{address}/metrics").read().decode()
-    tested = re.findall("series: '(.*)'", (ROOT / "deploy/alerts.test.yaml").read_text())
-    assert len(set(tested)) >= (ROOT / "deploy/alerts.yaml").read_text().count("- alert:")
-    assert [series for series in tested if f"\n{series} " not in page] == []
+    tested = re.findall("series: '(authlete.*?)'", (ROOT / "deploy/alerts.test.yaml").read_text())
+    # Prometheus adds a server's own labels, and the store's id is random.
+    tested = {re.sub(r'(?<=\{id=").*', "", series) for series in tested}
+    assert [series for series in tested if f"\n{series}" not in page] == []
+
+    rules = (ROOT / "deploy/alerts.yaml").read_text()
+    for name, matchers in re.findall(r"(authlete_grpc_\w+)(\{.*?\})?", rules):
+        assert any(series.startswith(name) for series in tested), name
+        for label, values in re.findall(r'(\w+)[=!~]+"(.*?)"', matchers):
+            for value in values.split("|"):
+                assert re.search(rf'\n{name}\S*[{{,]{label}="{value}"', page), (name, value)
