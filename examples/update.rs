@@ -2,12 +2,17 @@
 
 #![allow(clippy::print_stdout)]
 
-use std::{env, error::Error, time::Duration};
+use std::{env, error::Error, fs, time::Duration};
 
 use authlete_grpc::v1::{
-    TokenUpdateRequest, TokenUpdateResponse, token_service_client::TokenServiceClient,
+    TokenGetRequest, TokenGetResponse, TokenUpdateRequest, TokenUpdateResponse,
+    token_service_client::TokenServiceClient,
 };
-use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Channel};
+use tonic::{
+    Code, Request, Status,
+    metadata::AsciiMetadataValue,
+    transport::{Certificate, Channel, ClientTlsConfig},
+};
 use tonic_types::StatusExt;
 use uuid::Uuid;
 
@@ -25,13 +30,22 @@ struct Tokens {
 }
 
 impl Tokens {
-    async fn update(&mut self, message: TokenUpdateRequest) -> Result<TokenUpdateResponse, Status> {
+    fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
         request.set_timeout(Duration::from_secs(3));
         if let Some(authorization) = &self.authorization {
             request.metadata_mut().insert("authorization", authorization.clone());
         }
-        let token = self.client.update(request).await?.into_inner();
+        request
+    }
+
+    async fn get(&mut self, value: &str) -> Result<TokenGetResponse, Status> {
+        let look = TokenGetRequest { access_token: Some(value.into()), ..Default::default() };
+        Ok(self.client.get(self.request(look)).await?.into_inner())
+    }
+
+    async fn update(&mut self, message: TokenUpdateRequest) -> Result<TokenUpdateResponse, Status> {
+        let token = self.client.update(self.request(message)).await?.into_inner();
         for warning in &token.warnings {
             println!("warning: {}", warning.reason().as_str_name());
         }
@@ -56,13 +70,24 @@ impl Tokens {
     }
 }
 
+async fn connect(address: &str) -> Result<Channel, Box<dyn Error>> {
+    let endpoint = match env::var("SERVER_CA").ok().filter(|path| !path.is_empty()) {
+        Some(path) => {
+            let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(fs::read(path)?));
+            Channel::from_shared(format!("https://{address}"))?.tls_config(tls)?
+        }
+        None => Channel::from_shared(format!("http://{address}"))?,
+    };
+    Ok(endpoint.connect().await?)
+}
+
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let address = env::args().nth(1).unwrap_or("127.0.0.1:50051".into());
     // A caller that is known by its certificate must send no key.
     let key = env::var("CALLER_KEY").ok().filter(|key| !key.is_empty());
     let mut tokens = Tokens {
-        client: TokenServiceClient::connect(format!("http://{address}")).await?,
+        client: TokenServiceClient::new(connect(&address).await?),
         authorization: key.map(|key| format!("Bearer {key}").parse()).transpose()?,
     };
     let token =
@@ -72,10 +97,11 @@ async fn main() -> Result<(), Box<dyn Error>> {
     for request in [
         TokenUpdateRequest { add_scopes: scopes.clone(), ..token() },
         TokenUpdateRequest { remove_scopes: scopes, ..token() },
-        token(),
     ] {
         println!("scopes: {}", tokens.update(request).await?.scopes.join(" "));
     }
+    // Keep the id, which finds the token if a rotation's outcome is unknown.
+    println!("id: {}", tokens.get("sandbox-token").await?.token_id);
 
     let rotation = TokenUpdateRequest {
         access_token_value_updated: Some(true),
@@ -89,7 +115,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
         println!("repeated: the same value");
     }
 
-    if let Err(status) = tokens.update(token()).await {
+    if let Err(status) = tokens.get("sandbox-token").await {
         // An error that gRPC itself raised has only a code.
         let reason = status.get_details_error_info().map(|info| info.reason);
         println!("old value: {}", reason.unwrap_or(status.code().to_string()));

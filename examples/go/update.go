@@ -12,6 +12,7 @@ import (
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
@@ -27,13 +28,16 @@ type (
 // Every rotation here has an idempotency key, so gRPC may retry any call by itself.
 const serviceConfig = "../service-config-with-idempotency-keys.json"
 
-func update(client tokenv1.TokenServiceClient, change *request) (*token, error) {
-	ctx := context.Background()
+func callContext() context.Context {
 	// A caller that is known by its certificate must send no key.
 	if key := os.Getenv("CALLER_KEY"); key != "" {
-		ctx = metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+key)
+		return metadata.AppendToOutgoingContext(context.Background(), "authorization", "Bearer "+key)
 	}
-	updated, err := client.Update(ctx, change)
+	return context.Background()
+}
+
+func update(client tokenv1.TokenServiceClient, change *request) (*token, error) {
+	updated, err := client.Update(callContext(), change)
 	for _, warning := range updated.GetWarnings() {
 		fmt.Println("warning:", warning.Reason)
 	}
@@ -64,7 +68,11 @@ func main() {
 		address = os.Args[1]
 	}
 	retries := grpc.WithDefaultServiceConfig(string(must(os.ReadFile(serviceConfig))))
-	connection := must(grpc.Dial(address, grpc.WithInsecure(), retries))
+	transport := grpc.WithInsecure()
+	if ca := os.Getenv("SERVER_CA"); ca != "" {
+		transport = grpc.WithTransportCredentials(must(credentials.NewClientTLSFromFile(ca, "")))
+	}
+	connection := must(grpc.Dial(address, transport, retries))
 	defer connection.Close()
 	client := tokenv1.NewTokenServiceClient(connection)
 
@@ -73,10 +81,12 @@ func main() {
 	for _, edit := range []*request{
 		{AccessToken: value, AddScopes: []string{"read_profile"}},
 		{AccessToken: value, RemoveScopes: []string{"read_profile"}},
-		{AccessToken: value},
 	} {
 		fmt.Println("scopes:", strings.Join(must(update(client, edit)).Scopes, " "))
 	}
+	// Keep the id, which finds the token if a rotation's outcome is unknown.
+	look := &tokenv1.TokenGetRequest{AccessToken: value}
+	fmt.Println("id:", must(client.Get(callContext(), look)).TokenId)
 
 	key := make([]byte, 16)
 	must(rand.Read(key))
@@ -91,7 +101,7 @@ func main() {
 		fmt.Println("repeated: the same value")
 	}
 
-	if _, err := update(client, &request{AccessToken: value}); err != nil {
+	if _, err := client.Get(callContext(), look); err != nil {
 		fmt.Println("old value:", reason(err))
 	}
 }

@@ -1,3 +1,4 @@
+import authlete.token.v1.TokenGetRequest;
 import authlete.token.v1.TokenServiceGrpc;
 import authlete.token.v1.TokenUpdateRequest;
 import authlete.token.v1.TokenUpdateResponse;
@@ -7,12 +8,16 @@ import com.google.gson.reflect.TypeToken;
 import com.google.protobuf.Any;
 import com.google.protobuf.InvalidProtocolBufferException;
 import com.google.rpc.ErrorInfo;
+import io.grpc.ChannelCredentials;
+import io.grpc.Grpc;
+import io.grpc.InsecureChannelCredentials;
 import io.grpc.ManagedChannel;
-import io.grpc.ManagedChannelBuilder;
 import io.grpc.Metadata;
 import io.grpc.StatusRuntimeException;
+import io.grpc.TlsChannelCredentials;
 import io.grpc.protobuf.StatusProto;
 import io.grpc.stub.MetadataUtils;
+import java.io.File;
 import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Path;
@@ -65,12 +70,12 @@ public final class Update {
 
   private void run() throws InvalidProtocolBufferException {
     for (TokenUpdateRequest.Builder edit :
-        List.of(
-            token().addAddScopes("read_profile"),
-            token().addRemoveScopes("read_profile"),
-            token())) {
+        List.of(token().addAddScopes("read_profile"), token().addRemoveScopes("read_profile"))) {
       System.out.println("scopes: " + String.join(" ", update(edit.build()).getScopesList()));
     }
+    // Keep the id, which finds the token if a rotation's outcome is unknown.
+    TokenGetRequest look = TokenGetRequest.newBuilder().setAccessToken("sandbox-token").build();
+    System.out.println("id: " + stub.get(look).getTokenId());
 
     String key = UUID.randomUUID().toString();
     TokenUpdateRequest rotation =
@@ -83,7 +88,7 @@ public final class Update {
     }
 
     try {
-      update(token().build());
+      stub.get(look);
     } catch (StatusRuntimeException error) {
       System.out.println("old value: " + reason(error));
     }
@@ -96,9 +101,13 @@ public final class Update {
         new Gson()
             .fromJson(
                 Files.readString(SERVICE_CONFIG), new TypeToken<Map<String, ?>>() {}.getType());
+    String ca = System.getenv("SERVER_CA");
+    ChannelCredentials credentials =
+        ca == null || ca.isEmpty()
+            ? InsecureChannelCredentials.create()
+            : TlsChannelCredentials.newBuilder().trustManager(new File(ca)).build();
     ManagedChannel channel =
-        ManagedChannelBuilder.forTarget(address)
-            .usePlaintext()
+        Grpc.newChannelBuilder(address, credentials)
             .defaultServiceConfig(config)
             .enableRetry()
             .build();

@@ -8,6 +8,7 @@ from typing import cast
 
 import grpc
 from authlete_grpc.v1.token_service_pb2 import (
+    TokenGetRequest,
     TokenUpdateRequest,
     TokenUpdateResponse,
     WarningReason,
@@ -19,6 +20,10 @@ from grpc_status import rpc_status
 # Every rotation here has an idempotency key, so gRPC may retry any call by itself.
 SERVICE_CONFIG = Path(__file__).parents[1] / "service-config-with-idempotency-keys.json"
 
+# A caller that is known by its certificate must send no key.
+KEY = os.environ.get("CALLER_KEY")
+METADATA = (("authorization", f"Bearer {KEY}"),) if KEY else ()
+
 
 def reason(error: grpc.RpcError) -> str:
     """The error's reason; an error that gRPC itself raised has only a code."""
@@ -29,11 +34,16 @@ def reason(error: grpc.RpcError) -> str:
     return error.code().name
 
 
+def connect(address: str) -> grpc.Channel:
+    options = [("grpc.service_config", SERVICE_CONFIG.read_text())]
+    if ca := os.environ.get("SERVER_CA"):
+        credentials = grpc.ssl_channel_credentials(Path(ca).read_bytes())
+        return grpc.secure_channel(address, credentials, options)
+    return grpc.insecure_channel(address, options)
+
+
 def update(stub: TokenServiceStub, request: TokenUpdateRequest) -> TokenUpdateResponse:
-    # A caller that is known by its certificate must send no key.
-    key = os.environ.get("CALLER_KEY")
-    metadata = (("authorization", f"Bearer {key}"),) if key else ()
-    token = stub.Update(request, metadata=metadata)
+    token = stub.Update(request, metadata=METADATA)
     for warning in token.warnings:
         known = warning.reason in WarningReason.values()
         print("warning:", WarningReason.Name(warning.reason) if known else warning.message)
@@ -42,15 +52,16 @@ def update(stub: TokenServiceStub, request: TokenUpdateRequest) -> TokenUpdateRe
 
 def main(address: str = "127.0.0.1:50051") -> None:
     value = "sandbox-token"
-    options = [("grpc.service_config", SERVICE_CONFIG.read_text())]
-    with grpc.insecure_channel(address, options) as channel:
+    look = TokenGetRequest(access_token=value)
+    with connect(address) as channel:
         stub = TokenServiceStub(channel)
         for request in (
             TokenUpdateRequest(access_token=value, add_scopes=["read_profile"]),
             TokenUpdateRequest(access_token=value, remove_scopes=["read_profile"]),
-            TokenUpdateRequest(access_token=value),
         ):
             print("scopes:", *update(stub, request).scopes)
+        # Keep the id, which finds the token if a rotation's outcome is unknown.
+        print("id:", stub.Get(look, metadata=METADATA).token_id)
 
         rotation = TokenUpdateRequest(
             access_token=value, access_token_value_updated=True, idempotency_key=str(uuid.uuid4())
@@ -62,7 +73,7 @@ def main(address: str = "127.0.0.1:50051") -> None:
             print("repeated: the same value")
 
         try:
-            update(stub, TokenUpdateRequest(access_token=value))
+            stub.Get(look, metadata=METADATA)
         except grpc.RpcError as error:
             print(f"old value: {reason(error)}")
 

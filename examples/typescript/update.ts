@@ -7,6 +7,7 @@ import { Metadata, type ServiceError, credentials, loadPackageDefinition, status
 import { type MessageTypeDefinition, loadSync } from "@grpc/proto-loader";
 import { getProtoPath } from "google-proto-files";
 
+import type { TokenGetResponse__Output as StoredToken } from "./generated/authlete/token/v1/TokenGetResponse";
 import type { TokenUpdateRequest } from "./generated/authlete/token/v1/TokenUpdateRequest";
 import type { TokenUpdateResponse__Output as Token } from "./generated/authlete/token/v1/TokenUpdateResponse";
 import type { ProtoGrpcType } from "./generated/token_service";
@@ -17,15 +18,23 @@ const protos = loadSync(
   { includeDirs: ["../../proto", getProtoPath("..")], longs: String, enums: String, defaults: true },
 );
 const { TokenService } = (loadPackageDefinition(protos) as unknown as ProtoGrpcType).authlete.token.v1;
-const client = new TokenService(process.argv[2] ?? "127.0.0.1:50051", credentials.createInsecure(), {
+const ca = process.env.SERVER_CA;
+const tls = ca ? credentials.createSsl(readFileSync(ca)) : credentials.createInsecure();
+const client = new TokenService(process.argv[2] ?? "127.0.0.1:50051", tls, {
   // Every rotation here has an idempotency key, so gRPC may retry any call by itself.
   "grpc.service_config": readFileSync("../service-config-with-idempotency-keys.json", "utf8"),
 });
+const metadata = new Metadata();
+// A caller that is known by its certificate must send no key.
+if (process.env.CALLER_KEY) metadata.set("authorization", `Bearer ${process.env.CALLER_KEY}`);
+
+function get(accessToken: string): Promise<StoredToken> {
+  return new Promise((resolve, reject) => {
+    client.get({ accessToken }, metadata, (error, token) => (error ? reject(error) : resolve(token!)));
+  });
+}
 
 async function update(request: TokenUpdateRequest): Promise<Token> {
-  const metadata = new Metadata();
-  // A caller that is known by its certificate must send no key.
-  if (process.env.CALLER_KEY) metadata.set("authorization", `Bearer ${process.env.CALLER_KEY}`);
   const token = await new Promise<Token>((resolve, reject) => {
     client.update(request, metadata, (error, token) => (error ? reject(error) : resolve(token!)));
   });
@@ -48,10 +57,12 @@ function reason(error: ServiceError): string {
 }
 
 const accessToken = "sandbox-token";
-for (const edit of [{ addScopes: ["read_profile"] }, { removeScopes: ["read_profile"] }, {}]) {
+for (const edit of [{ addScopes: ["read_profile"] }, { removeScopes: ["read_profile"] }]) {
   const token = await update({ accessToken, ...edit });
   console.log(`scopes: ${token.scopes.join(" ")}`);
 }
+// Keep the id, which finds the token if a rotation's outcome is unknown.
+console.log(`id: ${(await get(accessToken)).tokenId}`);
 
 const rotation = { accessToken, accessTokenValueUpdated: true, idempotencyKey: randomUUID() };
 const rotated = await update(rotation);
@@ -59,7 +70,7 @@ console.log(`new value: ${rotated.accessToken.length} characters`);
 const again = await update(rotation);
 if (again.replayed && again.accessToken === rotated.accessToken) console.log("repeated: the same value");
 
-await update({ accessToken }).catch((error: ServiceError) => {
+await get(accessToken).catch((error: ServiceError) => {
   console.log(`old value: ${reason(error)}`);
 });
 client.close();

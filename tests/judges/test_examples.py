@@ -2,38 +2,17 @@
 
 import hashlib
 import json
-import sys
 
 import pytest
 
-from harness import BUILD, ROOT, authlete_env, forward, output_of
+from clients import COMMANDS, expected_output, run_example
+from harness import authlete_env, forward
 from relay import Relay
 
-EXAMPLES = {
-    "python": [sys.executable, "update.py"],
-    "typescript": ["npm", "start", "--silent", "--"],
-    "go": [ROOT / "target/examples/update-go"],
-    "java": ["java", f"@{ROOT}/target/examples/java-options", "Update"],
-    "": [BUILD / "examples/update"],
-}
-OUTPUT = [
-    "scopes: openid read_profile",
-    "scopes: openid",
-    "warning: WARNING_REASON_NO_CHANGE",
-    "scopes: openid",
-    "new value: 43 characters",
-    "repeated: the same value",
-    "old value: TOKEN_NOT_FOUND",
-]
 
-
-@pytest.fixture(params=EXAMPLES, ids=lambda folder: folder or "rust")
+@pytest.fixture(params=COMMANDS)
 def example(request):
-    def run(server, **env):
-        folder = ROOT / "examples" / request.param
-        return output_of(*EXAMPLES[request.param], server.address, env=env, cwd=folder).splitlines()
-
-    return run
+    return lambda server, **env: run_example(request.param, server.address, **env)
 
 
 @pytest.fixture
@@ -42,7 +21,7 @@ def policy(tmp_path):
         [[caller]]
         name = "example"
         key_sha256 = ["{hashlib.sha256(b"the-key").hexdigest()}"]
-        methods = ["Update"]
+        methods = ["Update", "Get"]
         changes = ["edit_scopes", "rotate"]
         scopes = ["read_profile"]
     """)
@@ -64,7 +43,8 @@ def test_it_edits_and_ends_with_the_live_value_though_its_connection_is_cut_in_m
     server = start("serve", policy, env=authlete_env(upstream(cut_the_caller_off)))
     relay = Relay(server.address)
     # Before 1.41, grpc-go retries only with this variable.
-    assert example(relay, CALLER_KEY="the-key", GRPC_GO_RETRY="on") == OUTPUT
+    output = example(relay, CALLER_KEY="the-key", GRPC_GO_RETRY="on")
+    assert output == expected_output("sandbox-token-id")
     server.stop()
     [live] = rotations
     # There are two replays: the retry after the cut connection, which gives the example its new

@@ -47,16 +47,23 @@ def test_the_installed_binary_serves_an_update(source, start, tmp_path):
 
 def test_the_client_alone_needs_no_c_compiler_and_none_of_the_server(start, tmp_path):
     (tmp_path / "src").mkdir()
-    shutil.copy(ROOT / "examples/update.rs", tmp_path / "src/main.rs")
+    (tmp_path / "src/main.rs").write_text("""
+        use authlete_grpc::v1::{TokenGetRequest, token_service_client::TokenServiceClient};
+        #[tokio::main]
+        async fn main() {
+            let url = std::env::args().nth(1).unwrap();
+            let mut client = TokenServiceClient::connect(url).await.unwrap();
+            let access_token = Some("sandbox-token".into());
+            let request = TokenGetRequest { access_token, ..Default::default() };
+            println!("{}", client.get(request).await.unwrap().into_inner().token_id);
+        }
+    """)
     shutil.copy(ROOT / "Cargo.lock", tmp_path)
     (tmp_path / "Cargo.toml").write_text(f"""
         package = {{ name = "caller", edition = "2024" }}
         [dependencies]
         authlete-grpc = {{ path = "{ROOT}", default-features = false }}
         tokio = {{ version = "1", features = ["macros", "rt-multi-thread"] }}
-        tonic = {{ version = "0.14", default-features = false }}
-        tonic-types = "0.14"
-        uuid = {{ version = "1", features = ["v4"] }}
     """)
     env = os.environ | {"CC": "false", "CXX": "false"}
     subprocess.run(["cargo", "build", "--target-dir", BUILDS], cwd=tmp_path, env=env, check=True)
@@ -64,4 +71,4 @@ def test_the_client_alone_needs_no_c_compiler_and_none_of_the_server(start, tmp_
     crates = {line.split()[0] for line in tree.splitlines()}
     assert "prost" in crates and not crates & {"axum", "cc", "clap", "redis", "reqwest", "rustls"}
     server = start("serve", "--sandbox")
-    assert "new value: 43 characters" in output_of(BUILDS / "debug/caller", server.address)
+    assert output_of(BUILDS / "debug/caller", f"http://{server.address}") == "sandbox-token-id\n"
