@@ -54,9 +54,8 @@ pub const GET: Rules = Rules { method: Method::Get, ..READ };
 pub const ROTATE: Rules = Rules {
     method: Method::Update,
     effect: Effect::Once(
-        "the token may have been rotated, and its new value lost. To recover, find it with List (which must be \
-         on) and rotate it again by its access_token_hash. Rotating by refresh_token or token_id may work too, \
-         but Authlete does not document it",
+        "the token may have been rotated, and its new value lost. Wait a minute, and then try the old value with \
+         Get. If it is gone, find the token by its token_id or with List, and rotate it again; see the runbook",
     ),
     is_success: has_token,
     absence: Absence::Code,
@@ -65,8 +64,8 @@ pub const ROTATE: Rules = Rules {
 pub const CREATE: Rules = Rules {
     method: Method::Create,
     effect: Effect::Once(
-        "a token may have been created. Before you create another, List the subject's or the client's tokens \
-         and Revoke the one that nobody received",
+        "a token may have been created. Wait a minute, and then List the subject's or the client's tokens. Delete \
+         the one that nobody received before you create another; see the runbook",
     ),
     is_success: has_token,
     absence: Absence::Nothing,

@@ -39,7 +39,7 @@ async fn retries_stop_at_max_attempts() {
 #[tokio::test]
 async fn a_rotation_or_a_create_that_may_have_been_applied_is_never_sent_again() {
     for (method, request, advice) in
-        [("Update", rotation(), "refresh_token"), ("Create", creation(), "List")]
+        [("Update", rotation(), "try the old value"), ("Create", creation(), "List")]
     {
         // A success precedes each failure, so that every failure happens on a reused connection.
         let (upstream, server) =
