@@ -49,14 +49,21 @@ spec:
           image: authlete-grpc:0.1.0
           args:
             - serve
-            - --policy=/etc/authlete-grpc/policy/policy.toml
-            - --tls-cert=/etc/authlete-grpc/tls/tls.crt
-            - --tls-key=/etc/authlete-grpc/tls/tls.key
             - --health-listen=[::]:50052
             - --metrics-listen=[::]:9090
             - --shutdown-timeout=15s
             - --max-connection-age=5m
+          # These are variables and not flags, so that `kubectl exec ... -- authlete-grpc check` has them too.
           env:
+            # The runbook uses all of these. The policy decides who may call each.
+            - name: AUTHLETE_GRPC_METHODS
+              value: Update,Get,List,Revoke,Delete
+            - name: AUTHLETE_GRPC_POLICY
+              value: /etc/authlete-grpc/policy/policy.toml
+            - name: AUTHLETE_GRPC_TLS_CERT
+              value: /etc/authlete-grpc/tls/tls.crt
+            - name: AUTHLETE_GRPC_TLS_KEY
+              value: /etc/authlete-grpc/tls/tls.key
             - name: AUTHLETE_BASE_URL
               valueFrom:
                 secretKeyRef: { name: authlete, key: base-url }
