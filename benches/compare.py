@@ -1,4 +1,4 @@
-"""Measures authlete-grpc beside Envoy, or beside another build, and prints a table."""
+"""Measures authlete-grpc beside Envoy and a bare forwarder, or beside another build, and prints a table."""
 
 import argparse
 import os
@@ -18,6 +18,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "distant": lambda local: distant(local.load, min(local.rounds, 3)),
     "tls": Local.tls,
     "plain": Local.plain,
+    "floor": Local.floor,
     "latency": Local.latency,
     "crowd": Local.crowd,
     "growth": Local.growth,
@@ -31,6 +32,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
+    parser.add_argument("forwarder", type=Path)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--against", type=Path, help="compare with this build, not with Envoy")
@@ -39,7 +41,7 @@ def main() -> None:
     # The relay and grpcio run in this process, and must keep off the contender's core.
     os.sched_setaffinity(0, {LOAD_CPU})
     with tempfile.TemporaryDirectory() as folder:
-        stage = Stage(Path(folder), arguments.binary.resolve())
+        stage = Stage(Path(folder), arguments.binary.resolve(), arguments.forwarder.resolve())
         local = Local(Load(stage), arguments.rounds)
         rows = (row for part in arguments.only for row in PARTS[part](local))
         print(f"| Measure | authlete-grpc | {arguments.against or 'Envoy'} |\n|---|---|---|")

@@ -56,22 +56,34 @@ class Local:
         old = self.stage.http1
         yield from self.cost("TLS with no HTTP/2", partial(ours, old), partial(envoy, old))
 
+    def in_turns(self, first: Start, second: Start) -> tuple[float, float, float]:
+        """Alternates two servers in short runs, so that changes in the machine's speed hit both.
+
+        Returns the CPU per call of each, and the median of their ratios.
+        """
+        pairs = []
+        for _ in range(self.rounds):
+            with first() as one, second() as other:
+                pairs += [
+                    [self.load.measure(server, 5_000, STANDARD) for server in (one, other)]
+                    for _ in range(9)
+                ][1:]
+        ratio = median(a.cpu_micros_per_call / b.cpu_micros_per_call for a, b in pairs)
+        return cpu([a for a, _ in pairs]), cpu([b for _, b in pairs]), ratio
+
+    def floor(self) -> Iterator[Row]:
+        stage = self.stage
+        for name, upstream in (("plain HTTP/1.1", stage.plain), ("TLS", stage.http2)):
+            starts = partial(stage.ours, upstream), partial(stage.forwarder, upstream)
+            ours, floor, ratio = self.in_turns(*starts)
+            figure = f"{ours:.1f} µs ({ratio:.2f} times the forwarder's {floor:.1f} µs)"
+            yield f"CPU per call beside the forwarder, {name}", figure, ""
+
     def against(self, other: Path) -> Iterator[Row]:
-        """Alternates two builds in short runs, so that changes in the machine's speed hit both."""
         for name, upstream in (("plain HTTP/1.1", self.stage.plain), ("TLS", self.stage.http2)):
-            pairs = []
-            for _ in range(self.rounds):
-                with (
-                    self.stage.ours(upstream) as ours,
-                    self.stage.ours(upstream, binary=other) as theirs,
-                ):
-                    pairs += [
-                        [self.load.measure(build, 5_000, STANDARD) for build in (ours, theirs)]
-                        for _ in range(9)
-                    ][1:]
-            change = median(a.cpu_micros_per_call / b.cpu_micros_per_call for a, b in pairs) - 1
-            new, old = (cpu(list(results)) for results in zip(*pairs, strict=True))
-            yield f"CPU per call, {name}", f"{new:.1f} µs ({change:+.1%})", f"{old:.1f} µs"
+            start = partial(self.stage.ours, upstream)
+            new, old, ratio = self.in_turns(start, partial(start, binary=other))
+            yield f"CPU per call, {name}", f"{new:.1f} µs ({ratio - 1:+.1%})", f"{old:.1f} µs"
 
     def latency(self) -> Iterator[Row]:
         contenders = self.alternate(

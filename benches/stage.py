@@ -1,4 +1,4 @@
-"""The processes of a benchmark: nginx as Authlete, and the two contenders."""
+"""The processes of a benchmark: nginx as Authlete, and the contenders."""
 
 import hashlib
 import json
@@ -74,8 +74,8 @@ def pinned(cpu: int | None, command: list[str]) -> list[str]:
 class Stage:
     """Starts processes on loopback, with their files in one folder."""
 
-    def __init__(self, folder: Path, binary: Path) -> None:
-        self.folder, self.binary = folder, binary
+    def __init__(self, folder: Path, binary: Path, forwarder: Path) -> None:
+        self.folder, self.binary, self.forwarder_binary = folder, binary, forwarder
         self.plain, self.http1, self.http2, self.slow_plain, self.slow_http2, self.with_ids = (
             Upstream(free_port(), tls) for tls in (False, True, True, False, True, False)
         )
@@ -188,6 +188,14 @@ class Stage:
             "AUTHLETE_SERVICE_ACCESSTOKEN": TOKEN,
         }
         with self.run(pinned(cpu, command), port, env, upstream.tls) as process:
+            yield process
+
+    @contextmanager
+    def forwarder(self, upstream: Upstream) -> Iterator[Process]:
+        port, url = free_port(), f"http{'s' * upstream.tls}://127.0.0.1:{upstream.port}"
+        command = [str(self.forwarder_binary), f"127.0.0.1:{port}", url + UPDATE_PATH]
+        command += [str(pem) for pem in (self.ca, self.cert, self.key) if upstream.tls]
+        with self.run(pinned(CONTENDER_CPU, command), port, {}, upstream.tls) as process:
             yield process
 
     @contextmanager
