@@ -32,7 +32,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Over 5% of calls fail, not counting callers' own mistakes.
-      # Any label but these three tells deployments apart here. Add any other that differs by server.
+      # If your servers have other labels of their own, add them to `instance, pod, node`.
       - alert: AuthleteGrpcStoreSplit
         expr: >-
           count without (id) (count without (instance, pod, node) (authlete_grpc_store_info)) > 1
