@@ -4,7 +4,7 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
 
-use super::scrub::SHARED_RUN;
+use super::reply::SHARED_RUN;
 
 pub enum Scheme {
     /// Basic authentication for API v2. The string is the service's API key.

@@ -2,22 +2,16 @@
 
 mod attempt;
 mod breaker;
-mod code;
 mod context;
 mod cooldown;
 mod credential;
 mod dpop;
-mod encoding;
 mod error;
-mod json;
 mod last_moment;
-mod receive;
 mod reply;
 mod request;
 mod retry;
-mod retry_after;
 pub mod rules;
-mod scrub;
 mod send;
 mod transport;
 pub mod wire;
@@ -28,12 +22,11 @@ use reqwest::Url;
 use tower::retry::budget::TpsBudget;
 
 pub use self::{
-    code::is_no_such_token,
     context::{Context, Report},
     credential::{Credential, Scheme},
     dpop::DpopKey,
     error::{Error, Kind},
-    json::Object,
+    reply::{Object, code::is_no_such_token},
     request::{Precondition, Request, encoded_length, endpoints},
     transport::{ClientSettings, Protocol, Transport, is_loopback},
 };

@@ -12,7 +12,7 @@ use reqwest::Response;
 use tokio::{runtime::Handle, time::Instant};
 
 use super::{SendState, Transport, pool::Permit};
-use crate::authlete::encoding::MAX_REPLY_BYTES;
+use crate::authlete::reply::MAX_REPLY_BYTES;
 
 /// With this many abandoned requests open, no more requests are sent. That
 /// happens only if Authlete hangs, and awaited requests keep dozens of connections open.

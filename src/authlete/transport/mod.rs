@@ -26,7 +26,7 @@ pub use self::{
     send_state::SendState,
     settings::{ClientSettings, Protocol, is_loopback},
 };
-use super::{Error, Kind, Precondition, receive::Reply};
+use super::{Error, Kind, Precondition, reply::Reply};
 
 /// Once a request has opened this many connections, a further one costs it an attempt.
 pub const FREE_DIALS: u32 = 3;

@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::{Property, TokenUpdateRequest};
 
-use super::{expiry::Expiry, lists};
+use super::{edit::lists, expiry::Expiry};
 use crate::access::{Change, Edits, Lifetime, RequestedChanges};
 
 /// Names every field, with no `..`, so that a new one cannot be overlooked.

@@ -7,7 +7,7 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{details, expiry::Expiry, lists::Lists, selectors};
+use super::{details, edit::lists::Lists, expiry::Expiry, selectors};
 use crate::{
     authlete::Object,
     redact::quote,

@@ -6,19 +6,18 @@ mod compare;
 mod details;
 mod edit;
 mod expiry;
-mod known_ids;
-mod lists;
-mod locks;
 mod mistakes;
-mod not_present;
 mod translate;
-mod trust;
 mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
-use self::{compare::compare, expiry::Expiry, translate::translate};
-pub use self::{compare::missing, known_ids::KnownIds, translate::read, trust::ReadTrust};
+use self::{compare::compare, edit::locks, expiry::Expiry, translate::translate};
+pub use self::{
+    compare::missing,
+    edit::{KnownIds, ReadTrust},
+    translate::read,
+};
 use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
     access::RequestedChanges,

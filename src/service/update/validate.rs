@@ -5,9 +5,8 @@ use std::collections::HashSet;
 use authlete_grpc::v1::TokenUpdateRequest;
 
 use super::{
-    expiries,
-    lists::{edits_properties, edits_scopes},
-    selector,
+    edit::lists::{edits_properties, edits_scopes},
+    expiries, selector,
 };
 use crate::call::Violations;
 

@@ -6,7 +6,7 @@ use super::{
     Cause, Redis,
     link::Timing,
     locks::{Entry, IfMissing},
-    record_keys::RecordKeys,
+    reservations::RecordKeys,
     shards::State,
     slot_of,
 };

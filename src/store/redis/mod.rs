@@ -8,8 +8,6 @@ mod discovery;
 mod identity;
 mod link;
 pub mod locks;
-mod recent;
-mod record_keys;
 pub mod reservations;
 mod shards;
 mod upkeep;
@@ -22,7 +20,7 @@ use std::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
-use self::{link::Link, recent::RecentActions, shards::slot_of, upkeep::Upkeep};
+use self::{link::Link, reservations::RecentActions, shards::slot_of, upkeep::Upkeep};
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
 
 /// How long a lease lasts after its last renewal. The leases of a dead replica therefore

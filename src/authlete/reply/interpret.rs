@@ -4,9 +4,8 @@ use std::borrow::Cow;
 
 use serde_json::value::to_raw_value;
 
-use super::{
-    Credential, Error, Kind, Object, Request, code, receive::Reply, rules::Absence, scrub::Secrets,
-};
+use super::{Object, Reply, code, scrub::Secrets};
+use crate::authlete::{Credential, Error, Kind, Request, rules::Absence};
 
 impl Reply {
     /// Passes the body of a successful reply to `read`, and converts any other reply to an error.

@@ -1,6 +1,9 @@
 //! Reservations of idempotency keys in Redis. Each has a background task that renews its lease and
 //! then stores its final action, and keeps retrying while Redis is down.
 
+mod keys;
+mod recent;
+
 use std::{
     sync::{
         Arc,
@@ -15,11 +18,11 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
+pub(super) use self::{keys::RecordKeys, recent::RecentActions};
 use super::{
     Cause, RENEWAL_INTERVAL, Redis,
     connection::{ScriptCall, Session},
     link::{Failure, Timing},
-    record_keys::RecordKeys,
     slot_of,
 };
 use crate::store::{Error, FinalAction, Key};

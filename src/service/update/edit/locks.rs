@@ -6,12 +6,11 @@ use authlete_grpc::v1::TokenUpdateRequest;
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
-use super::selectors;
 use crate::{
     authlete::{self, Kind, Precondition},
     call::{Call, Error},
     crypto::sha256,
-    service::{SHORTEST_STORE_SILENCE, Service},
+    service::{SHORTEST_STORE_SILENCE, Service, update::selectors},
     store::{Key, Lock, Mode},
 };
 

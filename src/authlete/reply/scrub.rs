@@ -4,11 +4,13 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use super::{
-    Credential,
-    request::{Payload, Request},
+use crate::{
+    authlete::{
+        Credential,
+        request::{Payload, Request},
+    },
+    redact::{REDACTED, has_token_like_text, is_base64url},
 };
-use crate::redact::{REDACTED, has_token_like_text, is_base64url};
 
 const MAX_MESSAGE_BYTES: usize = 400;
 

@@ -14,16 +14,18 @@ use std::{sync::LazyLock, time::Duration};
 
 use redis::cluster_routing::Slot;
 
-use super::{
-    LEASE,
-    connection::{Script, ScriptCall},
-    link::Link,
-    slot_of,
-};
 use crate::{
     clock::millis,
     crypto::sha256,
-    store::{FinalAction, Key},
+    store::{
+        FinalAction, Key,
+        redis::{
+            LEASE,
+            connection::{Script, ScriptCall},
+            link::Link,
+            slot_of,
+        },
+    },
 };
 
 static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));

@@ -1,13 +1,20 @@
-//! An edit: lock the token, read it, and write its new lists.
+//! An edit: lock the token, read it, and write its new lists. A plain Update needs nothing from this
+//! folder, except that it takes a shared lock if it replaces a list.
+
+mod known_ids;
+pub mod lists;
+pub mod locks;
+mod not_present;
+mod trust;
 
 use authlete_grpc::v1::{
     PropertyList, ScopeList, TokenUpdateRequest, TokenUpdateResponse, WarningReason,
 };
 
+use self::lists::Lists;
+pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use super::{
     Updated,
-    lists::{self, Lists},
-    locks, not_present,
     translate::{read, translate},
 };
 use crate::{

@@ -1,4 +1,12 @@
-//! Receives a reply. A complete JSON body is used even if its stream then fails.
+//! A reply from Authlete. This file receives it, `decode.rs` undoes any compression, and
+//! `interpret.rs` decides what it means. A complete JSON body is used even if its stream then fails.
+
+pub mod code;
+mod decode;
+mod interpret;
+mod json;
+mod retry_after;
+mod scrub;
 
 use std::{
     borrow::Cow,
@@ -8,11 +16,8 @@ use std::{
 use http::{StatusCode, header::CONTENT_ENCODING};
 use tokio::time::timeout;
 
-use super::{
-    Error, Kind, Object,
-    encoding::{self, MAX_REPLY_BYTES},
-    retry_after,
-};
+pub use self::{decode::MAX_REPLY_BYTES, json::Object, scrub::SHARED_RUN};
+use super::{Error, Kind};
 
 /// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
@@ -75,6 +80,6 @@ impl Reply {
     }
 
     pub fn content(&self) -> Cow<'_, [u8]> {
-        encoding::decode(&self.body, &self.encoding)
+        decode::decode(&self.body, &self.encoding)
     }
 }

@@ -23,14 +23,15 @@ use tokio::{
     time::timeout,
 };
 
-use super::{
-    lists::{edits_properties, edits_scopes},
-    translate::{read, translate},
-};
+use super::lists::{edits_properties, edits_scopes};
 use crate::{
     authlete::{Report, Request, wire},
     call::{Call, Error},
-    service::{Service, warning},
+    service::{
+        Service,
+        update::translate::{read, translate},
+        warning,
+    },
     telemetry::Metrics,
 };
 
