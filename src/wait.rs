@@ -79,37 +79,38 @@ impl Waiter {
     pub async fn regardless_of_caller<T>(
         &self,
         time: Instant,
-        event: impl Future<Output = T> + Unpin,
+        event: impl Future<Output = T>,
     ) -> Result<T, Interruption> {
-        tokio::select! {
-            biased;
-            value = event => Ok(value),
-            () = sleep_until(time) => Err(Interruption::Deadline),
-            () = self.room.cutoff.cancelled() => Err(Interruption::Shutdown),
-        }
+        unless(event, self.time_is_up(time)).await
     }
 
     /// Waits for `event` until `time`, unless the caller goes first.
     pub async fn until<T>(
         &self,
         time: Instant,
-        event: impl Future<Output = T> + Unpin,
+        event: impl Future<Output = T>,
     ) -> Result<T, Interruption> {
+        let interruption = async {
+            tokio::select! {
+                biased;
+                cause = self.time_is_up(time) => cause,
+                () = self.caller_gone.cancelled() => Interruption::CallerGone,
+            }
+        };
+        unless(event, interruption).await
+    }
+
+    async fn time_is_up(&self, time: Instant) -> Interruption {
         tokio::select! {
             biased;
-            result = self.regardless_of_caller(time, event) => result,
-            () = self.caller_gone.cancelled() => Err(Interruption::CallerGone),
+            () = sleep_until(time) => Interruption::Deadline,
+            () = self.room.cutoff.cancelled() => Interruption::Shutdown,
         }
     }
 
-    /// Waits until the deadline for an `event` that is usually ready at once.
+    /// Waits for `event` until the deadline, unless the caller goes first.
     pub async fn wait<T>(&self, event: impl Future<Output = T>) -> Result<T, Interruption> {
-        let mut event = pin!(event);
-        match poll_immediate(&mut event).await {
-            Some(value) => Ok(value),
-            // Boxed, so that a call which does not wait does not carry the timers.
-            None => Box::pin(self.until(self.deadline, event)).await,
-        }
+        self.until(self.deadline, event).await
     }
 
     /// Like `wait`, for an `event` that depends on other calls. A long wait needs a permit.
@@ -136,5 +137,17 @@ impl Waiter {
         let _permit = self.room.permits.try_acquire().map_err(|_| NoRoom)?;
         let _ = self.wait(Box::pin(sleep(duration))).await;
         Ok(())
+    }
+}
+
+/// `interruption` is not polled if `event` is ready at once, so it then costs no timer.
+async fn unless<T>(
+    event: impl Future<Output = T>,
+    interruption: impl Future<Output = Interruption>,
+) -> Result<T, Interruption> {
+    tokio::select! {
+        biased;
+        value = event => Ok(value),
+        cause = interruption => Err(cause),
     }
 }

@@ -1,20 +1,18 @@
-//! One HTTP round trip to Authlete.
+//! One attempt at Authlete: it gets a connection, sends the request and waits for the reply.
 
-use std::{pin::pin, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use http::{
-    HeaderName, HeaderValue,
-    header::{ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_TYPE},
-};
+use http::StatusCode;
 use tokio::time::Instant;
 
 use super::{
-    Client, Context, Credential, Error, Kind, Object, Report, Request,
-    request::Payload,
+    Client, Context, Credential, Error, Kind, Object, Request,
+    reply::{Meaning, Reply},
+    retry::FREE_CONNECTIONS,
     rules::Effect,
-    transport::{Outgoing, Progress, SendState},
+    transport::{Acquired, ClientState, Exchange, Pending},
 };
-use crate::{telemetry::Span, wait::Interruption};
+use crate::wait::Interruption;
 
 /// Ends an attempt that hangs, however distant the deadline is.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -23,123 +21,136 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
 /// audit line can say what became of the request.
 const ORPHAN_GRACE: Duration = Duration::from_secs(2);
 
-const JSON: HeaderValue = HeaderValue::from_static("application/json");
-
-/// What one attempt is made of.
-#[derive(Clone, Copy)]
-pub(super) struct Attempt<'a> {
-    pub request: &'a Request,
-    pub credential: &'a Credential,
-    pub context: &'a Context,
-    pub span: &'a Span,
-    /// If the request is still waiting for a connection at this time, it is withdrawn.
-    pub send_by: Instant,
+/// What happened in one attempt.
+pub(super) struct Attempt {
+    pub reply: Result<Reply, Error>,
+    was_sent: bool,
+    /// How many connections the request has used up in all its attempts, by opening them or by
+    /// getting HTTP 421 on them.
+    pub connections_used: u32,
+    /// The pooled client that was given the request.
+    pub client: Option<Arc<ClientState>>,
 }
 
 impl Client {
-    pub(super) async fn attempt<T>(
+    /// Makes one attempt, unless it has no connection by `send_by`. `head` builds the HTTP request
+    /// without its body, and `used_before` is `connections_used` of the previous attempt.
+    pub(super) async fn attempt(
         &self,
-        attempt: &Attempt<'_>,
-        progress: &mut Progress,
-        report: &mut Report,
-        read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
-        let Attempt { request, credential, span, .. } = *attempt;
-        let send_state = SendState::default();
-        report.result_code = None;
-        let ended = {
-            let outgoing = Outgoing {
-                body: if let Payload::Json(body) = &request.payload { Some(body) } else { None },
-                is_repeatable: request.is_repeatable(),
-                precondition: request.precondition.as_ref(),
-                send_state: &send_state,
+        request: &Request,
+        head: impl Fn() -> Result<reqwest::Request, Error>,
+        context: &Context,
+        send_by: Instant,
+        used_before: u32,
+    ) -> Attempt {
+        let (transport, waiter) = (&self.upstream.transport, &context.waiter);
+        let mut used = used_before;
+        // This loops only while the request has certainly not been sent.
+        loop {
+            let acquiring = transport.acquire(request.is_repeatable(), used == 0);
+            let Acquired { permit, connections_opened } =
+                waiter.until(send_by, acquiring).await.unwrap_or_else(|cause| Acquired {
+                    permit: Err(unsent(cause, context)),
+                    connections_opened: 0,
+                });
+            used += connections_opened;
+            let client = permit.as_ref().ok().map(|permit| Arc::clone(permit.state()));
+            let (mut reply, was_sent) = match permit.and_then(|permit| Ok((permit, head()?))) {
+                Ok((permit, head)) => {
+                    let precondition = request.precondition.as_ref();
+                    let mut exchange = transport.start(permit, head, request.body(), precondition);
+                    let ended = await_reply(&mut exchange, request, context, send_by).await;
+                    let was_sent = !exchange.withdraw();
+                    (exchange.into_reply(ended), was_sent)
+                }
+                Err(error) => (Err(error), false),
             };
-            let fetch = pin!(self.upstream.transport.fetch(
-                || self.build_head(attempt),
-                &outgoing,
-                progress
-            ));
-            await_reply(fetch, attempt, &send_state).await
-        };
-        let reply = match (progress.reply.take(), ended) {
-            (Some(reply), Ok(())) => Ok(reply),
-            (Some(reply), Err(_)) if reply.is_usable() => Ok(reply),
-            (_, ended) => Err(ended.err().unwrap_or(Kind::Interrupted.into())),
-        };
-        let result = reply.and_then(|reply| {
-            span.set("http.response.status_code", i64::from(reply.status.as_u16()));
-            reply.interpret(request, credential, &mut report.result_code, read)
-        });
-        result.map_err(|mut error| {
-            let was_sent = !send_state.withdraw();
-            if !was_sent && !request.meets_precondition() {
-                return Kind::PreconditionFailed.into();
-            } else if was_sent && error.kind.leaves_doubt() && request.rules.effect != Effect::Reads
-            {
-                report.in_doubt = true;
-                error.recovery = request.rules.recovery();
-            }
-            error
-        })
-    }
 
-    fn build_head(&self, attempt: &Attempt) -> Result<reqwest::Request, Error> {
-        let Attempt { request, credential, context, span, .. } = *attempt;
-        let mut http = request.line(&self.upstream.endpoints);
-        let headers = http.headers_mut();
-        // reqwest and hyper add three more.
-        headers.reserve(9);
-        headers.insert(AUTHORIZATION, credential.header.clone());
-        headers.insert(ACCEPT, JSON);
-        headers.insert(ACCEPT_ENCODING, const { HeaderValue::from_static("identity") });
-        headers.insert(const { HeaderName::from_static("request-id") }, context.request_id.clone());
-        if request.serves_a_write && context.asks_for_sandbox_fault() {
-            headers.insert("sandbox-fault", HeaderValue::from_static("skip"));
+            match reply.as_ref().map(|reply| reply.status).map_err(|error| error.kind) {
+                Ok(StatusCode::MISDIRECTED_REQUEST) => used = used.max(used_before + 1),
+                // Every attempt may open at least one new connection.
+                Err(Kind::ConnectionClosed) if used < FREE_CONNECTIONS.max(used_before + 1) => {
+                    continue;
+                }
+                Err(Kind::ConnectionClosed) => {
+                    reply = reply.map_err(|error| error.into_kind(Kind::Refused))
+                }
+                Err(Kind::Unreachable) => {
+                    match Box::pin(waiter.until(send_by, transport.finish_slow_look_up())).await {
+                        Ok(true) => continue,
+                        Ok(false) => {}
+                        Err(cause) => reply = Err(unsent(cause, context)),
+                    }
+                }
+                _ => {}
+            }
+            return Attempt { reply, was_sent, connections_used: used, client };
         }
-        span.propagate(headers);
-        if let Payload::Json(_) = request.payload {
-            headers.insert(CONTENT_TYPE, JSON);
-        }
-        if let Some(key) = &self.upstream.dpop_key {
-            let proof = key.get().prove(&http, &credential.secret);
-            let proof =
-                proof.ok_or_else(|| Error::new(Kind::Misconfigured, "the DPoP key cannot sign"))?;
-            http.headers_mut().insert("dpop", proof);
-        }
-        Ok(http)
     }
 }
 
-/// Runs `fetch` for as long as the attempt may last.
+impl Attempt {
+    /// Passes the body of a successful reply to `read`. An error says whether the request may have
+    /// been applied all the same.
+    pub fn interpret<T>(
+        &self,
+        request: &Request,
+        credential: &Credential,
+        read: impl Fn(&Object) -> T,
+    ) -> Meaning<T> {
+        let mut meaning = match &self.reply {
+            Ok(reply) => reply.interpret(request, credential, read),
+            Err(error) => Meaning { result: Err(error.clone()), result_code: None },
+        };
+        if let Err(error) = &mut meaning.result {
+            if !self.was_sent && !request.meets_precondition() {
+                *error = Kind::PreconditionFailed.into();
+            } else if self.was_sent && error.kind.leaves_doubt() {
+                error.in_doubt = request.rules.effect != Effect::Reads;
+                error.recovery = request.rules.recovery();
+            }
+        }
+        meaning
+    }
+}
+
+/// Receives the reply, for as long as the attempt may last.
 async fn await_reply(
-    mut fetch: impl Future<Output = Result<(), Error>> + Unpin,
-    Attempt { request, context, send_by, .. }: &Attempt<'_>,
-    send_state: &SendState,
+    exchange: &mut Exchange<'_, impl Pending>,
+    request: &Request,
+    context: &Context,
+    send_by: Instant,
 ) -> Result<(), Error> {
     let (waiter, limit) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
-    let mut result = waiter.until(limit.min(*send_by), &mut fetch).await;
-
-    // If the request was sent, its reply is worth a longer wait: it says whether the write happened.
-    if let Err(first @ (Interruption::Deadline | Interruption::CallerGone)) = result
-        && !send_state.withdraw()
-    {
-        let grace_end = Instant::now() + ORPHAN_GRACE;
-        let (end, cause) = match first {
-            _ if context.outlives_deadline && request.rules.effect != Effect::Reads => {
-                (limit, Interruption::Deadline)
-            }
-            Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, first),
-            _ => (waiter.deadline, Interruption::Deadline),
-        };
-        let longer = Box::pin(waiter.regardless_of_caller(end.min(limit), fetch)).await;
-        result = longer.map_err(|then| if then == Interruption::Deadline { cause } else { then });
-    }
-    match result {
-        Ok(ended) => ended,
-        Err(Interruption::Deadline) if limit <= Instant::now() => {
-            Err(Error::new(Kind::Interrupted, "no reply in 60 s"))
+    let first = match waiter.until(limit.min(send_by), exchange.receive()).await {
+        Ok(ended) => return ended,
+        Err(cause) if exchange.withdraw() && Instant::now() < limit => {
+            return Err(unsent(cause, context));
         }
-        Err(Interruption::Deadline) if !waiter.time_left().is_zero() => Err(Kind::TooLate.into()),
-        Err(interruption) => Err(interruption.into()),
+        Err(cause) => cause,
+    };
+
+    // The request was sent, so its reply is worth a longer wait: it says whether the write happened.
+    let grace_end = Instant::now() + ORPHAN_GRACE;
+    let (end, cause) = match first {
+        _ if context.outlives_deadline && request.rules.effect != Effect::Reads => {
+            (limit, Interruption::Deadline)
+        }
+        Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, first),
+        _ => (waiter.deadline, Interruption::Deadline),
+    };
+    match Box::pin(waiter.regardless_of_caller(end.min(limit), exchange.receive())).await {
+        Ok(ended) => ended,
+        Err(Interruption::Shutdown) => Err(Interruption::Shutdown.into()),
+        Err(_) if limit <= Instant::now() => Err(Error::new(Kind::Interrupted, "no reply in 60 s")),
+        Err(_) => Err(cause.into()),
+    }
+}
+
+/// The error of a request whose wait ended before it could be sent.
+fn unsent(cause: Interruption, context: &Context) -> Error {
+    match cause {
+        Interruption::Deadline if !context.waiter.time_left().is_zero() => Kind::TooLate.into(),
+        cause => cause.into(),
     }
 }

@@ -18,9 +18,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    Client, Context, Error, Kind, Report, Request, attempt::Attempt, transport::Progress, wire,
-};
+use super::{Client, Context, Error, Kind, Request, wire};
 use crate::{crypto::random_secret, method::Method};
 
 /// How many attempts in a row must fail before a probe is sent.
@@ -134,13 +132,14 @@ impl Client {
         }
         let context = &Context::without_caller("authlete-grpc-probe", timeout);
         let credential = &self.upstream.credential.get();
-        let (span, send_by) = (&context.span, context.waiter.deadline);
-        let attempt = Attempt { request: &request, credential, context, span, send_by };
-        let mut progress = Progress::default();
-        let result = self.attempt(&attempt, &mut progress, &mut Report::default(), |_| ()).await;
+        let head = || self.upstream.head(&request, credential, &context.request_id, &context.span);
+        let attempt = self.attempt(&request, head, context, context.waiter.deadline, 0).await;
+        let result = attempt.interpret(&request, credential, |_| ()).result;
         // The fault may lie with the one server at the end of this connection.
-        if result.as_ref().is_err_and(|error| error.kind.suggests_outage()) {
-            progress.retire_connection();
+        if let (Err(error), Some(client)) = (&result, attempt.client)
+            && error.kind.suggests_outage()
+        {
+            client.retire();
         }
         match result {
             Ok(()) if method != Method::Update => Ok(()),

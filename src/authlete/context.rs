@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 
+use super::Error;
 use crate::{
     telemetry::Span,
     wait::{Waiter, WaitingRoom},
@@ -32,6 +33,14 @@ pub struct Report {
     pub result_code: Option<String>,
     /// Whether an attempt that failed may have been applied all the same.
     pub in_doubt: bool,
+}
+
+impl Report {
+    pub(super) fn count_attempt(&mut self, duration: Duration, error: Option<&Error>) {
+        self.attempts += 1;
+        self.time_at_authlete += duration;
+        self.in_doubt |= error.is_some_and(|error| error.in_doubt);
+    }
 }
 
 impl Context {

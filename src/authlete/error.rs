@@ -86,7 +86,9 @@ pub struct Error {
     pub kind: Kind,
     /// Has no secrets: our own words, or text that went through `scrub`.
     detail: Option<String>,
-    /// How to recover, if the request may have been applied and must not be repeated.
+    /// Whether the request may have been applied all the same.
+    pub(super) in_doubt: bool,
+    /// How to recover, if the request is in doubt and must not be repeated.
     pub recovery: Option<&'static str>,
     /// The wait that Authlete asked for, if it named one.
     pub wait: Option<Duration>,
@@ -114,7 +116,7 @@ impl Error {
 
 impl From<Kind> for Error {
     fn from(kind: Kind) -> Self {
-        Self { kind, detail: None, recovery: None, wait: None, status: None }
+        Self { kind, detail: None, in_doubt: false, recovery: None, wait: None, status: None }
     }
 }
 

@@ -7,6 +7,7 @@ mod cooldown;
 mod credential;
 mod dpop;
 mod error;
+mod head;
 mod last_moment;
 mod reply;
 mod request;

@@ -144,6 +144,10 @@ impl Request {
         Self::new(&rules::LIST, Payload::Query(query))
     }
 
+    pub(super) fn body(&self) -> Option<&Bytes> {
+        if let Payload::Json(body) = &self.payload { Some(body) } else { None }
+    }
+
     pub fn is_repeatable(&self) -> bool {
         self.rules.recovery().is_none()
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tower::retry::budget::{Budget, TpsBudget};
 
-use super::{Error, Kind, transport::FREE_DIALS};
+use super::{Error, Kind};
 
 /// The pause before a retry doubles from the first to the longest. Jitter adds up to as much again.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -14,7 +14,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// This many refusals cost a request none of its attempts.
 const FREE_REFUSALS: u32 = 32;
 
-/// After a refusal, a request pauses this long for each connection that it has opened.
+/// Once a request has used up this many connections, a further one costs it an attempt.
+pub const FREE_CONNECTIONS: u32 = 3;
+
+/// After a refusal, a request pauses this long for each connection that it has used up.
 const REDIAL_PAUSE: Duration = Duration::from_millis(25);
 
 /// Over any 10 s, retries may add 20% to the callers' requests, plus two a
@@ -46,12 +49,12 @@ impl<'a> Retries<'a> {
     }
 
     /// The pause before a refused request goes again, if that costs it no attempt.
-    /// The request has opened `dials` connections so far.
-    pub fn free_retry_pause(&mut self, error: &Error, dials: u32) -> Option<Duration> {
-        let is_free = self.refusals < FREE_REFUSALS && dials < FREE_DIALS;
+    pub fn free_retry_pause(&mut self, error: &Error, connections_used: u32) -> Option<Duration> {
+        let is_free = self.refusals < FREE_REFUSALS && connections_used < FREE_CONNECTIONS;
         (error.kind == Kind::Refused && is_free).then(|| {
             self.refusals += 1;
-            Duration::from_millis(self.refusals.saturating_sub(4).into()) + REDIAL_PAUSE * dials
+            Duration::from_millis(self.refusals.saturating_sub(4).into())
+                + REDIAL_PAUSE * connections_used
         })
     }
 

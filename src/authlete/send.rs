@@ -7,15 +7,18 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Client, Context, Credential, DpopKey, Error, Kind, Object, Report, Request, Upstream,
-    attempt::Attempt, last_moment, retry::Retries, transport::Progress,
+    last_moment, reply::Meaning, retry::Retries,
 };
-use crate::{reload::Watched, telemetry::Span};
+use crate::{method::Method, reload::Watched, telemetry::Span};
 
 /// Spreads out the calls that are released when a rate-limit cooldown ends.
 const COOLDOWN_JITTER: Duration = Duration::from_millis(100);
 
 /// The secrets that one attempt was sent with.
-type Secrets = (Arc<Credential>, Option<Arc<DpopKey>>);
+struct Secrets {
+    credential: Arc<Credential>,
+    dpop_key: Option<Arc<DpopKey>>,
+}
 
 impl Client {
     /// Sends `request`, again where that is safe and may help, and reads the
@@ -32,17 +35,25 @@ impl Client {
         let mut send_by = last_moment::to_send(request, context, report);
         self.wait_until_clear(request, context, send_by).await?;
         let mut retries = Retries::new(self.max_attempts, self.budgets.get(method.endpoint()));
-        let mut progress = Progress::default();
+        let mut connections_used = 0;
         loop {
             let secrets = self.secrets();
             let (span, started) = (context.span.attempt(method), Instant::now());
-            let attempt =
-                Attempt { request, credential: &secrets.0, context, span: &span, send_by };
-            let result = self.attempt(&attempt, &mut progress, report, &read).await;
+            let head =
+                || self.upstream.head(request, &secrets.credential, &context.request_id, &span);
+            let attempt = self.attempt(request, head, context, send_by, connections_used).await;
+            connections_used = attempt.connections_used;
+            if let Ok(reply) = &attempt.reply {
+                span.set("http.response.status_code", i64::from(reply.status.as_u16()));
+            }
+            let Meaning { result, result_code } =
+                attempt.interpret(request, &secrets.credential, &read);
+            drop(attempt);
+            report.result_code = result_code;
 
             let error = result.as_ref().err();
             if let Some(pause) =
-                error.and_then(|error| retries.free_retry_pause(error, progress.dials))
+                error.and_then(|error| retries.free_retry_pause(error, connections_used))
             {
                 // The request was not processed, so this does not count as an attempt.
                 drop(span);
@@ -50,9 +61,9 @@ impl Client {
                 self.wait_until_clear(request, context, send_by).await?;
                 continue;
             }
-            report.attempts += 1;
-            report.time_at_authlete += started.elapsed();
-            self.observe(request, error, span, started);
+            let duration = started.elapsed();
+            report.count_attempt(duration, error);
+            self.observe(method, error, span, duration);
             let Err(error) = result else { return result };
 
             send_by = last_moment::to_send(request, context, report);
@@ -113,9 +124,8 @@ impl Client {
     }
 
     /// Tells the metrics, the breaker, the span and the cooldown how an attempt ended.
-    fn observe(&self, request: &Request, error: Option<&Error>, span: Span, started: Instant) {
-        let method = request.rules.method;
-        self.metrics.time_attempt(method, started.elapsed());
+    fn observe(&self, method: Method, error: Option<&Error>, span: Span, duration: Duration) {
+        self.metrics.time_attempt(method, duration);
         self.breakers
             .get(method.endpoint())
             .record(error.is_some_and(|error| error.kind.suggests_outage()));
@@ -132,12 +142,13 @@ impl Client {
         let Upstream { credential, dpop_key, .. } = &self.upstream;
         let refresh_key = OptionFuture::from(dpop_key.as_ref().map(Watched::refresh));
         let _ = timeout_at(context.waiter.deadline, join(credential.refresh(), refresh_key)).await;
-        let (credential, dpop_key) = self.secrets();
-        let keys = dpop_key.as_ref().zip(refused.1.as_ref());
-        credential != refused.0 || keys.is_some_and(|(new, old)| !Arc::ptr_eq(new, old))
+        let Secrets { credential, dpop_key } = self.secrets();
+        let keys = dpop_key.as_ref().zip(refused.dpop_key.as_ref());
+        credential != refused.credential || keys.is_some_and(|(new, old)| !Arc::ptr_eq(new, old))
     }
 
     fn secrets(&self) -> Secrets {
-        (self.upstream.credential.get(), self.upstream.dpop_key.as_deref().map(Watched::get))
+        let Upstream { credential, dpop_key, .. } = &self.upstream;
+        Secrets { credential: credential.get(), dpop_key: dpop_key.as_deref().map(Watched::get) }
     }
 }

@@ -7,15 +7,21 @@ use serde_json::value::to_raw_value;
 use super::{Object, Reply, code, scrub::Secrets};
 use crate::authlete::{Credential, Error, Kind, Request, rules::Absence};
 
+/// What a reply says.
+pub struct Meaning<T> {
+    pub result: Result<T, Error>,
+    /// Authlete's result code, if the reply has one that is safe to log.
+    pub result_code: Option<String>,
+}
+
 impl Reply {
     /// Passes the body of a successful reply to `read`, and converts any other reply to an error.
     pub fn interpret<T>(
         &self,
         request: &Request,
         credential: &Credential,
-        result_code: &mut Option<String>,
         read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
+    ) -> Meaning<T> {
         let content = self.content();
         // Try `from_utf8` first, because it is much faster than the lossy conversion.
         let text =
@@ -36,7 +42,7 @@ impl Reply {
             code.as_deref(),
             is_success,
         );
-        *result_code =
+        let result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
         let Some(kind) = failure else {
@@ -53,7 +59,7 @@ impl Reply {
             let mut body = body;
             body.is_lossy = is_lossy;
             scrubbed.iter().flatten().for_each(|(name, value)| body.set(name, value));
-            return Ok(read(&body));
+            return Meaning { result: Ok(read(&body)), result_code };
         };
         let mut detail = format!("HTTP {}", self.status.as_u16());
         if kind == Kind::BadResponse {
@@ -65,7 +71,7 @@ impl Reply {
         }
         let mut error = Error::new(kind, detail).with_wait(self.wait);
         error.status = Some(self.status.as_u16());
-        Err(error)
+        Meaning { result: Err(error), result_code }
     }
 
     fn failure(
@@ -123,7 +129,7 @@ mod tests {
         let reply =
             Reply { status, wait: None, encoding: String::new(), body: body.to_owned().into() };
         let credential = Credential::new(&Scheme::Bearer, "secret").unwrap();
-        reply.interpret(request, &credential, &mut None, |_| ()).map_err(|error| error.kind)
+        reply.interpret(request, &credential, |_| ()).result.map_err(|error| error.kind)
     }
 
     #[test]

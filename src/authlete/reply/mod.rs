@@ -16,7 +16,7 @@ use std::{
 use http::{StatusCode, header::CONTENT_ENCODING};
 use tokio::time::timeout;
 
-pub use self::{decode::MAX_REPLY_BYTES, json::Object, scrub::SHARED_RUN};
+pub use self::{decode::MAX_REPLY_BYTES, interpret::Meaning, json::Object, scrub::SHARED_RUN};
 use super::{Error, Kind};
 
 /// After this much silence, a body that is already usable is not awaited any longer.
@@ -31,37 +31,37 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// Fills `received` as the reply comes, so that it outlasts this future. Returns
-    /// whether the body was read to its end.
-    pub async fn receive(
-        response: &mut reqwest::Response,
-        received: &mut Option<Self>,
-    ) -> Result<bool, Error> {
+    /// A reply with the status and the headers of `response`, and no body yet.
+    pub fn with_head_of(response: &reqwest::Response) -> Self {
         let (status, headers) = (response.status(), response.headers());
         let encodings =
             headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
-        let reply = received.insert(Self {
+        Self {
             status,
             wait: (!status.is_success())
                 .then(|| retry_after::requested(status, headers, SystemTime::now()))
                 .flatten(),
             encoding: encodings.collect::<Vec<_>>().join(","),
             body: Vec::new(),
-        });
+        }
+    }
+
+    /// Adds the rest of the body. Returns false if it stopped early, at a stall after a usable body.
+    pub async fn read_body(&mut self, response: &mut reqwest::Response) -> Result<bool, Error> {
         loop {
             let chunk = match timeout(STALL, response.chunk()).await {
                 Ok(chunk) => chunk,
-                Err(_) if reply.has_usable_body() => return Ok(false),
+                Err(_) if self.has_usable_body() => return Ok(false),
                 Err(_) => response.chunk().await,
             };
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
             let chunk = chunk.map_err(|error| Error::from(error).into_kind(Kind::Interrupted))?;
             let Some(chunk) = chunk else { return Ok(true) };
-            if chunk.len() > MAX_REPLY_BYTES - reply.body.len() {
-                reply.body.clear();
+            if chunk.len() > MAX_REPLY_BYTES - self.body.len() {
+                self.body.clear();
                 return Err(Error::new(Kind::BadResponse, "it is over 4 MiB"));
             }
-            reply.body.extend_from_slice(&chunk);
+            self.body.extend_from_slice(&chunk);
         }
     }
 

@@ -21,6 +21,12 @@ use super::state::{ClientState, Phase};
 /// How long hyper may take to put a connection into its pool, once it has it.
 const POOLING_TIME: Duration = Duration::from_millis(20);
 
+/// Ends a request that was made only to open a connection. reqwest cannot connect without a request,
+/// and would send that request if it were given the connection. So this error means success.
+#[derive(Debug, thiserror::Error)]
+#[error("the connection is open, and is kept for another use")]
+pub struct KeptForLater;
+
 /// Wraps reqwest's connector `S`, which makes connections of the type `C`. It is
 /// behind an `Arc` because reqwest clones it several times for every request.
 pub struct Dialer<S, C>(Arc<Shared<S, C>>);
@@ -88,7 +94,7 @@ where
                 // This is the pool's own request, which only serves to make reqwest dial.
                 true => {
                     *unused.lock() = Some(connection);
-                    Err("the connection is kept for a call".into())
+                    Err(KeptForLater.into())
                 }
                 false => Ok(connection),
             };

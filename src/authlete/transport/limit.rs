@@ -5,7 +5,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::mpsc;
 use tower::{BoxError, util::MapResultLayer};
 
-use super::ClientSettings;
+use super::{ClientSettings, dial::KeptForLater};
 
 /// Has reqwest open a connection, so that it uses the same proxy and TLS settings.
 /// Then takes the connection over, and reads the server's SETTINGS frame.
@@ -13,7 +13,7 @@ pub async fn streams(settings: &ClientSettings) -> Option<usize> {
     let (hand_over, mut handed) = mpsc::channel(1);
     let take = MapResultLayer::new(move |connection: Result<_, BoxError>| {
         let _ = hand_over.try_send(connection?);
-        Err(BoxError::from("the connection is taken"))
+        Err(BoxError::from(KeptForLater))
     });
     let _ = settings
         .client()

@@ -52,62 +52,61 @@ pub struct Permit {
     streams: usize,
 }
 
+/// The result of asking the pool for a client.
+pub struct Acquired {
+    pub permit: Result<Permit, Error>,
+    pub connections_opened: u32,
+}
+
 impl Pool {
     pub fn new(settings: ClientSettings) -> Self {
         let streams = AtomicUsize::new(MAX_STREAMS);
         Self { settings, clients: Mutex::default(), changed: Arc::default(), streams }
     }
 
-    /// Waits for a client that is ready. `dials` counts the connections that this opens.
-    pub async fn acquire(&self, is_repeatable: bool, dials: &mut u32) -> Result<Permit, Error> {
-        match self.find_ready(is_repeatable) {
-            Some(permit) => Ok(permit),
-            // Boxed, since few calls have to wait.
-            None => Box::pin(self.wait_for_client(is_repeatable, dials)).await,
-        }
-    }
-
-    fn find_ready(&self, is_repeatable: bool) -> Option<Permit> {
+    pub fn find_ready(&self, is_repeatable: bool) -> Option<Permit> {
         self.find(&mut self.clients.lock(), |status, _| status.is_ready(is_repeatable))
     }
 
-    async fn wait_for_client(&self, is_repeatable: bool, dials: &mut u32) -> Result<Permit, Error> {
-        let mut permit = self.join_or_open(dials)?;
-        let mut second_try = Some(Instant::now() + SLOW_DIAL).filter(|_| *dials < 2);
-        loop {
+    /// Waits for a client that is connecting, or opens one. It takes any other that is ready sooner.
+    pub async fn wait_for_client(&self, is_repeatable: bool, may_hedge: bool) -> Acquired {
+        let mut hedge_at = may_hedge.then(|| Instant::now() + SLOW_DIAL);
+        let mut acquired = self.join_or_open(0);
+        while let Ok(permit) = &acquired.permit {
             let changed = self.changed.notified();
             let (phase, is_ready, is_retired) = {
-                let status = permit.client.state.status();
+                let status = permit.state().status();
                 (status.phase.clone(), status.is_ready(is_repeatable), status.is_retired)
             };
             if is_ready {
-                return Ok(permit);
+                break;
             } else if let Some(other) = self.find_ready(is_repeatable) {
-                return Ok(other);
+                return Acquired { permit: Ok(other), ..acquired };
             } else if let Phase::Failed(error) = phase {
-                return Err(error);
-            } else if is_retired || second_try.take_if(|time| *time <= Instant::now()).is_some() {
-                permit = self.join_or_open(dials)?;
-            } else if let Some(time) = second_try {
+                return Acquired { permit: Err(error), ..acquired };
+            } else if is_retired || hedge_at.take_if(|time| *time <= Instant::now()).is_some() {
+                acquired = self.join_or_open(acquired.connections_opened);
+            } else if let Some(time) = hedge_at {
                 let _ = timeout_at(time, changed).await;
             } else {
                 changed.await;
             }
         }
+        acquired
     }
 
-    /// A permit of a client that should soon be ready.
-    fn join_or_open(&self, dials: &mut u32) -> Result<Permit, Error> {
+    /// Takes a permit of a client that should soon be ready, and opens one if there is none.
+    fn join_or_open(&self, opened_so_far: u32) -> Acquired {
         let mut clients = self.clients.lock();
         let is_promising = |status: &ClientStatus, created: Instant| match status.phase {
             Phase::Dialing => created.elapsed() < SLOW_DIAL,
             _ => status.warming_since.is_none_or(|since| since.elapsed() < SLOW_DIAL),
         };
         if let Some(permit) = self.find(&mut clients, is_promising) {
-            return Ok(permit);
+            return Acquired { permit: Ok(permit), connections_opened: opened_so_far };
         }
-        *dials += 1;
-        Ok(Permit::new(clients.push_mut(self.new_client()?)))
+        let permit = self.new_client().map(|client| Permit::new(clients.push_mut(client)));
+        Acquired { permit: permit.map_err(Error::from), connections_opened: opened_so_far + 1 }
     }
 
     /// A permit of the oldest client that has room and `suits`. On the way, this
@@ -192,6 +191,10 @@ impl Permit {
     pub fn new(client: &Arc<PooledClient>) -> Self {
         client.state.status().awaited += 1;
         Self { client: Arc::clone(client), streams: MAX_STREAMS }
+    }
+
+    pub fn state(&self) -> &Arc<ClientState> {
+        &self.client.state
     }
 }
 

@@ -29,8 +29,8 @@ impl Host {
 }
 
 impl Resolver {
-    /// If a name has no addresses yet and is still being looked up, this waits for the result.
-    /// Returns whether it found any, which makes a connection that timed out worth another try.
+    /// If a name has no addresses yet and is still being looked up, this waits for the result, and
+    /// returns whether it has any.
     pub async fn finish_slow_look_up(&self) -> bool {
         let is_slow = |host: &watch::Receiver<Host>| {
             let host = host.borrow();

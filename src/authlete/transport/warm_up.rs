@@ -8,7 +8,7 @@ use http::{HeaderValue, Method};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Outgoing, Progress, SendState, Transport,
+    Transport,
     pool::{Permit, PooledClient},
     state::Phase,
     upkeep::TICK,
@@ -143,21 +143,16 @@ impl Transport {
         request
             .headers_mut()
             .insert("request-id", HeaderValue::from_static("authlete-grpc-warm-up"));
-        let send_state = &SendState::default();
-        let outgoing = Outgoing { body: None, is_repeatable: true, precondition: None, send_state };
-        let mut progress = Progress::default();
-        let exchange = self.exchange(Permit::new(client), request, &outgoing, &mut progress);
-        let ended = timeout(TIMEOUT, exchange).await;
+        let mut exchange = self.start(Permit::new(client), request, None, None);
+        let ended = timeout(TIMEOUT, exchange.receive()).await;
         let ended = ended.unwrap_or_else(|_| Err(Error::new(Kind::Interrupted, "no reply in 4 s")));
-        let failure = match (progress.reply, ended) {
-            (Some(reply), _) if reply.status.as_u16() >= 400 => {
-                Failure::Refused { status: reply.status, wait: reply.wait }
-            }
-            (_, Ok(())) => return Ok(()),
-            (_, Err(error)) if error.kind.leaves_doubt() || error.kind == Kind::Refused => {
+        let failure = match exchange.into_reply(ended) {
+            Ok(reply) if reply.status.as_u16() < 400 => return Ok(()),
+            Ok(reply) => Failure::Refused { status: reply.status, wait: reply.wait },
+            Err(error) if error.kind.leaves_doubt() || error.kind == Kind::Refused => {
                 Failure::Cut(error)
             }
-            (_, Err(_)) => Failure::NoConnection,
+            Err(_) => Failure::NoConnection,
         };
         client.state.retire();
         Err(failure)
