@@ -33,6 +33,8 @@ pub struct Report {
     pub result_code: Option<String>,
     /// Whether an attempt that failed may have been applied all the same.
     pub in_doubt: bool,
+    /// The request id of the follow-up that the latest reply asked for.
+    pub(super) follow_up: Option<HeaderValue>,
 }
 
 impl Report {
@@ -53,9 +55,5 @@ impl Context {
             span: Span::default(),
             outlives_deadline: false,
         }
-    }
-
-    pub fn asks_for_sandbox_fault(&self) -> bool {
-        self.request_id.as_bytes().starts_with(b"sandbox-")
     }
 }

@@ -28,9 +28,6 @@ impl Upstream {
         headers.insert(ACCEPT, JSON);
         headers.insert(ACCEPT_ENCODING, const { HeaderValue::from_static("identity") });
         headers.insert(const { HeaderName::from_static("request-id") }, request_id.clone());
-        if request.serves_a_write && request_id.as_bytes().starts_with(b"sandbox-") {
-            headers.insert("sandbox-fault", HeaderValue::from_static("skip"));
-        }
         span.propagate(headers);
         if request.body().is_some() {
             headers.insert(CONTENT_TYPE, JSON);

@@ -7,6 +7,7 @@ mod cooldown;
 mod credential;
 mod dpop;
 mod error;
+mod follow_up;
 mod head;
 mod last_moment;
 mod reply;

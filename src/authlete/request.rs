@@ -55,7 +55,6 @@ pub type Precondition = Arc<dyn Fn() -> bool + Send + Sync>;
 pub struct Request {
     pub(super) rules: &'static Rules,
     pub(super) payload: Payload,
-    pub(super) serves_a_write: bool,
     pub(super) precondition: Option<Precondition>,
 }
 
@@ -67,7 +66,7 @@ pub(super) enum Payload {
 
 impl Request {
     fn new(rules: &'static Rules, payload: Payload) -> Self {
-        Self { rules, payload, serves_a_write: false, precondition: None }
+        Self { rules, payload, precondition: None }
     }
 
     pub fn update(body: wire::Update) -> Result<Self, Error> {
@@ -92,11 +91,6 @@ impl Request {
     /// The same as `read`, but counted as the method `Get`.
     pub fn get(names: &wire::Update) -> Result<Self, Error> {
         Ok(Self { rules: &rules::GET, ..Self::read(names)? })
-    }
-
-    /// Marks a read that only serves a write, so that a sandbox applies its faults to the write.
-    pub fn serving_a_write(self) -> Self {
-        Self { serves_a_write: true, ..self }
     }
 
     /// No attempt is sent once `precondition` has failed.

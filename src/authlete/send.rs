@@ -31,7 +31,7 @@ impl Client {
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         let method = request.rules.method;
-        report.result_code = None;
+        (report.result_code, report.follow_up) = (None, None);
         let mut send_by = last_moment::to_send(request, context, report);
         self.wait_until_clear(request, context, send_by).await?;
         let mut retries = Retries::new(self.max_attempts, self.budgets.get(method.endpoint()));
@@ -48,7 +48,7 @@ impl Client {
             }
             let Meaning { result, result_code } =
                 attempt.interpret(request, &secrets.credential, &read);
-            drop(attempt);
+            report.follow_up = attempt.reply.ok().and_then(|reply| reply.follow_up);
             report.result_code = result_code;
 
             let error = result.as_ref().err();

@@ -5,63 +5,101 @@ use std::{io, time::Duration};
 
 use axum::{
     Json,
-    body::{Body, Bytes},
+    body::{Body, Bytes, to_bytes},
     extract::Request,
-    http::StatusCode,
+    http::{StatusCode, header::USER_AGENT, request::Parts},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 use futures_util::stream;
-use serde_json::json;
+use serde_json::{Map, json};
+use strum::{IntoStaticStr, VariantArray};
 
-use super::reply::Failure;
+use super::{reply::Failure, routes::MAX_BODY_BYTES};
 
 const SLOWNESS: Duration = Duration::from_secs(2);
+
+/// Starts the request id of a follow-up, which meets the fault that an earlier read was spared.
+const FOLLOW_UP: &str = "follow-up:";
 
 /// A request extension that makes an update keep the scopes and properties that it should remove.
 #[derive(Clone, Copy)]
 pub struct KeepsOldItems;
 
-pub async fn inject(mut request: Request, next: Next) -> Response {
-    // The gRPC server sets this header on an edit's reads, so that the fault hits the edit's write.
-    let is_spared = request.headers().get("sandbox-fault").is_some_and(|value| value == "skip");
-    let id = request.headers().get("request-id").filter(|_| !is_spared).cloned();
-    let asks_for =
-        |fault: &str| id.as_ref().is_some_and(|id| id.as_bytes().starts_with(fault.as_bytes()));
-    if asks_for("sandbox-rate-limited") {
-        let body = json!({"resultCode": "A001311", "resultMessage": "[A001311] The request id asks for a rate limit."});
-        let wait = [("retry-after", "1"), ("ratelimit-reset", "1")];
-        return (StatusCode::TOO_MANY_REQUESTS, wait, Json(body)).into_response();
+#[derive(Clone, Copy, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "kebab-case", prefix = "sandbox-")]
+enum Fault {
+    RateLimited,
+    Unavailable,
+    Error,
+    Forbidden,
+    Garbled,
+    NotApplied,
+    LostReply,
+    Slow,
+}
+
+pub async fn inject(request: Request, next: Next) -> Response {
+    let id =
+        request.headers().get("request-id").and_then(|id| id.to_str().ok()).unwrap_or_default();
+    let (is_follow_up, id) = id.strip_prefix(FOLLOW_UP).map_or((false, id), |id| (true, id));
+    let Some(&fault) = Fault::VARIANTS.iter().find(|fault| id.starts_with(<&str>::from(**fault)))
+    else {
+        return next.run(request).await;
+    };
+    let follow_up_id = format!("{FOLLOW_UP}{id}");
+
+    let (head, body) = request.into_parts();
+    let body = to_bytes(body, MAX_BODY_BYTES).await.unwrap_or_default();
+    let is_deferred = !is_follow_up && is_read_by_the_grpc_server(&head, &body);
+    let request = Request::from_parts(head, body.into());
+    match is_deferred {
+        // `authlete/follow_up.rs` says why.
+        true => ([("sandbox-follow-up", follow_up_id)], next.run(request).await).into_response(),
+        false => cause(fault, request, next).await,
     }
-    if asks_for("sandbox-unavailable") {
-        return Failure::Http(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "The request id asks for an outage.",
-        )
-        .into_response();
-    }
-    for (fault, action) in
-        [("sandbox-error", "INTERNAL_SERVER_ERROR"), ("sandbox-forbidden", "FORBIDDEN")]
-    {
-        if asks_for(fault) {
-            return Failure::Action(action, "The request id asks for this.".into()).into_response();
+}
+
+fn is_read_by_the_grpc_server(head: &Parts, body: &[u8]) -> bool {
+    const NAMES: [&str; 5] =
+        ["accessToken", "accessTokenHash", "refreshToken", "refreshTokenHash", "tokenId"];
+    let only_names = |members: Map<_, _>| members.keys().all(|name| NAMES.contains(&name.as_str()));
+    head.headers
+        .get(USER_AGENT)
+        .is_some_and(|agent| agent.as_bytes().starts_with(b"authlete-grpc/"))
+        && head.uri.path().ends_with("/update")
+        && serde_json::from_slice(body).is_ok_and(only_names)
+}
+
+async fn cause(fault: Fault, mut request: Request, next: Next) -> Response {
+    let action = |action| Failure::Action(action, "The request id asks for this.".into());
+    match fault {
+        Fault::RateLimited => {
+            let body = json!({"resultCode": "A001311", "resultMessage": "[A001311] The request id asks for a rate limit."});
+            let wait = [("retry-after", "1"), ("ratelimit-reset", "1")];
+            (StatusCode::TOO_MANY_REQUESTS, wait, Json(body)).into_response()
+        }
+        Fault::Unavailable => {
+            Failure::Http(StatusCode::SERVICE_UNAVAILABLE, "The request id asks for an outage.")
+                .into_response()
+        }
+        Fault::Error => action("INTERNAL_SERVER_ERROR").into_response(),
+        Fault::Forbidden => action("FORBIDDEN").into_response(),
+        Fault::Garbled => "The request id asks for a body that is not JSON.".into_response(),
+        Fault::NotApplied => {
+            request.extensions_mut().insert(KeepsOldItems);
+            next.run(request).await
+        }
+        Fault::LostReply => {
+            next.run(request).await;
+            // hyper closes the connection when a response body fails.
+            let broken = io::Result::<Bytes>::Err(io::ErrorKind::ConnectionAborted.into());
+            Body::from_stream(stream::iter([broken])).into_response()
+        }
+        Fault::Slow => {
+            let response = next.run(request).await;
+            tokio::time::sleep(SLOWNESS).await;
+            response
         }
     }
-    if asks_for("sandbox-garbled") {
-        return "The request id asks for a body that is not JSON.".into_response();
-    }
-    if asks_for("sandbox-not-applied") {
-        request.extensions_mut().insert(KeepsOldItems);
-    }
-    let response = next.run(request).await;
-    if asks_for("sandbox-lost-reply") {
-        // hyper closes the connection when a response body fails.
-        let broken =
-            stream::iter([io::Result::<Bytes>::Err(io::ErrorKind::ConnectionAborted.into())]);
-        return Body::from_stream(broken).into_response();
-    }
-    if asks_for("sandbox-slow") {
-        tokio::time::sleep(SLOWNESS).await;
-    }
-    response
 }

@@ -23,13 +23,15 @@ use super::{
     update,
 };
 
+pub const MAX_BODY_BYTES: usize = 512 * 1024;
+
 pub fn router(data: Data) -> Router {
     let (v2, v3) = Api::both_versions(data);
     Router::new()
         .route("/api/info", get(Json(json!({"version": "sandbox", "features": []}))))
         .nest("/api/auth/token", token_routes(v2))
         .nest(&format!("/api/{SERVICE_ID}/auth/token"), token_routes(v3))
-        .layer(DefaultBodyLimit::max(512 * 1024))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
 }
 
 fn token_routes(api: Api) -> Router {

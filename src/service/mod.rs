@@ -30,7 +30,7 @@ use self::{
     operation::{Operation, Owner},
 };
 use crate::{
-    access::{Access, Unidentified},
+    access::{Access, RequestedChanges, Unidentified},
     authlete::{self, Kind, Object},
     call::{Call, Error, SharedCall, Violations},
     store::{self, Store},
@@ -122,11 +122,24 @@ impl Service {
         caller.permit(&changes, &secrets)?;
 
         let result = match request.idempotency_key() {
-            "" => request.run(&changes, self, call).await,
+            "" => self.run(request, &changes, call).await,
             // Boxed, so that other calls do not carry this one's state.
             _ => Box::pin(idempotency::run_once(request, &changes, self, call)).await,
         };
         result.map_err(|error| add_hint(error, request.identifier()))
+    }
+
+    async fn run<R: Operation>(
+        &self,
+        request: &R,
+        changes: &RequestedChanges<'_>,
+        call: &mut Call,
+    ) -> Result<R::Response, Error> {
+        let result = request.run(changes, self, call).await;
+        if let Ok(_) | Err(Error::Authlete(_)) = result {
+            self.authlete.follow_up(&call.context, &mut call.report).await?;
+        }
+        result
     }
 
     /// Sends a write. One that is not safe to repeat is logged first, in case the process dies.

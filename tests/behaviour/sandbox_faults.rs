@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::{
     locks::{add, by_id},
-    support::*,
+    support::{process::Sandbox, *},
 };
 
 #[tokio::test]
@@ -43,8 +43,38 @@ async fn not_applied_keeps_what_an_edit_removes() {
 }
 
 #[tokio::test]
-async fn no_other_call_sends_the_sandboxs_header() {
-    let (upstream, server) = scripted([Step::ok()]).await;
-    server.update(add("email")).await.unwrap();
-    assert!(upstream.seen().iter().all(|seen| !seen.headers.contains_key("sandbox-fault")));
+async fn a_sandbox_in_its_own_process_has_the_same_faults() {
+    let sandbox = Sandbox::start().await;
+    let server = Setup::v3(&sandbox.url).args(["--max-attempts", "1"]).start().await;
+    let client = server.id("sandbox-lost-reply");
+    let status =
+        assert_error(client.update(add("email")).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+    assert_eq!(error_metadata(&status, "may_be_applied").as_deref(), Some("true"));
+    for (method, request) in
+        [("Update", add("email")), ("Get", by_id(json!({}))), ("Get", json!({"tokenId": "none"}))]
+    {
+        assert_error(client.call(method, request).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+    }
+    let token = server.id("sandbox-not-applied").update(by_id(json!({}))).await.unwrap();
+    assert_eq!(token["scopes"], json!(["openid", "email"]));
+    assert_eq!(server.audit(4).await["result_code"], "A135001");
+}
+
+#[tokio::test]
+async fn a_request_id_changes_nothing_that_goes_to_authlete() {
+    let upstream = Upstream::granting().await;
+    let server = Setup::v3(&upstream.url).start().await;
+    let mut sent = Vec::new();
+    for id in ["plain", "sandbox-eu-1234", "sandbox-lost-reply"] {
+        let before = upstream.count();
+        for edit in [add("email"), add("openid")] {
+            server.id(id).update(edit).await.unwrap();
+        }
+        let requests = upstream.seen().split_off(before).into_iter().map(|mut seen| {
+            assert_eq!(seen.headers.remove("request-id").unwrap(), id);
+            (seen.headers, seen.body)
+        });
+        sent.push(Vec::from_iter(requests));
+    }
+    assert_eq!((sent[0].len(), &sent[1], &sent[2]), (3, &sent[0], &sent[0]));
 }

@@ -126,8 +126,13 @@ mod tests {
 
     fn meaning(request: &Request, status: u16, body: &str) -> Result<(), Kind> {
         let status = http::StatusCode::from_u16(status).unwrap();
-        let reply =
-            Reply { status, wait: None, encoding: String::new(), body: body.to_owned().into() };
+        let reply = Reply {
+            status,
+            wait: None,
+            follow_up: None,
+            encoding: String::new(),
+            body: body.to_owned().into(),
+        };
         let credential = Credential::new(&Scheme::Bearer, "secret").unwrap();
         reply.interpret(request, &credential, |_| ()).result.map_err(|error| error.kind)
     }

@@ -13,11 +13,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use http::{StatusCode, header::CONTENT_ENCODING};
+use http::{HeaderValue, StatusCode, header::CONTENT_ENCODING};
 use tokio::time::timeout;
 
 pub use self::{decode::MAX_REPLY_BYTES, interpret::Meaning, json::Object, scrub::SHARED_RUN};
-use super::{Error, Kind};
+use super::{Error, Kind, follow_up};
 
 /// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
@@ -26,8 +26,9 @@ pub struct Reply {
     pub status: StatusCode,
     /// The wait that a failure asks for.
     pub wait: Option<Duration>,
-    pub encoding: String,
-    pub body: Vec<u8>,
+    pub follow_up: Option<HeaderValue>,
+    encoding: String,
+    body: Vec<u8>,
 }
 
 impl Reply {
@@ -41,6 +42,7 @@ impl Reply {
             wait: (!status.is_success())
                 .then(|| retry_after::requested(status, headers, SystemTime::now()))
                 .flatten(),
+            follow_up: follow_up::requested(headers),
             encoding: encodings.collect::<Vec<_>>().join(","),
             body: Vec::new(),
         }

@@ -109,7 +109,7 @@ async fn run_past_the_deadline<R: Operation>(
 ) -> Result<R::Response, Error> {
     call.context.outlives_deadline = true;
     let (due, answer_early) = (call.context.waiter.deadline + OVERDUE_AFTER, call.early_answerer());
-    let mut work = pin!(request.run(changes, service, call));
+    let mut work = pin!(service.run(request, changes, call));
     tokio::select! {
         biased;
         result = &mut work => return result,

@@ -64,11 +64,6 @@ pub async fn apply(
         return write(edit, plan, held, service, call).await;
     }
 
-    // The reads above skip the sandbox's faults. With no write, this read triggers them instead.
-    if call.context.asks_for_sandbox_fault() {
-        let request = Request::read(&translate(edit, call.now))?;
-        service.authlete.send(&request, &call.context, &mut call.report, |_| ()).await?;
-    }
     call.report.result_code = plan.result_code;
     let warnings = not_present::warnings(edit, &plan.before, &service.read_trust);
     Ok(Updated {
@@ -83,7 +78,7 @@ async fn read_and_plan<'a>(
     service: &Service,
     call: &mut Call,
 ) -> Result<Plan<'a>, Error> {
-    let request = Request::read(&translate(edit, call.now))?.serving_a_write();
+    let request = Request::read(&translate(edit, call.now))?;
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
     let (before, lists) =
         service.authlete.send(&request, &call.context, &mut call.report, read_both).await?;

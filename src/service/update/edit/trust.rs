@@ -219,7 +219,7 @@ async fn read_again(
     };
     let (mut context, mut report) = (call.context.clone(), Report::default());
     context.waiter.deadline -= context.waiter.time_left() / 2;
-    let request = Request::read(&names).ok()?.serving_a_write();
+    let request = Request::read(&names).ok()?;
     let token = service.authlete.send(&request, &context, &mut report, read).await;
     call.report.attempts += report.attempts;
     token.ok()

@@ -1,0 +1,29 @@
+//! The one thing that this server does for the sandbox, and only when a sandbox's reply asks for it.
+//!
+//! A fault that a caller orders from the sandbox must meet an edit's write, and not the reads before
+//! it. The sandbox cannot know whether a write will follow a read. So it answers the read normally,
+//! and asks for one more request in case the call ends there. That request meets the fault.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::{Client, Context, Error, Kind, Report, Request, wire};
+
+/// The request id that a reply asks the follow-up to have, if it asks for one.
+pub(super) fn requested(headers: &HeaderMap) -> Option<HeaderValue> {
+    headers.get(const { HeaderName::from_static("sandbox-follow-up") }).cloned()
+}
+
+impl Client {
+    /// Sends the follow-up that the call's last reply asked for, if any.
+    pub async fn follow_up(&self, context: &Context, report: &mut Report) -> Result<(), Error> {
+        let Some(request_id) = report.follow_up.take() else { return Ok(()) };
+        let (context, result_code) =
+            (Context { request_id, ..context.clone() }, report.result_code.take());
+        let nobody = wire::Update { access_token: Some("follow-up"), ..Default::default() };
+        match Box::pin(self.send(&Request::read(&nobody)?, &context, report, |_| ())).await {
+            Err(error) if error.kind != Kind::NotFound => return Err(error),
+            _ => report.result_code = result_code,
+        }
+        Ok(())
+    }
+}
