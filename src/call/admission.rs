@@ -13,7 +13,7 @@ use crate::{
     access::{Access, CallerPermit},
     method::Method,
     telemetry::{Fingerprint, Metrics},
-    wait::{Waiter, WaitingRoom},
+    wait::{Interruption, Waiter, WaitingRoom},
 };
 
 pub struct Admission {
@@ -84,7 +84,7 @@ impl Admission {
         call.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
         message::announces_gzip(headers)?;
         if self.stopping.is_cancelled() {
-            return Err(Error::ShuttingDown);
+            return Err(Error::Interrupted(Interruption::Shutdown));
         }
         let caller_permit = self.access.admit(caller, call.method).map_err(Error::Limited)?;
         let permit = self.pool(call.method).slots.try_acquire().map_err(|_| Error::Overloaded)?;

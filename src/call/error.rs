@@ -6,6 +6,7 @@ use super::Violations;
 use crate::{
     access::{Denial, Limited, Unidentified},
     authlete, store,
+    wait::Interruption,
 };
 
 pub enum Error {
@@ -14,7 +15,8 @@ pub enum Error {
     UnknownCompression,
     TooLarge,
     SlowRequest,
-    Abandoned,
+    /// The call had to stop waiting for something other than Authlete.
+    Interrupted(Interruption),
     Overloaded,
     /// The large requests in flight have used up the memory budget.
     OverBudget,
@@ -26,7 +28,6 @@ pub enum Error {
     /// The deadline has passed, but the call has an idempotency key and is still running.
     StillRunning,
     Store(store::Error),
-    ShuttingDown,
     Panic,
     Unidentified(Unidentified),
     Denied(Denial),

@@ -10,6 +10,7 @@ use http_body_util::{BodyExt, Limited};
 use tokio::time::{timeout, timeout_at};
 
 use super::{Call, Error, budget::Charge};
+use crate::wait::Interruption;
 
 pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
 
@@ -82,7 +83,9 @@ async fn read(
     // Each frame is copied: a kept one would pin its connection's read buffer.
     let mut whole = Vec::new();
     while let Some(frame) = body.frame().await {
-        if let Ok(data) = frame.map_err(|_| Error::Abandoned)?.into_data() {
+        if let Ok(data) =
+            frame.map_err(|_| Error::Interrupted(Interruption::CallerGone))?.into_data()
+        {
             if data.len() > MAX_BODY_BYTES - whole.len() {
                 return Err(Error::TooLarge);
             }

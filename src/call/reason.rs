@@ -4,7 +4,10 @@ use authlete_grpc::v1::{ErrorReason as Reason, WarningReason};
 use tonic::Code;
 
 use super::Error;
-use crate::authlete::{self, Kind};
+use crate::{
+    authlete::{self, Kind},
+    wait::Interruption,
+};
 
 /// The reason and the message. A list of violations is cut to `max_bytes`.
 pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
@@ -18,7 +21,15 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         }
         Error::TooLarge => (Reason::RequestTooLarge, "the request is over 256 KiB"),
         Error::SlowRequest => (Reason::DeadlineExceeded, "the request did not arrive in time"),
-        Error::Abandoned => (Reason::Unspecified, &Kind::Abandoned.to_string()),
+        Error::Interrupted(Interruption::CallerGone) => {
+            (Reason::Unspecified, &Kind::Abandoned.to_string())
+        }
+        Error::Interrupted(Interruption::Shutdown) => {
+            (Reason::ShuttingDown, &Kind::Stopping.to_string())
+        }
+        Error::Interrupted(Interruption::Deadline) => {
+            (Reason::DeadlineExceeded, "the deadline passed while the call waited for the store")
+        }
         Error::Overloaded => {
             (Reason::Overloaded, "too many calls are in flight; try again shortly")
         }
@@ -60,7 +71,6 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         Error::Panic => {
             (Reason::ServerError, "this server has a bug, which its log locates; please report it")
         }
-        Error::ShuttingDown => (Reason::ShuttingDown, &Kind::Stopping.to_string()),
         Error::Unidentified(cause) => (Reason::CallerUnknown, &cause.to_string()),
         Error::Denied(denial) => (Reason::PolicyDenied, &denial.to_string()),
         Error::NotFoundWithHint(cause, hint) => {

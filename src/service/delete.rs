@@ -56,6 +56,10 @@ impl Operation for TokenDeleteRequest {
         );
     }
 
+    fn recovery(&self) -> Option<&'static str> {
+        None
+    }
+
     async fn run(
         &self,
         _: &RequestedChanges<'_>,

@@ -59,6 +59,10 @@ impl Operation for TokenListRequest {
         }
     }
 
+    fn recovery(&self) -> Option<&'static str> {
+        None
+    }
+
     async fn run(
         &self,
         _: &RequestedChanges<'_>,

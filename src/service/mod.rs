@@ -160,7 +160,7 @@ impl Service {
         match call.context.waiter.queue(event).await {
             Ok(Ok(value)) => Ok(value),
             Ok(Err(NoRoom)) | Err(Interruption::Deadline) => Err(Error::TokenBusy),
-            Err(interruption) => Err(Error::Authlete(interruption.into())),
+            Err(interruption) => Err(Error::Interrupted(interruption)),
         }
     }
 
@@ -174,7 +174,7 @@ impl Service {
         match call.context.waiter.wait(answer).await {
             Ok(answer) => Ok(answer?),
             Err(Interruption::Deadline) if had_time => Err(store::Error::NoAnswer.into()),
-            Err(interruption) => Err(Error::Authlete(interruption.into())),
+            Err(interruption) => Err(Error::Interrupted(interruption)),
         }
     }
 }

@@ -63,10 +63,9 @@ pub trait Operation: Message {
         ""
     }
 
-    /// For a request that is not safe to repeat, the advice if its outcome is unknown.
-    fn recovery(&self) -> Option<&'static str> {
-        None
-    }
+    /// For a request that is not safe to repeat, the advice if its outcome is unknown. With
+    /// `None`, a call that is in doubt may run again under the same idempotency key.
+    fn recovery(&self) -> Option<&'static str>;
 
     /// Marks a stored response as replayed, and adds what it shows to the audit line.
     fn replay(&self, _response: &mut Self::Response, _audit: &mut Audit) {}

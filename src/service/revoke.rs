@@ -57,6 +57,10 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
+    fn recovery(&self) -> Option<&'static str> {
+        None
+    }
+
     async fn run(
         &self,
         _: &RequestedChanges<'_>,

@@ -8,7 +8,7 @@ mod redis;
 
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 pub use self::redis::{Address, Cause, Redis, Settings};
 use crate::telemetry::Metrics;
@@ -140,6 +140,13 @@ impl Lock {
             Self::Redis(lock) => Box::pin(lock.granted()).await?,
         }
         Ok(())
+    }
+
+    pub fn release_after(self, delay: Duration) {
+        tokio::spawn(async move {
+            sleep(delay).await;
+            drop(self);
+        });
     }
 
     /// Checks with the store that the lock has been held continuously since it was granted.

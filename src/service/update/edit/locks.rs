@@ -79,11 +79,12 @@ pub async fn held_throughout(locks: &[Lock], call: &Call) -> bool {
 }
 
 /// Releases `locks` now, or after `SETTLING_TIME` if the write ran out of time and is in doubt.
-pub fn release(locks: impl Send + 'static, error: Option<&authlete::Error>, call: &Call) {
+pub fn release(
+    locks: impl IntoIterator<Item = Lock>,
+    error: Option<&authlete::Error>,
+    call: &Call,
+) {
     if call.report.in_doubt && error.is_some_and(|error| error.kind == Kind::Deadline) {
-        tokio::spawn(async move {
-            tokio::time::sleep(SETTLING_TIME).await;
-            drop(locks);
-        });
+        locks.into_iter().for_each(|lock| lock.release_after(SETTLING_TIME));
     }
 }
