@@ -53,6 +53,22 @@ pub enum Reservation {
     Redis(redis::reservations::Reservation),
 }
 
+/// The result of trying to reserve an idempotency key.
+pub enum Reserved<R = Reservation> {
+    Ours(R),
+    /// An earlier call has reserved it, and stored this record.
+    Taken(Vec<u8>),
+}
+
+impl<R> Reserved<R> {
+    fn map<S>(self, wrap: impl FnOnce(R) -> S) -> Reserved<S> {
+        match self {
+            Self::Ours(reservation) => Reserved::Ours(wrap(reservation)),
+            Self::Taken(record) => Reserved::Taken(record),
+        }
+    }
+}
+
 /// What happens to a reservation's record when its call ends. A record that is kept or replaced
 /// expires after the idempotency window.
 pub enum FinalAction {
@@ -84,14 +100,14 @@ impl Store {
     }
 
     /// Reserves the idempotency key `key` and stores `record`, which must differ from every other
-    /// reservation's. If `key` is already taken, this returns the stored record instead.
+    /// reservation's.
     pub async fn reserve(
         &self,
         key: Key,
         record: Vec<u8>,
         window: Duration,
         request_id: &str,
-    ) -> Result<Result<Reservation, Vec<u8>>, Error> {
+    ) -> Result<Reserved, Error> {
         Ok(match self {
             Self::Memory(memory) => {
                 memory.reservations.reserve(key, record, window)?.map(Reservation::Memory)

@@ -13,7 +13,7 @@ use crate::{
     access::RequestedChanges,
     call::{Call, Error},
     crypto::sha256,
-    store::{self, FinalAction, Reservation},
+    store::{self, FinalAction, Reservation, Reserved},
 };
 
 /// The early answer waits this long, so that a call which has sent nothing can fail by itself.
@@ -84,8 +84,8 @@ async fn reserve(
         let sealed = cipher.seal(ours).ok_or_else(unsealed)?;
         let reserving = store.reserve(cipher.name, sealed, *window, request_id);
         let found = match service.ask_store(reserving, call).await? {
-            Ok(reservation) => return Ok(Lookup::Reserved(reservation)),
-            Err(found) => found,
+            Reserved::Ours(reservation) => return Ok(Lookup::Reserved(reservation)),
+            Reserved::Taken(found) => found,
         };
         match cipher.open(&mut found.clone()) {
             Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::store::{Error, FinalAction, Key};
+use crate::store::{Error, FinalAction, Key, Reserved};
 
 /// Once this many bytes are stored, new idempotency keys are refused. Evicting an unexpired one
 /// instead would let its call run twice.
@@ -49,20 +49,20 @@ impl Reservations {
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Result<Reservation, Vec<u8>>, Error> {
+    ) -> Result<Reserved<Reservation>, Error> {
         let mut state = self.0.lock();
         let now = Instant::now();
         while let Some((_, expired)) = state.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
             state.remove(&expired);
         }
         if let Some(entry) = state.entries.get(&key) {
-            return Ok(Err(entry.record.clone()));
+            return Ok(Reserved::Taken(entry.record.clone()));
         }
         if state.bytes >= CAPACITY {
             return Err(Error::Full);
         }
         state.insert(key, Entry { record, running: Some(CancellationToken::new()) });
-        Ok(Ok(Reservation {
+        Ok(Reserved::Ours(Reservation {
             reservations: Arc::clone(self),
             key,
             window,
@@ -119,16 +119,16 @@ mod tests {
     async fn a_full_store_refuses_new_keys_and_keeps_the_old_until_they_expire() {
         let reservations = Arc::new(Reservations::default());
         let reservation = |key| reservations.reserve([key; 32], vec![key; 1024 * 1024], WINDOW);
-        (0..64).for_each(|key| assert!(matches!(reservation(key), Ok(Ok(_)))));
+        (0..64).for_each(|key| assert!(matches!(reservation(key), Ok(Reserved::Ours(_)))));
         assert!(matches!(reservation(64), Err(Error::Full)));
-        assert!(matches!(reservation(0), Ok(Err(_))));
+        assert!(matches!(reservation(0), Ok(Reserved::Taken(_))));
         assert_eq!(
             reservations.has_changed([0; 32], &vec![0; 1024 * 1024]).now_or_never(),
             Some(false)
         );
 
         tokio::time::advance(WINDOW).await;
-        assert!(matches!(reservation(0), Ok(Ok(_))));
+        assert!(matches!(reservation(0), Ok(Reserved::Ours(_))));
         assert_eq!(reservations.0.lock().entries.len(), 1);
     }
 
@@ -136,9 +136,9 @@ mod tests {
     async fn a_running_reservation_does_not_expire_and_a_forgotten_one_leaves_nothing() {
         let reservations = Arc::new(Reservations::default());
         let reservation = || reservations.reserve([0; 32], vec![1], WINDOW).unwrap();
-        let mut first = reservation().ok().unwrap();
+        let Reserved::Ours(mut first) = reservation() else { unreachable!("the key is free") };
         tokio::time::advance(WINDOW * 2).await;
-        assert!(matches!(reservation(), Err(record) if record == [1]));
+        assert!(matches!(reservation(), Reserved::Taken(record) if record == [1]));
         assert_eq!(reservations.has_changed([0; 32], &[1]).now_or_never(), None);
         first.action = FinalAction::Forget;
         drop(first);

@@ -1,0 +1,200 @@
+//! The background task of one reservation. It reserves the idempotency key, renews the lease while
+//! the call runs, stores the call's final action, and stores it again if Redis may have lost it.
+
+use std::{
+    convert::Infallible,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+    time::Duration,
+};
+
+use redis::FromRedisValue;
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep_until, timeout_at},
+};
+
+use super::RecordKeys;
+use crate::store::{
+    Error, FinalAction, Reserved,
+    redis::{
+        RENEWAL_INTERVAL, Redis,
+        connection::{ScriptCall, Session},
+        link::{Failure, Timing},
+    },
+};
+
+/// A failover or a restart loses Redis's latest writes. So a final action is kept in
+/// memory for this long, and stored again if the session changes.
+const RECENT: Duration = Duration::from_secs(15);
+
+/// A failover can also bring back an earlier reservation of the same idempotency key, which
+/// blocks this final action until its own server frees it again. So a restored action is stored
+/// once more after this delay.
+const RESTORE_AGAIN: Duration = Duration::from_secs(1);
+
+/// The approximate memory that a keeper uses, not counting its response.
+const OVERHEAD_BYTES: usize = 2048;
+
+pub struct Keeper {
+    redis: Redis,
+    keys: RecordKeys,
+    request_id: String,
+    /// How many scripts got no reply, and so may still be on their way to Redis.
+    unanswered: AtomicUsize,
+}
+
+pub struct CallEnded {
+    pub action: FinalAction,
+    /// Closed after the first try to store the action, so that the call can wait for that.
+    pub first_try: Option<oneshot::Sender<()>>,
+}
+
+/// Tells the call whether it has the reservation, and if so gives it the way to end it.
+type ReplyToCall = oneshot::Sender<Result<Reserved<oneshot::Sender<CallEnded>>, Error>>;
+
+/// How holding a reservation ended.
+enum Held {
+    /// Redis certainly has no reservation, so there is nothing to store.
+    Never,
+    Until(CallEnded),
+    UntilExit,
+}
+
+impl Keeper {
+    pub fn new(redis: Redis, keys: RecordKeys, request_id: &str) -> Self {
+        Self { redis, keys, request_id: request_id.into(), unanswered: AtomicUsize::new(0) }
+    }
+
+    pub async fn run(self, reply: ReplyToCall) {
+        let held = self.redis.exiting.run_until_cancelled(Box::pin(self.hold(reply))).await;
+        match held.unwrap_or(Held::UntilExit) {
+            Held::Never => {}
+            Held::UntilExit => self.log_loss("a call had not ended", "the server is exiting"),
+            Held::Until(CallEnded { action, first_try }) => {
+                let expiry = Instant::now() + self.keys.window;
+                if let Some(session) = self.store(&action, expiry, first_try).await {
+                    self.restore_if_lost(&action, session, expiry).await;
+                }
+            }
+        }
+    }
+
+    /// Reserves the idempotency key, and renews its lease until the call ends.
+    async fn hold(&self, reply: ReplyToCall) -> Held {
+        let never_ran = CallEnded { action: FinalAction::Forget, first_try: None };
+        match self.send(self.keys.reserve(), Timing::AfterRecovery).await {
+            Ok((None, session)) => {
+                let (to_keeper, ended) = oneshot::channel();
+                let _ = reply.send(Ok(Reserved::Ours(to_keeper)));
+                tokio::select! {
+                    biased;
+                    // The channel closes with no message if the call gave up before it got the reply.
+                    ended = ended => Held::Until(ended.unwrap_or(never_ran)),
+                    never = self.renew_for_ever(session) => match never {},
+                }
+            }
+            Ok((Some(record), _)) => {
+                let _ = reply.send(Ok(Reserved::Taken(record)));
+                Held::Never
+            }
+            Err(failure) => {
+                let held = if failure.may_have_run { Held::Until(never_ran) } else { Held::Never };
+                let _ = reply.send(Err(failure.into()));
+                held
+            }
+        }
+    }
+
+    /// A renewal also restores the reservation if Redis has lost it.
+    async fn renew_for_ever(&self, session: Session) -> Infallible {
+        let (link, mut seen) = (&self.redis.link, Some(session));
+        loop {
+            link.changed(self.keys.slot, seen.as_ref(), RENEWAL_INTERVAL).await;
+            seen = link.current(self.keys.slot);
+            if seen.is_some() {
+                let _ = self.send::<()>(self.keys.renew(), Timing::AtOnce).await;
+            }
+        }
+    }
+
+    /// Runs a script that must not take effect after the reservation has ended. Until it succeeds,
+    /// it counts in `unanswered`, so that the final action can guard against its late arrival.
+    async fn send<T: FromRedisValue>(
+        &self,
+        script: ScriptCall,
+        timing: Timing,
+    ) -> Result<(T, Session), Failure> {
+        self.unanswered.fetch_add(1, SeqCst);
+        let reply = self.redis.link.run(&script, timing).await?;
+        self.unanswered.fetch_sub(1, SeqCst);
+        Ok(reply)
+    }
+
+    /// Stores `action`, and returns the session on which it was stored. It retries until the
+    /// idempotency key expires or the process exits.
+    async fn store(
+        &self,
+        action: &FinalAction,
+        expiry: Instant,
+        first_try: Option<oneshot::Sender<()>>,
+    ) -> Option<Session> {
+        let Redis { link, unstored_bytes, exiting, .. } = &self.redis;
+        let script = || {
+            let time_left = expiry.saturating_duration_since(Instant::now());
+            self.keys.end(action, time_left, self.unanswered.load(SeqCst) > 0)
+        };
+        unstored_bytes.fetch_add(size(action), SeqCst);
+        let storing = timeout_at(expiry, link.run_until_done(script, self.keys.slot, first_try));
+        let stored = exiting.run_until_cancelled(storing).await;
+        unstored_bytes.fetch_sub(size(action), SeqCst);
+        let cause = match stored {
+            Some(Ok(session)) => return Some(session),
+            Some(Err(_)) => "the idempotency window has passed",
+            None => "the server is exiting",
+        };
+        match action {
+            FinalAction::Replace(_) => self.log_loss("a response could not be stored", cause),
+            FinalAction::Forget => self.log_loss("an idempotency key could not be freed", cause),
+            // Nothing is lost, because the stored record already means that the outcome is unknown.
+            FinalAction::Keep => {}
+        }
+        None
+    }
+
+    /// Stores `action` again whenever the session changes, until one has lasted for `RECENT`.
+    async fn restore_if_lost(&self, action: &FinalAction, mut session: Session, expiry: Instant) {
+        let Redis { link, recent, stopping, .. } = &self.redis;
+        let place = recent.add(size(action));
+        let mut was_just_restored = false;
+        loop {
+            let limit = if was_just_restored { RESTORE_AGAIN } else { RECENT };
+            let has_changed = tokio::select! {
+                biased;
+                has_changed = link.changed(self.keys.slot, Some(&session), limit) => has_changed,
+                () = sleep_until(expiry) => return,
+                () = place.evicted.cancelled() => return,
+                () = stopping.cancelled() => return,
+            };
+            if !has_changed && !was_just_restored {
+                return;
+            }
+            let Some(newer) = self.store(action, expiry, None).await else { return };
+            (session, was_just_restored) = (newer, has_changed);
+        }
+    }
+
+    fn log_loss(&self, what: &str, cause: &str) {
+        tracing::error!(
+            request_id = self.request_id,
+            cause,
+            "{what}, so a repeat of the call may get OUTCOME_UNKNOWN"
+        );
+    }
+}
+
+fn size(action: &FinalAction) -> usize {
+    match action {
+        FinalAction::Replace(record) => OVERHEAD_BYTES + record.len(),
+        FinalAction::Keep | FinalAction::Forget => OVERHEAD_BYTES,
+    }
+}
