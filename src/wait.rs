@@ -1,11 +1,19 @@
 //! How long a call may wait, and whether the server has room for it to.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{
+    future::{pending, poll_fn},
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    task::Poll,
+    time::Duration,
+};
 
-use futures_util::future::poll_immediate;
 use tokio::{
     sync::Semaphore,
-    time::{Instant, sleep, sleep_until, timeout},
+    time::{Instant, sleep_until, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -37,36 +45,49 @@ impl WaitingRoom {
     }
 }
 
+/// Whether a call's caller has gone.
+///
+/// Setting it wakes nobody. That is not needed, because the call is then moved to a task of its own,
+/// which polls it.
+#[derive(Clone, Default)]
+pub struct CallerGone(Arc<AtomicBool>);
+
+impl CallerGone {
+    pub fn set(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
 /// Ends one call's waits when its deadline passes, its caller goes or the server stops.
+///
+/// Each `event` is pinned by whoever waits for it, so that a call's future holds it only once.
 #[derive(Clone)]
 pub struct Waiter {
     pub started: Instant,
     pub deadline: Instant,
-    /// Cancelled when the caller has gone.
-    pub caller_gone: CancellationToken,
+    pub caller_gone: CallerGone,
     room: Arc<WaitingRoom>,
 }
 
 impl Waiter {
     pub fn new(time_allowed: Duration, room: Arc<WaitingRoom>) -> Self {
         let started = Instant::now();
-        Self {
-            started,
-            deadline: started + time_allowed,
-            caller_gone: CancellationToken::new(),
-            room,
-        }
+        Self { started, deadline: started + time_allowed, caller_gone: CallerGone::default(), room }
     }
 
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
     }
 
-    /// Fails if the call should start nothing more.
-    pub fn check(&self) -> Result<(), Interruption> {
-        if self.caller_gone.is_cancelled() {
+    /// Fails if the call should start nothing more at the time `now`.
+    pub fn check(&self, now: Instant) -> Result<(), Interruption> {
+        if self.caller_gone.is_set() {
             Err(Interruption::CallerGone)
-        } else if self.time_left().is_zero() {
+        } else if self.deadline <= now {
             Err(Interruption::Deadline)
         } else if self.room.cutoff.is_cancelled() {
             Err(Interruption::Shutdown)
@@ -79,75 +100,52 @@ impl Waiter {
     pub async fn regardless_of_caller<T>(
         &self,
         time: Instant,
-        event: impl Future<Output = T>,
+        event: impl Future<Output = T> + Unpin,
     ) -> Result<T, Interruption> {
-        unless(event, self.time_is_up(time)).await
+        // These are async blocks so that an event which is ready at once costs no timer.
+        tokio::select! {
+            biased;
+            value = event => Ok(value),
+            () = async { sleep_until(time).await } => Err(Interruption::Deadline),
+            () = async { self.room.cutoff.cancelled().await } => Err(Interruption::Shutdown),
+        }
     }
 
     /// Waits for `event` until `time`, unless the caller goes first.
     pub async fn until<T>(
         &self,
         time: Instant,
-        event: impl Future<Output = T>,
+        event: impl Future<Output = T> + Unpin,
     ) -> Result<T, Interruption> {
-        let interruption = async {
-            tokio::select! {
-                biased;
-                cause = self.time_is_up(time) => cause,
-                () = self.caller_gone.cancelled() => Interruption::CallerGone,
+        let mut waiting = pin!(self.regardless_of_caller(time, event));
+        poll_fn(|context| match waiting.as_mut().poll(context) {
+            Poll::Pending if self.caller_gone.is_set() => {
+                Poll::Ready(Err(Interruption::CallerGone))
             }
-        };
-        unless(event, interruption).await
+            poll => poll,
+        })
+        .await
     }
 
-    async fn time_is_up(&self, time: Instant) -> Interruption {
-        tokio::select! {
-            biased;
-            () = sleep_until(time) => Interruption::Deadline,
-            () = self.room.cutoff.cancelled() => Interruption::Shutdown,
-        }
-    }
-
-    /// Waits for `event` until the deadline, unless the caller goes first.
-    pub async fn wait<T>(&self, event: impl Future<Output = T>) -> Result<T, Interruption> {
-        self.until(self.deadline, event).await
-    }
-
-    /// Like `wait`, for an `event` that depends on other calls. A long wait needs a permit.
+    /// Waits until the deadline for an `event` that depends on other calls. A long wait needs a permit.
     pub async fn queue<T>(
         &self,
-        event: impl Future<Output = T>,
+        mut event: impl Future<Output = T> + Unpin,
     ) -> Result<Result<T, NoRoom>, Interruption> {
-        let mut event = pin!(event);
-        if let Some(value) = poll_immediate(&mut event).await {
-            return Ok(Ok(value));
-        }
-        let queued = async {
+        let queued = pin!(async {
             if let Ok(value) = timeout(SHORT_WAIT, &mut event).await {
                 return Ok(value);
             }
             let _permit = self.room.permits.try_acquire().map_err(|_| NoRoom)?;
             Ok(event.await)
-        };
-        self.wait(Box::pin(queued)).await
+        });
+        self.until(self.deadline, queued).await
     }
 
     /// Sleeps in the waiting room. If the sleep is interrupted, `check` says so next.
     pub async fn pause(&self, duration: Duration) -> Result<(), NoRoom> {
         let _permit = self.room.permits.try_acquire().map_err(|_| NoRoom)?;
-        let _ = self.wait(Box::pin(sleep(duration))).await;
+        let _ = self.until(self.deadline.min(Instant::now() + duration), pending::<()>()).await;
         Ok(())
-    }
-}
-
-/// `interruption` is not polled if `event` is ready at once, so it then costs no timer.
-async fn unless<T>(
-    event: impl Future<Output = T>,
-    interruption: impl Future<Output = Interruption>,
-) -> Result<T, Interruption> {
-    tokio::select! {
-        biased;
-        value = event => Ok(value),
-        cause = interruption => Err(cause),
     }
 }

@@ -1,6 +1,6 @@
 //! One attempt at Authlete: it gets a connection, sends the request and waits for the reply.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use http::StatusCode;
 use tokio::time::Instant;
@@ -47,7 +47,7 @@ impl Client {
         let mut used = used_before;
         // This loops only while the request has certainly not been sent.
         loop {
-            let acquiring = transport.acquire(request.is_repeatable(), used == 0);
+            let acquiring = pin!(transport.acquire(request.is_repeatable(), used == 0));
             let Acquired { permit, connections_opened } =
                 waiter.until(send_by, acquiring).await.unwrap_or_else(|cause| Acquired {
                     permit: Err(unsent(cause, context)),
@@ -76,7 +76,7 @@ impl Client {
                     reply = reply.map_err(|error| error.into_kind(Kind::Refused))
                 }
                 Err(Kind::Unreachable) => {
-                    match Box::pin(waiter.until(send_by, transport.finish_slow_look_up())).await {
+                    match waiter.until(send_by, Box::pin(transport.finish_slow_look_up())).await {
                         Ok(true) => continue,
                         Ok(false) => {}
                         Err(cause) => reply = Err(unsent(cause, context)),
@@ -122,7 +122,8 @@ async fn await_reply(
     send_by: Instant,
 ) -> Result<(), Error> {
     let (waiter, limit) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
-    let first = match waiter.until(limit.min(send_by), exchange.receive()).await {
+    let received = waiter.until(limit.min(send_by), pin!(exchange.receive())).await;
+    let first = match received {
         Ok(ended) => return ended,
         Err(cause) if exchange.withdraw() && Instant::now() < limit => {
             return Err(unsent(cause, context));
@@ -139,7 +140,7 @@ async fn await_reply(
         Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, first),
         _ => (waiter.deadline, Interruption::Deadline),
     };
-    match Box::pin(waiter.regardless_of_caller(end.min(limit), exchange.receive())).await {
+    match waiter.regardless_of_caller(end.min(limit), Box::pin(exchange.receive())).await {
         Ok(ended) => ended,
         Err(Interruption::Shutdown) => Err(Interruption::Shutdown.into()),
         Err(_) if limit <= Instant::now() => Err(Error::new(Kind::Interrupted, "no reply in 60 s")),

@@ -107,13 +107,14 @@ impl Client {
         send_by: Instant,
     ) -> Result<(), Error> {
         loop {
-            context.waiter.check()?;
+            let now = Instant::now();
+            context.waiter.check(now)?;
             if !request.meets_precondition() {
                 return Err(Kind::PreconditionFailed.into());
             } else if self.breakers.get(request.rules.method.endpoint()).is_open() {
                 return Err(Kind::BreakerOpen.into());
             }
-            let time_left = send_by - Instant::now();
+            let time_left = send_by - now;
             let Some(wait) = self.cooldowns.get(request.rules.method.endpoint()).remaining() else {
                 return if time_left.is_zero() { Err(Kind::TooLate.into()) } else { Ok(()) };
             };

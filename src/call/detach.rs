@@ -10,8 +10,9 @@ use std::{
 use futures_util::{FutureExt, future::BoxFuture};
 use http::Response;
 use tokio::runtime::Handle;
-use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
+
+use crate::wait::CallerGone;
 
 /// The future of a call. If hyper drops it unfinished, the call continues in its own task.
 ///
@@ -21,14 +22,14 @@ pub struct Detached {
     call: Option<BoxFuture<'static, Response<Body>>>,
     /// Only the call itself sets this, while it is being polled, so nothing needs to be woken.
     early_answer: Arc<OnceLock<Status>>,
-    caller_gone: CancellationToken,
+    caller_gone: CallerGone,
 }
 
 impl Detached {
     pub fn new(
         call: BoxFuture<'static, Response<Body>>,
         early_answer: Arc<OnceLock<Status>>,
-        caller_gone: CancellationToken,
+        caller_gone: CallerGone,
     ) -> Self {
         Self { call: Some(call), early_answer, caller_gone }
     }
@@ -56,7 +57,7 @@ impl Drop for Detached {
         if let Some(call) = self.call.take()
             && let Ok(runtime) = Handle::try_current()
         {
-            self.caller_gone.cancel();
+            self.caller_gone.set();
             runtime.spawn(call);
         }
     }

@@ -107,7 +107,7 @@ impl Call {
             let failure = Failure::new(error, true);
             let mut status = failure.status(None);
             status.metadata_mut().as_mut().insert(REQUEST_ID, context.request_id);
-            if !context.waiter.caller_gone.is_cancelled() && answer.set(status).is_ok() {
+            if !context.waiter.caller_gone.is_set() && answer.set(status).is_ok() {
                 tally.count(failure.code, failure.reason, &metrics);
             }
         }
@@ -139,7 +139,7 @@ impl Call {
         for warning in &self.outcome.warnings {
             self.metrics.count_warning(self.method, reason::warning_name(*warning));
         }
-        let has_gone = self.context.waiter.caller_gone.is_cancelled();
+        let has_gone = self.context.waiter.caller_gone.is_set();
         let (code, reason) = match self.outcome.reason() {
             _ if self.early_answer.get().is_some() => return,
             reason if !has_gone => (self.outcome.code(), reason),
@@ -172,7 +172,7 @@ impl Call {
             result_code: result_code.as_deref(),
             warnings: reason::warning_names(&self.outcome.warnings),
             may_be_applied: failure.is_some_and(|failure| failure.may_be_applied),
-            abandoned: waiter.caller_gone.is_cancelled()
+            abandoned: waiter.caller_gone.is_set()
                 || code == Code::Cancelled
                 || self.early_answer.get().is_some(),
             attempts: *attempts,

@@ -18,7 +18,7 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/server/authlete.token.v1.rs"));
 }
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use authlete_grpc::v1;
 use tonic::{Request, Response, Status};
@@ -157,7 +157,7 @@ impl Service {
 
     /// Waits for a lock or an idempotency key that another call has.
     async fn wait_for<T>(&self, event: impl Future<Output = T>, call: &Call) -> Result<T, Error> {
-        match call.context.waiter.queue(event).await {
+        match call.context.waiter.queue(pin!(event)).await {
             Ok(Ok(value)) => Ok(value),
             Ok(Err(NoRoom)) | Err(Interruption::Deadline) => Err(Error::TokenBusy),
             Err(interruption) => Err(Error::Interrupted(interruption)),
@@ -170,8 +170,9 @@ impl Service {
         answer: impl Future<Output = Result<T, store::Error>>,
         call: &Call,
     ) -> Result<T, Error> {
-        let had_time = call.context.waiter.time_left() >= SHORTEST_STORE_SILENCE;
-        match call.context.waiter.wait(answer).await {
+        let waiter = &call.context.waiter;
+        let had_time = waiter.time_left() >= SHORTEST_STORE_SILENCE;
+        match waiter.until(waiter.deadline, pin!(answer)).await {
             Ok(answer) => Ok(answer?),
             Err(Interruption::Deadline) if had_time => Err(store::Error::NoAnswer.into()),
             Err(interruption) => Err(Error::Interrupted(interruption)),

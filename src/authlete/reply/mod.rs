@@ -14,7 +14,7 @@ use std::{
 };
 
 use http::{HeaderValue, StatusCode, header::CONTENT_ENCODING};
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 pub use self::{decode::MAX_REPLY_BYTES, interpret::Meaning, json::Object, scrub::SHARED_RUN};
 use super::{Error, Kind, follow_up};
@@ -51,10 +51,14 @@ impl Reply {
     /// Adds the rest of the body. Returns false if it stopped early, at a stall after a usable body.
     pub async fn read_body(&mut self, response: &mut reqwest::Response) -> Result<bool, Error> {
         loop {
-            let chunk = match timeout(STALL, response.chunk()).await {
-                Ok(chunk) => chunk,
-                Err(_) if self.has_usable_body() => return Ok(false),
-                Err(_) => response.chunk().await,
+            let stalled = async {
+                sleep(STALL).await;
+                self.has_usable_body()
+            };
+            let chunk = tokio::select! {
+                biased;
+                chunk = response.chunk() => chunk,
+                true = stalled => return Ok(false),
             };
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
             let chunk = chunk.map_err(|error| Error::from(error).into_kind(Kind::Interrupted))?;
