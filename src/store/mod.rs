@@ -84,17 +84,21 @@ impl Store {
         Self::Memory(memory::Memory::default())
     }
 
+    /// Takes the lock for the lock key `key`, if that needs no wait of any kind.
+    pub fn try_lock(&self, key: Key, mode: Mode) -> Option<Lock> {
+        let Self::Memory(memory) = self else { return None };
+        let mut lock = memory.locks.lock(key, mode);
+        lock.try_grant().then_some(Lock::Memory(lock))
+    }
+
     /// Requests the lock for the lock key `key`; `Lock::granted` then waits for it. A store that
     /// has not answered within `max_wait` counts as down.
     pub async fn lock(&self, key: Key, mode: Mode, max_wait: Duration) -> Result<Lock, Error> {
         match self {
             Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
-            // The future is boxed, so that its size is not added to calls that do not use Redis.
             Self::Redis(redis) => {
-                match Box::pin(timeout(max_wait, redis.lock(key, mode, max_wait / 2))).await {
-                    Ok(lock) => lock.map(Lock::Redis),
-                    Err(_) => Err(Error::NoAnswer),
-                }
+                let lock = timeout(max_wait, redis.lock(key, mode, max_wait / 2)).await;
+                lock.unwrap_or(Err(Error::NoAnswer)).map(Lock::Redis)
             }
         }
     }
@@ -153,7 +157,7 @@ impl Lock {
     pub async fn granted(&mut self) -> Result<(), Error> {
         match self {
             Self::Memory(lock) => lock.granted().await,
-            Self::Redis(lock) => Box::pin(lock.granted()).await?,
+            Self::Redis(lock) => lock.granted().await?,
         }
         Ok(())
     }

@@ -33,6 +33,15 @@ impl Locks {
 }
 
 impl Lock {
+    /// Takes the lock if no conflicting call holds it or waits for it, and returns whether it did.
+    pub fn try_grant(&mut self) -> bool {
+        self.guard = self.queue.clone().and_then(|queue| match self.mode {
+            Mode::Shared => queue.try_read_owned().ok().map(Either::Left),
+            Mode::Exclusive => queue.try_write_owned().ok().map(Either::Right),
+        });
+        self.guard.is_some()
+    }
+
     pub async fn granted(&mut self) {
         let Some(queue) = self.queue.clone() else { return };
         self.guard = Some(match self.mode {
@@ -74,6 +83,7 @@ mod tests {
         let shared = [take(Mode::Shared).await, take(Mode::Shared).await];
         let (mut exclusive, mut late) = (take(Mode::Exclusive), take(Mode::Shared));
         assert!(poll!(&mut exclusive).is_pending() && poll!(&mut late).is_pending());
+        assert!(!locks.lock([0; 32], Mode::Shared).try_grant());
         assert!(locks.take([1; 32], Mode::Exclusive).now_or_never().is_some());
 
         drop(shared);

@@ -46,6 +46,19 @@ fn key(kind: &str, value: &str) -> Key {
 
 /// Waits for the lock of `key`.
 pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Result<Lock, Error> {
+    match service.store.try_lock(key, mode) {
+        Some(lock) => Ok(lock),
+        // Boxed, so that a call which does not wait does not carry this state.
+        None => Box::pin(wait_in_queue(key, mode, service, call)).await,
+    }
+}
+
+async fn wait_in_queue(
+    key: Key,
+    mode: Mode,
+    service: &Service,
+    call: &Call,
+) -> Result<Lock, Error> {
     // A whole-set update goes ahead if the store is down, so it saves half its time for the write.
     let max_wait = match mode {
         Mode::Shared => (call.context.waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
