@@ -82,14 +82,19 @@ impl Admission {
         let caller = call.caller.insert(self.access.identify(headers, &call.peer)?);
         call.audit.caller = Some(caller.name.clone());
         call.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
-        message::announces_gzip(headers)?;
+        let allows_gzip = message::announces_gzip(headers)?;
         if self.stopping.is_cancelled() {
             return Err(Error::Interrupted(Interruption::Shutdown));
         }
         let caller_permit = self.access.admit(caller, call.method).map_err(Error::Limited)?;
         let permit = self.pool(call.method).slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
-        Ok(Slot { _permit: permit, _caller_permit: caller_permit, metrics: &self.metrics })
+        Ok(Slot {
+            allows_gzip,
+            _permit: permit,
+            _caller_permit: caller_permit,
+            metrics: &self.metrics,
+        })
     }
 
     /// Returns once no call is in flight.
@@ -102,6 +107,7 @@ impl Admission {
 
 /// Counts a call as in flight, until it is dropped.
 pub(super) struct Slot<'a> {
+    pub allows_gzip: bool,
     _permit: SemaphorePermit<'a>,
     _caller_permit: Option<CallerPermit>,
     metrics: &'a Metrics,

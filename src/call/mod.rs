@@ -17,10 +17,9 @@ mod violations;
 use std::{convert::Infallible, panic::AssertUnwindSafe, sync::Arc};
 
 use bytes::Bytes;
-use futures_util::FutureExt;
+use futures_util::{FutureExt, lock::Mutex};
 use http::{Request, Response, request::Parts};
 use http_body_util::Full;
-use tokio::sync::Mutex;
 use tonic::{Status, body::Body};
 use tower::{BoxError, Service};
 
@@ -36,42 +35,48 @@ pub use self::{
 };
 use crate::{access::Peer, method::Method};
 
-/// The call, as the handler finds it in the request's extensions.
-pub type SharedCall = Arc<Mutex<Call>>;
+/// A service, together with the one call that it is to handle.
+pub struct Handler<T> {
+    pub service: Arc<T>,
+    /// `serve` and the service take turns with the call, so nobody ever waits for this mutex.
+    pub call: Mutex<Call>,
+}
 
-/// Takes a call from its headers to its answer. `server` is the generated one.
-pub fn serve<S, B>(
+/// Takes a call from its headers to its answer. `generated_server` wraps a handler in tonic's
+/// generated server, which decodes the message and calls it.
+pub fn serve<T, S, B>(
     admission: Arc<Admission>,
-    mut server: S,
+    service: Arc<T>,
+    generated_server: fn(Arc<Handler<T>>) -> S,
     method: Method,
     peer: Arc<Peer>,
     request: Request<B>,
 ) -> Detached
 where
+    T: Send + Sync + 'static,
     S: Service<Request<Full<Bytes>>, Response = Response<Body>, Error = Infallible, Future: Send>,
-    S: Send + 'static,
+    S: 'static,
     B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
 {
     let (Parts { headers, uri, .. }, mut body) = request.into_parts();
     let call = Call::begin(&admission, method, &headers, peer);
     let early_answer = Arc::clone(&call.early_answer);
     let caller_gone = call.context.waiter.caller_gone.clone();
-    let shared = SharedCall::new(Mutex::new(call));
+    let handler = Arc::new(Handler { service, call: Mutex::new(call) });
     let serving = Box::pin(async move {
-        let mut call = shared.lock().await;
+        let mut call = handler.call.lock().await;
         // The slot is held until the audit line is written, so shutdown waits for it.
         let admitted = admission.admit(&headers, &mut call);
-        let allows_gzip = message::announces_gzip(&headers).unwrap_or_default();
         // tonic needs none of the headers, and each pins its connection's read buffer.
         drop(headers);
-        let _slot = match admitted {
+        let slot = match admitted {
             Ok(slot) => slot,
             Err(error) => return refuse_unread(body, error, &mut call).await,
         };
 
         let mut charge = admission.memory.open_charge();
         let receiving =
-            AssertUnwindSafe(message::receive(&mut body, allows_gzip, &mut charge, &call));
+            AssertUnwindSafe(message::receive(&mut body, slot.allows_gzip, &mut charge, &call));
         let message = match receiving.catch_unwind().await.unwrap_or(Err(Error::Panic)) {
             Ok(message) => message,
             Err(error @ Error::OverBudget) => {
@@ -85,26 +90,24 @@ where
         let handling = {
             let mut request = Request::new(Full::new(message));
             *request.uri_mut() = uri;
-            request.extensions_mut().insert(Arc::clone(&shared));
             // The generated server is always ready, so it is not asked.
-            AssertUnwindSafe(server.call(request)).catch_unwind()
+            AssertUnwindSafe(generated_server(Arc::clone(&handler)).call(request)).catch_unwind()
         };
         let handled = handling.await;
 
-        let mut call = shared.lock().await;
+        let mut call = handler.call.lock().await;
         let Ok(Ok(response)) = handled else {
             // The handler panicked, possibly after it had sent a write.
             call.report.in_doubt = true;
             return call.refuse(Error::Panic);
         };
-        match Status::from_header_map(response.headers()) {
-            // tonic could not decode the message, and reports INTERNAL. prost names
-            // the field at fault, never its value.
-            Some(status) if !call.has_failed() => {
-                call.refuse(Error::Malformed(status.message().into()))
-            }
-            _ => call.finish(response),
+        if call.was_handled {
+            return call.finish(response);
         }
+        // tonic could not decode the message, and reports INTERNAL. prost names the field at fault,
+        // never its value.
+        let status = Status::from_header_map(response.headers());
+        call.refuse(Error::Malformed(status.as_ref().map_or("", Status::message).into()))
     });
     Detached::new(serving, early_answer, caller_gone)
 }
@@ -147,16 +150,22 @@ mod tests {
         };
         let (metrics, timeout) = (Metrics::new(&sink).into(), Duration::from_secs(10));
         let admission = Arc::new(Admission::new(access.into(), metrics, None, timeout, 1));
-        let server = tower::service_fn(async |request: Request<Full<Bytes>>| {
-            let _call = request.extensions().get::<SharedCall>().unwrap().lock().await;
-            tokio::task::yield_now().await;
-            panic!("in a library")
-        });
+        let server = |handler: Arc<Handler<()>>| {
+            tower::service_fn(move |_| {
+                let handler = Arc::clone(&handler);
+                async move {
+                    let _call = handler.call.lock().await;
+                    tokio::task::yield_now().await;
+                    panic!("in a library")
+                }
+            })
+        };
         let peer = Arc::new(Peer::new(([127, 0, 0, 1], 1).into(), None));
         let request = Request::new(Full::new(Bytes::from_static(&[0; 5])));
 
         let Ok(response) =
-            serve(Arc::clone(&admission), server, Method::Update, peer, request).await;
+            serve(Arc::clone(&admission), Arc::new(()), server, Method::Update, peer, request)
+                .await;
         let status = Status::from_header_map(response.headers()).unwrap();
         let info = status.get_details_error_info().unwrap();
         assert_eq!((status.code(), &*info.reason), (tonic::Code::Internal, "SERVER_ERROR"));

@@ -34,6 +34,8 @@ pub struct Call {
     pub audit: Audit,
     /// `None` until the caller has been identified.
     pub caller: Option<Caller>,
+    /// Whether the message was decoded and given to the service.
+    pub was_handled: bool,
     outcome: Outcome,
     pub(super) early_answer: Arc<OnceLock<Status>>,
     metrics: Arc<Metrics>,
@@ -62,6 +64,7 @@ impl Call {
             report: Report::default(),
             audit: Audit::default(),
             caller: None,
+            was_handled: false,
             outcome: Outcome::default(),
             early_answer: Arc::default(),
             metrics: Arc::clone(&admission.metrics),
@@ -111,10 +114,6 @@ impl Call {
                 tally.count(failure.code, failure.reason, &metrics);
             }
         }
-    }
-
-    pub(super) fn has_failed(&self) -> bool {
-        self.outcome.failure.is_some()
     }
 
     /// Ends a call whose handler did not run, or gave no answer.

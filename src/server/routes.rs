@@ -30,7 +30,7 @@ const OPEN_READ_TIMEOUT: Duration = Duration::from_secs(10);
 const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 
 pub struct Router {
-    tokens: Option<(Arc<Admission>, TokenServiceServer<Service>)>,
+    tokens: Option<(Arc<Admission>, Arc<Service>)>,
     /// The services that are open to anyone.
     open: Routes,
     open_streams: Arc<Semaphore>,
@@ -49,7 +49,7 @@ impl Router {
     ) -> Result<Self, Error> {
         let router =
             Self::with_reflection(health, &[DESCRIPTORS, tonic_types::pb::FILE_DESCRIPTOR_SET])?;
-        Ok(Self { tokens: Some((admission, TokenServiceServer::from_arc(service))), ..router })
+        Ok(Self { tokens: Some((admission, service)), ..router })
     }
 
     /// Older grpcurl and Postman know only reflection v1alpha, so both versions are served.
@@ -79,11 +79,12 @@ impl Router {
         peer: &Arc<Peer>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
         let refusal = non_grpc::refusal(&request);
-        if let (None, Some((admission, server)), Some(method)) =
+        if let (None, Some((admission, service)), Some(method)) =
             (&refusal, &self.tokens, token_method(request.uri().path()))
         {
-            let (admission, peer) = (Arc::clone(admission), Arc::clone(peer));
-            return Either::Left(call::serve(admission, server.clone(), method, peer, request));
+            let (admission, service) = (Arc::clone(admission), Arc::clone(service));
+            let (server, peer) = (TokenServiceServer::from_arc, Arc::clone(peer));
+            return Either::Left(call::serve(admission, service, server, method, peer, request));
         }
         let (open, streams) = (self.open.clone(), Arc::clone(&self.open_streams));
         Either::Right(Box::pin(async {

@@ -32,7 +32,7 @@ use self::{
 use crate::{
     access::{Access, RequestedChanges, Unidentified},
     authlete::{self, Kind, Object},
-    call::{Call, Error, SharedCall, Violations},
+    call::{Call, Error, Handler, Violations},
     store::{self, Store},
     wait::{Interruption, NoRoom},
 };
@@ -52,50 +52,49 @@ pub struct Service {
 type Answer<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
-impl TokenService for Service {
+impl TokenService for Handler<Service> {
     async fn update(
         &self,
         request: Request<v1::TokenUpdateRequest>,
     ) -> Answer<v1::TokenUpdateResponse> {
-        self.answer(&request).await
+        self.answer(request.get_ref()).await
     }
 
     async fn get(&self, request: Request<v1::TokenGetRequest>) -> Answer<v1::TokenGetResponse> {
-        self.answer(&request).await
+        self.answer(request.get_ref()).await
     }
 
     async fn list(&self, request: Request<v1::TokenListRequest>) -> Answer<v1::TokenListResponse> {
-        self.answer(&request).await
+        self.answer(request.get_ref()).await
     }
 
     async fn revoke(
         &self,
         request: Request<v1::TokenRevokeRequest>,
     ) -> Answer<v1::TokenRevokeResponse> {
-        self.answer(&request).await
+        self.answer(request.get_ref()).await
     }
 
     async fn delete(
         &self,
         request: Request<v1::TokenDeleteRequest>,
     ) -> Answer<v1::TokenDeleteResponse> {
-        self.answer(&request).await
+        self.answer(request.get_ref()).await
     }
 
     async fn create(
         &self,
         request: Request<v1::TokenCreateRequest>,
     ) -> Answer<v1::TokenCreateResponse> {
-        self.answer(&request).await
+        self.answer(request.get_ref()).await
     }
 }
 
-impl Service {
-    async fn answer<R: Operation>(&self, request: &Request<R>) -> Answer<R::Response> {
-        let call = request.extensions().get::<SharedCall>();
-        let mut call =
-            call.ok_or_else(|| Status::internal("the call was not admitted"))?.lock().await;
-        match self.process(request.get_ref(), &mut call).await {
+impl Handler<Service> {
+    async fn answer<R: Operation>(&self, request: &R) -> Answer<R::Response> {
+        let mut call = self.call.lock().await;
+        call.was_handled = true;
+        match self.service.process(request, &mut call).await {
             Ok(response) => {
                 call.succeed(R::warnings(&response));
                 Ok(Response::new(response))
@@ -103,7 +102,9 @@ impl Service {
             Err(error) => Err(call.fail(error)),
         }
     }
+}
 
+impl Service {
     async fn process<R: Operation>(
         &self,
         request: &R,
