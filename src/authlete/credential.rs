@@ -3,6 +3,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
+use rustc_hash::FxHashSet;
 
 use super::reply::SHARED_RUN;
 
@@ -19,8 +20,8 @@ pub struct Credential {
     pub(super) secret: String,
     /// The secret as it appears in the header.
     encoded: String,
-    /// Every substring of `SHARED_RUN` bytes in `secret` and `encoded`, sorted for binary search.
-    runs: Vec<u64>,
+    /// Every substring of `SHARED_RUN` bytes in `secret` and `encoded`.
+    runs: FxHashSet<u64>,
 }
 
 impl Credential {
@@ -45,16 +46,14 @@ impl Credential {
         let mut header =
             HeaderValue::try_from(format!("{scheme} {encoded}")).map_err(|_| ODD_CHARACTER)?;
         header.set_sensitive(true);
-        let mut runs: Vec<_> = runs_of(secret).chain(runs_of(&encoded)).collect();
-        runs.sort_unstable();
-        runs.dedup();
+        let runs = runs_of(secret).chain(runs_of(&encoded)).collect();
         Ok(Self { header, secret: secret.into(), encoded, runs })
     }
 
     /// Whether `text` contains the secret or a part of it. Unlike the scrubber, this check is fast
     /// enough to run on every successful reply.
     pub(super) fn is_quoted_in(&self, text: &str) -> bool {
-        runs_of(text).any(|run| self.runs.binary_search(&run).is_ok())
+        runs_of(text).any(|run| self.runs.contains(&run))
             || (self.secret.len() < SHARED_RUN && text.contains(&self.secret))
     }
 
