@@ -12,13 +12,14 @@ use super::{Call, Error, budget::MemoryBudget, message};
 use crate::{
     access::{Access, CallerPermit},
     method::Method,
-    telemetry::{Fingerprint, Metrics},
+    telemetry::{Fingerprint, Metrics, Sink},
     wait::{Interruption, Waiter, WaitingRoom},
 };
 
 pub struct Admission {
     pub access: Arc<Access>,
     pub metrics: Arc<Metrics>,
+    pub(super) log: Arc<Sink>,
     pub tracer: Option<SdkTracer>,
     /// The deadline of a call that has no `grpc-timeout`.
     pub timeout: Duration,
@@ -44,6 +45,7 @@ impl Admission {
     pub fn new(
         access: Arc<Access>,
         metrics: Arc<Metrics>,
+        log: Arc<Sink>,
         tracer: Option<SdkTracer>,
         timeout: Duration,
         max_in_flight: u32,
@@ -59,6 +61,7 @@ impl Admission {
             revoke: pool(max_in_flight),
             access,
             metrics,
+            log,
             tracer,
             timeout,
             max_in_flight,

@@ -126,12 +126,11 @@ mod tests {
     use std::time::Duration;
 
     use tonic_types::StatusExt;
-    use tracing_subscriber::layer::SubscriberExt;
 
     use super::*;
     use crate::{
         access::Access,
-        telemetry::{Formatter, LogFormat, Metrics, Sink},
+        telemetry::{Metrics, Sink},
     };
 
     /// No input makes the real server panic, so this one stands in for it.
@@ -139,9 +138,6 @@ mod tests {
     #[expect(clippy::panic)]
     async fn a_panic_in_the_handler_is_internal_and_audited() {
         let sink = Arc::new(Sink::default());
-        let formatter = Formatter { format: LogFormat::Text, sink: Arc::clone(&sink) };
-        let _logging =
-            tracing::subscriber::set_default(tracing_subscriber::registry().with(formatter));
         let access = Access {
             methods: vec![Method::Update],
             policy: None,
@@ -149,7 +145,8 @@ mod tests {
             limiter: Default::default(),
         };
         let (metrics, timeout) = (Metrics::new(&sink).into(), Duration::from_secs(10));
-        let admission = Arc::new(Admission::new(access.into(), metrics, None, timeout, 1));
+        let admission =
+            Arc::new(Admission::new(access.into(), metrics, Arc::clone(&sink), None, timeout, 1));
         let server = |handler: Arc<Handler<()>>| {
             tower::service_fn(move |_| {
                 let handler = Arc::clone(&handler);

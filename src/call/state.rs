@@ -17,7 +17,7 @@ use crate::{
     authlete::{Context, Report},
     clock::now_millis,
     method::Method,
-    telemetry::{Audit, Ending, Metrics, Span},
+    telemetry::{Audit, Ending, Span},
     text::is_printable_ascii,
 };
 
@@ -38,12 +38,12 @@ pub struct Call {
     pub was_handled: bool,
     outcome: Outcome,
     pub(super) early_answer: Arc<OnceLock<Status>>,
-    metrics: Arc<Metrics>,
+    admission: Arc<Admission>,
 }
 
 impl Call {
     pub(super) fn begin(
-        admission: &Admission,
+        admission: &Arc<Admission>,
         method: Method,
         headers: &HeaderMap,
         peer: Arc<Peer>,
@@ -67,13 +67,14 @@ impl Call {
             was_handled: false,
             outcome: Outcome::default(),
             early_answer: Arc::default(),
-            metrics: Arc::clone(&admission.metrics),
+            admission: Arc::clone(admission),
         }
     }
 
     /// Logs that a rotation or a Create is about to be sent.
     pub fn log_sending(&self) {
-        self.audit.write_sending(self.method, self.context.request_id.to_str().unwrap_or_default());
+        let request_id = self.context.request_id.to_str().unwrap_or_default();
+        self.audit.write_sending(self.method, request_id, &self.admission.log);
     }
 
     /// Notes that the call succeeded, with the `warnings` in its response.
@@ -104,7 +105,8 @@ impl Call {
     /// Returns a function that answers the caller with an error, while the call goes on to its real
     /// end and its audit line.
     pub fn early_answerer(&self) -> impl FnOnce(Error) + use<> {
-        let (answer, metrics) = (Arc::clone(&self.early_answer), Arc::clone(&self.metrics));
+        let (answer, metrics) =
+            (Arc::clone(&self.early_answer), Arc::clone(&self.admission.metrics));
         let (context, tally) = (self.context.clone(), self.tally());
         move |error| {
             let failure = Failure::new(error, true);
@@ -136,7 +138,7 @@ impl Call {
     /// Counts what the caller was told, and the call's warnings.
     fn count(&self) {
         for warning in &self.outcome.warnings {
-            self.metrics.count_warning(self.method, reason::warning_name(*warning));
+            self.admission.metrics.count_warning(self.method, reason::warning_name(*warning));
         }
         let has_gone = self.context.waiter.caller_gone.is_set();
         let (code, reason) = match self.outcome.reason() {
@@ -146,7 +148,7 @@ impl Call {
             ErrorReason::OutcomeUnknown => (Code::Cancelled, ErrorReason::OutcomeUnknown),
             _ => (Code::Cancelled, ErrorReason::Unspecified),
         };
-        self.tally().count(code, reason, &self.metrics);
+        self.tally().count(code, reason, &self.admission.metrics);
     }
 
     fn tally(&self) -> Tally {
@@ -177,7 +179,7 @@ impl Call {
             attempts: *attempts,
             duration: waiter.started.elapsed(),
         };
-        self.audit.write(&ending);
+        self.audit.write(&ending, &self.admission.log);
         if span.is_recording() {
             span.set("rpc.grpc.status_code", code as i64);
             span.set("request_id", ending.request_id.to_owned());

@@ -7,7 +7,7 @@ mod scrape;
 mod serve;
 mod signal;
 
-use std::{env, error::Error, path::PathBuf, time::Duration};
+use std::{env, error::Error, path::PathBuf, sync::Arc, time::Duration};
 
 use clap::ArgMatches;
 
@@ -52,7 +52,7 @@ pub async fn run(arguments: &ArgMatches) -> Outcome {
 async fn with_settings(
     arguments: &ArgMatches,
     always_warns: bool,
-    command: impl AsyncFnOnce(Settings, &Sink) -> Outcome,
+    command: impl AsyncFnOnce(Settings, &Arc<Sink>) -> Outcome,
 ) -> Outcome {
     let mut source = Source::new(arguments, env::vars_os());
     let (format, levels) = config::logging(&mut source);

@@ -25,7 +25,7 @@ use crate::{
 /// lines: this much, or a quarter of a short limit.
 const EXIT_RESERVE: Duration = Duration::from_secs(1);
 
-pub async fn run(settings: Settings, log: &Sink) -> Outcome {
+pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
     let stop_requested = signal::stop_requested()?;
     signal::survive_the_rest()?;
     // Over HTTP/1.1 each call in flight has a socket to Authlete, and the usual soft limit is 1024.
@@ -57,8 +57,14 @@ pub async fn run(settings: Settings, log: &Sink) -> Outcome {
         idempotency_window: settings.idempotency_window,
     };
     let tracer = settings.exporter.as_ref().map(Exporter::tracer);
-    let admission =
-        Admission::new(access, metrics, tracer, settings.timeout, settings.max_in_flight);
+    let admission = Admission::new(
+        access,
+        metrics,
+        Arc::clone(log),
+        tracer,
+        settings.timeout,
+        settings.max_in_flight,
+    );
     service.authlete.start_breakers(&service.access.methods, settings.timeout, &admission.stopping);
     let server =
         Server::start(settings.server, Arc::new(admission), Arc::new(service), Arc::new(render))

@@ -2,13 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
+use super::{Sink, line::Line};
 use crate::{crypto::sha256, method::Method, redact, text::clip};
 
 pub const TARGET: &str = "audit";
 
 /// The log target of the line that announces a write before it is sent. It differs from `TARGET`,
 /// so that `TARGET` has exactly one line for each call.
-pub const SENDING: &str = "audit::sending";
+const SENDING: &str = "audit::sending";
 
 /// The length at which a caller's text is truncated in an audit field, so that one caller cannot
 /// fill the log buffer and cause other callers' lines to be dropped.
@@ -28,8 +29,10 @@ impl Fingerprint {
         hex::encode_to_slice(hash.first_chunk::<6>()?, &mut digits).ok()?;
         Some(Self(digits))
     }
+}
 
-    pub fn as_str(&self) -> &str {
+impl AsRef<str> for Fingerprint {
+    fn as_ref(&self) -> &str {
         str::from_utf8(&self.0).unwrap_or_default()
     }
 }
@@ -43,7 +46,8 @@ impl Names {
     /// and truncates the result. Returns `None` if there are no names.
     pub fn of(names: &[impl AsRef<str>], secrets: &[&str]) -> Option<Self> {
         let (first, others) = names.split_first()?;
-        let mut text = redact::name(first.as_ref(), secrets).to_owned();
+        let mut text = String::with_capacity(64);
+        text.push_str(redact::name(first.as_ref(), secrets));
         for name in others {
             if text.len() > MAX_FIELD_BYTES {
                 break;
@@ -55,8 +59,10 @@ impl Names {
         }
         Some(Self(text))
     }
+}
 
-    fn as_str(&self) -> &str {
+impl AsRef<str> for Names {
+    fn as_ref(&self) -> &str {
         &self.0
     }
 }
@@ -115,60 +121,57 @@ impl Audit {
 
     /// Logs a write that is unsafe to repeat before it is sent, so that the log shows it even if
     /// the process dies before the reply.
-    pub fn write_sending(&self, method: Method, request_id: &str) {
-        tracing::info!(
-            target: SENDING,
-            caller = self.caller.as_deref(),
-            caller_key = self.caller_key.as_ref().map(Fingerprint::as_str),
-            method = <&str>::from(method),
-            request_id,
-            token = self.token.as_ref().map(Fingerprint::as_str),
-            token_id = self.token_id.as_ref().map(Fingerprint::as_str),
-            client = self.client.as_ref().map(Names::as_str),
-            subject = self.subject.as_ref().map(Names::as_str),
-            changes = self.changes.as_ref().map(Names::as_str),
-            "about to send"
-        );
+    pub fn write_sending(&self, method: Method, request_id: &str, log: &Sink) {
+        let mut line = Line::new(log.format, "INFO", SENDING);
+        line.message("about to send");
+        line.text("caller", self.caller.as_ref());
+        line.text("caller_key", self.caller_key.as_ref());
+        line.text("method", Some(<&str>::from(method)));
+        line.text("request_id", Some(request_id));
+        line.text("token", self.token.as_ref());
+        line.text("token_id", self.token_id.as_ref());
+        line.text("client", self.client.as_ref());
+        line.text("subject", self.subject.as_ref());
+        line.text("changes", self.changes.as_ref());
+        log.add_urgent(line);
     }
 
-    /// Logs the call's audit line. Text from callers goes into string fields, which
-    /// both log formats escape.
-    pub fn write(&self, ending: &Ending) {
-        tracing::info!(
-            target: TARGET,
-            caller = self.caller.as_deref(),
-            caller_key = self.caller_key.as_ref().map(Fingerprint::as_str),
-            peer = ending.peer,
-            method = <&str>::from(ending.method),
-            request_id = ending.request_id,
-            trace_id = ending.trace_id.as_deref(),
-            token = self.token.as_ref().map(Fingerprint::as_str),
-            token_id = self.token_id.as_ref().map(Fingerprint::as_str),
-            new_token = self.new_token.as_ref().map(Fingerprint::as_str),
-            client = self.client.as_ref().map(Names::as_str),
-            subject = self.subject.as_ref().map(Names::as_str),
-            changes = self.changes.as_ref().map(Names::as_str),
-            scopes = self.scopes.as_ref().map(Names::as_str),
-            add_scopes = self.add_scopes.as_ref().map(Names::as_str),
-            remove_scopes = self.remove_scopes.as_ref().map(Names::as_str),
-            set_properties = self.set_properties.as_ref().map(Names::as_str),
-            remove_properties = self.remove_properties.as_ref().map(Names::as_str),
-            ignored_scopes = self.ignored_scopes.as_ref().map(Names::as_str),
-            access_token_expires_at = self.access_token_expires_at,
-            refresh_token_expires_at = self.refresh_token_expires_at,
-            validate_only = self.validate_only.then_some(true),
-            replayed = self.replayed.then_some(true),
-            count = self.count,
-            code = ending.code,
-            reason = ending.reason,
-            detail = ending.detail,
-            result_code = ending.result_code,
-            warnings = ending.warnings.as_deref(),
-            may_be_applied = ending.may_be_applied.then_some(true),
-            abandoned = ending.abandoned.then_some(true),
-            attempts = ending.attempts,
-            duration_ms = ending.duration.as_micros() as f64 / 1000.0,
-            "call"
-        );
+    /// Logs the call's audit line. It bypasses `tracing`, so that no filter can drop it.
+    pub fn write(&self, ending: &Ending, log: &Sink) {
+        let mut line = Line::new(log.format, "INFO", TARGET);
+        line.message("call");
+        line.text("caller", self.caller.as_ref());
+        line.text("caller_key", self.caller_key.as_ref());
+        line.text("peer", Some(ending.peer));
+        line.text("method", Some(<&str>::from(ending.method)));
+        line.text("request_id", Some(ending.request_id));
+        line.text("trace_id", ending.trace_id.as_ref());
+        line.text("token", self.token.as_ref());
+        line.text("token_id", self.token_id.as_ref());
+        line.text("new_token", self.new_token.as_ref());
+        line.text("client", self.client.as_ref());
+        line.text("subject", self.subject.as_ref());
+        line.text("changes", self.changes.as_ref());
+        line.text("scopes", self.scopes.as_ref());
+        line.text("add_scopes", self.add_scopes.as_ref());
+        line.text("remove_scopes", self.remove_scopes.as_ref());
+        line.text("set_properties", self.set_properties.as_ref());
+        line.text("remove_properties", self.remove_properties.as_ref());
+        line.text("ignored_scopes", self.ignored_scopes.as_ref());
+        line.value("access_token_expires_at", self.access_token_expires_at);
+        line.value("refresh_token_expires_at", self.refresh_token_expires_at);
+        line.value("validate_only", self.validate_only.then_some(true));
+        line.value("replayed", self.replayed.then_some(true));
+        line.value("count", self.count);
+        line.text("code", Some(ending.code));
+        line.text("reason", ending.reason);
+        line.text("detail", ending.detail);
+        line.text("result_code", ending.result_code);
+        line.text("warnings", ending.warnings.as_ref());
+        line.value("may_be_applied", ending.may_be_applied.then_some(true));
+        line.value("abandoned", ending.abandoned.then_some(true));
+        line.value("attempts", Some(ending.attempts));
+        line.value("duration_ms", Some(ending.duration.as_micros() as f64 / 1000.0));
+        log.add(line);
     }
 }

@@ -2,14 +2,29 @@
 
 use std::{io, sync::Arc};
 
-use tracing::Level;
+use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::{
     filter::{LevelFilter, Targets, filter_fn},
-    layer::SubscriberExt,
+    layer::{Context, Layer, SubscriberExt},
     util::SubscriberInitExt,
 };
 
-use super::{LogFormat, Sink, audit, format::Formatter};
+use super::{LogFormat, Sink, audit, line::Line};
+
+/// Writes each `tracing` event as a line.
+struct Formatter(Arc<Sink>);
+
+impl<S: Subscriber> Layer<S> for Formatter {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let (Self(sink), level) = (self, event.metadata().level());
+        let mut line = Line::new(sink.format, level.as_str(), event.metadata().target());
+        event.record(&mut line);
+        if *level == Level::WARN {
+            sink.warnings.inc();
+        }
+        sink.add(line);
+    }
+}
 
 /// Starts logging to standard error. `levels` comes from `RUST_LOG`.
 ///
@@ -20,15 +35,15 @@ pub fn start_logging(
     levels: Targets,
     always_warns: bool,
 ) -> io::Result<Arc<Sink>> {
-    let sink = Sink::start()?;
+    let sink = Sink::start(format)?;
     let filter = filter_fn(move |event| {
         let ours = event.target().starts_with(env!("CARGO_CRATE_NAME"));
-        [audit::TARGET, audit::SENDING].contains(&event.target())
+        event.target() == audit::TARGET
             || (ours && always_warns && *event.level() <= Level::WARN)
             || (ours && levels.would_enable(event.target(), event.level()))
     });
     tracing_subscriber::registry()
-        .with(Formatter { format, sink: Arc::clone(&sink) })
+        .with(Formatter(Arc::clone(&sink)))
         .with(filter.with_max_level_hint(LevelFilter::DEBUG))
         .try_init()
         .map_err(io::Error::other)?;

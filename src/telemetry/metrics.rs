@@ -180,7 +180,7 @@ impl Metrics {
 
     /// Shows a hash of the store's `identity`, or no series while that is not known.
     pub fn set_store(&self, identity: Option<&str>) {
-        let id = identity.and_then(Fingerprint::of).map(|id| [("id", id.as_str().to_owned())]);
+        let id = identity.and_then(Fingerprint::of).map(|id| [("id", id.as_ref().to_owned())]);
         if id.as_ref().is_none_or(|id| self.store_info.get(id).is_none()) {
             self.store_info.clear();
             if let Some(id) = id {

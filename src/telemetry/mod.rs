@@ -1,7 +1,7 @@
 //! Logs, the audit line, metrics and traces.
 
 mod audit;
-mod format;
+mod line;
 mod log;
 mod metrics;
 mod otlp;
@@ -9,11 +9,9 @@ mod sink;
 mod span;
 mod throttle;
 
-#[cfg(test)]
-pub use self::format::Formatter;
 pub use self::{
     audit::{Audit, Ending, Fingerprint, Names},
-    format::LogFormat,
+    line::LogFormat,
     log::start_logging,
     metrics::Metrics,
     otlp::Exporter,

@@ -14,6 +14,8 @@ use std::{
 use parking_lot::{Condvar, Mutex};
 use prometheus_client::metrics::counter::Counter;
 
+use super::{LogFormat, line::Line};
+
 const CAPACITY: usize = 4 * 1024 * 1024;
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -25,6 +27,7 @@ const FULL_PIPE_PAUSE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Sink {
+    pub(super) format: LogFormat,
     state: Mutex<State>,
     changed: Condvar,
     /// Lines lost to a full buffer or a failed write.
@@ -43,15 +46,24 @@ struct State {
 }
 
 impl Sink {
-    pub(super) fn start() -> io::Result<Arc<Self>> {
-        let sink = Arc::new(Self::default());
+    pub(super) fn start(format: LogFormat) -> io::Result<Arc<Self>> {
+        let sink = Arc::new(Self { format, ..Self::default() });
         let writer = Arc::clone(&sink);
         thread::Builder::new().name("log".into()).spawn(move || writer.write_forever())?;
         Ok(sink)
     }
 
     /// Queues a line, or drops and counts it if the buffer is full.
-    pub(super) fn add(&self, line: &[u8], is_urgent: bool) {
+    pub(super) fn add(&self, line: Line) {
+        self.queue(&line.finish(), false);
+    }
+
+    /// Like `add`, but has the line written at once.
+    pub(super) fn add_urgent(&self, line: Line) {
+        self.queue(&line.finish(), true);
+    }
+
+    fn queue(&self, line: &[u8], is_urgent: bool) {
         let mut state = self.state.lock();
         let falls_due = !state.is_due && (is_urgent || state.pending.len() >= FULL_BATCH);
         state.is_due |= falls_due;
