@@ -13,16 +13,22 @@ pub struct Peer {
     pub address: String,
     /// The URI and DNS names in the verified client certificate, if the peer presented one.
     pub(super) certificate_names: Option<Vec<String>>,
+    /// What its calls are logged as if there is no policy.
+    pub(super) name: Arc<str>,
 }
 
 impl Peer {
     pub fn new(address: SocketAddr, verified: Option<&CertificateDer>) -> Self {
         let certificate = verified.and_then(|der| webpki::EndEntityCert::try_from(der).ok());
-        let certificate_names = certificate.map(|certificate| {
+        let certificate_names: Option<Vec<_>> = certificate.map(|certificate| {
             let uris = certificate.valid_uri_names().map(String::from);
             uris.chain(certificate.valid_dns_names().map(str::to_ascii_lowercase)).collect()
         });
-        Self { address: address.to_string(), certificate_names }
+        let name = match &certificate_names {
+            Some(names) => names.first().map_or("unnamed certificate", String::as_str),
+            None => "anonymous",
+        };
+        Self { address: address.to_string(), name: name.into(), certificate_names }
     }
 }
 

@@ -1,10 +1,11 @@
 //! Per-caller rate and concurrency limits. Usage is tracked by caller name, outside the policy, so
 //! that reloading the policy does not reset it.
 
-use std::{collections::HashMap, num::NonZeroU32, sync::Arc, time::Duration};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 /// The retry delay suggested to a caller that has too many calls in flight.
 const IN_FLIGHT_WAIT: Duration = Duration::from_millis(100);
@@ -40,7 +41,7 @@ pub struct Limited {
 /// Tracks usage by caller name and by whether the method is Revoke. Revoke is counted separately,
 /// so that a caller's other calls cannot block its revocations.
 #[derive(Default)]
-pub struct CallerLimiter(Mutex<HashMap<(Arc<str>, bool), Usage>>);
+pub struct CallerLimiter(Mutex<FxHashMap<(Arc<str>, bool), Usage>>);
 
 #[derive(Default)]
 struct Usage {

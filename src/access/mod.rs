@@ -40,12 +40,10 @@ impl Access {
         if let Some(policy) = &self.policy {
             return identity::find(&policy.get(), headers, peer);
         }
-        let name = match &peer.certificate_names {
-            Some(names) => names.first().map_or("unnamed certificate", String::as_str),
-            None if self.verifies_certificates => return Err(Unidentified::NoCertificate),
-            None => "anonymous",
-        };
-        Ok(Caller { name: name.into(), key_hash: None, rules: None })
+        if self.verifies_certificates && peer.certificate_names.is_none() {
+            return Err(Unidentified::NoCertificate);
+        }
+        Ok(Caller { name: Arc::clone(&peer.name), key_hash: None, rules: None })
     }
 
     /// Checks a call against its caller's rate and concurrency limits. The call counts as in flight

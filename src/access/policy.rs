@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, num::NonZeroUsize, sync::Arc, time::Duration};
 
+use rustc_hash::FxHashMap;
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -18,7 +19,7 @@ use crate::{
 #[derive(Default)]
 pub struct Policy {
     callers: Vec<Arc<Rules>>,
-    pub(super) keys: HashMap<[u8; 32], Arc<Rules>>,
+    pub(super) keys: FxHashMap<[u8; 32], Arc<Rules>>,
     pub(super) certificates: HashMap<String, Arc<Rules>>,
 }
 

@@ -1,9 +1,8 @@
 //! How a call ended. Its answer, its audit line and its metrics all come from this.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use authlete_grpc::v1::{ErrorReason, WarningReason};
-use tokio::time::Instant;
 use tonic::Code;
 
 use super::{
@@ -34,13 +33,12 @@ pub struct Tally {
     pub method: Method,
     /// Only a name from the policy. A caller chooses any other, so as a label it would be unbounded.
     pub caller: Option<Arc<str>>,
-    pub started: Instant,
 }
 
 impl Tally {
-    pub fn count(&self, code: Code, reason: ErrorReason, metrics: &Metrics) {
+    pub fn count(&self, code: Code, reason: ErrorReason, duration: Duration, metrics: &Metrics) {
         let code = code_name(code);
-        metrics.count_call(self.method, code, reason::name(reason), self.started.elapsed());
+        metrics.count_call(self.method, code, reason::name(reason), duration);
         if let Some(caller) = &self.caller {
             metrics.count_caller(caller, code);
         }

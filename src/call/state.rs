@@ -1,6 +1,9 @@
 //! What is known about one call, from its headers to its audit line.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
@@ -113,7 +116,12 @@ impl Call {
             let mut status = failure.status(None);
             status.metadata_mut().as_mut().insert(REQUEST_ID, context.request_id);
             if !context.waiter.caller_gone.is_set() && answer.set(status).is_ok() {
-                tally.count(failure.code, failure.reason, &metrics);
+                tally.count(
+                    failure.code,
+                    failure.reason,
+                    context.waiter.started.elapsed(),
+                    &metrics,
+                );
             }
         }
     }
@@ -129,14 +137,15 @@ impl Call {
 
     /// Records how the call ended, and completes its answer.
     pub(super) fn finish(&self, mut response: Response<Body>) -> Response<Body> {
-        self.count();
-        self.log();
+        let duration = self.context.waiter.started.elapsed();
+        self.count(duration);
+        self.log(duration);
         response.headers_mut().insert(REQUEST_ID, self.context.request_id.clone());
         response
     }
 
     /// Counts what the caller was told, and the call's warnings.
-    fn count(&self) {
+    fn count(&self, duration: Duration) {
         for warning in &self.outcome.warnings {
             self.admission.metrics.count_warning(self.method, reason::warning_name(*warning));
         }
@@ -148,17 +157,17 @@ impl Call {
             ErrorReason::OutcomeUnknown => (Code::Cancelled, ErrorReason::OutcomeUnknown),
             _ => (Code::Cancelled, ErrorReason::Unspecified),
         };
-        self.tally().count(code, reason, &self.admission.metrics);
+        self.tally().count(code, reason, duration, &self.admission.metrics);
     }
 
     fn tally(&self) -> Tally {
         let caller = self.caller.as_ref().filter(|caller| caller.is_in_policy());
         let caller = caller.map(|caller| Arc::clone(&caller.name));
-        Tally { method: self.method, caller, started: self.context.waiter.started }
+        Tally { method: self.method, caller }
     }
 
     /// Writes what became of the request to the audit log and the span.
-    fn log(&self) {
+    fn log(&self, duration: Duration) {
         let (failure, code) = (self.outcome.failure.as_ref(), self.outcome.code());
         let Context { request_id, span, waiter, .. } = &self.context;
         let Report { result_code, attempts, .. } = &self.report;
@@ -177,7 +186,7 @@ impl Call {
                 || code == Code::Cancelled
                 || self.early_answer.get().is_some(),
             attempts: *attempts,
-            duration: waiter.started.elapsed(),
+            duration,
         };
         self.audit.write(&ending, &self.admission.log);
         if span.is_recording() {

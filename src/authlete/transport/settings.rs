@@ -19,6 +19,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// that the other side is closing has an unknown outcome.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
+const USER_AGENT: HeaderValue =
+    HeaderValue::from_static(concat!("authlete-grpc/", env!("CARGO_PKG_VERSION")));
+
 const TCP_KEEPALIVE: Duration = Duration::from_secs(15);
 
 /// How long sent bytes may go unacknowledged. reqwest's 30 s would end a stalled
@@ -87,7 +90,7 @@ impl ClientSettings {
     pub fn client(&self) -> ClientBuilder {
         let builder = reqwest::Client::builder()
             .tls_backend_preconfigured(self.tls.clone())
-            .user_agent(concat!("authlete-grpc/", env!("CARGO_PKG_VERSION")))
+            .user_agent(USER_AGENT)
             .redirect(redirect::Policy::none())
             .retry(retry::never())
             .dns_resolver(Arc::clone(&self.resolver))

@@ -1,11 +1,9 @@
 //! Locks within one process.
 
-use std::{
-    collections::{HashMap, hash_map::Entry},
-    sync::Arc,
-};
+use std::{collections::hash_map::Entry, sync::Arc};
 
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 use tokio_util::either::Either;
 
@@ -14,7 +12,7 @@ use crate::store::{Key, Mode};
 /// The locks by lock key. An entry exists only while its lock has a holder or a waiter. tokio's
 /// `RwLock` is fair, so waiters get the lock in the order they arrived.
 #[derive(Default)]
-pub struct Locks(Mutex<HashMap<Key, Arc<RwLock<()>>>>);
+pub struct Locks(Mutex<FxHashMap<Key, Arc<RwLock<()>>>>);
 
 /// A call's entry in a lock's queue, which is removed when this is dropped.
 pub struct Lock {
