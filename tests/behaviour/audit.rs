@@ -2,10 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{
-    policy::caller,
-    support::{client::encode, *},
-};
+use crate::support::{client::encode, *};
 
 fn fingerprint(token: &str) -> String {
     sha256_hex(token).chars().take(12).collect()

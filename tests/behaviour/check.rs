@@ -2,7 +2,6 @@
 
 use serde_json::json;
 
-use crate::policy::caller;
 use crate::support::{
     altered::altered_sandbox,
     pki::Authority,

@@ -2,22 +2,9 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, token_service_client::TokenServiceClient};
 use futures_util::future::join_all;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    time::timeout,
-};
+use tokio::net::TcpStream;
 
 use crate::support::*;
-
-/// Connects, sends `greeting`, and waits for the server to hang up.
-pub async fn is_hung_up_on(address: &str, greeting: &[u8]) {
-    let mut socket = TcpStream::connect(address).await.unwrap();
-    socket.write_all(greeting).await.unwrap();
-    let _ = timeout(PATIENCE, socket.read_to_end(&mut Vec::new()))
-        .await
-        .expect("the server to hang up");
-}
 
 #[tokio::test]
 async fn a_connection_over_the_limit_is_closed_until_a_slot_is_free() {

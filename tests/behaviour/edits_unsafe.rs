@@ -3,10 +3,7 @@
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
-use crate::{
-    locks::{add, by_id},
-    support::{altered::altered_sandbox, *},
-};
+use crate::support::{altered::altered_sandbox, *};
 
 fn set(key: &str) -> Value {
     by_id(json!({"setProperties": [{"key": key, "value": "v"}]}))

@@ -8,15 +8,13 @@ use rustix::process::Signal;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    edit_chaos::{EDITS, edit_and_verify, setup},
-    support::{
-        faulty::{Proxy, SEED},
-        redis::{Cluster, Redis, Sentinels, Timings},
-        relay::Relay,
-        store::Replicas,
-        *,
-    },
+use crate::support::{
+    faulty::{Proxy, SEED},
+    many_edits::{EDITS, edit_and_verify, setup},
+    redis::{Cluster, Redis, Sentinels, Timings},
+    relay::Relay,
+    store::Replicas,
+    *,
 };
 
 const ROTATING_CALLERS: u64 = 8;

@@ -3,7 +3,7 @@
 use futures_util::future::select_all;
 use serde_json::{Value, json};
 
-use crate::{policy::caller, support::*};
+use crate::support::*;
 
 fn revocation() -> Value {
     json!({"accessTokenIdentifier": "t"})

@@ -2,11 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{
-    locks::add,
-    policy::caller,
-    support::{relay::Relay, *},
-};
+use crate::support::{relay::Relay, *};
 
 fn by_value() -> Value {
     json!({"accessToken": "sandbox-token"})

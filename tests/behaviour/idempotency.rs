@@ -3,14 +3,11 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::{
-    policy::caller,
-    support::{
-        redis::Redis,
-        relay::Relay,
-        store::{Store, on_both_stores},
-        *,
-    },
+use crate::support::{
+    redis::Redis,
+    relay::Relay,
+    store::{Store, on_both_stores},
+    *,
 };
 
 on_both_stores!(
@@ -20,16 +17,6 @@ on_both_stores!(
     a_call_outlives_its_caller_and_a_repeat_waits_for_it,
     a_key_is_forgotten_after_its_window,
 );
-
-const KEY: &str = "9f0c2a6e-5b1d-4e57-8d38-6c1f0b7a4d21";
-
-fn with_idempotency_key(request: Value) -> Value {
-    with(request, json!({"idempotencyKey": KEY}))
-}
-
-pub fn idempotent_rotation() -> Value {
-    with_idempotency_key(json!({"accessToken": "sandbox-token", "accessTokenValueUpdated": true}))
-}
 
 async fn a_repeat_gets_the_first_response_and_sends_nothing(store: Store) {
     let relay = Relay::start().await;
@@ -97,7 +84,8 @@ async fn a_repeat_runs_only_if_that_is_safe(store: Store) {
     for (index, (method, request, failure, runs)) in cases.into_iter().enumerate() {
         let upstream = Upstream::script([failure, Step::ok()]).await;
         let replicas = store.replicas(Setup::v3(&upstream.url).args(["--max-attempts", "1"])).await;
-        let request = with(request, json!({"idempotencyKey": format!("{KEY}-{index}")}));
+        let request =
+            with(request, json!({"idempotencyKey": format!("{IDEMPOTENCY_KEY}-{index}")}));
         replicas.nth(0).call(method, request.clone()).await.unwrap_err();
         let repeat = replicas.nth(1).call(method, request).await;
         if runs {
@@ -114,8 +102,10 @@ async fn a_call_outlives_its_caller_and_a_repeat_waits_for_it(store: Store) {
     for (index, cancels) in [false, true].into_iter().enumerate() {
         let relay = Relay::start().await;
         let replicas = store.replicas(relay.setup()).await;
-        let request =
-            with(idempotent_rotation(), json!({"idempotencyKey": format!("{KEY}-{index}")}));
+        let request = with(
+            idempotent_rotation(),
+            json!({"idempotencyKey": format!("{IDEMPOTENCY_KEY}-{index}")}),
+        );
         let first = replicas.nth(0).id("held").deadline(1500).spawn("Update", request.clone());
         relay.has_heard("held").await;
         if cancels {
@@ -161,7 +151,8 @@ async fn a_key_is_forgotten_after_its_window(store: Store) {
 async fn a_key_is_16_to_128_printable_characters() {
     let (upstream, server) = scripted([Step::ok()]).await;
     for (method, request) in [("Update", rotation()), ("Create", creation())] {
-        for key in ["k".repeat(15), "k".repeat(129), "é".repeat(16), format!("{KEY}\n")] {
+        for key in ["k".repeat(15), "k".repeat(129), "é".repeat(16), format!("{IDEMPOTENCY_KEY}\n")]
+        {
             let result =
                 server.call(method, with(request.clone(), json!({"idempotencyKey": key}))).await;
             assert_invalid(result, &["idempotency_key"]);
@@ -240,7 +231,9 @@ async fn on_redis_a_record_shows_no_secret_and_expires() {
     let token = replicas.nth(0).update(request).await.unwrap();
     let key = redis.keys().await.into_iter().find(|key| key.ends_with(":record")).unwrap();
     let dump = key.clone() + &String::from_utf8_lossy(&redis.query::<Vec<u8>>("GET", &key).await);
-    for secret in [KEY, "MARKER", "sandbox-token", token["accessToken"].as_str().unwrap()] {
+    for secret in
+        [IDEMPOTENCY_KEY, "MARKER", "sandbox-token", token["accessToken"].as_str().unwrap()]
+    {
         assert!(!dump.contains(secret) && !dump.contains(&sha256_hex(secret)));
     }
     assert!((500..=600).contains(&redis.query::<i64>("TTL", key).await));

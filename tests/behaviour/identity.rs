@@ -2,10 +2,9 @@
 
 use serde_json::json;
 
-use crate::{
-    policy::caller,
-    support::{pki::Authority, *},
-    tls::secured,
+use crate::support::{
+    pki::{Authority, secured},
+    *,
 };
 
 #[tokio::test]

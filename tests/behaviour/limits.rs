@@ -110,7 +110,7 @@ async fn large_requests_beyond_the_budget_are_refused_while_ordinary_calls_go_on
         let server = Setup::v3(&upstream.url).args(["--timeout", "5m"]).start().await;
         let mut body = encode("Update", with(json!({"accessToken": "large"}), fields));
         if is_compressed {
-            body = crate::protocol::compressed(&body, 6);
+            body = client::compressed(&body, 6);
         }
         let client = server.id("large").header("grpc-encoding", "gzip");
         let send = async || client.send("Update", body.clone()).await.unwrap().decode("Update");

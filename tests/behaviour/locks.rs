@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{
@@ -21,14 +21,6 @@ on_both_stores!(
     nothing_else_waits,
     a_lock_outlasts_its_lease_and_ends_with_its_caller,
 );
-
-pub fn by_id(fields: Value) -> Value {
-    with(json!({"tokenId": "sandbox-token-id"}), fields)
-}
-
-pub fn add(scope: &str) -> Value {
-    by_id(json!({"addScopes": [scope]}))
-}
 
 async fn edits_wait_for_each_other_however_they_name_the_token(store: Store) {
     let relay = Relay::start().await;

@@ -3,12 +3,11 @@
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    idempotency::idempotent_rotation,
-    locks::by_id,
-    policy::caller,
-    support::{client::framed, pki::Authority, relay::Relay, *},
-    tls::secured,
+use crate::support::{
+    client::framed,
+    pki::{Authority, secured},
+    relay::Relay,
+    *,
 };
 
 #[tokio::test]

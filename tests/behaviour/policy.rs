@@ -25,11 +25,6 @@ const KINDS: [&str; 15] = [
     "client_identity",
 ];
 
-/// Returns a policy entry whose caller key is the same as the caller's name.
-pub fn caller(name: &str, rules: &str) -> String {
-    format!("[[caller]]\nname = '{name}'\nkey_sha256 = ['{}']\n{rules}\n", sha256_hex(name))
-}
-
 fn allowing(kinds: &[&str]) -> String {
     format!(
         "methods = ['Update', 'Create']\nscopes = ['*']\nproperties = ['*']\nchanges = {kinds:?}"

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::{policy::caller, support::*};
+use crate::support::*;
 
 #[tokio::test]
 async fn a_broken_file_stops_the_start_with_its_line() {

@@ -1,19 +1,12 @@
 //! Variations in how clients send unary gRPC calls, and non-gRPC requests.
 
-use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use serde_json::json;
 
 use crate::support::{
-    client::{Answer, SERVICE, encode, framed},
+    client::{Answer, SERVICE, compressed, encode, framed},
     *,
 };
-
-/// Returns `frame` with its message gzipped. Level 0 does not compress, so it makes the frame
-/// longer.
-pub fn compressed(frame: &Bytes, level: u32) -> Bytes {
-    [&[1], &framed(&gzip(&frame[5..], level))[1..]].concat().into()
-}
 
 #[tokio::test]
 async fn gzip_is_accepted_and_the_answer_is_not_compressed() {

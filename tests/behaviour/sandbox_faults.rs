@@ -3,10 +3,7 @@
 use futures_util::future::join_all;
 use serde_json::json;
 
-use crate::{
-    locks::{add, by_id},
-    support::{process::Sandbox, *},
-};
+use crate::support::{process::Sandbox, *};
 
 #[tokio::test]
 async fn a_fault_meets_an_edits_write_and_any_call_that_only_reads() {

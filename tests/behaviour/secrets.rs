@@ -5,13 +5,10 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tonic::Status;
 
-use crate::{
-    policy::caller,
-    support::{
-        upstream::{Seen, reserved_port, url_of},
-        *,
-    },
-    traces::Collector,
+use crate::support::{
+    collector::Collector,
+    upstream::{Seen, reserved_port, url_of},
+    *,
 };
 
 /// The markers are short, so that the scrubber cannot redact one merely for looking like a token.

@@ -3,15 +3,12 @@
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::{
-    locks::{add, by_id},
-    support::{
-        pki::Authority,
-        redis::{Redis, Timings},
-        relay::Relay,
-        upstream::reserved_port,
-        *,
-    },
+use crate::support::{
+    pki::Authority,
+    redis::{Redis, Timings},
+    relay::Relay,
+    upstream::reserved_port,
+    *,
 };
 
 #[tokio::test]

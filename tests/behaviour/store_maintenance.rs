@@ -4,16 +4,13 @@ use std::collections::HashSet;
 
 use futures_util::future::join_all;
 
-use crate::{
-    idempotency::idempotent_rotation,
-    store_kinds::{as_documented_user, assert_verdict, assert_works, check, idempotent_edit},
-    support::{
-        pki::Authority,
-        redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings},
-        relay::Relay,
-        store::until_the_store_is_up,
-        *,
-    },
+use crate::support::{
+    pki::Authority,
+    redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings},
+    relay::Relay,
+    store::until_the_store_is_up,
+    store_checks::{as_documented_user, assert_verdict, assert_works, check},
+    *,
 };
 
 const LOOK_UP_FAILED: &str = "cannot be looked up";

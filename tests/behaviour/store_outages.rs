@@ -7,16 +7,12 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    idempotency::idempotent_rotation,
-    locks::{add, by_id},
-    support::{
-        network::{Network, State},
-        redis::{LOGIN, Redis},
-        relay::Relay,
-        store::{Replicas, until_the_store_is_up},
-        *,
-    },
+use crate::support::{
+    network::{Network, State},
+    redis::{LOGIN, Redis},
+    relay::Relay,
+    store::{Replicas, until_the_store_is_up},
+    *,
 };
 
 /// An outage this long outlasts the lease of a lock or a reservation.

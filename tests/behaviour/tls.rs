@@ -3,18 +3,10 @@
 use serde_json::json;
 use tonic_health::pb::health_check_response::ServingStatus;
 
-use crate::{
-    connections::is_hung_up_on,
-    support::{pki::Authority, *},
+use crate::support::{
+    pki::{Authority, secured},
+    *,
 };
-
-/// The setup for a sandbox server with a TLS certificate that `authority` signed.
-pub fn secured(authority: &Authority, files: &Files) -> Setup {
-    let identity = authority.issue(&["localhost"]);
-    let (certificate, key) =
-        (files.write("cert", identity.certificate), files.write("key", identity.key));
-    Setup::sandbox().args(["--tls-cert", &certificate, "--tls-key", &key])
-}
 
 #[tokio::test]
 async fn a_renewed_pair_is_picked_up_and_a_bad_one_is_not() {

@@ -1,20 +1,7 @@
 //! Trace context, and spans over OTLP.
 
-use std::sync::{Arc, Mutex};
-
-use axum::{Router, body::Bytes, routing::post};
-use opentelemetry_proto::tonic::{
-    collector::trace::v1::{
-        ExportTraceServiceRequest as Export, ExportTraceServiceResponse,
-        trace_service_server::{TraceService, TraceServiceServer},
-    },
-    trace::v1::Span,
-};
-use prost::Message;
-use tokio::net::TcpListener;
-use tonic::{Request, Response, Status, transport::server::TcpIncoming};
-
 use crate::support::{
+    collector::Collector,
     upstream::{reserved_port, url_of},
     *,
 };
@@ -24,60 +11,6 @@ const PARENT: &str = "b7ad6b7169203331";
 
 fn traced(server: &Server) -> Client {
     server.header("traceparent", format!("00-{TRACE}-{PARENT}-01")).header("tracestate", "vendor=1")
-}
-
-/// An OTLP collector with a port for each protocol.
-#[derive(Clone)]
-pub struct Collector {
-    http: String,
-    grpc: String,
-    exports: Arc<Mutex<Vec<Export>>>,
-}
-
-#[tonic::async_trait]
-impl TraceService for Collector {
-    async fn export(
-        &self,
-        request: Request<Export>,
-    ) -> Result<Response<ExportTraceServiceResponse>, Status> {
-        self.exports.lock().unwrap().push(request.into_inner());
-        Ok(Response::new(Default::default()))
-    }
-}
-
-impl Collector {
-    pub async fn start() -> Self {
-        let [http, grpc] = [(); 2].map(|()| reserved_port().listen(8).unwrap());
-        let url = |listener: &TcpListener| format!("http://{}", listener.local_addr().unwrap());
-        let collector = Self { http: url(&http), grpc: url(&grpc), exports: Arc::default() };
-        let exports = Arc::clone(&collector.exports);
-        let receive =
-            async move |body: Bytes| exports.lock().unwrap().push(Export::decode(body).unwrap());
-        tokio::spawn(
-            axum::serve(http, Router::new().route("/v1/traces", post(receive))).into_future(),
-        );
-        let service = TraceServiceServer::new(collector.clone());
-        tokio::spawn(
-            tonic::transport::Server::builder()
-                .serve_with_incoming(service, TcpIncoming::from(grpc)),
-        );
-        collector
-    }
-
-    pub fn receives(&self, setup: Setup) -> Setup {
-        setup.env("OTEL_EXPORTER_OTLP_ENDPOINT", &self.http)
-    }
-
-    pub fn spans(&self) -> Vec<Span> {
-        let resources = self
-            .exports
-            .lock()
-            .unwrap()
-            .clone()
-            .into_iter()
-            .flat_map(|export| export.resource_spans);
-        resources.flat_map(|resource| resource.scope_spans).flat_map(|scope| scope.spans).collect()
-    }
 }
 
 #[tokio::test]

@@ -42,6 +42,12 @@ pub fn encode(method: &str, request: Value) -> Bytes {
     )
 }
 
+/// Returns `frame` with its message gzipped. Level 0 does not compress, so it makes the frame
+/// longer.
+pub fn compressed(frame: &Bytes, level: u32) -> Bytes {
+    [&[1], &framed(&super::gzip(&frame[5..], level))[1..]].concat().into()
+}
+
 pub fn framed(message: &[u8]) -> Bytes {
     let mut frame = vec![0];
     frame.put_u32(message.len().try_into().unwrap());

@@ -2,14 +2,18 @@
 
 pub mod altered;
 pub mod client;
+pub mod collector;
 pub mod faulty;
 pub mod http2;
+pub mod many_edits;
 pub mod network;
 pub mod pki;
 pub mod process;
 pub mod redis;
 pub mod relay;
+mod requests;
 pub mod store;
+pub mod store_checks;
 pub mod upstream;
 
 use std::{
@@ -17,8 +21,13 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use tempfile::TempDir;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
 pub use tonic::Code;
 use tonic::Status;
 use tonic_types::StatusExt;
@@ -26,31 +35,12 @@ use tonic_types::StatusExt;
 pub use self::{
     client::Client,
     process::{Server, Setup},
+    requests::*,
     upstream::{Step, Upstream},
 };
 
 /// How long to wait for something that must happen. It only catches hangs, and does not test speed.
 pub const PATIENCE: Duration = Duration::from_secs(60);
-
-pub const THUMBPRINT: &str = "0ZcOCORZNYy-DWpqq30jZyJGHTN0d2HglBV3uiguA4I";
-
-pub fn update() -> Value {
-    json!({"accessToken": "the-token", "scopes": {"values": ["email"]}})
-}
-
-pub fn rotation() -> Value {
-    json!({"accessToken": "the-token", "accessTokenValueUpdated": true})
-}
-
-pub fn creation() -> Value {
-    json!({"grantType": "GRANT_TYPE_CLIENT_CREDENTIALS", "clientId": 2000})
-}
-
-/// `base` with the members of `extra` added.
-pub fn with(mut base: Value, extra: Value) -> Value {
-    base.as_object_mut().unwrap().extend(extra.as_object().unwrap().clone());
-    base
-}
 
 /// A server in front of an Authlete that follows `script`.
 pub async fn scripted(script: impl IntoIterator<Item = Step>) -> (Upstream, Server) {
@@ -129,7 +119,7 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
             }
         }
     };
-    tokio::time::timeout(PATIENCE, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"))
+    timeout(PATIENCE, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"))
 }
 
 pub fn gzip(bytes: &[u8], level: u32) -> Vec<u8> {
@@ -166,4 +156,18 @@ impl Files {
         fs::rename(link, self.path(name)).unwrap();
         self.path(name)
     }
+}
+
+/// Returns a policy entry whose caller key is the same as the caller's name.
+pub fn caller(name: &str, rules: &str) -> String {
+    format!("[[caller]]\nname = '{name}'\nkey_sha256 = ['{}']\n{rules}\n", sha256_hex(name))
+}
+
+/// Connects, sends `greeting`, and waits for the server to hang up.
+pub async fn is_hung_up_on(address: &str, greeting: &[u8]) {
+    let mut socket = TcpStream::connect(address).await.unwrap();
+    socket.write_all(greeting).await.unwrap();
+    let _ = timeout(PATIENCE, socket.read_to_end(&mut Vec::new()))
+        .await
+        .expect("the server to hang up");
 }

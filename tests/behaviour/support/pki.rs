@@ -11,7 +11,7 @@ use rustls::{
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::Client;
+use super::{Client, Files, Setup};
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -90,4 +90,12 @@ impl Identity {
         let certificate = CertificateDer::from_pem_slice(self.certificate.as_bytes()).unwrap();
         (vec![certificate], PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap())
     }
+}
+
+/// The setup for a sandbox server with a TLS certificate that `authority` signed.
+pub fn secured(authority: &Authority, files: &Files) -> Setup {
+    let identity = authority.issue(&["localhost"]);
+    let (certificate, key) =
+        (files.write("cert", identity.certificate), files.write("key", identity.key));
+    Setup::sandbox().args(["--tls-cert", &certificate, "--tls-key", &key])
 }
