@@ -165,3 +165,42 @@ async fn an_edit_that_contradicts_itself_is_refused() {
     }
     assert_eq!(upstream.count(), 0);
 }
+
+#[tokio::test]
+async fn a_removal_that_removed_nothing_is_named_with_its_near_miss_and_no_secret() {
+    let properties = json!([{"key": "Plan", "value": "MARKER"}]);
+    let token = json!({"action": "OK", "scopes": ["admin", "email"], "properties": properties});
+    let (_upstream, server) = scripted([Step::json(200, token)]).await;
+    let many: Vec<_> = (0..500)
+        .map(|index| format!("{}{index}", "読".repeat(99)))
+        .chain(["ADMIN".into()])
+        .collect();
+    let cases = [
+        (
+            json!({"removeScopes": ["Admin"]}),
+            "remove_scopes[0]: the token did not have `Admin`, but had `admin`",
+        ),
+        (json!({"removeScopes": ["admin,email"]}), "`admin,email`, but had `admin` and `email`"),
+        (
+            json!({"removeScopes": ["billing_account_read_write"], "accessTokenExpiresIn": "60s"}),
+            "have `billing_account_read_write`",
+        ),
+        (
+            json!({"removeScopes": many}),
+            "remove_scopes[500]: the token did not have `ADMIN`, but had `admin`; ",
+        ),
+        (json!({"removeProperties": ["plan\n"]}), "`plan\\n`, but had `Plan`"),
+        (json!({"removeProperties": ["Plan=MARKER"]}), "have [redacted]"),
+        (json!({"removeScopes": ["the-MARKER-token"]}), "have [redacted]"),
+        (json!({"removeScopes": [THUMBPRINT]}), "have [redacted]"),
+    ];
+    for (index, (fields, said)) in cases.into_iter().enumerate() {
+        let request = with(json!({"accessToken": "the-MARKER-token"}), fields);
+        let response = server.update(request).await.unwrap();
+        assert_eq!(warnings(&response), ["NOT_PRESENT"]);
+        let message = response["warnings"][0]["message"].as_str().unwrap();
+        assert_has(message, said);
+        assert!(message.len() < 800 && !message.contains("MARKER"), "{message}");
+        assert_eq!(server.audit(index).await["warnings"], "NOT_PRESENT");
+    }
+}

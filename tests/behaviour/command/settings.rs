@@ -105,7 +105,7 @@ async fn a_port_in_use_is_a_clear_error() {
 #[tokio::test]
 async fn the_manual_lists_every_flag_that_the_help_does() {
     let help = Setup::default().args(["--help"]).run("serve").await.stdout;
-    let manual = include_str!("../../docs/configuration.md");
+    let manual = include_str!("../../../docs/configuration.md");
     let options =
         help.lines().filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next());
     assert_eq!(options.inspect(|flag| assert_has(manual, &format!("`--{flag}"))).count(), 26);

@@ -1,4 +1,4 @@
-//! What Update refuses before anything is sent.
+//! What Update refuses before anything is sent, and what it sends with a warning.
 
 use serde_json::json;
 use tonic_types::StatusExt;
@@ -119,4 +119,41 @@ async fn a_flood_of_violations_still_fits_a_status() {
     let status = assert_error(answer.decode("Update"), Code::InvalidArgument, "INVALID_REQUEST");
     assert!(status.get_details_bad_request().unwrap().field_violations.len() >= 10);
     assert_has(status.message(), "and 8993 more");
+}
+
+#[tokio::test]
+async fn a_mistake_is_sent_as_it_is_and_pointed_out() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let cases = [
+        (json!({}), "NO_CHANGE", r#""scopes": {}"#),
+        (
+            json!({"accessTokenExpiresAt": 0, "accessTokenValueUpdated": false}),
+            "NO_CHANGE",
+            "no change",
+        ),
+        (json!({"accessTokenExpiresAtUpdatedOnScopeUpdate": true}), "NO_CHANGE", "no change"),
+        (
+            json!({"accessTokenExpiresAt": 3600, "accessTokenPersistent": true}),
+            "EXPIRY_IGNORED",
+            "access_token_expires_at has no effect",
+        ),
+        (json!({"accessTokenExpiresAt": 3600}), "EXPIRY_IN_THE_PAST", "access_token_expires_in"),
+        (
+            json!({"refreshTokenExpiresAt": now_millis() - 1}),
+            "EXPIRY_IN_THE_PAST",
+            "refresh_token_expires_in",
+        ),
+    ];
+    for (index, (fields, reason, fix)) in cases.into_iter().enumerate() {
+        let request = with(json!({"accessToken": "t"}), fields);
+        let response = server.update(request.clone()).await.unwrap();
+        assert_eq!(warnings(&response), [reason]);
+        assert_has(response["warnings"][0]["message"].as_str().unwrap(), fix);
+        assert_eq!(upstream.last().json(), request);
+        assert_eq!(server.audit(index).await["warnings"], reason);
+    }
+    let trial = server.update(json!({"accessToken": "t", "validateOnly": true})).await.unwrap();
+    assert_eq!(warnings(&trial), ["NO_CHANGE"]);
+    let both = json!({"accessToken": "t", "validateOnly": true, "accessTokenPersistent": true, "accessTokenExpiresIn": "60s"});
+    assert_eq!(warnings(&server.update(both).await.unwrap()), ["EXPIRY_IGNORED"]);
 }

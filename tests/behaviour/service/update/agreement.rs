@@ -326,3 +326,30 @@ async fn generated_updates_are_flagged_exactly_when_the_reply_contradicts_them()
         assert_eq!(server.metric(&series).await, Some(count), "{series}");
     }
 }
+
+#[tokio::test]
+async fn a_rotation_that_returns_what_was_sent_is_not_applied() {
+    let (_upstream, server) =
+        scripted([Step::json(200, json!({"action": "OK", "accessToken": "old"}))]).await;
+    for selector in ["accessToken", "accessTokenHash", "refreshToken"] {
+        let result = server.update(json!({selector: "old", "accessTokenValueUpdated": true})).await;
+        assert_error(result, Code::Internal, "NOT_APPLIED");
+    }
+    assert_eq!(server.audit(0).await["new_token"], json!(null));
+}
+
+#[tokio::test]
+async fn what_a_whole_set_left_out_and_the_token_still_has_is_pointed_out() {
+    let token = json!({"action": "OK", "scopes": ["admin", "email"], "properties": [{"key": "k"}]});
+    let (_upstream, server) = scripted([Step::json(200, token)]).await;
+    let cases: [(_, &[_]); 4] = [
+        (json!({"scopes": {}}), &["NOT_APPLIED"]),
+        (json!({"properties": {"values": [{"key": "other"}]}}), &["NOT_APPLIED"]),
+        (json!({"scopes": {"values": ["email", "dropped", "admin"]}}), &["SCOPES_IGNORED"]),
+        (json!({"accessTokenExpiresIn": "60s"}), &[]),
+    ];
+    for (fields, expected) in cases {
+        let response = server.update(with(json!({"accessToken": "t"}), fields)).await.unwrap();
+        assert_eq!(warnings(&response), expected);
+    }
+}

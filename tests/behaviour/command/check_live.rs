@@ -35,7 +35,8 @@ async fn the_manuals_assumptions_hold_on_the_sandbox_and_its_token_is_left_alone
         assert_eq!((finished.code, numbers(&finished, "not tried")), (Some(0), not_tried));
         assert_eq!(numbers(&finished, "differs"), [0; 0]);
 
-        let manual = include_str!("../../docs/sandbox.md").split_once("## Assumptions").unwrap().1;
+        let manual =
+            include_str!("../../../docs/sandbox.md").split_once("## Assumptions").unwrap().1;
         let listed = manual.lines().filter(|line| line.starts_with(|c: char| c.is_ascii_digit()));
         assert_eq!(listed.inspect(|line| assert_has(&finished.stdout, line)).count(), 12);
     }

@@ -1,4 +1,4 @@
-//! The sandbox's rules. `check_live.rs` tests its assumptions about Authlete.
+//! The sandbox's rules. `command/check_live.rs` tests its assumptions about Authlete.
 
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
@@ -190,7 +190,7 @@ async fn it_caps_a_page_a_revocation_and_the_tokens_it_keeps() {
 
 #[tokio::test]
 async fn your_own_data_replaces_the_starting_data() {
-    let text = include_str!("../../examples/sandbox.toml").to_owned() + "[[client]]\nid = 78\n";
+    let text = include_str!("../../../examples/sandbox.toml").to_owned() + "[[client]]\nid = 78\n";
     let saved_on_windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let files = Files::new();
     let path = files

@@ -242,7 +242,8 @@ async fn on_redis_a_record_shows_no_secret_and_expires() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_stored_record_is_replayed_and_one_that_cannot_be_read_is_unknown() {
-    let fixture: Value = serde_json::from_str(include_str!("../fixtures/record-v1.json")).unwrap();
+    let fixture: Value =
+        serde_json::from_str(include_str!("../../fixtures/record-v1.json")).unwrap();
     let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
     let replicas = redis.replicas(Setup::v3(&upstream.url)).await;
     let key =

@@ -1,0 +1,11 @@
+//! Requests to Authlete, and its replies.
+
+mod breaker;
+mod credentials;
+mod http2;
+mod rate_limits;
+mod replies;
+mod retries;
+mod shared_connections;
+mod transport;
+mod warm_up;

@@ -1,0 +1,6 @@
+//! The commands and their settings.
+
+mod check;
+mod check_live;
+mod settings;
+mod signals;

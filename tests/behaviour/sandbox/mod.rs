@@ -1,0 +1,4 @@
+//! The sandbox that stands in for Authlete.
+
+mod faults;
+mod rules;

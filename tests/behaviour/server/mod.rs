@@ -1,0 +1,5 @@
+//! The ports that the server listens on.
+
+mod connections;
+mod reflection;
+mod tls;

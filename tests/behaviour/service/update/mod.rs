@@ -1,0 +1,7 @@
+//! `Update`.
+
+mod agreement;
+mod edits;
+mod edits_unsafe;
+mod translation;
+mod validation;

@@ -1,0 +1,6 @@
+//! Logs, metrics and traces.
+
+mod audit;
+mod metrics;
+mod secrets;
+mod traces;
