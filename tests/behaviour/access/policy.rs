@@ -222,10 +222,11 @@ async fn max_lifetime_binds_every_way_to_set_one() {
 }
 
 #[tokio::test]
-async fn only_update_is_on_by_default_and_a_policy_narrows_what_is_on() {
+async fn only_update_and_get_are_on_by_default_and_a_policy_narrows_what_is_on() {
     let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
     let default = Setup::v3(&upstream.url).env("AUTHLETE_GRPC_METHODS", "");
     let server = default.start().await;
+    server.update(update()).await.unwrap();
     for method in ["List", "Revoke", "Delete", "Create"] {
         assert_denied(server.call(method, json!({})).await, "--methods");
     }
@@ -235,7 +236,7 @@ async fn only_update_is_on_by_default_and_a_policy_narrows_what_is_on() {
     assert_eq!(server.logged("the policy lists Create, which is off").await["caller"], "shop");
     assert_denied(server.key("shop").call("Create", creation()).await, "--methods");
     assert_denied(server.key("shop").update(update()).await, "`methods` rule does not list Update");
-    assert_eq!(upstream.count(), 0);
+    assert_eq!(upstream.count(), 1);
     server.key("shop").call("List", json!({})).await.unwrap();
 }
 

@@ -37,10 +37,11 @@ async fn a_wait_past_the_deadline_is_handed_to_the_caller_clamped() {
 
 #[tokio::test]
 async fn an_epoch_time_is_waited_for_as_a_time() {
-    let soon = (now_millis() / 1000 + 2).to_string();
+    let soon = now_millis() / 1000 + 3;
     let (_upstream, server) =
-        scripted([throttled().header("retry-after", &soon), Step::ok()]).await;
+        scripted([throttled().header("retry-after", &soon.to_string()), Step::ok()]).await;
     server.update(update()).await.unwrap();
+    assert!(now_millis() >= soon * 1000);
 }
 
 #[tokio::test]

@@ -124,15 +124,25 @@ async fn a_whole_reply_is_kept_however_it_is_encoded_or_ended() {
         });
         let server =
             Setup::v3(&upstream.url).args(["--upstream-ca", &ca, "--timeout", "1h"]).start().await;
-        assert_eq!(server.update(rotation()).await.unwrap()["accessToken"], "new", "{reply:?}");
+        // An attempt times out after a minute, and its reply would be kept then too.
+        let answer = tokio::time::timeout(PATIENCE / 2, server.update(rotation())).await;
+        assert_eq!(
+            answer.expect("no wait for the end").unwrap()["accessToken"],
+            "new",
+            "{reply:?}"
+        );
         assert_eq!(upstream.last().headers["accept-encoding"], "identity");
     }
 }
 
 #[tokio::test]
 async fn the_limit_on_a_reply_counts_it_inflated() {
-    let bomb = format!(r#"{{"action":"OK"}}{}"#, " ".repeat(5_000_000));
-    let (_upstream, server) = scripted([Step::bytes(200, gzip(bomb.as_bytes(), 1))]).await;
+    let padded = |spaces| {
+        let body = format!(r#"{{"action":"OK"}}{}"#, " ".repeat(spaces));
+        Step::bytes(200, gzip(body.as_bytes(), 1))
+    };
+    let (_upstream, server) = scripted([padded(4_000_000), padded(5_000_000)]).await;
+    server.update(update()).await.unwrap();
     assert_error(server.update(update()).await, Code::Internal, "AUTHLETE_BAD_RESPONSE");
 }
 

@@ -35,13 +35,17 @@ async fn expiry_is_deadline_exceeded_and_says_if_the_outcome_is_unknown() {
 
 #[tokio::test]
 async fn the_timeout_applies_only_where_the_caller_has_no_deadline() {
-    let upstream = Upstream::script([Step::ok().after(600)]).await;
+    let upstream = Upstream::new(|seen| match seen.headers["request-id"].as_str() {
+        "slow" => Step::ok().after(600),
+        _ => Step::Hang,
+    })
+    .await;
     let server = Setup::v3(&upstream.url).args(["--timeout", "200ms"]).start().await;
     for client in [Client::clone(&server), server.header("grpc-timeout", "soon")] {
         assert_error(client.update(update()).await, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
     }
     for timeout in ["30S", "99999999H", "50000000u"] {
-        server.header("grpc-timeout", timeout).update(update()).await.unwrap();
+        server.id("slow").header("grpc-timeout", timeout).update(update()).await.unwrap();
     }
 }
 
@@ -49,9 +53,10 @@ async fn the_timeout_applies_only_where_the_caller_has_no_deadline() {
 async fn one_deadline_covers_all_attempts() {
     let upstream = Upstream::script([Step::status(503).after(400)]).await;
     let server = Setup::v3(&upstream.url).args(["--max-attempts", "15"]).start().await;
-    let status = server.deadline(1200).update(update()).await.unwrap_err();
+    let status = server.deadline(6000).update(update()).await.unwrap_err();
     assert!(["DEADLINE_EXCEEDED", "AUTHLETE_UNAVAILABLE"].contains(&reason(&status).as_str()));
-    assert!(upstream.count() <= 3);
+    // That is more than the default of three attempts, and far fewer than the fifteen allowed.
+    assert!((4..=9).contains(&upstream.count()), "{}", upstream.count());
 }
 
 #[tokio::test]

@@ -43,8 +43,9 @@ async fn calls_that_wait_leave_a_slot_for_others() {
         let upstream = troubled(trouble).await;
         let flags = ["--max-in-flight", &limit.to_string(), "--timeout", "5m"];
         let server = Setup::v3(&upstream.url).args(flags).start().await;
+        let calls = select_all((0..limit).map(|_| server.spawn("Update", request.clone())));
         let (first_answer, _, _waiting) =
-            select_all((0..limit).map(|_| server.spawn("Update", request.clone()))).await;
+            tokio::time::timeout(PATIENCE, calls).await.expect("a refusal with no wait");
         assert_eq!(reason(&first_answer.unwrap().unwrap_err()), refusal);
         server.call("List", json!({})).await.unwrap();
         server.call("Revoke", revocation()).await.unwrap();

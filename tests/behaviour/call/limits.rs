@@ -89,8 +89,8 @@ async fn health_watches_are_bounded_and_cannot_crowd_out_a_probe() {
         stream::iter(0..4097).map(|_| server.open_health("Watch", "")).buffered(50).collect().await;
     let refused = watches
         .iter()
-        .filter(|watch| watch.as_ref().unwrap().headers().contains_key("grpc-status"));
-    assert_eq!(refused.count(), 1);
+        .filter_map(|watch| tonic::Status::from_header_map(watch.as_ref().unwrap().headers()));
+    assert_eq!(Vec::from_iter(refused.map(|status| status.code())), [Code::ResourceExhausted]);
     assert_eq!(server.health("").await.unwrap(), ServingStatus::Serving);
 }
 

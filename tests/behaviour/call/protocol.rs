@@ -49,9 +49,12 @@ async fn broken_or_unannounced_gzip_is_the_callers_mistake() {
     let mut broken = whole.to_vec();
     *broken.last_mut().unwrap() ^= 1;
     let announced = server.header("grpc-encoding", "gzip");
-    for (client, body) in [(&announced, broken.into()), (&server, whole)] {
+    for (client, body, cause) in [
+        (&announced, broken.into(), "gzip data is broken"),
+        (&server, whole, "marked as compressed"),
+    ] {
         let result = client.send("Update", body).await.unwrap().decode("Update");
-        assert_error(result, Code::InvalidArgument, "INVALID_REQUEST");
+        assert_has(assert_error(result, Code::InvalidArgument, "INVALID_REQUEST").message(), cause);
     }
     let other = server.header("grpc-encoding", "snappy").send("Update", framed(&[])).await;
     assert_eq!(other.unwrap().metadata["grpc-accept-encoding"], "gzip,identity");

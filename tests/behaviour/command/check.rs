@@ -41,7 +41,7 @@ async fn each_kind_of_failure_has_its_own_fix() {
     let (website, yes_man) =
         (Upstream::script([Step::status(200)]).await, Upstream::script([Step::ok()]).await);
     let cases = [
-        (Setup::v3(&url_of(&closed)), "cannot connect", "Wrong host"),
+        (Setup::v3(&url_of(&closed)), "cannot connect", "Wrong host, or no route to it"),
         (Setup::v3(&website.url), "no JSON object", "Wrong host or path"),
         (Setup::v3(&yes_man.url), "cannot exist", "Wrong host or path"),
         (Setup::v3(&format!("{}/typo", sandbox.url)), "HTTP 404", "Wrong host or path"),

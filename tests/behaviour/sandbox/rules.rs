@@ -272,6 +272,8 @@ async fn a_fault_is_on_the_wire_for_any_client() {
     assert_eq!(list("sandbox-rate-limited").await.unwrap(), (429, true));
     assert_eq!(list("sandbox-unavailable").await.unwrap(), (503, false));
     assert!(list("sandbox-lost-reply").await.is_err());
+    let started = tokio::time::Instant::now();
     assert_eq!(list("sandbox-slow").await.unwrap(), (200, false));
+    assert!(started.elapsed().as_secs() >= 2);
     assert_eq!(list("my-sandbox-unavailable").await.unwrap(), (200, false));
 }

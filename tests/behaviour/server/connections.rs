@@ -14,7 +14,7 @@ async fn a_connection_over_the_limit_is_closed_until_a_slot_is_free() {
         .await;
     let second = Client::connect(&server.address).await;
     second.health("").await.unwrap();
-    is_hung_up_on(&server.address, b"").await;
+    wait_for_hang_up(&server.address, b"").await;
     assert_has(server.logged("cannot accept").await["cause"].as_str().unwrap(), "limit");
     server.health("").await.unwrap();
 
@@ -34,7 +34,11 @@ async fn a_connection_over_the_limit_is_closed_until_a_slot_is_free() {
 #[tokio::test]
 async fn a_silent_socket_is_closed_but_a_quiet_client_is_not() {
     let server = Setup::sandbox().args(["--handshake-timeout", "1s"]).start().await;
-    tokio::join!(is_hung_up_on(&server.address, b""), is_hung_up_on(&server.address, b"PRI * HT"));
+    let greetings: [&[u8]; 2] = [b"", b"PRI * HT"];
+    for waited in join_all(greetings.map(|text| wait_for_hang_up(&server.address, text))).await {
+        // The default limit is ten seconds.
+        assert!((1..10).contains(&waited.as_secs()), "{waited:?}");
+    }
     server.health("").await.unwrap();
 }
 

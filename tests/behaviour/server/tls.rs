@@ -53,7 +53,9 @@ async fn unusable_files_stop_the_start() {
 async fn a_handshake_has_a_time_limit() {
     let (authority, files) = (Authority::new(), Files::new());
     let server = secured(&authority, &files).args(["--handshake-timeout", "300ms"]).start().await;
-    is_hung_up_on(&server.address, b"\x16\x03\x01").await;
+    let waited = wait_for_hang_up(&server.address, b"\x16\x03\x01").await;
+    // The default limit is ten seconds.
+    assert!((300..10_000).contains(&waited.as_millis()), "{waited:?}");
 }
 
 #[tokio::test]
@@ -82,7 +84,7 @@ async fn with_a_client_ca_calls_need_its_certificate_and_health_does_not() {
     files.write("ca", stranger.pem());
     server.logged("reloaded").await;
     call(Some(&of_another_ca)).await.1.unwrap();
-    call(Some(&known)).await.1.unwrap_err();
+    assert_has(call(Some(&known)).await.1.unwrap_err().message(), "transport");
 }
 
 #[tokio::test]

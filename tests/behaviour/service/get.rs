@@ -39,7 +39,8 @@ async fn it_is_on_by_default_and_is_a_method_of_its_own() {
     server.key("reader").call("Get", by_value()).await.unwrap();
     for (caller, method) in [("reader", "Update"), ("writer", "Get")] {
         let result = server.key(caller).call(method, by_value()).await;
-        assert_error(result, Code::PermissionDenied, "POLICY_DENIED");
+        let status = assert_error(result, Code::PermissionDenied, "POLICY_DENIED");
+        assert_has(status.message(), &format!("`methods` rule does not list {method}"));
     }
     let line = server.audit(0).await;
     assert_eq!((&line["method"], line["token_id"].is_string()), (&json!("Get"), true));

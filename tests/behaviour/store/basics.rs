@@ -62,6 +62,8 @@ async fn on_redis_a_dead_replicas_lock_ends() {
     let replicas = redis.replicas(relay.setup()).await;
     let _held = replicas.nth(0).id("held").spawn("Update", add("email"));
     relay.has_heard("held").await;
+    let blocked = replicas.nth(1).deadline(1500).update(add("read_profile")).await;
+    assert_error(blocked, Code::Aborted, "TOKEN_BUSY");
     replicas.0[0].signal(Signal::KILL);
     let token = replicas.nth(1).deadline(10_000).update(add("read_profile")).await.unwrap();
     assert_eq!(token["scopes"], json!(["openid", "read_profile"]));

@@ -49,9 +49,9 @@ async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
         node.query::<()>("CLUSTER", ("FORGET", &id)).await;
     }
     cluster.replicas[0].query::<()>("CLUSTER", ("RESET", "HARD")).await;
+    server.logged("can be looked up again").await;
     for number in 1..20 {
         server.update(idempotent_edit(number)).await.unwrap();
-        sleep(Duration::from_millis(100)).await;
     }
 }
 
@@ -150,12 +150,14 @@ async fn on_redis_check_finds_each_command_that_an_acl_denies() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_server_that_quotes_the_password_does_not_get_it_logged() {
-    let redis =
-        Redis::start(&["--rename-command", "AUTH", "", "--rename-command", "HELLO", ""]).await;
-    for query in ["", "?protocol=3"] {
+    for (command, query, cause) in
+        [("AUTH", "", "takes no password"), ("HELLO", "?protocol=3", "command")]
+    {
+        let redis =
+            Redis::start(&["--requirepass", "MARKER", "--rename-command", command, ""]).await;
         let url = format!("redis://:MARKER@{}{query}", redis.address());
         let server = Setup::sandbox().store(&url).env("RUST_LOG", "trace").start().await;
-        server.logged("the store is down").await;
+        assert_has(server.logged("the store is down").await["cause"].as_str().unwrap(), cause);
         let (code, output) = check(&url).await;
         assert_eq!(code, Some(1));
         assert!(!(output + &server.stop().await).contains("MARKER"));

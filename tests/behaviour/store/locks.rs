@@ -127,7 +127,8 @@ async fn a_lock_outlasts_its_lease_and_ends_with_its_caller(store: Store) {
         "TOKEN_BUSY",
     );
     holder.abort();
-    let token = replicas.nth(1).update(add("read_profile")).await.unwrap();
+    // This deadline ends long before the holder's own deadline would free the lock.
+    let token = replicas.nth(1).deadline(20_000).update(add("read_profile")).await.unwrap();
     assert_eq!(token["scopes"], json!(["openid", "read_profile"]));
 }
 

@@ -163,11 +163,13 @@ pub fn caller(name: &str, rules: &str) -> String {
     format!("[[caller]]\nname = '{name}'\nkey_sha256 = ['{}']\n{rules}\n", sha256_hex(name))
 }
 
-/// Connects, sends `greeting`, and waits for the server to hang up.
-pub async fn is_hung_up_on(address: &str, greeting: &[u8]) {
+/// Connects, sends `greeting`, and returns how long the server took to hang up.
+pub async fn wait_for_hang_up(address: &str, greeting: &[u8]) -> Duration {
+    let started = tokio::time::Instant::now();
     let mut socket = TcpStream::connect(address).await.unwrap();
     socket.write_all(greeting).await.unwrap();
     let _ = timeout(PATIENCE, socket.read_to_end(&mut Vec::new()))
         .await
         .expect("the server to hang up");
+    started.elapsed()
 }

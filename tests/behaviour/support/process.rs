@@ -194,11 +194,13 @@ impl Server {
             .unwrap();
     }
 
-    /// Waits for the server to exit, asserts exit code 0, and returns its whole log.
+    /// Waits for the server to exit, asserts exit code 0 and that no task panicked, and returns its
+    /// whole log.
     pub async fn exited(mut self) -> String {
         let status = timeout(PATIENCE, self.child.wait()).await.expect("an exit").unwrap();
         (&mut self.reader).await.unwrap();
         assert_eq!(status.code(), Some(0), "{}", self.log());
+        assert!(!self.log().contains("a panic; please report it"), "{}", self.log());
         self.log()
     }
 

@@ -80,6 +80,10 @@ async fn edits_that_start_together_do_not_all_guess() {
     }
     let answers = join_all(edits.into_iter().map(|edit| server.update(edit))).await;
     assert_eq!(answers.iter().flatten().count(), 1);
+    for refusal in answers.into_iter().filter(Result::is_err) {
+        assert_error(refusal, Code::FailedPrecondition, "EDITS_UNSAFE");
+    }
+    assert_eq!(upstream.seen().iter().filter(|seen| seen.body.contains("properties")).count(), 1);
 }
 
 #[tokio::test]
