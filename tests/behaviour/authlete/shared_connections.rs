@@ -1,9 +1,8 @@
 //! Neither a caller nor the server itself may break an HTTP/2 connection that another call uses.
 
-use std::{collections::HashSet, time::Duration};
+use std::collections::HashSet;
 
 use futures_util::future::join_all;
-use tokio::time::sleep;
 
 use crate::support::{
     http2::{Answer, Http2, Order},
@@ -61,10 +60,11 @@ async fn a_few_abandoned_requests_finish_and_leave_the_connection_in_use() {
 async fn a_stalled_connection_gets_no_new_calls_but_keeps_its_rotation() {
     let upstream = Http2::start(100, &[Answer::Held, Answer::Ok]);
     let server = upstream.setup.start().await;
+    upstream.hears("a warm-up", |heard| heard.gets == [0]).await;
     let rotated = server.spawn("Update", rotation());
     upstream.hears("the rotation", |heard| heard.posts.len() == 1).await;
     upstream.order(Order::Freeze);
-    sleep(Duration::from_secs(10)).await;
+    upstream.hears("a warm-up on a new connection", |heard| heard.gets.last() > Some(&0)).await;
     server.update(rotation()).await.unwrap();
     upstream.order(Order::Release);
     assert_eq!(rotated.await.unwrap().unwrap()["accessToken"], "new");

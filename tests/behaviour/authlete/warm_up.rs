@@ -1,9 +1,8 @@
 //! Connections to Authlete that are open before a call needs them.
 
-use std::{collections::HashSet, time::Duration};
+use std::collections::HashSet;
 
 use futures_util::future::join_all;
-use tokio::time::sleep;
 
 use crate::support::{
     http2::{Answer, Http2, Order},
@@ -67,13 +66,19 @@ async fn a_few_http1_connections_are_warmed_with_no_credential() {
 
 #[tokio::test]
 async fn a_plain_upstream_gets_no_warm_up() {
-    let (upstream, server) = scripted([Step::ok().after(200)]).await;
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let_warm_ups_fall_due(0).await;
     server.update(update()).await.unwrap();
     assert_eq!(upstream.warm_ups.lock().unwrap().len(), 0);
 }
 
-/// This is longer than the interval between two HTTP/2 warm-up requests.
-const QUIET: Duration = Duration::from_secs(6);
+/// Starts another server, and waits until it has repeated its warm-up request `times` times. By
+/// then the server under test has had as many chances to send one.
+async fn let_warm_ups_fall_due(times: usize) {
+    let upstream = Http2::start(100, &[Answer::Ok]);
+    let _server = upstream.setup.start().await;
+    upstream.hears("repeated warm-ups", |heard| heard.gets.len() > times).await;
+}
 
 #[tokio::test]
 async fn a_warm_up_that_is_refused_or_cut_backs_off_and_is_logged_once() {
@@ -83,7 +88,7 @@ async fn a_warm_up_that_is_refused_or_cut_backs_off_and_is_logged_once() {
         upstream.answer_gets(answer);
         let server = upstream.setup.start().await;
         assert_eq!(server.logged("the warm-up request").await["level"], "WARN");
-        sleep(QUIET * 2).await;
+        let_warm_ups_fall_due(2).await;
         server.update(rotation()).await.unwrap();
         let heard = upstream.heard();
         assert!(heard.gets.len() <= most && !heard.gets.contains(&heard.posts[0]), "{answer:?}");
@@ -100,7 +105,7 @@ async fn a_warm_up_and_a_rotation_never_share_a_connection() {
     upstream.hears("a warm-up", |heard| heard.gets == [0]).await;
     let call = server.spawn("Update", rotation());
     upstream.hears("the rotation", |heard| heard.posts.len() == 1).await;
-    sleep(QUIET).await;
+    let_warm_ups_fall_due(1).await;
     let heard = upstream.heard();
     assert!(!heard.gets.contains(&heard.posts[0]));
     upstream.order(Order::Release);
@@ -112,6 +117,6 @@ async fn warm_ups_can_be_turned_off() {
     let upstream = Http2::start(100, &[Answer::Ok]);
     let server = upstream.setup.clone().args(["--no-warm-up"]).start().await;
     server.update(rotation()).await.unwrap();
-    sleep(QUIET).await;
+    let_warm_ups_fall_due(1).await;
     assert_eq!(upstream.heard().gets.len(), 0);
 }
