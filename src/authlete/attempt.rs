@@ -19,14 +19,13 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How long a reply is still awaited once the caller has gone, so that the
 /// audit line can say what became of the request.
-const ORPHAN_GRACE: Duration = Duration::from_secs(2);
+const GONE_CALLER_GRACE: Duration = Duration::from_secs(2);
 
 /// What happened in one attempt.
 pub(super) struct Attempt {
     pub reply: Result<Reply, Error>,
     was_sent: bool,
-    /// How many connections the request has used up in all its attempts, by opening them or by
-    /// getting HTTP 421 on them.
+    /// How many connections the request has opened, or got HTTP 421 on, in all its attempts.
     pub connections_used: u32,
     /// The pooled client that was given the request.
     pub client: Option<Arc<ClientState>>,
@@ -45,9 +44,12 @@ impl Client {
     ) -> Attempt {
         let (transport, waiter) = (&self.upstream.transport, &context.waiter);
         let mut used = used_before;
+        // Every attempt may open at least one new connection.
+        let connection_limit = FREE_CONNECTIONS.max(used_before + 1);
         // This loops only while the request has certainly not been sent.
         loop {
-            let acquiring = pin!(transport.acquire(request.is_repeatable(), used == 0));
+            let may_hedge = used == 0;
+            let acquiring = pin!(transport.acquire(request.is_repeatable(), may_hedge));
             let Acquired { permit, connections_opened } =
                 waiter.until(send_by, acquiring).await.unwrap_or_else(|cause| Acquired {
                     permit: Err(unsent(cause, context)),
@@ -60,20 +62,18 @@ impl Client {
                     let precondition = request.precondition.as_ref();
                     let mut exchange = transport.start(permit, head, request.body(), precondition);
                     let ended = await_reply(&mut exchange, request, context, send_by).await;
-                    let was_sent = !exchange.withdraw();
+                    let was_sent = !exchange.try_withdraw();
                     (exchange.into_reply(ended), was_sent)
                 }
                 Err(error) => (Err(error), false),
             };
 
             match reply.as_ref().map(|reply| reply.status).map_err(|error| error.kind) {
+                // A 421 counts as one connection, even if that came from the pool.
                 Ok(StatusCode::MISDIRECTED_REQUEST) => used = used.max(used_before + 1),
-                // Every attempt may open at least one new connection.
-                Err(Kind::ConnectionClosed) if used < FREE_CONNECTIONS.max(used_before + 1) => {
-                    continue;
-                }
+                Err(Kind::ConnectionClosed) if used < connection_limit => continue,
                 Err(Kind::ConnectionClosed) => {
-                    reply = reply.map_err(|error| error.into_kind(Kind::Refused))
+                    reply = reply.map_err(|error| error.into_kind(Kind::NotProcessed))
                 }
                 Err(Kind::Unreachable) => {
                     match waiter.until(send_by, Box::pin(transport.finish_slow_look_up())).await {
@@ -121,29 +121,32 @@ async fn await_reply(
     context: &Context,
     send_by: Instant,
 ) -> Result<(), Error> {
-    let (waiter, limit) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
-    let received = waiter.until(limit.min(send_by), pin!(exchange.receive())).await;
-    let first = match received {
+    let (waiter, timeout_at) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
+    let received = waiter.until(timeout_at.min(send_by), pin!(exchange.receive())).await;
+    let interruption = match received {
         Ok(ended) => return ended,
-        Err(cause) if exchange.withdraw() && Instant::now() < limit => {
+        Err(cause) if exchange.try_withdraw() && Instant::now() < timeout_at => {
             return Err(unsent(cause, context));
         }
         Err(cause) => cause,
     };
 
-    // The request was sent, so its reply is worth a longer wait: it says whether the write happened.
-    let grace_end = Instant::now() + ORPHAN_GRACE;
-    let (end, cause) = match first {
+    // A request that has been sent is worth a longer wait, because only its reply says what it did.
+    let grace_end = Instant::now() + GONE_CALLER_GRACE;
+    let (wait_until, cause) = match interruption {
         _ if context.outlives_deadline && request.rules.effect != Effect::Reads => {
-            (limit, Interruption::Deadline)
+            (timeout_at, Interruption::Deadline)
         }
-        Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, first),
+        Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, interruption),
         _ => (waiter.deadline, Interruption::Deadline),
     };
-    match waiter.regardless_of_caller(end.min(limit), Box::pin(exchange.receive())).await {
+    let receiving = Box::pin(exchange.receive());
+    match waiter.regardless_of_caller(wait_until.min(timeout_at), receiving).await {
         Ok(ended) => ended,
         Err(Interruption::Shutdown) => Err(Interruption::Shutdown.into()),
-        Err(_) if limit <= Instant::now() => Err(Error::new(Kind::Interrupted, "no reply in 60 s")),
+        Err(_) if timeout_at <= Instant::now() => {
+            Err(Error::new(Kind::ServerOrNetwork, "no reply in 60 s"))
+        }
         Err(_) => Err(cause.into()),
     }
 }

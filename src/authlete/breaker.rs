@@ -110,17 +110,18 @@ impl Client {
     /// Sends a request that can change nothing. To an update, only a working
     /// Authlete that accepts our credentials answers NOT_FOUND.
     pub async fn probe(&self, method: Method, timeout: Duration) -> Result<(), Error> {
-        let nobody =
+        let no_such_token =
             &random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
         let request = match method {
-            Method::Update | Method::Get => {
-                Request::update(wire::Update { access_token: Some(nobody), ..Default::default() })?
-            }
-            Method::List => Request::list(None, Some(nobody), None, 0..1),
-            Method::Revoke => {
-                Request::revoke(wire::Revoke::AccessToken { access_token_identifier: nobody })?
-            }
-            Method::Delete => Request::delete(nobody),
+            Method::Update | Method::Get => Request::update(wire::Update {
+                access_token: Some(no_such_token),
+                ..Default::default()
+            })?,
+            Method::List => Request::list(None, Some(no_such_token), None, 0..1),
+            Method::Revoke => Request::revoke(wire::Revoke::AccessToken {
+                access_token_identifier: no_such_token,
+            })?,
+            Method::Delete => Request::delete(no_such_token),
             // It names no client, so it is refused.
             Method::Create => Request::create(wire::Create {
                 grant_type: "CLIENT_CREDENTIALS",

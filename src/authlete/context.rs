@@ -25,8 +25,8 @@ pub struct Context {
 #[derive(Default)]
 pub struct Report {
     pub attempts: u32,
-    /// How long those attempts took in all.
-    pub time_at_authlete: Duration,
+    /// How long those attempts took in all, including their waits for a connection.
+    pub time_in_attempts: Duration,
     /// Whether a request was sent again.
     pub has_retried: bool,
     /// The result code in the latest reply.
@@ -40,7 +40,7 @@ pub struct Report {
 impl Report {
     pub(super) fn count_attempt(&mut self, duration: Duration, error: Option<&Error>) {
         self.attempts += 1;
-        self.time_at_authlete += duration;
+        self.time_in_attempts += duration;
         self.in_doubt |= error.is_some_and(|error| error.in_doubt);
     }
 }

@@ -26,7 +26,7 @@ pub enum Kind {
     Unreachable,
     /// RFC 9113, section 8.7: the request was certainly not processed.
     #[error("Authlete's connection did not take the request")]
-    Refused,
+    NotProcessed,
     /// The pooled connection had closed, so the request can take another.
     #[error("the connection to Authlete had closed")]
     ConnectionClosed,
@@ -34,8 +34,9 @@ pub enum Kind {
     Tls,
     #[error("Authlete is failing, so the circuit breaker is open")]
     BreakerOpen,
+    /// HTTP 408 or 5xx, or a connection that broke or fell silent.
     #[error("Authlete failed, or its reply was cut")]
-    Interrupted,
+    ServerOrNetwork,
     #[error("Authlete's reply cannot be understood")]
     BadResponse,
     #[error("the deadline passed before Authlete answered")]
@@ -43,7 +44,7 @@ pub enum Kind {
     #[error("too little time was left for Authlete's reply, so the request was not sent")]
     TooLate,
     #[error("the caller went away")]
-    Abandoned,
+    CallerGone,
     #[error("the server is shutting down")]
     Stopping,
     #[error("the token's lock was lost in the store, so the write was not sent")]
@@ -57,10 +58,10 @@ impl Kind {
         matches!(
             self,
             Self::Internal
-                | Self::Interrupted
+                | Self::ServerOrNetwork
                 | Self::BadResponse
                 | Self::Deadline
-                | Self::Abandoned
+                | Self::CallerGone
                 | Self::Stopping
         )
     }
@@ -70,12 +71,12 @@ impl Kind {
         matches!(
             self,
             Self::Unreachable
-                | Self::Refused
+                | Self::NotProcessed
                 | Self::Tls
-                | Self::Interrupted
+                | Self::ServerOrNetwork
                 | Self::Deadline
                 | Self::TooLate
-                | Self::Abandoned
+                | Self::CallerGone
         )
     }
 }
@@ -124,7 +125,7 @@ impl From<Interruption> for Error {
     fn from(interruption: Interruption) -> Self {
         Self::from(match interruption {
             Interruption::Deadline => Kind::Deadline,
-            Interruption::CallerGone => Kind::Abandoned,
+            Interruption::CallerGone => Kind::CallerGone,
             Interruption::Shutdown => Kind::Stopping,
         })
     }
@@ -141,8 +142,8 @@ impl From<reqwest::Error> for Error {
         let kind = match (error.is_connect(), cause.is::<rustls::Error>()) {
             (true, true) => Kind::Tls,
             (true, false) => Kind::Unreachable,
-            (false, _) if cause.downcast_ref().is_some_and(is_refusal) => Kind::Refused,
-            (false, _) => Kind::Interrupted,
+            (false, _) if cause.downcast_ref().is_some_and(is_refusal) => Kind::NotProcessed,
+            (false, _) => Kind::ServerOrNetwork,
         };
         let detail = match (cause.downcast_ref().and_then(h2::Error::reason), cause.downcast_ref())
         {

@@ -1,8 +1,8 @@
 //! The one thing that this server does for the sandbox, and only when a sandbox's reply asks for it.
 //!
-//! A fault that a caller orders from the sandbox must meet an edit's write, and not the reads before
-//! it. The sandbox cannot know whether a write will follow a read. So it answers the read normally,
-//! and asks for one more request in case the call ends there. That request meets the fault.
+//! A caller can ask the sandbox to inject a fault. That fault should fail an edit's write, and not
+//! the reads before it, but the sandbox cannot know whether a write will follow a read. So it answers
+//! a read normally, and asks for one more read if the call ends there. It fails that last read.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -19,8 +19,8 @@ impl Client {
         let Some(request_id) = report.follow_up.take() else { return Ok(()) };
         let (context, result_code) =
             (Context { request_id, ..context.clone() }, report.result_code.take());
-        let nobody = wire::Update { access_token: Some("follow-up"), ..Default::default() };
-        match Box::pin(self.send(&Request::read(&nobody)?, &context, report, |_| ())).await {
+        let no_such_token = wire::Update { access_token: Some("follow-up"), ..Default::default() };
+        match Box::pin(self.send(&Request::read(&no_such_token)?, &context, report, |_| ())).await {
             Err(error) if error.kind != Kind::NotFound => return Err(error),
             _ => report.result_code = result_code,
         }

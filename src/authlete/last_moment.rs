@@ -14,18 +14,20 @@ const REPLY_RESERVE: Duration = Duration::from_millis(250);
 
 /// The last moment at which `request` may be sent.
 ///
-/// A call may use up its reserve only if it has hardly waited: for at most a quarter of its time,
-/// not counting Authlete's own. That lets a call with a short deadline be sent at all.
-pub fn to_send(request: &Request, context: &Context, report: &Report) -> Instant {
+/// That is normally `REPLY_RESERVE` before the deadline, which would leave a call with a short
+/// deadline no time at all. So a call may also send until it has waited for a quarter of its time,
+/// not counting its attempts, provided that an attempt of average length still fits.
+pub fn send_deadline(request: &Request, context: &Context, report: &Report) -> Instant {
     let (started, deadline) = (context.waiter.started, context.waiter.deadline);
     if !request.needs_time_for_reply() {
         return deadline;
     }
-    let round_trip = report.time_at_authlete.checked_div(report.attempts).unwrap_or_default();
+    let average_attempt = report.time_in_attempts.checked_div(report.attempts).unwrap_or_default();
     let allowed = deadline - started;
-    let without_long_wait =
-        (allowed / 4 + report.time_at_authlete).min(allowed.saturating_sub(round_trip));
-    started + allowed.saturating_sub(REPLY_RESERVE).max(without_long_wait)
+    let normal_limit = allowed.saturating_sub(REPLY_RESERVE);
+    let short_call_limit =
+        (allowed / 4 + report.time_in_attempts).min(allowed.saturating_sub(average_attempt));
+    started + normal_limit.max(short_call_limit)
 }
 
 #[cfg(test)]
@@ -48,9 +50,9 @@ mod tests {
             let update =
                 wire::Update { access_token_value_updated: Some(rotates), ..Default::default() };
             let context = Context::without_caller("id", Duration::from_millis(allowed));
-            let time_at_authlete = Duration::from_millis(read);
-            let report = Report { attempts: 1, time_at_authlete, ..Default::default() };
-            let last = to_send(&Request::update(update).unwrap(), &context, &report);
+            let time_in_attempts = Duration::from_millis(read);
+            let report = Report { attempts: 1, time_in_attempts, ..Default::default() };
+            let last = send_deadline(&Request::update(update).unwrap(), &context, &report);
             assert_eq!((last - Instant::now()).as_millis(), expected, "{allowed} {read}");
         }
     }

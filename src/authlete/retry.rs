@@ -14,10 +14,13 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// This many refusals cost a request none of its attempts.
 const FREE_REFUSALS: u32 = 32;
 
-/// Once a request has used up this many connections, a further one costs it an attempt.
+/// Each refusal after this many lengthens the pause by a millisecond.
+const REFUSALS_WITHOUT_PAUSE: u32 = 4;
+
+/// Once a request has used this many connections, a further one costs it an attempt.
 pub const FREE_CONNECTIONS: u32 = 3;
 
-/// After a refusal, a request pauses this long for each connection that it has used up.
+/// After a refusal, a request pauses this long for each connection that it has used.
 const REDIAL_PAUSE: Duration = Duration::from_millis(25);
 
 /// Over any 10 s, retries may add 20% to the callers' requests, plus two a
@@ -31,7 +34,7 @@ pub struct Retries<'a> {
     left: u32,
     refusals: u32,
     /// A 401 gets one more attempt if the credential has changed meanwhile.
-    pub may_renew: bool,
+    pub may_reload: bool,
     backoff: Duration,
     budget: &'a TpsBudget,
 }
@@ -42,7 +45,7 @@ impl<'a> Retries<'a> {
         Self {
             left: max_attempts.saturating_sub(1),
             refusals: 0,
-            may_renew: true,
+            may_reload: true,
             backoff: FIRST_PAUSE,
             budget,
         }
@@ -51,9 +54,9 @@ impl<'a> Retries<'a> {
     /// The pause before a refused request goes again, if that costs it no attempt.
     pub fn free_retry_pause(&mut self, error: &Error, connections_used: u32) -> Option<Duration> {
         let is_free = self.refusals < FREE_REFUSALS && connections_used < FREE_CONNECTIONS;
-        (error.kind == Kind::Refused && is_free).then(|| {
+        (error.kind == Kind::NotProcessed && is_free).then(|| {
             self.refusals += 1;
-            Duration::from_millis(self.refusals.saturating_sub(4).into())
+            Duration::from_millis(self.refusals.saturating_sub(REFUSALS_WITHOUT_PAUSE).into())
                 + REDIAL_PAUSE * connections_used
         })
     }
@@ -80,11 +83,17 @@ impl<'a> Retries<'a> {
 }
 
 fn is_worth_retrying(error: &Error) -> bool {
-    let passing = matches!(
+    let is_transient = matches!(
         error.kind,
-        Kind::Unreachable | Kind::Refused | Kind::Tls | Kind::Interrupted | Kind::RateLimited
+        Kind::Unreachable
+            | Kind::NotProcessed
+            | Kind::Tls
+            | Kind::ServerOrNetwork
+            | Kind::RateLimited
     );
-    passing && error.recovery.is_none()
+    // Only a request that may have been applied, and must not be applied twice, has a recovery.
+    let is_safe_to_repeat = error.recovery.is_none();
+    is_transient && is_safe_to_repeat
 }
 
 #[cfg(test)]
@@ -99,20 +108,20 @@ mod tests {
 
     #[test]
     fn only_a_passing_failure_that_is_safe_to_repeat_is_retried() {
-        for kind in [Kind::Unreachable, Kind::Tls, Kind::Interrupted] {
+        for kind in [Kind::Unreachable, Kind::Tls, Kind::ServerOrNetwork] {
             assert!(is_retried(kind, &budget()), "{kind:?}");
         }
         for kind in [Kind::BadRequest, Kind::NotFound, Kind::BadResponse, Kind::Deadline] {
             assert!(!is_retried(kind, &budget()), "{kind:?}");
         }
-        let mut in_doubt = Error::from(Kind::Interrupted);
+        let mut in_doubt = Error::from(Kind::ServerOrNetwork);
         in_doubt.recovery = Some("advice");
         assert!(!is_retried(in_doubt, &budget()));
     }
 
     #[test]
     fn pauses_double_up_to_a_second_until_the_attempts_are_used() {
-        let (budget, error) = (budget(), Kind::Interrupted.into());
+        let (budget, error) = (budget(), Kind::ServerOrNetwork.into());
         let mut retries = Retries::new(8, &budget);
         for least in [50, 100, 200, 400, 800, 1000, 1000] {
             let pause = retries.pause_after(&error, Duration::ZERO, HOUR).unwrap();
@@ -124,7 +133,7 @@ mod tests {
     #[test]
     fn a_wait_that_was_asked_for_is_the_least_pause() {
         let (budget, second) = (budget(), Duration::from_secs(1));
-        let error = Error::from(Kind::Interrupted).with_wait(Some(second));
+        let error = Error::from(Kind::ServerOrNetwork).with_wait(Some(second));
         assert_eq!(
             Retries::new(3, &budget).pause_after(&error, Duration::ZERO, HOUR),
             Some(second)
@@ -136,17 +145,19 @@ mod tests {
     fn only_so_many_refusals_are_free() {
         let budget = budget();
         let mut retries = Retries::new(1, &budget);
-        assert_eq!(retries.free_retry_pause(&Kind::Interrupted.into(), 0), None);
-        assert_eq!(retries.free_retry_pause(&Kind::Refused.into(), 3), None);
+        assert_eq!(retries.free_retry_pause(&Kind::ServerOrNetwork.into(), 0), None);
+        assert_eq!(retries.free_retry_pause(&Kind::NotProcessed.into(), 3), None);
         assert_eq!(
-            (0..100).filter_map(|_| retries.free_retry_pause(&Kind::Refused.into(), 2)).count(),
+            (0..100)
+                .filter_map(|_| retries.free_retry_pause(&Kind::NotProcessed.into(), 2))
+                .count(),
             32
         );
     }
 
     #[test]
     fn no_retry_waits_past_the_deadline() {
-        let (budget, error) = (budget(), Kind::Interrupted.into());
+        let (budget, error) = (budget(), Kind::ServerOrNetwork.into());
         for (cooling_down, longest) in [(Duration::ZERO, Duration::from_millis(40)), (HOUR, HOUR)] {
             assert_eq!(Retries::new(3, &budget).pause_after(&error, cooling_down, longest), None);
         }
@@ -155,7 +166,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_budget_runs_out_and_comes_back() {
         let budget = budget();
-        let retried = (0..1000).filter(|_| is_retried(Kind::Interrupted, &budget)).count();
+        let retried = (0..1000).filter(|_| is_retried(Kind::ServerOrNetwork, &budget)).count();
         assert!((200..=225).contains(&retried), "{retried}");
         while budget.withdraw() {}
         tokio::time::advance(Duration::from_secs(11)).await;

@@ -27,7 +27,8 @@ pub enum Effect {
 /// Which replies mean that there is no such token, besides the action NOT_FOUND.
 #[derive(PartialEq)]
 pub enum Absence {
-    Nothing,
+    /// No other reply does.
+    ActionOnly,
     /// A reply with one of Authlete's "no such token" result codes, at any HTTP status.
     Code,
     /// The same as `Code`, and also an HTTP 404 with a result code that this server does not know.
@@ -68,14 +69,14 @@ pub const CREATE: Rules = Rules {
          the one that nobody received before you create another; see the runbook",
     ),
     is_success: has_token,
-    absence: Absence::Nothing,
+    absence: Absence::ActionOnly,
 };
 
 pub const LIST: Rules = Rules {
     method: Method::List,
     effect: Effect::Reads,
     is_success: is_page,
-    absence: Absence::Nothing,
+    absence: Absence::ActionOnly,
 };
 
 pub const REVOKE_ONE: Rules = Rules {
@@ -121,7 +122,7 @@ fn has_token(reply: Option<&Object>) -> bool {
 /// Every entry must be an object, because skipping one would hide a token and shift the next page.
 fn is_page(reply: Option<&Object>) -> bool {
     let Some(reply) = reply.filter(|reply| !tells_of_failure(reply)) else { return false };
-    let entries = reply.strict_items("accessTokens");
+    let entries = reply.list("accessTokens");
     entries.is_some_and(|entries| entries.iter().all(|entry| entry.get().starts_with('{')))
         && (reply.count("totalCount").is_some() || reply.has("accessTokens"))
 }

@@ -32,7 +32,7 @@ impl Client {
     ) -> Result<T, Error> {
         let method = request.rules.method;
         (report.result_code, report.follow_up) = (None, None);
-        let mut send_by = last_moment::to_send(request, context, report);
+        let mut send_by = last_moment::send_deadline(request, context, report);
         self.wait_until_clear(request, context, send_by).await?;
         let mut retries = Retries::new(self.max_attempts, self.budgets.get(method.endpoint()));
         let mut connections_used = 0;
@@ -66,7 +66,7 @@ impl Client {
             self.observe(method, error, span, duration);
             let Err(error) = result else { return result };
 
-            send_by = last_moment::to_send(request, context, report);
+            send_by = last_moment::send_deadline(request, context, report);
             // Boxed, so that a call which needs no retry does not carry this state.
             Box::pin(self.wait_to_retry(error, &mut retries, &secrets, request, context, send_by))
                 .await?;
@@ -85,9 +85,9 @@ impl Client {
         context: &Context,
         send_by: Instant,
     ) -> Result<(), Error> {
-        if error.kind == Kind::Unauthorized && retries.may_renew && self.renew(used, context).await
+        if error.kind == Kind::Unauthorized && retries.may_reload && self.renew(used, context).await
         {
-            retries.may_renew = false;
+            retries.may_reload = false;
         } else {
             let cooldown =
                 self.cooldowns.get(request.rules.method.endpoint()).remaining().unwrap_or_default();

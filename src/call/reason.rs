@@ -22,7 +22,7 @@ pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
         Error::TooLarge => (Reason::RequestTooLarge, "the request is over 256 KiB"),
         Error::SlowRequest => (Reason::DeadlineExceeded, "the request did not arrive in time"),
         Error::Interrupted(Interruption::CallerGone) => {
-            (Reason::Unspecified, &Kind::Abandoned.to_string())
+            (Reason::Unspecified, &Kind::CallerGone.to_string())
         }
         Error::Interrupted(Interruption::Shutdown) => {
             (Reason::ShuttingDown, &Kind::Stopping.to_string())
@@ -103,14 +103,14 @@ fn of_authlete(kind: Kind) -> Reason {
         Kind::Misconfigured => Reason::AuthleteMisconfigured,
         Kind::RateLimited => Reason::RateLimited,
         Kind::Unreachable
-        | Kind::Refused
+        | Kind::NotProcessed
         | Kind::ConnectionClosed
         | Kind::Tls
         | Kind::BreakerOpen
-        | Kind::Interrupted => Reason::AuthleteUnavailable,
+        | Kind::ServerOrNetwork => Reason::AuthleteUnavailable,
         Kind::BadResponse => Reason::AuthleteBadResponse,
         Kind::Deadline | Kind::TooLate => Reason::DeadlineExceeded,
-        Kind::Abandoned => Reason::Unspecified,
+        Kind::CallerGone => Reason::Unspecified,
         Kind::PreconditionFailed => Reason::StoreUnavailable,
         Kind::Stopping => Reason::ShuttingDown,
     }

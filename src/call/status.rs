@@ -59,7 +59,7 @@ impl Failure {
         let code = match &error {
             Error::UnknownCompression => Code::Unimplemented,
             Error::Authlete(authlete::Error { kind: Kind::Deadline, .. }) => Code::DeadlineExceeded,
-            Error::Authlete(authlete::Error { kind: Kind::Abandoned, .. }) => Code::Cancelled,
+            Error::Authlete(authlete::Error { kind: Kind::CallerGone, .. }) => Code::Cancelled,
             _ => reason::code(reason),
         };
         let retry_after = match &error {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde_json::value::to_raw_value;
 
-use super::{Object, Reply, code, scrub::Secrets};
+use super::{Object, Reply, code, scrub::Scrubber};
 use crate::authlete::{Credential, Error, Kind, Request, rules::Absence};
 
 /// What a reply says.
@@ -33,7 +33,7 @@ impl Reply {
         let is_success =
             (readable || text.trim().is_empty()) && (request.rules.is_success)(parsed.as_ref());
         let body = parsed.unwrap_or_default();
-        let scrub = |message: &str| Secrets::of(request, credential, text).scrub(message);
+        let scrub = |message: &str| Scrubber::of(request, credential, text).scrub(message);
 
         let code = body.text("resultCode");
         let failure = self.failure(
@@ -82,7 +82,7 @@ impl Reply {
         is_success: bool,
     ) -> Option<Kind> {
         let absence = &request.rules.absence;
-        let is_absent = *absence != Absence::Nothing && code.is_some_and(code::is_no_such_token);
+        let is_absent = *absence != Absence::ActionOnly && code.is_some_and(code::is_no_such_token);
         // A 404 without a result code may come from a proxy, so it says nothing about the token.
         let may_be_absent = *absence == Absence::CodeOr404
             && code.is_some_and(|code| !code::is_about_something_else(code));
@@ -98,9 +98,9 @@ impl Reply {
             (_, 403) => Kind::AccessDenied,
             (_, 404) if may_be_absent => Kind::NotFound,
             // RFC 9110, section 15.5.20: the request may be retried on another connection.
-            (_, 421) => Kind::Refused,
+            (_, 421) => Kind::NotProcessed,
             (_, 429) => Kind::RateLimited,
-            (_, 408 | 500..) => Kind::Interrupted,
+            (_, 408 | 500..) => Kind::ServerOrNetwork,
             (_, 300..) => Kind::Misconfigured,
             _ => Kind::BadResponse,
         })
@@ -244,7 +244,7 @@ mod tests {
             (&[401], Kind::Unauthorized),
             (&[403], Kind::AccessDenied),
             (&[301, 307, 404, 405], Kind::Misconfigured),
-            (&[408, 500, 503, 599], Kind::Interrupted),
+            (&[408, 500, 503, 599], Kind::ServerOrNetwork),
         ];
         for (statuses, kind) in cases {
             for status in statuses {

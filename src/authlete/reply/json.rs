@@ -42,6 +42,7 @@ impl<'a> Object<'a> {
         borrowed_text(self.get(name)?)
     }
 
+    /// Like `text`, but a number does not count.
     pub fn string(&self, name: &str) -> Option<String> {
         self.get(name).filter(|value| value.get().starts_with('"')).and_then(text)
     }
@@ -63,7 +64,7 @@ impl<'a> Object<'a> {
         self.members.is_empty()
     }
 
-    /// A whole number, also when it is quoted or written as `1.0e3`.
+    /// A number, also when it is quoted or written as `1.0e3`. Any fraction is dropped.
     pub fn integer(&self, name: &str) -> Option<i64> {
         let digits = self.get(name)?.get().trim_matches('"');
         digits.parse().ok().or_else(|| {
@@ -72,7 +73,7 @@ impl<'a> Object<'a> {
         })
     }
 
-    /// A whole number that is not negative.
+    /// Like `integer`, for a number that is not negative.
     pub fn count(&self, name: &str) -> Option<i32> {
         let count = self.integer(name).filter(|count| *count >= 0)?;
         Some(count.try_into().unwrap_or(i32::MAX))
@@ -105,19 +106,19 @@ impl<'a> Object<'a> {
 
     /// Returns a list's items, or `None` if the member is not a list. An absent member counts as an
     /// empty list.
-    pub fn strict_items(&self, name: &str) -> Option<Vec<&'a RawValue>> {
+    pub fn list(&self, name: &str) -> Option<Vec<&'a RawValue>> {
         self.get(name).map_or(Some(Vec::new()), |list| serde_json::from_str(list.get()).ok())
     }
 
-    /// Like `strict_items`, but also returns `None` if invalid UTF-8 may have been replaced in the
+    /// Like `list`, but also returns `None` if invalid UTF-8 may have been replaced in the
     /// list, because its items could then differ from what Authlete stores.
-    pub fn exact_items(&self, name: &str) -> Option<Vec<&'a RawValue>> {
-        self.strict_items(name)
+    pub fn lossless_list(&self, name: &str) -> Option<Vec<&'a RawValue>> {
+        self.list(name)
             .filter(|_| !(self.is_lossy && self.raw(name).contains(char::REPLACEMENT_CHARACTER)))
     }
 
     fn items(&self, name: &str) -> impl Iterator<Item = &'a RawValue> + use<'a> {
-        self.strict_items(name).into_iter().flatten()
+        self.list(name).into_iter().flatten()
     }
 
     fn get(&self, name: &str) -> Option<&'a RawValue> {

@@ -61,7 +61,8 @@ impl Reply {
                 true = stalled => return Ok(false),
             };
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
-            let chunk = chunk.map_err(|error| Error::from(error).into_kind(Kind::Interrupted))?;
+            let chunk =
+                chunk.map_err(|error| Error::from(error).into_kind(Kind::ServerOrNetwork))?;
             let Some(chunk) = chunk else { return Ok(true) };
             if chunk.len() > MAX_REPLY_BYTES - self.body.len() {
                 self.body.clear();

@@ -37,9 +37,9 @@ const PUBLIC_MEMBERS: [&str; 9] = [
 ];
 
 /// The secrets in one attempt's credential, request and reply.
-pub struct Secrets(Vec<String>);
+pub struct Scrubber(Vec<String>);
 
-impl Secrets {
+impl Scrubber {
     pub fn of(request: &Request, credential: &Credential, reply: &str) -> Self {
         let mut secrets = Self(credential.forms().map(String::from).into());
         let mut values = serde_json::Deserializer::from_str(reply).into_iter();
@@ -156,7 +156,7 @@ mod tests {
             ),
             (&format!("{:380}Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z", "Cut"), "Cut ..."),
         ];
-        let mut secrets = Secrets(Vec::new());
+        let mut secrets = Scrubber(Vec::new());
         secrets.collect(serde_json::json!({
             "accessToken": "start-of-the-secret", "scopes": ["email"],
             "properties": [{"key": "a", "value": "1"}, {"key": "b", "value": "café"}],

@@ -82,14 +82,14 @@ impl<F: Pending> Exchange<'_, F> {
     }
 
     /// Keeps the request from being sent. Returns false if it is too late for that.
-    pub fn withdraw(&self) -> bool {
-        self.send_state.withdraw()
+    pub fn try_withdraw(&self) -> bool {
+        self.send_state.try_withdraw()
     }
 
     /// Returns the reply, given how `receive` ended. One that was cut short may still be usable.
     pub fn into_reply(mut self, ended: Result<(), Error>) -> Result<Reply, Error> {
         let reply = self.reply.take().filter(|reply| ended.is_ok() || reply.is_usable());
-        reply.ok_or_else(|| ended.err().unwrap_or(Kind::Interrupted.into()))
+        reply.ok_or_else(|| ended.err().unwrap_or(Kind::ServerOrNetwork.into()))
     }
 
     /// Says why the request got no reply.
@@ -100,8 +100,8 @@ impl<F: Pending> Exchange<'_, F> {
         } else if is_connect {
             // An HTTP/2 client never dials a second time.
             error.into_kind(Kind::ConnectionClosed)
-        } else if error.kind == Kind::Interrupted && self.withdraw() {
-            error.into_kind(Kind::Refused)
+        } else if error.kind == Kind::ServerOrNetwork && self.try_withdraw() {
+            error.into_kind(Kind::NotProcessed)
         } else {
             error
         }
@@ -112,7 +112,7 @@ impl<F: Pending> Drop for Exchange<'_, F> {
     fn drop(&mut self) {
         let client = self.permit.state();
         // A body that has not left must not leave now. On HTTP/1.1, no other request shares the connection.
-        if matches!(self.stage, Stage::Ended) || self.withdraw() || !client.is_http2() {
+        if matches!(self.stage, Stage::Ended) || self.try_withdraw() || !client.is_http2() {
             return;
         }
         let Ok(runtime) = Handle::try_current() else { return };

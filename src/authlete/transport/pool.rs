@@ -19,7 +19,7 @@ use tower::layer::layer_fn;
 use super::{
     ClientSettings, Protocol,
     dial::Dialer,
-    state::{ClientState, ClientStatus, Phase},
+    state::{ClientState, Phase, Status},
 };
 use crate::authlete::Error;
 
@@ -48,7 +48,7 @@ pub struct PooledClient {
 /// Counts one request among its client's awaited ones, until it is dropped.
 pub struct Permit {
     pub client: Arc<PooledClient>,
-    /// The stream limit under which the permit was given.
+    /// A stream limit. If dropping the permit makes room under it, the waiting calls are woken.
     streams: usize,
 }
 
@@ -98,7 +98,7 @@ impl Pool {
     /// Takes a permit of a client that should soon be ready, and opens one if there is none.
     fn join_or_open(&self, opened_so_far: u32) -> Acquired {
         let mut clients = self.clients.lock();
-        let is_promising = |status: &ClientStatus, created: Instant| match status.phase {
+        let is_promising = |status: &Status, created: Instant| match status.phase {
             Phase::Dialing => created.elapsed() < SLOW_DIAL,
             _ => status.warming_since.is_none_or(|since| since.elapsed() < SLOW_DIAL),
         };
@@ -114,7 +114,7 @@ impl Pool {
     fn find(
         &self,
         clients: &mut Vec<Arc<PooledClient>>,
-        suits: impl Fn(&ClientStatus, Instant) -> bool,
+        suits: impl Fn(&Status, Instant) -> bool,
     ) -> Option<Permit> {
         let (now, streams) = (Instant::now(), self.streams.load(Relaxed));
         let mut permit = None;
@@ -170,7 +170,7 @@ impl Pool {
             return Ok(Arc::new(PooledClient { http: builder.build()?, state }));
         }
         let state = Arc::new(ClientState::new(Phase::Dialing, changed));
-        let [in_dialer, in_task] = [(); 2].map(|()| Arc::clone(&state));
+        let (in_dialer, in_task) = (Arc::clone(&state), Arc::clone(&state));
         let layer = layer_fn(move |connector| Dialer::new(connector, Arc::clone(&in_dialer)));
         let http = builder.connector_layer(layer).build()?;
         // The dialer keeps the connection and fails this request, which is never sent.
@@ -206,7 +206,7 @@ impl Drop for Permit {
             status.awaited -= 1;
         });
         if was_full {
-            self.client.state.update_and_notify(|_| ());
+            self.client.state.notify_pool();
         }
     }
 }

@@ -45,7 +45,7 @@ impl SendState {
     }
 
     /// Returns true if the body has not been sent, and now never will be.
-    pub fn withdraw(&self) -> bool {
+    pub fn try_withdraw(&self) -> bool {
         self.settle(WITHDRAWN)
     }
 
@@ -78,7 +78,7 @@ impl http_body::Body for GuardedBody {
         _: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         if self.precondition.as_ref().is_some_and(|holds| !holds()) {
-            self.send_state.withdraw();
+            self.send_state.try_withdraw();
         }
         Poll::Ready(self.bytes.take().map(|bytes| match self.send_state.mark_sent() {
             true => Ok(Frame::data(bytes)),

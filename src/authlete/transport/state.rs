@@ -30,16 +30,18 @@ pub enum Phase {
     Http2,
 }
 
+/// What the pool, the dialer and the requests share about one pooled client.
 pub struct ClientState {
-    status: Mutex<ClientStatus>,
-    /// Wakes the calls that wait for a client.
+    status: Mutex<Status>,
+    /// Wakes the calls that are waiting for a client.
     pool_changed: Arc<Notify>,
     /// Cancelled once the client is retired and no call waits for a reply on it.
     pub may_close: CancellationToken,
     pub created: Instant,
 }
 
-pub struct ClientStatus {
+/// The part of `ClientState` that changes, and so is behind its mutex.
+pub struct Status {
     pub phase: Phase,
     pub is_retired: bool,
     /// Whether the connection has been opened, but has had no request yet.
@@ -57,7 +59,7 @@ pub struct ClientStatus {
 impl ClientState {
     pub fn new(phase: Phase, pool_changed: Arc<Notify>) -> Self {
         let created = Instant::now();
-        let status = ClientStatus {
+        let status = Status {
             phase,
             is_retired: false,
             is_unused: false,
@@ -69,12 +71,12 @@ impl ClientState {
         Self { status: status.into(), pool_changed, may_close: CancellationToken::new(), created }
     }
 
-    pub fn status(&self) -> MutexGuard<'_, ClientStatus> {
+    pub fn status(&self) -> MutexGuard<'_, Status> {
         self.status.lock()
     }
 
     /// Changes the status, and closes the client if that has become due.
-    pub fn update(&self, change: impl FnOnce(&mut ClientStatus)) {
+    pub fn update(&self, change: impl FnOnce(&mut Status)) {
         let mut status = self.status();
         change(&mut status);
         let is_done = status.is_retired && status.awaited == 0;
@@ -84,9 +86,13 @@ impl ClientState {
         }
     }
 
-    /// Like `update`, but also wakes the calls that are waiting for a client.
-    pub fn update_and_notify(&self, change: impl FnOnce(&mut ClientStatus)) {
+    /// Like `update`, but also notifies `pool_changed`.
+    pub fn update_and_notify(&self, change: impl FnOnce(&mut Status)) {
         self.update(change);
+        self.notify_pool();
+    }
+
+    pub fn notify_pool(&self) {
         self.pool_changed.notify_waiters();
     }
 
@@ -99,7 +105,7 @@ impl ClientState {
     }
 }
 
-impl ClientStatus {
+impl Status {
     pub fn looks_dead(&self, now: Instant) -> bool {
         let silence = now.saturating_duration_since(self.last_heard);
         (self.is_unused && silence > LONGEST_UNUSED)

@@ -39,13 +39,17 @@ impl Transport {
             sleep(pause).await;
             let clients = self.pool.live_clients();
             let old = clients.first().filter(|client| client.state.created.elapsed() >= RENEWAL);
-            pause = match old {
-                Some(_) if self.pool.open().await.is_err() => RENEWAL.min(pause * 2),
-                _ => {
-                    old.inspect(|old| old.state.retire());
-                    TICK
-                }
+            let Some(old) = old else {
+                pause = TICK;
+                continue;
             };
+            match self.pool.open().await {
+                Ok(()) => {
+                    old.state.retire();
+                    pause = TICK;
+                }
+                Err(_) => pause = RENEWAL.min(pause * 2),
+            }
         }
     }
 

@@ -42,7 +42,7 @@ pub async fn probe(client: &Client, methods: &[Method], timeout: Duration) -> Ve
 /// The advice when Update works, and so the host and the credentials are right.
 fn advice_on_method(method: Method, kind: Kind) -> String {
     let cause = match (method, kind) {
-        (_, Kind::RateLimited | Kind::Interrupted | Kind::Deadline | Kind::Unreachable) => {
+        (_, Kind::RateLimited | Kind::ServerOrNetwork | Kind::Deadline | Kind::Unreachable) => {
             "Try again later"
         }
         (Method::List, _) => {

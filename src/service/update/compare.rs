@@ -154,7 +154,7 @@ fn differs(sent: Option<i64>, shown: Option<i64>) -> bool {
 }
 
 fn is_unreadable(reply: &Object, list: &str) -> bool {
-    reply.strict_items(list).is_none_or(|items| !items.is_empty())
+    reply.list(list).is_none_or(|items| !items.is_empty())
 }
 
 /// The scopes in `wanted` that are not in `present`, each once.

@@ -24,7 +24,7 @@ impl From<Error> for Finding {
     fn from(error: Error) -> Self {
         match error.kind {
             Kind::BadRequest | Kind::NotFound => Self::Differs(error.to_string()),
-            Kind::Abandoned => Self::NotTried("the check was interrupted".into()),
+            Kind::CallerGone => Self::NotTried("the check was interrupted".into()),
             _ => Self::NotTried(error.to_string()),
         }
     }

@@ -187,7 +187,7 @@ impl<'a> Throwaway<'a> {
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         match self.interrupted.is_cancelled() {
-            true => Err(Kind::Abandoned.into()),
+            true => Err(Kind::CallerGone.into()),
             false => self.send_anyway(request, read).await,
         }
     }

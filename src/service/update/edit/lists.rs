@@ -116,7 +116,7 @@ fn read_list<T>(
     name: &'static str,
     read: impl Fn(&RawValue) -> Option<T>,
 ) -> Result<Vec<T>, Error> {
-    let items = reply.exact_items(name).and_then(|items| items.into_iter().map(read).collect());
+    let items = reply.lossless_list(name).and_then(|items| items.into_iter().map(read).collect());
     items.ok_or(Error::Unreadable(name))
 }
 
