@@ -1,4 +1,4 @@
-//! A circuit breaker for each operation, so that one which fails stops no other.
+//! A circuit breaker for each of Authlete's endpoints, so that one which fails stops no other.
 //!
 //! Callers' failures only raise suspicion: a short deadline, or a request that
 //! makes Authlete answer 500, looks just like an outage. A probe of our own
@@ -69,11 +69,11 @@ impl Client {
 
     /// Follows whether a method's breaker is open.
     pub fn watch_breaker(&self, method: Method) -> watch::Receiver<bool> {
-        self.breakers.get(method).is_open.subscribe()
+        self.guards(method).breaker.is_open.subscribe()
     }
 
     async fn run_breaker(self: Arc<Self>, method: Method, probe_timeout: Duration) {
-        let (breaker, name) = (self.breakers.get(method), <&str>::from(method));
+        let (breaker, name) = (&self.guards(method).breaker, <&str>::from(method));
         let set_open = |is_open| {
             breaker.is_open.send_replace(is_open);
             self.metrics.set_breaker_open(method, is_open);
@@ -128,7 +128,7 @@ impl Client {
                 ..Default::default()
             })?,
         };
-        if let Some(wait) = self.cooldowns.get(request.rules.method).remaining() {
+        if let Some(wait) = self.guards(method).cooldown.remaining() {
             return Err(Error::cooling_down(wait));
         }
         let context = &Context::without_caller("authlete-grpc-probe", timeout);
@@ -143,7 +143,7 @@ impl Client {
             client.retire();
         }
         match result {
-            Ok(()) if method != Method::Update => Ok(()),
+            Ok(()) if method.endpoint() != Method::Update => Ok(()),
             Ok(()) => Err(Error::new(
                 Kind::BadResponse,
                 "it says that a token which cannot exist was updated",

@@ -23,6 +23,7 @@ use std::sync::Arc;
 use reqwest::Url;
 use tower::retry::budget::TpsBudget;
 
+use self::{breaker::Breaker, cooldown::Cooldown};
 pub use self::{
     context::{Context, Report},
     credential::{Credential, Scheme},
@@ -51,22 +52,29 @@ pub struct Upstream {
 pub struct Client {
     upstream: Upstream,
     max_attempts: u32,
-    budgets: PerMethod<TpsBudget>,
-    cooldowns: PerMethod<cooldown::Cooldown>,
-    breakers: PerMethod<breaker::Breaker>,
+    guards: PerMethod<Guards>,
     metrics: Arc<Metrics>,
+}
+
+/// What holds back the requests to one of Authlete's endpoints when it is in trouble.
+struct Guards {
+    retry_budget: TpsBudget,
+    cooldown: Cooldown,
+    breaker: Breaker,
 }
 
 impl Client {
     pub fn new(upstream: Upstream, max_attempts: u32, metrics: Arc<Metrics>) -> Self {
-        Self {
-            upstream,
-            max_attempts,
-            budgets: PerMethod::new(|_| retry::budget()),
-            cooldowns: PerMethod::default(),
-            breakers: PerMethod::default(),
-            metrics,
-        }
+        let guards = PerMethod::new(|_| Guards {
+            retry_budget: retry::budget(),
+            cooldown: Cooldown::default(),
+            breaker: Breaker::default(),
+        });
+        Self { upstream, max_attempts, guards, metrics }
+    }
+
+    fn guards(&self, method: Method) -> &Guards {
+        self.guards.get(method.endpoint())
     }
 
     pub fn endpoint(&self, method: Method) -> &Url {

@@ -6,7 +6,7 @@ use futures_util::future::{OptionFuture, join};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    Client, Context, Credential, DpopKey, Error, Kind, Object, Report, Request, Upstream,
+    Client, Context, Credential, DpopKey, Error, Guards, Kind, Object, Report, Request, Upstream,
     last_moment, reply::Meaning, retry::Retries,
 };
 use crate::{method::Method, reload::Watched, telemetry::Span};
@@ -34,7 +34,7 @@ impl Client {
         (report.result_code, report.follow_up) = (None, None);
         let mut send_by = last_moment::send_deadline(request, context, report);
         self.wait_until_clear(request, context, send_by).await?;
-        let mut retries = Retries::new(self.max_attempts, self.budgets.get(method.endpoint()));
+        let mut retries = Retries::new(self.max_attempts, &self.guards(method).retry_budget);
         let mut connections_used = 0;
         loop {
             let secrets = self.secrets();
@@ -90,7 +90,7 @@ impl Client {
             retries.may_reload = false;
         } else {
             let cooldown =
-                self.cooldowns.get(request.rules.method.endpoint()).remaining().unwrap_or_default();
+                self.guards(request.rules.method).cooldown.remaining().unwrap_or_default();
             match retries.pause_after(&error, cooldown, send_by - Instant::now()) {
                 Some(pause) if context.waiter.pause(pause).await.is_ok() => {}
                 _ => return Err(error),
@@ -106,16 +106,17 @@ impl Client {
         context: &Context,
         send_by: Instant,
     ) -> Result<(), Error> {
+        let Guards { breaker, cooldown, .. } = self.guards(request.rules.method);
         loop {
             let now = Instant::now();
             context.waiter.check(now)?;
             if !request.meets_precondition() {
                 return Err(Kind::PreconditionFailed.into());
-            } else if self.breakers.get(request.rules.method.endpoint()).is_open() {
+            } else if breaker.is_open() {
                 return Err(Kind::BreakerOpen.into());
             }
             let time_left = send_by - now;
-            let Some(wait) = self.cooldowns.get(request.rules.method.endpoint()).remaining() else {
+            let Some(wait) = cooldown.remaining() else {
                 return if time_left.is_zero() { Err(Kind::TooLate.into()) } else { Ok(()) };
             };
             let slack = time_left.checked_sub(wait).ok_or_else(|| Error::cooling_down(wait))?;
@@ -127,14 +128,13 @@ impl Client {
     /// Tells the metrics, the breaker, the span and the cooldown how an attempt ended.
     fn observe(&self, method: Method, error: Option<&Error>, span: Span, duration: Duration) {
         self.metrics.time_attempt(method, duration);
-        self.breakers
-            .get(method.endpoint())
-            .record(error.is_some_and(|error| error.kind.suggests_outage()));
+        let Guards { breaker, cooldown, .. } = self.guards(method);
+        breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
         let Some(error) = error else { return };
         span.fail(error.kind);
         // Only a 429 holds back other calls too: one gateway's 503 must not stop them all.
         if let (Kind::RateLimited, Some(wait)) = (error.kind, error.wait) {
-            self.cooldowns.get(method.endpoint()).extend(wait);
+            cooldown.extend(wait);
         }
     }
 
