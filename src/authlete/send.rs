@@ -1,24 +1,17 @@
 //! Sends a request: waits until it may go, and tries again where that is allowed.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use futures_util::future::{OptionFuture, join};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::{
-    Client, Context, Credential, DpopKey, Error, Guards, Kind, Object, Report, Request, Upstream,
-    last_moment, reply::Meaning, retry::Retries,
+    Client, Context, Error, Guards, Kind, Object, Report, Request, head::Secrets, last_moment,
+    reply::Meaning, retry::Retries,
 };
-use crate::{method::Method, reload::Watched, telemetry::Span};
+use crate::{method::Method, telemetry::Span};
 
 /// Spreads out the calls that are released when a rate-limit cooldown ends.
 const COOLDOWN_JITTER: Duration = Duration::from_millis(100);
-
-/// The secrets that one attempt was sent with.
-struct Secrets {
-    credential: Arc<Credential>,
-    dpop_key: Option<Arc<DpopKey>>,
-}
 
 impl Client {
     /// Sends `request`, again where that is safe and may help, and reads the
@@ -37,10 +30,9 @@ impl Client {
         let mut retries = Retries::new(self.max_attempts, &self.guards(method).retry_budget);
         let mut connections_used = 0;
         loop {
-            let secrets = self.secrets();
+            let secrets = self.upstream.secrets();
             let (span, started) = (context.span.attempt(method), Instant::now());
-            let head =
-                || self.upstream.head(request, &secrets.credential, &context.request_id, &span);
+            let head = || self.upstream.head(request, &secrets, &context.request_id, &span);
             let attempt = self.attempt(request, head, context, send_by, connections_used).await;
             connections_used = attempt.connections_used;
             if let Ok(reply) = &attempt.reply {
@@ -57,6 +49,7 @@ impl Client {
             {
                 // The request was not processed, so this does not count as an attempt.
                 drop(span);
+                // If the waiting room is full, the request skips the pause rather than fail.
                 let _ = context.waiter.pause(pause).await;
                 self.wait_until_clear(request, context, send_by).await?;
                 continue;
@@ -85,7 +78,9 @@ impl Client {
         context: &Context,
         send_by: Instant,
     ) -> Result<(), Error> {
-        if error.kind == Kind::Unauthorized && retries.may_reload && self.renew(used, context).await
+        if error.kind == Kind::Unauthorized
+            && retries.may_reload
+            && self.upstream.reload_secrets(used, context.waiter.deadline).await
         {
             retries.may_reload = false;
         } else {
@@ -136,20 +131,5 @@ impl Client {
         if let (Kind::RateLimited, Some(wait)) = (error.kind, error.wait) {
             cooldown.extend(wait);
         }
-    }
-
-    /// Reads the secrets' files again, and says whether one differs from those that were `refused`.
-    async fn renew(&self, refused: &Secrets, context: &Context) -> bool {
-        let Upstream { credential, dpop_key, .. } = &self.upstream;
-        let refresh_key = OptionFuture::from(dpop_key.as_ref().map(Watched::refresh));
-        let _ = timeout_at(context.waiter.deadline, join(credential.refresh(), refresh_key)).await;
-        let Secrets { credential, dpop_key } = self.secrets();
-        let keys = dpop_key.as_ref().zip(refused.dpop_key.as_ref());
-        credential != refused.credential || keys.is_some_and(|(new, old)| !Arc::ptr_eq(new, old))
-    }
-
-    fn secrets(&self) -> Secrets {
-        let Upstream { credential, dpop_key, .. } = &self.upstream;
-        Secrets { credential: credential.get(), dpop_key: dpop_key.as_deref().map(Watched::get) }
     }
 }
