@@ -18,13 +18,24 @@ pub struct Resolver(Mutex<HashMap<String, watch::Sender<Host>>>);
 #[derive(Default)]
 struct Host {
     is_being_looked_up: bool,
-    /// The result of the latest look-up that has ended.
+    /// The latest addresses that were found. If there have never been any, it is the latest error.
     latest: Option<Result<Vec<SocketAddr>, Arc<io::Error>>>,
 }
 
 impl Host {
     fn has_addresses(&self) -> bool {
         matches!(self.latest, Some(Ok(_)))
+    }
+
+    fn finish_look_up(&mut self, found: io::Result<Vec<SocketAddr>>) {
+        self.is_being_looked_up = false;
+        match found {
+            Err(error) if self.has_addresses() => tracing::warn!(
+                cause = error.to_string(),
+                "a name look-up failed, so the previous addresses stay in use"
+            ),
+            found => self.latest = Some(found.map_err(Arc::new)),
+        }
     }
 }
 
@@ -48,8 +59,8 @@ impl Resolver {
         if host.send_if_modified(|host| !std::mem::replace(&mut host.is_being_looked_up, true)) {
             let name = name.to_owned();
             tokio::spawn(async move {
-                let found = lookup_host((name, 0)).await.map(Iterator::collect).map_err(Arc::new);
-                host.send_replace(Host { is_being_looked_up: false, latest: Some(found) });
+                let found = lookup_host((name, 0)).await.map(Iterator::collect);
+                host.send_modify(|host| host.finish_look_up(found));
             });
         }
         receiver
@@ -65,5 +76,24 @@ impl Resolve for Resolver {
             let addresses = host.borrow().latest.clone().ok_or("the look-up was cancelled")??;
             Ok(Box::new(addresses.into_iter()) as Addrs)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_new_addresses_replace_the_previous_ones() {
+        let [old, new] = [1, 2].map(|last| vec![SocketAddr::from(([127, 0, 0, last], 0))]);
+        let mut host = Host::default();
+        let mut addresses_after = |found| {
+            host.finish_look_up(found);
+            host.latest.clone().unwrap().ok()
+        };
+        assert_eq!(addresses_after(Err(io::Error::other("silent"))), None);
+        assert_eq!(addresses_after(Ok(old.clone())), Some(old.clone()));
+        assert_eq!(addresses_after(Err(io::Error::other("silent"))), Some(old));
+        assert_eq!(addresses_after(Ok(new.clone())), Some(new));
     }
 }
