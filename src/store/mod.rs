@@ -91,8 +91,9 @@ impl Store {
         lock.try_grant().then_some(Lock::Memory(lock))
     }
 
-    /// Requests the lock for the lock key `key`; `Lock::granted` then waits for it. A store that
-    /// has not answered within `max_wait` counts as down.
+    /// Requests the lock for the lock key `key`; `Lock::granted` then waits for it. It fails with
+    /// `NoAnswer` if the store is silent for `max_wait`. After a failover, the lock waits at most half
+    /// of `max_wait` for the recovery period to end.
     pub async fn lock(&self, key: Key, mode: Mode, max_wait: Duration) -> Result<Lock, Error> {
         match self {
             Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
@@ -124,15 +125,17 @@ impl Store {
 
     /// Waits until the call that reserved `key` with `record` has ended, and returns whether that
     /// call replaced or removed the record.
-    pub async fn has_changed(
+    pub async fn wait_for_original_call(
         &self,
         key: Key,
         record: Vec<u8>,
         window: Duration,
     ) -> Result<bool, Error> {
         match self {
-            Self::Memory(memory) => Ok(memory.reservations.has_changed(key, &record).await),
-            Self::Redis(redis) => redis.has_changed(key, record, window).await,
+            Self::Memory(memory) => {
+                Ok(memory.reservations.wait_for_original_call(key, &record).await)
+            }
+            Self::Redis(redis) => redis.wait_for_original_call(key, record, window).await,
         }
     }
 

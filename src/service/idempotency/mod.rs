@@ -90,7 +90,10 @@ async fn reserve(
         match cipher.open(&mut found.clone()) {
             Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),
             Some(Record { response: None, .. }) => {
-                if !service.wait_for(store.has_changed(cipher.name, found, *window), call).await?? {
+                if !service
+                    .wait_for(store.wait_for_original_call(cipher.name, found, *window), call)
+                    .await??
+                {
                     return Ok(Lookup::EarlierCall(None));
                 }
             }

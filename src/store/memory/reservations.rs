@@ -70,7 +70,7 @@ impl Reservations {
         }))
     }
 
-    pub async fn has_changed(&self, key: Key, record: &[u8]) -> bool {
+    pub async fn wait_for_original_call(&self, key: Key, record: &[u8]) -> bool {
         let running = self.0.lock().entries.get(&key).and_then(|entry| entry.running.clone());
         if let Some(running) = running {
             running.cancelled().await;
@@ -123,7 +123,7 @@ mod tests {
         assert!(matches!(reservation(64), Err(Error::Full)));
         assert!(matches!(reservation(0), Ok(Reserved::Taken(_))));
         assert_eq!(
-            reservations.has_changed([0; 32], &vec![0; 1024 * 1024]).now_or_never(),
+            reservations.wait_for_original_call([0; 32], &vec![0; 1024 * 1024]).now_or_never(),
             Some(false)
         );
 
@@ -139,7 +139,7 @@ mod tests {
         let Reserved::Ours(mut first) = reservation() else { unreachable!("the key is free") };
         tokio::time::advance(WINDOW * 2).await;
         assert!(matches!(reservation(), Reserved::Taken(record) if record == [1]));
-        assert_eq!(reservations.has_changed([0; 32], &[1]).now_or_never(), None);
+        assert_eq!(reservations.wait_for_original_call([0; 32], &[1]).now_or_never(), None);
         first.action = FinalAction::Forget;
         drop(first);
         assert_eq!(reservations.0.lock().bytes, 0);

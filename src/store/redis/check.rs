@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     Cause, Redis,
-    link::Timing,
+    link::Recovery,
     locks::{Entry, IfMissing},
     reservations::RecordKeys,
     shards::State,
@@ -23,7 +23,7 @@ impl Redis {
             self.check_scripts(*key).await?;
         }
         for key in keys {
-            let session = self.link.session(slot_of(key), Timing::AtOnce).await?;
+            let session = self.link.session(slot_of(key), Recovery::Ignore).await?;
             match session.info("memory", "maxmemory_policy").await {
                 Ok(Some(policy)) if policy == "noeviction" => continue,
                 Ok(Some(policy)) => tracing::warn!(
@@ -40,6 +40,7 @@ impl Redis {
                      store_info needs too"
                 ),
             }
+            // One warning is enough.
             break;
         }
         Ok(())
@@ -47,7 +48,7 @@ impl Redis {
 
     async fn key_on_each_shard(&self) -> Result<Vec<Key>, Error> {
         let mut shards = self.link.shards.subscribe();
-        let _ = shards.wait_for(|all| !matches!(all.unserved, State::Starting)).await;
+        let _ = shards.wait_for(|all| !matches!(all.fallback_state, State::Starting)).await;
         let shards = shards.borrow();
         match shards.gap() {
             Some(cause) => Err(Error::Down(cause.clone())),
@@ -57,18 +58,18 @@ impl Redis {
 
     /// Runs every script that the server uses, in a way that exercises every Redis command in them.
     async fn check_scripts(&self, key: Key) -> Result<(), Error> {
-        let session = self.link.session(slot_of(key), Timing::AtOnce).await?;
+        let session = self.link.session(slot_of(key), Recovery::Ignore).await?;
         let entry = Entry::new(self, key, Mode::Exclusive);
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
-            (entry.lock(IfMissing::Back), Some("0")),
-            (entry.lock(IfMissing::Fail), Some("0")),
-            (entry.unlock(), None),
-            (record.reserve(), None),
-            (record.renew(), None),
-            (record.poll(), Some("running")),
-            (record.end(&FinalAction::Replace(b"checked".into()), WINDOW, false), None),
-            (record.reserve(), Some("checked")),
+            (entry.lock_script(IfMissing::Back), Some("0")),
+            (entry.lock_script(IfMissing::Fail), Some("0")),
+            (entry.unlock_script(), None),
+            (record.reserve_script(), None),
+            (record.renew_script(), None),
+            (record.poll_script(), Some("running")),
+            (record.end_script(&FinalAction::Replace(b"checked".into()), WINDOW, false), None),
+            (record.reserve_script(), Some("checked")),
         ];
         let failure = |error| Error::Down(Cause::of(&error, &session.address.login));
         for (script, expected) in steps {

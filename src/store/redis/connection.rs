@@ -63,8 +63,8 @@ pub struct Session {
     pub id: u64,
     connection: MultiplexedConnection,
     pub address: Arc<Address>,
-    /// The end of the recovery period, before which no lock or reservation is granted.
-    pub recovered_at: Instant,
+    /// The end of the recovery period, which new locks and reservations wait for.
+    pub recovery_ends_at: Instant,
 }
 
 impl Session {
@@ -75,12 +75,12 @@ impl Session {
             id: COUNT.fetch_add(1, Relaxed),
             connection,
             address,
-            recovered_at: Instant::now(),
+            recovery_ends_at: Instant::now(),
         })
     }
 
-    pub fn recovering_until(&self, recovered_at: Instant) -> Self {
-        Self { recovered_at, ..self.clone() }
+    pub fn recovering_until(&self, recovery_ends_at: Instant) -> Self {
+        Self { recovery_ends_at, ..self.clone() }
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
@@ -108,7 +108,7 @@ impl Session {
     }
 
     pub fn recovery_left(&self) -> Duration {
-        self.recovered_at.saturating_duration_since(Instant::now())
+        self.recovery_ends_at.saturating_duration_since(Instant::now())
     }
 }
 

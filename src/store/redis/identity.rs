@@ -20,7 +20,7 @@ pub async fn publish(link: Arc<Link>) {
             None => None,
         };
         link.metrics.set_store(identity.as_deref());
-        link.changed(slot, session.as_ref(), INTERVAL).await;
+        link.wait_for_new_session(slot, session.as_ref(), INTERVAL).await;
     }
 }
 

@@ -42,11 +42,11 @@ pub struct Link {
     warnings: Throttle,
 }
 
-/// When a script may run on a primary that has just taken over.
+/// Whether a script waits for the recovery period of a primary that has just taken over.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Timing {
-    AtOnce,
-    AfterRecovery,
+pub enum Recovery {
+    Ignore,
+    Await,
 }
 
 /// A script's failure.
@@ -84,7 +84,7 @@ impl Link {
 
     /// Returns the session that serves `slot`. It waits while the first attempt to connect is
     /// under way, but fails at once if the shard is down.
-    pub async fn session(&self, slot: Slot, timing: Timing) -> Result<Session, Failure> {
+    pub async fn session(&self, slot: Slot, recovery: Recovery) -> Result<Session, Failure> {
         let mut shards = self.shards.subscribe();
         loop {
             let _ = shards.wait_for(|all| !matches!(all.state(slot), State::Starting)).await;
@@ -92,7 +92,7 @@ impl Link {
                 return Err(self.count(cause.clone(), false));
             }
             let Some(session) = self.current(slot) else { continue };
-            if timing == Timing::AtOnce || session.recovery_left().is_zero() {
+            if recovery == Recovery::Ignore || session.recovery_left().is_zero() {
                 return Ok(session);
             }
             // The primary may change again during this wait.
@@ -107,7 +107,12 @@ impl Link {
 
     /// Waits at most `limit` for the session that serves `slot` to differ from `seen`, and
     /// returns whether it did.
-    pub async fn changed(&self, slot: Slot, seen: Option<&Session>, limit: Duration) -> bool {
+    pub async fn wait_for_new_session(
+        &self,
+        slot: Slot,
+        seen: Option<&Session>,
+        limit: Duration,
+    ) -> bool {
         let mut shards = self.shards.subscribe();
         let differs = |all: &Shards| all.session(slot).map(|now| now.id) != seen.map(|old| old.id);
         timeout(limit, shards.wait_for(differs)).await.is_ok()
@@ -117,11 +122,11 @@ impl Link {
     pub async fn run<T: FromRedisValue>(
         &self,
         script: &ScriptCall,
-        timing: Timing,
+        recovery: Recovery,
     ) -> Result<(T, Session), Failure> {
         let give_up = Instant::now() + LONGEST_MOVE;
         loop {
-            let session = self.session(script.slot, timing).await?;
+            let session = self.session(script.slot, recovery).await?;
             let error = match session.run(script).await {
                 Ok(reply) => return Ok((reply, session)),
                 Err(error) => error,
@@ -133,7 +138,7 @@ impl Link {
                 }
                 return Err(self.count(cause, error.code().is_none()));
             }
-            self.changed(script.slot, Some(&session), MOVE_POLL_INTERVAL).await;
+            self.wait_for_new_session(script.slot, Some(&session), MOVE_POLL_INTERVAL).await;
         }
     }
 
@@ -150,12 +155,12 @@ impl Link {
         loop {
             let seen = self.current(slot);
             if seen.is_some()
-                && let Ok(((), session)) = self.run(&script(), Timing::AtOnce).await
+                && let Ok(((), session)) = self.run(&script(), Recovery::Ignore).await
             {
                 return session;
             }
             drop(first_try.take());
-            self.changed(slot, seen.as_ref(), pause).await;
+            self.wait_for_new_session(slot, seen.as_ref(), pause).await;
             pause = LONGEST_RETRY_PAUSE.min(pause * 2);
         }
     }

@@ -17,7 +17,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::{
     LEASE, RENEWAL_INTERVAL, Redis,
     connection::{Script, ScriptCall},
-    link::{Link, Timing},
+    link::{Link, Recovery},
     slot_of,
 };
 use crate::{
@@ -43,8 +43,8 @@ pub struct Lock {
     ahead: u32,
     /// How much longer the lock had to wait for a recovery period, at the last poll.
     recovery_left: Duration,
-    asked_at: Instant,
-    patience: Duration,
+    /// From this time on, a recovery period no longer delays the lock. `None` means never.
+    ignore_recovery_after: Option<Instant>,
     _unlock: DropGuard,
 }
 
@@ -77,16 +77,16 @@ pub(super) enum IfMissing {
 }
 
 impl Redis {
-    /// The lock waits at most `patience` for a recovery period to end.
+    /// The lock waits at most `max_recovery_wait` for a recovery period to end.
     pub(in crate::store) async fn lock(
         &self,
         key: Key,
         mode: Mode,
-        patience: Duration,
+        max_recovery_wait: Duration,
     ) -> Result<Lock, Error> {
         // Fail early if the store is down, so that no task starts to renew or remove an entry
         // that was never added.
-        self.link.session(slot_of(key), Timing::AtOnce).await?;
+        self.link.session(slot_of(key), Recovery::Ignore).await?;
         let entry = Arc::new(Entry::new(self, key, mode));
         let dropped = CancellationToken::new();
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
@@ -95,8 +95,7 @@ impl Redis {
             entry,
             ahead: 0,
             recovery_left: Duration::ZERO,
-            asked_at: Instant::now(),
-            patience,
+            ignore_recovery_after: Instant::now().checked_add(max_recovery_wait),
             _unlock: dropped.drop_guard(),
         };
         lock.poll().await?;
@@ -120,10 +119,12 @@ impl Lock {
     async fn poll(&mut self) -> Result<(), Error> {
         let Entry { link, mode, .. } = &*self.entry;
         let sent = Instant::now();
-        let (ahead, session) = link.run(&self.entry.lock(IfMissing::Back), Timing::AtOnce).await?;
+        // A call joins the queue even during a recovery period. Only the grant waits for its end.
+        let (ahead, session) =
+            link.run(&self.entry.lock_script(IfMissing::Back), Recovery::Ignore).await?;
         self.ahead = ahead;
-        self.recovery_left =
-            (session.recovered_at - sent).min(self.patience.saturating_sub(sent - self.asked_at));
+        let end = session.recovery_ends_at;
+        self.recovery_left = self.ignore_recovery_after.map_or(end, |time| time.min(end)) - sent;
         if ahead == 0 && self.recovery_left.is_zero() {
             let mut state = self.entry.state.lock();
             state.held_until = Some(sent + LEASE);
@@ -153,6 +154,7 @@ impl Entry {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         Self {
             link: Arc::clone(&redis.link),
+            // "turn" is the word for a lock in version 1 of the key layout.
             keys: redis.link.key_names("turn", key, ["queue", "exclusives", "leases"]),
             slot: slot_of(key),
             id: format!("{}:{}", redis.replica_id, COUNT.fetch_add(1, Relaxed)),
@@ -161,13 +163,13 @@ impl Entry {
         }
     }
 
-    pub(super) fn lock(&self, if_missing: IfMissing) -> ScriptCall {
+    pub(super) fn lock_script(&self, if_missing: IfMissing) -> ScriptCall {
         let is_exclusive = self.mode == Mode::Exclusive;
         let arguments = (&self.id, millis(LEASE), is_exclusive, <&str>::from(if_missing));
         ScriptCall::new(&LOCK, &self.keys, arguments)
     }
 
-    pub(super) fn unlock(&self) -> ScriptCall {
+    pub(super) fn unlock_script(&self) -> ScriptCall {
         ScriptCall::new(&UNLOCK, &self.keys, &self.id)
     }
 
@@ -177,7 +179,8 @@ impl Entry {
             return Err(Error::LockLost);
         }
         let sent = Instant::now();
-        let ahead = self.link.run::<i64>(&self.lock(IfMissing::Fail), Timing::AtOnce).await;
+        let ahead =
+            self.link.run::<i64>(&self.lock_script(IfMissing::Fail), Recovery::Ignore).await;
         // Another task may have found the lock lost meanwhile, and restored the entry.
         let mut state = self.state.lock();
         state.is_lost |= !matches!(ahead, Ok((0, _)));
@@ -194,7 +197,7 @@ impl Entry {
         let Self { link, slot, .. } = &*self;
         let mut seen = link.current(*slot);
         loop {
-            let due = link.changed(*slot, seen.as_ref(), RENEWAL_INTERVAL);
+            let due = link.wait_for_new_session(*slot, seen.as_ref(), RENEWAL_INTERVAL);
             if dropped.run_until_cancelled(due).await.is_none() {
                 break;
             }
@@ -203,10 +206,10 @@ impl Entry {
             if is_granted && self.renew().await.is_err() && self.state.lock().may_be_writing {
                 // Put the entry back at the front, so that the next edit does not read the token
                 // before this holder's write is applied. The holder still treats the lock as lost.
-                let _ = link.run::<()>(&self.lock(IfMissing::Front), Timing::AtOnce).await;
+                let _ = link.run::<()>(&self.lock_script(IfMissing::Front), Recovery::Ignore).await;
             }
         }
         // Stop retrying after `LEASE`, because by then the entry has expired by itself.
-        let _ = timeout(LEASE, link.run_until_done(|| self.unlock(), *slot, None)).await;
+        let _ = timeout(LEASE, link.run_until_done(|| self.unlock_script(), *slot, None)).await;
     }
 }

@@ -45,9 +45,9 @@ pub struct Redis {
     /// The size of the final actions that are waiting to be stored.
     unstored_bytes: Arc<AtomicUsize>,
     recent: Arc<RecentActions>,
-    /// Cancelled at shutdown, to end the tasks that have nothing left to store.
-    stopping: CancellationToken,
-    /// Cancelled when shutdown can wait no longer.
+    /// Cancelled by `flush`, to end the tasks that have nothing left to store.
+    flushing: CancellationToken,
+    /// Cancelled by `abandon`, when shutdown can wait no longer.
     exiting: CancellationToken,
 }
 
@@ -63,13 +63,13 @@ impl Redis {
             tasks: TaskTracker::new(),
             unstored_bytes: Arc::default(),
             recent: Arc::default(),
-            stopping: CancellationToken::new(),
+            flushing: CancellationToken::new(),
             exiting: CancellationToken::new(),
         }
     }
 
     pub(super) async fn flush(&self) {
-        self.stopping.cancel();
+        self.flushing.cancel();
         self.tasks.close();
         self.tasks.wait().await;
     }

@@ -29,21 +29,22 @@ pub struct Shards {
     /// It is empty unless the topology is a cluster.
     slots: HashMap<Slot, Owner>,
     pub states: HashMap<Node, State>,
-    /// The state reported for a hash slot that no known primary serves.
-    pub unserved: State,
+    /// The state of any hash slot that no known primary serves. It is `Starting` until the first
+    /// discovery ends, and `Down` from then on, even if there is no such slot.
+    pub fallback_state: State,
 }
 
 /// The primary of one hash slot.
 struct Owner {
     node: Arc<Node>,
     /// The end of the recovery period that began when the slot came to this primary.
-    recovered_at: Instant,
+    recovery_ends_at: Instant,
 }
 
 impl Shards {
     /// Switches to `topology`. Primaries that remain keep their state, and new ones are `Starting`.
-    /// A hash slot that changes its primary is in recovery until `recovered_at`.
-    pub fn adopt(&mut self, topology: Topology, recovered_at: Instant) {
+    /// A hash slot that changes its primary is in recovery until `recovery_ends_at`.
+    pub fn adopt(&mut self, topology: Topology, recovery_ends_at: Instant) {
         let mut old_slots = std::mem::take(&mut self.slots);
         let primaries = match &topology {
             Topology::Single(node) => vec![node],
@@ -52,7 +53,7 @@ impl Shards {
                     let node = Arc::new(node.clone());
                     for slot in range.clone().filter_map(Slot::new) {
                         let same = old_slots.remove(&slot).filter(|old| old.node == node);
-                        let new = || Owner { node: Arc::clone(&node), recovered_at };
+                        let new = || Owner { node: Arc::clone(&node), recovery_ends_at };
                         self.slots.insert(slot, same.unwrap_or_else(new));
                     }
                 }
@@ -63,27 +64,27 @@ impl Shards {
         for node in primaries {
             self.states.entry(node.clone()).or_default();
         }
-        self.unserved = State::Down(Cause::unserved_slots());
+        self.fallback_state = State::Down(Cause::unserved_slots());
         self.topology = Some(topology);
     }
 
     pub fn state(&self, slot: Slot) -> &State {
-        self.primary(slot).and_then(|node| self.states.get(node)).unwrap_or(&self.unserved)
+        self.primary(slot).and_then(|node| self.states.get(node)).unwrap_or(&self.fallback_state)
     }
 
     /// The session that serves `slot` now, if there is one, with that slot's recovery period.
     pub fn session(&self, slot: Slot) -> Option<Session> {
         let State::Up(session) = self.state(slot) else { return None };
         let of_slot =
-            self.slots.get(&slot).map_or(session.recovered_at, |owner| owner.recovered_at);
-        Some(session.recovering_until(session.recovered_at.max(of_slot)))
+            self.slots.get(&slot).map_or(session.recovery_ends_at, |owner| owner.recovery_ends_at);
+        Some(session.recovering_until(session.recovery_ends_at.max(of_slot)))
     }
 
     /// Why some hash slots have no primary, if that is so.
     pub fn gap(&self) -> Option<&Cause> {
         let is_whole =
             matches!(self.topology, Some(Topology::Single(_))) || self.slots.len() == SLOTS;
-        match &self.unserved {
+        match &self.fallback_state {
             State::Down(cause) if !is_whole => Some(cause),
             _ => None,
         }

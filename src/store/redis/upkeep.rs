@@ -32,8 +32,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// The pause before discovery or a connection is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
-/// After a restart or a failover, Redis may have lost locks and reservations. None is granted for
-/// this long, so that every server can notice the change and restore its own.
+/// After a restart or a failover, Redis may have lost locks and reservations. New ones wait for
+/// this long, so that every instance of this service can notice the change and restore its own.
 const RECOVERY: Duration = Duration::from_secs(2);
 
 pub struct Upkeep {
@@ -58,7 +58,8 @@ impl Upkeep {
     /// Runs discovery for ever, and keeps one `stay_connected` task running for each primary.
     async fn follow_topology(self: Arc<Self>) {
         let (mut discovery, mut tasks) = (self.new_discovery(), Tasks::new());
-        // A server that has just started has seen no change to recover from.
+        // A process that has just started cannot know of a recent failover. It skips the recovery
+        // period, which would otherwise delay every start.
         let (mut recovery, mut has_warned) = (Duration::ZERO, false);
         loop {
             self.prepare(&mut discovery, &mut tasks);
@@ -103,7 +104,8 @@ impl Upkeep {
             self.address.store(Arc::clone(&new));
             discovery.change_address(new);
         } else if !Arc::ptr_eq(&old, &new) && has_failed {
-            // Another store is used only once the old one fails, so that all servers move together.
+            // Another store is used only once the old one fails. Each instance reloads its URL at a
+            // different time, but all of them notice at once when the old Redis is stopped.
             self.address.store(new);
             *discovery = self.new_discovery();
             tasks.clear();
@@ -153,8 +155,8 @@ impl Upkeep {
         let session = Session::open(Arc::clone(&address), node).await;
         let session = session.map_err(|error| Cause::of_connecting(&error, &address.login))?;
         self.probe(&session, node).await?;
-        let recovered_at = Instant::now() + recovery;
-        self.set_state(Some(node), State::Up(session.recovering_until(recovered_at)));
+        let recovery_ends_at = Instant::now() + recovery;
+        self.set_state(Some(node), State::Up(session.recovering_until(recovery_ends_at)));
         loop {
             sleep(POLL_INTERVAL).await;
             self.probe(&session, node).await?;
@@ -162,7 +164,8 @@ impl Upkeep {
     }
 
     /// Unlike PING, DEL fails on a server that has been demoted or has paused writes. It still works
-    /// on a full server, and it deletes nothing because this Redis key never exists.
+    /// on a full server, and it deletes nothing because this Redis key never exists. A demoted
+    /// cluster node answers MOVED instead, which is left to discovery.
     async fn probe(&self, session: &Session, node: &Node) -> Result<(), Cause> {
         let key = self.link.shards.borrow().key_on(node).unwrap_or_default();
         let name = self.link.key_names("call", key, ["probe"]);
@@ -181,7 +184,8 @@ impl Upkeep {
             self.link.rediscover.notify_one();
         }
         self.update(|all| {
-            let Some(state) = node.map_or(Some(&mut all.unserved), |node| all.states.get_mut(node))
+            let Some(state) =
+                node.map_or(Some(&mut all.fallback_state), |node| all.states.get_mut(node))
             else {
                 return;
             };

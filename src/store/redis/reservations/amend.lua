@@ -2,7 +2,7 @@
 -- that TTL is 0. The script never overwrites another call's record, but it restores this call's
 -- record if Redis has lost it.
 local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
-local own, new, record_time, lease_time, status_time = unpack(ARGV)
+local own, new, record_ttl, lease_ttl, status_ttl = unpack(ARGV)
 
 local function set(key, value, time)
   if time == '0' then
@@ -13,17 +13,17 @@ local function set(key, value, time)
 end
 
 -- Ignore a renewal that the network delayed until after the reservation ended.
-if redis.call('GET', status) == 'ended' and lease_time ~= '0' then
+if redis.call('GET', status) == 'ended' and lease_ttl ~= '0' then
   return
 end
 
 -- Redis checks maxmemory only at a script's first write, and always allows a delete. Deleting first
 -- therefore lets the whole script run when Redis is full.
 redis.call('DEL', status)
-set(status, 'ended', status_time)
+set(status, 'ended', status_ttl)
 
 local found = redis.pcall('GET', record)
 if not found or found == own then
-  set(record, new, record_time)
-  set(lease, '', lease_time)
+  set(record, new, record_ttl)
+  set(lease, '', lease_ttl)
 end

@@ -19,7 +19,7 @@ use crate::store::{
     redis::{
         RENEWAL_INTERVAL, Redis,
         connection::{ScriptCall, Session},
-        link::{Failure, Timing},
+        link::{Failure, Recovery},
     },
 };
 
@@ -39,8 +39,8 @@ pub struct Keeper {
     redis: Redis,
     keys: RecordKeys,
     request_id: String,
-    /// How many scripts got no reply, and so may still be on their way to Redis.
-    unanswered: AtomicUsize,
+    /// How many scripts have not succeeded. Any of them may still be on its way to Redis.
+    unconfirmed_scripts: AtomicUsize,
 }
 
 pub struct CallEnded {
@@ -53,24 +53,31 @@ pub struct CallEnded {
 type ReplyToCall = oneshot::Sender<Result<Reserved<oneshot::Sender<CallEnded>>, Error>>;
 
 /// How holding a reservation ended.
-enum Held {
+enum HoldOutcome {
     /// Redis certainly has no reservation, so there is nothing to store.
-    Never,
-    Until(CallEnded),
-    UntilExit,
+    NotReserved,
+    CallEnded(CallEnded),
+    ProcessExiting,
 }
 
 impl Keeper {
     pub fn new(redis: Redis, keys: RecordKeys, request_id: &str) -> Self {
-        Self { redis, keys, request_id: request_id.into(), unanswered: AtomicUsize::new(0) }
+        Self {
+            redis,
+            keys,
+            request_id: request_id.into(),
+            unconfirmed_scripts: AtomicUsize::new(0),
+        }
     }
 
     pub async fn run(self, reply: ReplyToCall) {
-        let held = self.redis.exiting.run_until_cancelled(Box::pin(self.hold(reply))).await;
-        match held.unwrap_or(Held::UntilExit) {
-            Held::Never => {}
-            Held::UntilExit => self.log_loss("a call had not ended", "the server is exiting"),
-            Held::Until(CallEnded { action, first_try }) => {
+        let outcome = self.redis.exiting.run_until_cancelled(Box::pin(self.hold(reply))).await;
+        match outcome.unwrap_or(HoldOutcome::ProcessExiting) {
+            HoldOutcome::NotReserved => {}
+            HoldOutcome::ProcessExiting => {
+                self.log_loss("a call had not ended", "the server is exiting")
+            }
+            HoldOutcome::CallEnded(CallEnded { action, first_try }) => {
                 let expiry = Instant::now() + self.keys.window;
                 if let Some(session) = self.store(&action, expiry, first_try).await {
                     self.restore_if_lost(&action, session, expiry).await;
@@ -80,27 +87,31 @@ impl Keeper {
     }
 
     /// Reserves the idempotency key, and renews its lease until the call ends.
-    async fn hold(&self, reply: ReplyToCall) -> Held {
-        let never_ran = CallEnded { action: FinalAction::Forget, first_try: None };
-        match self.send(self.keys.reserve(), Timing::AfterRecovery).await {
+    async fn hold(&self, reply: ReplyToCall) -> HoldOutcome {
+        let free_the_key = CallEnded { action: FinalAction::Forget, first_try: None };
+        match self.send(self.keys.reserve_script(), Recovery::Await).await {
             Ok((None, session)) => {
                 let (to_keeper, ended) = oneshot::channel();
                 let _ = reply.send(Ok(Reserved::Ours(to_keeper)));
                 tokio::select! {
                     biased;
                     // The channel closes with no message if the call gave up before it got the reply.
-                    ended = ended => Held::Until(ended.unwrap_or(never_ran)),
+                    ended = ended => HoldOutcome::CallEnded(ended.unwrap_or(free_the_key)),
                     never = self.renew_for_ever(session) => match never {},
                 }
             }
             Ok((Some(record), _)) => {
                 let _ = reply.send(Ok(Reserved::Taken(record)));
-                Held::Never
+                HoldOutcome::NotReserved
             }
             Err(failure) => {
-                let held = if failure.may_have_run { Held::Until(never_ran) } else { Held::Never };
+                let outcome = if failure.may_have_run {
+                    HoldOutcome::CallEnded(free_the_key)
+                } else {
+                    HoldOutcome::NotReserved
+                };
                 let _ = reply.send(Err(failure.into()));
-                held
+                outcome
             }
         }
     }
@@ -109,24 +120,24 @@ impl Keeper {
     async fn renew_for_ever(&self, session: Session) -> Infallible {
         let (link, mut seen) = (&self.redis.link, Some(session));
         loop {
-            link.changed(self.keys.slot, seen.as_ref(), RENEWAL_INTERVAL).await;
+            link.wait_for_new_session(self.keys.slot, seen.as_ref(), RENEWAL_INTERVAL).await;
             seen = link.current(self.keys.slot);
             if seen.is_some() {
-                let _ = self.send::<()>(self.keys.renew(), Timing::AtOnce).await;
+                let _ = self.send::<()>(self.keys.renew_script(), Recovery::Ignore).await;
             }
         }
     }
 
     /// Runs a script that must not take effect after the reservation has ended. Until it succeeds,
-    /// it counts in `unanswered`, so that the final action can guard against its late arrival.
+    /// it counts in `unconfirmed_scripts`, so that the final action can guard against its late arrival.
     async fn send<T: FromRedisValue>(
         &self,
         script: ScriptCall,
-        timing: Timing,
+        recovery: Recovery,
     ) -> Result<(T, Session), Failure> {
-        self.unanswered.fetch_add(1, SeqCst);
-        let reply = self.redis.link.run(&script, timing).await?;
-        self.unanswered.fetch_sub(1, SeqCst);
+        self.unconfirmed_scripts.fetch_add(1, SeqCst);
+        let reply = self.redis.link.run(&script, recovery).await?;
+        self.unconfirmed_scripts.fetch_sub(1, SeqCst);
         Ok(reply)
     }
 
@@ -141,7 +152,7 @@ impl Keeper {
         let Redis { link, unstored_bytes, exiting, .. } = &self.redis;
         let script = || {
             let time_left = expiry.saturating_duration_since(Instant::now());
-            self.keys.end(action, time_left, self.unanswered.load(SeqCst) > 0)
+            self.keys.end_script(action, time_left, self.unconfirmed_scripts.load(SeqCst) > 0)
         };
         unstored_bytes.fetch_add(size(action), SeqCst);
         let storing = timeout_at(expiry, link.run_until_done(script, self.keys.slot, first_try));
@@ -163,17 +174,17 @@ impl Keeper {
 
     /// Stores `action` again whenever the session changes, until one has lasted for `RECENT`.
     async fn restore_if_lost(&self, action: &FinalAction, mut session: Session, expiry: Instant) {
-        let Redis { link, recent, stopping, .. } = &self.redis;
+        let Redis { link, recent, flushing, .. } = &self.redis;
         let place = recent.add(size(action));
         let mut was_just_restored = false;
         loop {
             let limit = if was_just_restored { RESTORE_AGAIN } else { RECENT };
             let has_changed = tokio::select! {
                 biased;
-                has_changed = link.changed(self.keys.slot, Some(&session), limit) => has_changed,
+                has_changed = link.wait_for_new_session(self.keys.slot, Some(&session), limit) => has_changed,
                 () = sleep_until(expiry) => return,
                 () = place.evicted.cancelled() => return,
-                () = stopping.cancelled() => return,
+                () = flushing.cancelled() => return,
             };
             if !has_changed && !was_just_restored {
                 return;

@@ -3,12 +3,11 @@
 //! | Redis key | Value |
 //! |---|---|
 //! | `record` | The encrypted record. It has no response until the call stores one. |
-//! | `lease` | Empty. It exists while the call runs. |
+//! | `lease` | Empty. It exists while the call runs, and during a grace period after it lapses. |
 //! | `status:ID` | `ended` or `lapsed`. |
 //!
-//! The status is `ended` when the reservation has ended with no response, and `lapsed` when
-//! a repeat of the call has found the lease expired. Replicas that do not know the status
-//! key work without it.
+//! The status `ended` says that the reservation ended with no response, so that a late script does
+//! not revive it. The status `lapsed` says that a repeat of the call has found the lease expired.
 
 use std::{sync::LazyLock, time::Duration};
 
@@ -44,6 +43,15 @@ pub struct RecordKeys {
     pub window: Duration,
 }
 
+/// The time to live of each Redis key. Zero deletes that Redis key.
+struct Ttls {
+    record: Duration,
+    lease: Duration,
+    status: Duration,
+}
+
+const GONE: Ttls = Ttls { record: Duration::ZERO, lease: Duration::ZERO, status: Duration::ZERO };
+
 impl RecordKeys {
     pub fn new(link: &Link, key: Key, record: Vec<u8>, window: Duration) -> Self {
         let mut id = hex::encode(sha256(&record));
@@ -53,41 +61,44 @@ impl RecordKeys {
         Self { names, slot: slot_of(key), record, window }
     }
 
-    pub fn reserve(&self) -> ScriptCall {
+    pub fn reserve_script(&self) -> ScriptCall {
         let arguments = (&self.record, millis(self.window + LEASE), millis(LEASE));
         ScriptCall::new(&RESERVE, &self.names, arguments)
     }
 
-    pub fn poll(&self) -> ScriptCall {
+    pub fn poll_script(&self) -> ScriptCall {
         let arguments = (&self.record, millis(GRACE), millis(self.window + LEASE));
         ScriptCall::new(&POLL, &self.names, arguments)
     }
 
-    pub fn renew(&self) -> ScriptCall {
-        self.amend(&self.record, [self.window + LEASE, LEASE, Duration::ZERO])
+    pub fn renew_script(&self) -> ScriptCall {
+        self.amend(&self.record, Ttls { record: self.window + LEASE, lease: LEASE, ..GONE })
     }
 
     /// The script call that stores `action`. The Redis keys that remain expire after `time_left`.
     ///
     /// Freeing an idempotency key normally deletes all three Redis keys. If an earlier script
     /// `may_arrive_late`, the status is set to `ended` so that the late script does nothing.
-    pub fn end(
+    pub fn end_script(
         &self,
         action: &FinalAction,
         time_left: Duration,
         may_arrive_late: bool,
     ) -> ScriptCall {
-        const GONE: Duration = Duration::ZERO;
         match action {
-            FinalAction::Keep => self.amend(&self.record, [time_left, GONE, time_left]),
-            FinalAction::Replace(record) => self.amend(record, [time_left, GONE, GONE]),
-            FinalAction::Forget if may_arrive_late => self.amend(&[], [GONE, GONE, time_left]),
-            FinalAction::Forget => self.amend(&[], [GONE; 3]),
+            FinalAction::Keep => {
+                self.amend(&self.record, Ttls { record: time_left, status: time_left, ..GONE })
+            }
+            FinalAction::Replace(record) => self.amend(record, Ttls { record: time_left, ..GONE }),
+            FinalAction::Forget if may_arrive_late => {
+                self.amend(&[], Ttls { status: time_left, ..GONE })
+            }
+            FinalAction::Forget => self.amend(&[], GONE),
         }
     }
 
-    /// `times` are the TTLs of the record, the lease and the status. Zero deletes that Redis key.
-    fn amend(&self, record: &[u8], times: [Duration; 3]) -> ScriptCall {
-        ScriptCall::new(&AMEND, &self.names, (&self.record, record, &times.map(millis)))
+    fn amend(&self, record: &[u8], ttls: Ttls) -> ScriptCall {
+        let ttls = [ttls.record, ttls.lease, ttls.status].map(millis);
+        ScriptCall::new(&AMEND, &self.names, (&self.record, record, &ttls))
     }
 }

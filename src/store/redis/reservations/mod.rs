@@ -11,7 +11,7 @@ use tokio::{sync::oneshot, time::sleep};
 
 use self::keeper::{CallEnded, Keeper};
 pub(super) use self::{keys::RecordKeys, recent::RecentActions};
-use super::{Cause, Redis, link::Timing, slot_of};
+use super::{Cause, Redis, link::Recovery, slot_of};
 use crate::store::{Error, FinalAction, Key, Reserved};
 
 /// The bounds of the interval at which a repeated call polls for the end of the original call.
@@ -34,9 +34,9 @@ impl Redis {
         request_id: &str,
     ) -> Result<Reserved<Reservation>, Error> {
         // Wait here, so that a call which gives up meanwhile leaves no keeper behind.
-        self.link.session(slot_of(key), Timing::AfterRecovery).await?;
+        self.link.session(slot_of(key), Recovery::Await).await?;
         if self.unstored_bytes.load(SeqCst) >= MAX_UNSTORED_BYTES {
-            return Err(Error::Full);
+            return Err(Error::Down(Cause::new("too many responses are waiting to be stored")));
         }
         let keys = RecordKeys::new(&self.link, key, record, window);
         let (reply, reserved) = oneshot::channel();
@@ -45,16 +45,16 @@ impl Redis {
         Ok(reserved.map(|to_keeper| Reservation(Some(to_keeper))))
     }
 
-    pub(in crate::store) async fn has_changed(
+    pub(in crate::store) async fn wait_for_original_call(
         &self,
         key: Key,
         record: Vec<u8>,
         window: Duration,
     ) -> Result<bool, Error> {
-        let poll = RecordKeys::new(&self.link, key, record, window).poll();
+        let poll = RecordKeys::new(&self.link, key, record, window).poll_script();
         let mut pause = SHORTEST_PAUSE;
         loop {
-            let (state, _): (String, _) = self.link.run(&poll, Timing::AtOnce).await?;
+            let (state, _): (String, _) = self.link.run(&poll, Recovery::Ignore).await?;
             if state != "running" {
                 return Ok(state == "changed");
             }

@@ -1,7 +1,7 @@
 -- Polls a record that had no response when it was read. Returns 'changed' if the record has been
 -- replaced or removed, 'running' if its call may still store a response, and otherwise 'final'.
 local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
-local seen, grace_time, status_time = ARGV[1], ARGV[2], ARGV[3]
+local seen, grace_ttl, status_ttl = ARGV[1], ARGV[2], ARGV[3]
 
 if redis.call('GET', record) ~= seen then
   return 'changed'
@@ -15,6 +15,6 @@ end
 -- been unable to reach Redis. So it gets one more lease, as a grace period for storing the
 -- response. The DEL comes first so that the script can run when Redis is full.
 redis.call('DEL', status)
-redis.call('SET', status, 'lapsed', 'PX', status_time)
-redis.call('SET', lease, '', 'PX', grace_time)
+redis.call('SET', status, 'lapsed', 'PX', status_ttl)
+redis.call('SET', lease, '', 'PX', grace_ttl)
 return 'running'
