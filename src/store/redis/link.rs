@@ -143,21 +143,21 @@ impl Link {
     }
 
     /// Retries `script` until it succeeds, with exponential backoff that a new session
-    /// cuts short. Returns the session on which it succeeded. `first_try` is closed when
+    /// cuts short. Returns its reply and the session that gave it. `first_try` is closed when
     /// the first attempt ends.
-    pub async fn run_until_done(
+    pub async fn run_until_done<T: FromRedisValue>(
         &self,
         script: impl Fn() -> ScriptCall,
         slot: Slot,
         mut first_try: Option<oneshot::Sender<()>>,
-    ) -> Session {
+    ) -> (T, Session) {
         let mut pause = FIRST_RETRY_PAUSE;
         loop {
             let seen = self.current(slot);
             if seen.is_some()
-                && let Ok(((), session)) = self.run(&script(), Recovery::Ignore).await
+                && let Ok(reply) = self.run(&script(), Recovery::Ignore).await
             {
-                return session;
+                return reply;
             }
             drop(first_try.take());
             self.wait_for_new_session(slot, seen.as_ref(), pause).await;

@@ -210,6 +210,7 @@ impl Entry {
             }
         }
         // Stop retrying after `LEASE`, because by then the entry has expired by itself.
-        let _ = timeout(LEASE, link.run_until_done(|| self.unlock_script(), *slot, None)).await;
+        let _ =
+            timeout(LEASE, link.run_until_done::<()>(|| self.unlock_script(), *slot, None)).await;
     }
 }

@@ -116,6 +116,30 @@ async fn on_redis_a_response_is_restored_over_an_earlier_reservation_that_came_b
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn on_redis_a_response_that_another_record_blocks_is_stored_later_or_logged() {
+    for is_freed in [true, false] {
+        let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+        let server = relay.setup().store(&redis.url()).start().await;
+        let call = server.id("held").spawn("Update", idempotent_rotation());
+        relay.has_heard("held").await;
+        let key = redis.keys().await.into_iter().find(|key| key.ends_with(":record")).unwrap();
+        redis.query::<()>("SET", (&key, "the record of another call")).await;
+        relay.gate.cancel();
+        call.await.unwrap().unwrap();
+        if is_freed {
+            redis.query::<()>("DEL", &key).await;
+            eventually("the response", async || redis.keys().await.contains(&key).then_some(()))
+                .await;
+            assert_replayed(&relay, &server).await;
+            assert!(!server.stop().await.contains("ERROR"));
+        } else {
+            assert_eq!(server.logged("outcome could not be stored").await["request_id"], "held");
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn on_redis_a_full_server_takes_responses_and_locks() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let replicas = redis.replicas(relay.setup()).await;

@@ -1,6 +1,6 @@
 -- Renews or ends a reservation. Each of its Redis keys is set with the given TTL, or deleted if
--- that TTL is 0. The script never overwrites another call's record, but it restores this call's
--- record if Redis has lost it.
+-- that TTL is 0. The script restores this call's record if Redis has lost it. It never overwrites
+-- another call's record: it returns 1 if it finds one, and otherwise nil.
 local record, lease, status = KEYS[1], KEYS[2], KEYS[3]
 local own, new, record_ttl, lease_ttl, status_ttl = unpack(ARGV)
 
@@ -26,4 +26,6 @@ local found = redis.pcall('GET', record)
 if not found or found == own then
   set(record, new, record_ttl)
   set(lease, '', lease_ttl)
+elseif found ~= new then
+  return 1
 end

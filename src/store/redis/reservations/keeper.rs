@@ -27,10 +27,10 @@ use crate::store::{
 /// memory for this long, and stored again if the session changes.
 const RECENT: Duration = Duration::from_secs(15);
 
-/// A failover can also bring back an earlier reservation of the same idempotency key, which
-/// blocks this final action until its own server frees it again. So a restored action is stored
-/// once more after this delay.
-const RESTORE_AGAIN: Duration = Duration::from_secs(1);
+/// A failover can also bring back an earlier reservation of the same idempotency key. It blocks this
+/// final action until the instance that made it frees it again, so the action is retried.
+const BLOCKED_PAUSE: Duration = Duration::from_secs(1);
+const BLOCKED_RETRIES: u32 = 10;
 
 /// The approximate memory that a keeper uses, not counting its response.
 const OVERHEAD_BYTES: usize = 2048;
@@ -60,6 +60,13 @@ enum HoldOutcome {
     ProcessExiting,
 }
 
+/// The result of sending a final action to Redis.
+struct Sent {
+    session: Session,
+    /// Whether another call's record kept this call's record from being stored.
+    is_blocked: bool,
+}
+
 impl Keeper {
     pub fn new(redis: Redis, keys: RecordKeys, request_id: &str) -> Self {
         Self {
@@ -79,8 +86,8 @@ impl Keeper {
             }
             HoldOutcome::CallEnded(CallEnded { action, first_try }) => {
                 let expiry = Instant::now() + self.keys.window;
-                if let Some(session) = self.store(&action, expiry, first_try).await {
-                    self.restore_if_lost(&action, session, expiry).await;
+                if let Some(sent) = self.store(&action, expiry, first_try).await {
+                    self.restore_if_lost(&action, sent, expiry).await;
                 }
             }
         }
@@ -141,14 +148,13 @@ impl Keeper {
         Ok(reply)
     }
 
-    /// Stores `action`, and returns the session on which it was stored. It retries until the
-    /// idempotency key expires or the process exits.
+    /// Sends `action` until Redis answers, the idempotency key expires or the process exits.
     async fn store(
         &self,
         action: &FinalAction,
         expiry: Instant,
         first_try: Option<oneshot::Sender<()>>,
-    ) -> Option<Session> {
+    ) -> Option<Sent> {
         let Redis { link, unstored_bytes, exiting, .. } = &self.redis;
         let script = || {
             let time_left = expiry.saturating_duration_since(Instant::now());
@@ -159,7 +165,11 @@ impl Keeper {
         let stored = exiting.run_until_cancelled(storing).await;
         unstored_bytes.fetch_sub(size(action), SeqCst);
         let cause = match stored {
-            Some(Ok(session)) => return Some(session),
+            Some(Ok((found_another, session))) => {
+                // Any call may take an idempotency key that has been freed.
+                let is_blocked = found_another && !matches!(action, FinalAction::Forget);
+                return Some(Sent { session, is_blocked });
+            }
             Some(Err(_)) => "the idempotency window has passed",
             None => "the server is exiting",
         };
@@ -172,25 +182,35 @@ impl Keeper {
         None
     }
 
-    /// Stores `action` again whenever the session changes, until one has lasted for `RECENT`.
-    async fn restore_if_lost(&self, action: &FinalAction, mut session: Session, expiry: Instant) {
+    /// Stores `action` again if it was blocked, and whenever the session changes, until one session
+    /// has lasted for `RECENT`.
+    async fn restore_if_lost(&self, action: &FinalAction, mut sent: Sent, expiry: Instant) {
         let Redis { link, recent, flushing, .. } = &self.redis;
         let place = recent.add(size(action));
-        let mut was_just_restored = false;
+        let mut retries_left = BLOCKED_RETRIES;
         loop {
-            let limit = if was_just_restored { RESTORE_AGAIN } else { RECENT };
-            let has_changed = tokio::select! {
+            let limit = if sent.is_blocked { BLOCKED_PAUSE } else { RECENT };
+            let new_session = link.wait_for_new_session(self.keys.slot, Some(&sent.session), limit);
+            let has_new_session = tokio::select! {
                 biased;
-                has_changed = link.wait_for_new_session(self.keys.slot, Some(&session), limit) => has_changed,
-                () = sleep_until(expiry) => return,
-                () = place.evicted.cancelled() => return,
-                () = flushing.cancelled() => return,
+                has_new_session = new_session => has_new_session,
+                () = sleep_until(expiry) => break,
+                () = place.evicted.cancelled() => break,
+                () = flushing.cancelled() => break,
             };
-            if !has_changed && !was_just_restored {
-                return;
+            if sent.is_blocked && retries_left > 0 {
+                retries_left -= 1;
+            } else if !has_new_session {
+                break;
             }
-            let Some(newer) = self.store(action, expiry, None).await else { return };
-            (session, was_just_restored) = (newer, has_changed);
+            let Some(sent_again) = self.store(action, expiry, None).await else { return };
+            sent = sent_again;
+        }
+        if sent.is_blocked {
+            self.log_loss(
+                "a call's outcome could not be stored",
+                "another call has its idempotency key",
+            );
         }
     }
 
