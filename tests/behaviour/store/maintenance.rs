@@ -227,20 +227,25 @@ async fn assert_advice(setup: Setup, advice: &str) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_check_blames_the_url_only_if_redis_was_not_reached() {
-    let slow = ["--key-load-delay", "100000", "--loading-process-events-interval-bytes", "1024"];
-    let mut redis = Redis::start(&[&slow[..], &["--rdbcompression", "no"]].concat()).await;
+    let redis = Redis::start(&[]).await;
     let setup = Setup::sandbox().store(&redis.url());
     redis.query::<()>("CONFIG", ("SET", "min-replicas-to-write", 1)).await;
     assert_advice(setup.clone(), "min-replicas-to-write").await;
     redis.query::<()>("CONFIG", ("SET", "min-replicas-to-write", 0)).await;
+    redis.query::<()>("CLIENT", ("PAUSE", 600_000, "WRITE")).await;
+    assert_advice(setup, "was reached").await;
 
+    // Redis 6.2 lacks the option that makes a server answer often while it loads slowly.
+    if redis.query::<String>("INFO", "server").await.contains("redis_version:6.") {
+        return;
+    }
+    let slow = ["--key-load-delay", "100000", "--loading-process-events-interval-bytes", "1024"];
+    let mut redis = Redis::start(&[&slow[..], &["--rdbcompression", "no"]].concat()).await;
     let keys: Vec<_> = (0..1000).map(|key| (key, "v".repeat(2000))).collect();
     redis.query::<()>("MSET", keys).await;
     redis.query::<()>("SAVE", None::<&str>).await;
-    redis.query::<()>("CLIENT", ("PAUSE", 600_000, "WRITE")).await;
-    assert_advice(setup.clone(), "was reached").await;
     redis.restart().await;
-    assert_advice(setup, "loading its data").await;
+    assert_advice(Setup::sandbox().store(&redis.url()), "loading its data").await;
 }
 
 #[tokio::test]
