@@ -1,4 +1,4 @@
-"""Measures authlete-grpc beside Envoy and a bare forwarder, or beside another build, and prints a table."""
+"""Measures authlete-grpc beside Envoy and a bare forwarder, or beside another build."""
 
 import argparse
 import os
