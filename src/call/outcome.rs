@@ -29,13 +29,13 @@ impl Outcome {
 }
 
 /// The labels under which a call's answer is counted.
-pub struct Tally {
+pub struct CallLabels {
     pub method: Method,
     /// Only a name from the policy. A caller chooses any other, so as a label it would be unbounded.
     pub caller: Option<Arc<str>>,
 }
 
-impl Tally {
+impl CallLabels {
     pub fn count(&self, code: Code, reason: ErrorReason, duration: Duration, metrics: &Metrics) {
         let code = code_name(code);
         metrics.count_call(self.method, code, reason::name(reason), duration);

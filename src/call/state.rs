@@ -11,7 +11,7 @@ use tonic::{Code, Status, body::Body};
 
 use super::{
     Admission, Error, deadline,
-    outcome::{Outcome, Tally},
+    outcome::{CallLabels, Outcome},
     reason,
     status::Failure,
 };
@@ -110,13 +110,13 @@ impl Call {
     pub fn early_answerer(&self) -> impl FnOnce(Error) + use<> {
         let (answer, metrics) =
             (Arc::clone(&self.early_answer), Arc::clone(&self.admission.metrics));
-        let (context, tally) = (self.context.clone(), self.tally());
+        let (context, labels) = (self.context.clone(), self.labels());
         move |error| {
             let failure = Failure::new(error, true);
             let mut status = failure.status(None);
             status.metadata_mut().as_mut().insert(REQUEST_ID, context.request_id);
             if !context.waiter.caller_gone.is_set() && answer.set(status).is_ok() {
-                tally.count(
+                labels.count(
                     failure.code,
                     failure.reason,
                     context.waiter.started.elapsed(),
@@ -157,13 +157,13 @@ impl Call {
             ErrorReason::OutcomeUnknown => (Code::Cancelled, ErrorReason::OutcomeUnknown),
             _ => (Code::Cancelled, ErrorReason::Unspecified),
         };
-        self.tally().count(code, reason, duration, &self.admission.metrics);
+        self.labels().count(code, reason, duration, &self.admission.metrics);
     }
 
-    fn tally(&self) -> Tally {
+    fn labels(&self) -> CallLabels {
         let caller = self.caller.as_ref().filter(|caller| caller.is_in_policy());
         let caller = caller.map(|caller| Arc::clone(&caller.name));
-        Tally { method: self.method, caller }
+        CallLabels { method: self.method, caller }
     }
 
     /// Writes what became of the request to the audit log and the span.

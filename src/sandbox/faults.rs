@@ -19,7 +19,7 @@ use super::{reply::Failure, routes::MAX_BODY_BYTES};
 
 const SLOWNESS: Duration = Duration::from_secs(2);
 
-/// Starts the request id of a follow-up, which meets the fault that an earlier read was spared.
+/// The prefix of a follow-up's request id. The follow-up gets the fault that was deferred on a read.
 const FOLLOW_UP: &str = "follow-up:";
 
 /// A request extension that makes an update keep the scopes and properties that it should remove.
@@ -56,7 +56,7 @@ pub async fn inject(request: Request, next: Next) -> Response {
     match is_deferred {
         // `authlete/follow_up.rs` says why.
         true => ([("sandbox-follow-up", follow_up_id)], next.run(request).await).into_response(),
-        false => cause(fault, request, next).await,
+        false => trigger(fault, request, next).await,
     }
 }
 
@@ -71,7 +71,7 @@ fn is_read_by_the_grpc_server(head: &Parts, body: &[u8]) -> bool {
         && serde_json::from_slice(body).is_ok_and(only_names)
 }
 
-async fn cause(fault: Fault, mut request: Request, next: Next) -> Response {
+async fn trigger(fault: Fault, mut request: Request, next: Next) -> Response {
     let action = |action| Failure::Action(action, "The request id asks for this.".into());
     match fault {
         Fault::RateLimited => {

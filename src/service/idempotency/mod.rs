@@ -90,10 +90,9 @@ async fn reserve(
         match cipher.open(&mut found.clone()) {
             Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),
             Some(Record { response: None, .. }) => {
-                if !service
-                    .wait_for(store.wait_for_original_call(cipher.name, found, *window), call)
-                    .await??
-                {
+                let original_call = store.wait_for_original_call(cipher.name, found, *window);
+                let has_record_changed = service.wait_for(original_call, call).await??;
+                if !has_record_changed {
                     return Ok(Lookup::EarlierCall(None));
                 }
             }
