@@ -10,10 +10,19 @@ use crate::{
 };
 
 /// The expiries of the access token and the refresh token, where a reply has them.
-pub type ShownExpiries = [Option<i64>; 2];
+#[derive(Default)]
+pub struct ShownExpiries {
+    access: Option<i64>,
+    refresh: Option<i64>,
+}
 
-pub fn shown_expiries(reply: &Object) -> ShownExpiries {
-    ["accessTokenExpiresAt", "refreshTokenExpiresAt"].map(|name| reply.integer(name))
+impl ShownExpiries {
+    pub fn read(reply: &Object) -> Self {
+        Self {
+            access: reply.integer("accessTokenExpiresAt"),
+            refresh: reply.integer("refreshTokenExpiresAt"),
+        }
+    }
 }
 
 pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
@@ -28,7 +37,7 @@ pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
 pub fn reply(
     request: &TokenUpdateRequest,
     token: &TokenUpdateResponse,
-    [access, refresh]: ShownExpiries,
+    ShownExpiries { access, refresh }: ShownExpiries,
     audit: &mut Audit,
 ) {
     audit.learn_token_id(&token.token_id);
@@ -58,7 +67,10 @@ pub fn reply(
 /// A replayed call logs only the expiries in its stored response. One that is computed from the
 /// request would count from the wrong moment.
 pub fn replay(request: &TokenUpdateRequest, token: &TokenUpdateResponse, audit: &mut Audit) {
-    let stored = [token.access_token_expires_at, token.refresh_token_expires_at];
-    reply(request, token, stored.map(Some), audit);
+    let stored = ShownExpiries {
+        access: Some(token.access_token_expires_at),
+        refresh: Some(token.refresh_token_expires_at),
+    };
+    reply(request, token, stored, audit);
     audit.access_token_expires_at.take_if(|at| *at == 0 && !request.access_token_persistent());
 }

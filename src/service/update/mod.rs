@@ -115,7 +115,7 @@ impl Updated {
     fn read(reply: &Object, request: &TokenUpdateRequest, old_scopes: &[String], now: i64) -> Self {
         let mut token = read(reply);
         let failure = compare(request, old_scopes, now, reply, &mut token);
-        Self { token, failure, expiries: audit::shown_expiries(reply) }
+        Self { token, failure, expiries: audit::ShownExpiries::read(reply) }
     }
 }
 

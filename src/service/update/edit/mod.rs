@@ -15,6 +15,7 @@ use self::lists::Lists;
 pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use super::{
     Updated,
+    audit::ShownExpiries,
     translate::{read, translate},
 };
 use crate::{
@@ -69,7 +70,7 @@ pub async fn apply(
     Ok(Updated {
         token: TokenUpdateResponse { warnings, ..plan.before },
         failure: None,
-        expiries: [None; 2],
+        expiries: ShownExpiries::default(),
     })
 }
 
