@@ -166,17 +166,24 @@ async fn on_redis_sentinels_need_their_own_acl_line_and_check_names_the_missing_
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_an_idle_server_opens_no_connections() {
-    let group = Sentinels::start(true, Timings::Short).await;
-    let server = with_metrics().store(&group.url()).start().await;
+    // Redis counts everyone's connections. So there are no replicas or other sentinels, and the
+    // count begins after the one sentinel has opened both of its own.
+    let primary = Redis::start(&[]).await;
+    let sentinel = Redis::sentinel(None, &primary, true, Timings::Default).await;
+    for name in ["-cmd ", "-pubsub "] {
+        primary.says("CLIENT", &["LIST"], name).await;
+    }
+    let url = format!("redis+sentinel://{LOGIN}{}/main", sentinel.address());
+    let server = with_metrics().store(&url).start().await;
     store_id(&server).await;
-    let nodes = [&group.primary, &group.sentinels[0]];
+    let nodes = [&primary, &sentinel];
     let opened =
         async || join_all(nodes.map(|node| statistic(node, "total_connections_received"))).await;
     let before = opened().await;
     // Each look at a node opens one connection of the test's own.
     let mut looks = 0;
     let probes = async || {
-        let commands: String = group.primary.query("INFO", "commandstats").await;
+        let commands: String = primary.query("INFO", "commandstats").await;
         commands.split("cmdstat_del:calls=").nth(1)?.split(',').next()?.parse::<u64>().ok()
     };
     eventually("eight probes", async || {
