@@ -95,13 +95,15 @@ fn base_url(source: &mut Source) -> Option<Url> {
 }
 
 fn version(source: &mut Source) -> Option<Version> {
+    // Both are read here, or a wrong version would leave them unread, and so reported as unknown.
+    let [has_api_secret, _] = [API_SECRET, ACCESS_TOKEN].map(|name| source.has_secret(name));
     match source.variable(API_VERSION).map(|text| text.to_uppercase()).as_deref() {
         Some("V2" | "2") => Some(Version::V2),
         Some("V3" | "3") => Some(Version::V3),
         Some(_) => {
             source.check(Err(format!("{API_VERSION} is neither V2 nor V3; set it to one of them")))
         }
-        None => Some(if source.has_secret(API_SECRET) { Version::V2 } else { Version::V3 }),
+        None => Some(if has_api_secret { Version::V2 } else { Version::V3 }),
     }
 }
 

@@ -159,3 +159,11 @@ async fn the_thread_count_is_read_like_any_other_variable() {
         assert_has(&refusal, "--timeout cannot be");
     }
 }
+
+#[tokio::test]
+async fn a_wrong_api_version_casts_no_doubt_on_the_credential() {
+    let setup = Setup::v3("http://127.0.0.1:1").env("AUTHLETE_API_VERSION", "V4");
+    let refusal = setup.refusal().await;
+    assert_has(&refusal, "AUTHLETE_API_VERSION is neither");
+    assert!(!refusal.contains("AUTHLETE_SERVICE_ACCESSTOKEN"), "{refusal}");
+}
