@@ -108,6 +108,14 @@ impl Settings {
                     "--sandbox is given, so AUTHLETE_BASE_URL and the credentials are not used",
                 );
             }
+            // Their variables stay unread, and get the warning for unknown ones.
+            for flag in
+                [flags::UPSTREAM_CA, flags::UPSTREAM_PROTOCOL, flags::ALLOW_INSECURE_UPSTREAM]
+            {
+                if source.is_on_command_line(&flag) {
+                    source.warn(format!("--sandbox is given, so --{} is not used", flag.name));
+                }
+            }
             sandbox_data(source).map(|data| Target::Sandbox(data.into()))
         } else {
             if source.file(&flags::SANDBOX_DATA).is_some() {

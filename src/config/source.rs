@@ -112,6 +112,10 @@ impl<'a> Source<'a> {
         self.arguments.get_flag("sandbox")
     }
 
+    pub fn is_on_command_line(&self, flag: &Flag) -> bool {
+        self.arguments.value_source(flag.name) == Some(ValueSource::CommandLine)
+    }
+
     /// Returns a variable's value without surrounding spaces or quotes. An empty
     /// value counts as unset.
     pub fn variable(&mut self, name: &str) -> Option<String> {

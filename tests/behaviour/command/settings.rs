@@ -167,3 +167,13 @@ async fn a_wrong_api_version_casts_no_doubt_on_the_credential() {
     assert_has(&refusal, "AUTHLETE_API_VERSION is neither");
     assert!(!refusal.contains("AUTHLETE_SERVICE_ACCESSTOKEN"), "{refusal}");
 }
+
+#[tokio::test]
+async fn the_sandbox_warns_of_each_setting_for_authletes_connection() {
+    let setup = Setup::sandbox().args(["--upstream-ca=/missing.pem", "--allow-insecure-upstream"]);
+    let finished = setup.env("AUTHLETE_GRPC_UPSTREAM_PROTOCOL", "http1").run("check").await;
+    assert_eq!(finished.code, Some(0));
+    for name in ["--upstream-ca", "--allow-insecure-upstream", "AUTHLETE_GRPC_UPSTREAM_PROTOCOL"] {
+        assert_has(&finished.stderr, name);
+    }
+}
