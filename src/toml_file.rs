@@ -4,6 +4,8 @@
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
+use crate::redact;
+
 pub struct Mistakes<'a> {
     text: &'a str,
     found: Vec<String>,
@@ -35,10 +37,12 @@ fn at(text: &str, offset: usize, mistake: &str) -> String {
     format!("line {line}: {mistake}")
 }
 
-/// Removes the value from a serde error such as `invalid type: string "...", expected`.
+/// Removes the value from a serde error such as `invalid type: string "...", expected`. An unknown
+/// name, which serde puts in backquotes, stays unless it looks like a token.
 fn without_values(message: &str) -> String {
-    match (message.split_once("string \""), message.rsplit_once('"')) {
+    let message = match (message.split_once("string \""), message.rsplit_once('"')) {
         (Some((before, _)), Some((_, after))) => format!("{before}a string{after}"),
         _ => message.trim().into(),
-    }
+    };
+    Vec::from_iter(message.split('`').map(|part| redact::name(part, &[]))).join("`")
 }

@@ -180,7 +180,13 @@ mod tests {
         let first = format!("[[caller]]\nname = 'first'\n{key}\ncertificate = ['a.test']\n");
         let entry = |rest: &str| format!("{first}[[caller]]\nname = 'second'\n{rest}");
         let with_certificate = |rule: &str| entry(&format!("certificate = ['b.test']\n{rule}"));
+        let pasted = "MARKER-x7Qm2Zp9Lk4Vb8Nc1Ht6Wd3Rj5Yg0Fs2Ua9E";
         let cases = [
+            (
+                with_certificate(&format!("methods = ['{pasted}']")),
+                "variant `[redacted]`, expected",
+            ),
+            (with_certificate(&format!("{pasted} = 1")), "line 8: unknown field `[redacted]`"),
             (with_certificate("max_liftime = '1h'"), "line 8: unknown field `max_liftime`"),
             (with_certificate("methods = ['Read']"), "line 8: unknown variant `Read`"),
             (with_certificate("changes = ['all']"), "line 8: unknown variant `all`"),
