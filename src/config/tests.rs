@@ -56,6 +56,7 @@ fn a_wrong_value_that_could_be_a_secret_is_not_repeated() {
         ("AUTHLETE_SERVICE_APISECRET_FILE", "MARKER", "APISECRET_FILE: cannot read"),
         ("AUTHLETE_GRPC_STORE_URL", "http://:MARKER@127.0.0.1", "not a Redis URL"),
         ("AUTHLETE_GRPC_STORE_URL", "redis://localhost:1#MARKER@127.0.0.1", "percent-encode"),
+        ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "MARKER", "TRACES_ENDPOINT is not a URL"),
         ("AUTHLETE_API_VERSION", "2", "AUTHLETE_SERVICE_APISECRET is not set"),
     ];
     for (name, value, fix) in cases {
@@ -96,6 +97,7 @@ fn no_variable_is_skipped_in_silence() {
         ("OTEL_METRICS_EXPORTER", "otlp", "not supported"),
         ("OTEL_TRACES_SAMPLER", "sometimes", "not supported"),
         ("OTEL_BSP_SCHEDULE_DELAY", "5s", "not supported"),
+        ("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "MARKER", "not supported"),
         ("OTEL_EXPORTER_OTLP_CLIENT_KEY", "MARKER", "not supported"),
         ("OTEL_EXPORTER_OTLP_TRACES_HEADERS", "'key=MARKER'", "has quotes"),
         ("SSL_CERT_DIR", "'/etc/ssl/certs'", "does not exist"),

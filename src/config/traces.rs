@@ -61,12 +61,19 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
         ["TRACES_", ""].map(|signal| source.variable(&format!("OTEL_EXPORTER_OTLP_{signal}{name}")))
     };
     let ([whole_url, base_url], [own_protocol, protocol]) = (otlp("ENDPOINT"), otlp("PROTOCOL"));
+    let name_in_use = |setting: &str, own: &Option<String>| {
+        format!("OTEL_EXPORTER_OTLP_{}{setting}", if own.is_some() { "TRACES_" } else { "" })
+    };
+    let url_name = name_in_use("ENDPOINT", &whole_url);
+    let protocol_name = name_in_use("PROTOCOL", &own_protocol);
     let wanted = is_wanted(source).unwrap_or(whole_url.is_some() || base_url.is_some());
     warn_of_others(source);
     let protocol = own_protocol.or(protocol).unwrap_or("http/protobuf".into()).to_lowercase();
     let is_grpc = protocol == "grpc";
     if !is_grpc && protocol != "http/protobuf" {
-        source.warn("OTEL_EXPORTER_OTLP_PROTOCOL is not supported, and counts as http/protobuf; use that or grpc");
+        source.warn(format!(
+            "{protocol_name} is not supported, and counts as http/protobuf; use that or grpc"
+        ));
     }
     if !wanted {
         return None;
@@ -80,7 +87,9 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
         ),
     });
     let url = Url::parse(&endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = source.check(url.ok_or("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL; write it as http://HOST:PORT or https://HOST:PORT"))?;
+    let url = source.check(url.ok_or_else(|| {
+        format!("{url_name} is not a URL; write it as http://HOST:PORT or https://HOST:PORT")
+    }))?;
     let http = if is_grpc { None } else { Some(http_client(&url, source)?) };
     // The SDK's error is discarded, because it can quote a header that holds a credential.
     let exporter = Exporter::start(&url, http).ok();
