@@ -7,7 +7,14 @@ mod scrape;
 mod serve;
 mod signal;
 
-use std::{env, error::Error, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    env,
+    error::Error,
+    io::{self, Write},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use clap::ArgMatches;
 
@@ -38,6 +45,9 @@ pub async fn run(arguments: &ArgMatches) -> Outcome {
             let mut source = Source::new(arguments, env::vars_os());
             config::worker_threads(&mut source);
             let data = config::sandbox_data(&mut source);
+            for warning in source.take_warnings() {
+                let _ = writeln!(io::stderr(), "warning: {warning}");
+            }
             sandbox::run(*arguments.get_one("listen").ok_or("give --listen")?, source.finish(data)?)
                 .await
         }

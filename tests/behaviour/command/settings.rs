@@ -177,3 +177,11 @@ async fn the_sandbox_warns_of_each_setting_for_authletes_connection() {
         assert_has(&finished.stderr, name);
     }
 }
+
+#[tokio::test]
+async fn the_sandbox_command_points_out_quotes_too() {
+    let setup = Setup::default().env("AUTHLETE_GRPC_SANDBOX_DATA", "'/missing.toml'");
+    let finished = setup.run("sandbox").await;
+    assert_eq!(finished.code, Some(2));
+    assert_has(&finished.stderr, "warning: AUTHLETE_GRPC_SANDBOX_DATA (--sandbox-data) has quotes");
+}
