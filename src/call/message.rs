@@ -103,6 +103,10 @@ fn inflate(compressed: &[u8]) -> Result<Vec<u8>, Error> {
     let length = decoder
         .read_to_end(&mut frame)
         .map_err(|_| Error::Malformed("its gzip data is broken".into()))?;
+    // A second gzip member could hold more fields, and the call must not run without them.
+    if length <= MAX_MESSAGE_BYTES && !decoder.get_ref().get_ref().is_empty() {
+        return Err(Error::Malformed("more data follows the end of its gzip stream".into()));
+    }
     frame.splice(1..PREFIX_BYTES, (length as u32).to_be_bytes());
     Ok(frame)
 }

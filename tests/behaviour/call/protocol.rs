@@ -48,9 +48,13 @@ async fn broken_or_unannounced_gzip_is_the_callers_mistake() {
     let whole = compressed(&encode("Update", rotation()), 6);
     let mut broken = whole.to_vec();
     *broken.last_mut().unwrap() ^= 1;
+    let dry_run = compressed(&encode("Update", json!({"validateOnly": true})), 6);
+    let mut two_members = framed(&[&whole[5..], &dry_run[5..]].concat()).to_vec();
+    two_members[0] = 1;
     let announced = server.header("grpc-encoding", "gzip");
     for (client, body, cause) in [
         (&announced, broken.into(), "gzip data is broken"),
+        (&announced, two_members.into(), "more data follows"),
         (&server, whole, "marked as compressed"),
     ] {
         let result = client.send("Update", body).await.unwrap().decode("Update");
