@@ -6,16 +6,16 @@
 use std::{
     net::SocketAddr,
     sync::{
-        Arc, LazyLock,
+        Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, IntoConnectionInfo,
-    RedisConnectionInfo, RedisFuture, RedisResult, ServerErrorKind, ToRedisArgs,
-    aio::MultiplexedConnection, cluster_routing::Slot, io::AsyncDNSResolver,
+    AsyncConnectionConfig, Client, Cmd, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo,
+    RedisFuture, RedisResult, Script, ScriptInvocation, ToRedisArgs, aio::MultiplexedConnection,
+    cluster_routing::Slot, io::AsyncDNSResolver,
 };
 use tokio::{net::lookup_host, time::Instant};
 
@@ -94,17 +94,11 @@ impl Session {
     }
 
     pub async fn run<T: FromRedisValue>(&self, call: &ScriptCall) -> RedisResult<T> {
-        match self.query(&call.command).await {
-            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                self.load(call).await?;
-                self.query(&call.command).await
-            }
-            result => result,
-        }
+        call.invocation.invoke_async(&mut self.connection.clone()).await
     }
 
-    pub async fn load(&self, call: &ScriptCall) -> RedisResult<()> {
-        self.query(redis::cmd("SCRIPT").arg("LOAD").arg(call.script.source)).await
+    pub async fn load(&self, call: &ScriptCall) -> RedisResult<String> {
+        call.invocation.load_async(&mut self.connection.clone()).await
     }
 
     pub fn recovery_left(&self) -> Duration {
@@ -112,34 +106,17 @@ impl Session {
     }
 }
 
-/// A Lua script.
-pub struct Script {
-    source: &'static str,
-    hash: String,
-}
-
-impl Script {
-    pub fn new(source: &'static str) -> Self {
-        Self { source, hash: redis::Script::new(source).get_hash().into() }
-    }
-}
-
-/// A script with its Redis keys and arguments.
+/// A Lua script with its Redis keys and arguments.
 pub struct ScriptCall {
-    script: &'static Script,
     pub slot: Slot,
-    command: Cmd,
+    invocation: ScriptInvocation<'static>,
 }
 
 impl ScriptCall {
     /// All `keys` must be in the same hash slot.
-    pub fn new(
-        script: &'static LazyLock<Script>,
-        keys: &[String],
-        arguments: impl ToRedisArgs,
-    ) -> Self {
-        let slot = Slot::for_key(keys.first().map_or("", String::as_str));
-        let command = redis::cmd("EVALSHA").arg((&script.hash, keys.len(), keys, arguments)).take();
-        Self { script, slot, command }
+    pub fn new(script: &'static Script, keys: &[String], arguments: impl ToRedisArgs) -> Self {
+        let mut invocation = script.key(keys);
+        invocation.arg(arguments);
+        Self { slot: Slot::for_key(keys.first().map_or("", String::as_str)), invocation }
     }
 }

@@ -10,13 +10,13 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use redis::cluster_routing::Slot;
+use redis::{Script, cluster_routing::Slot};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{
     LEASE, RENEWAL_INTERVAL, Redis,
-    connection::{Script, ScriptCall},
+    connection::ScriptCall,
     link::{Link, Recovery},
     slot_of,
 };

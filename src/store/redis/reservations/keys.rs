@@ -11,19 +11,14 @@
 
 use std::{sync::LazyLock, time::Duration};
 
-use redis::cluster_routing::Slot;
+use redis::{Script, cluster_routing::Slot};
 
 use crate::{
     clock::millis,
     crypto::sha256,
     store::{
         FinalAction, Key,
-        redis::{
-            LEASE,
-            connection::{Script, ScriptCall},
-            link::Link,
-            slot_of,
-        },
+        redis::{LEASE, connection::ScriptCall, link::Link, slot_of},
     },
 };
 
