@@ -7,10 +7,7 @@
 use std::{
     io,
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicU8, Ordering::SeqCst},
-    },
+    sync::{Arc, OnceLock},
     task::{Context, Poll},
 };
 
@@ -20,12 +17,15 @@ use http_body::{Frame, SizeHint};
 use super::state::ClientState;
 use crate::authlete::Precondition;
 
-const WAITING: u8 = 0;
-const SENT: u8 = 1;
-const WITHDRAWN: u8 = 2;
-
+/// What became of a body. The first to decide that wins: the connection, or the call.
 #[derive(Clone, Default)]
-pub struct SendState(Arc<AtomicU8>);
+pub struct SendState(Arc<OnceLock<Fate>>);
+
+#[derive(PartialEq)]
+enum Fate {
+    Sent,
+    Withdrawn,
+}
 
 impl SendState {
     /// A body that is sent only if it is not withdrawn first, and if
@@ -46,19 +46,12 @@ impl SendState {
 
     /// Returns true if the body has not been sent, and now never will be.
     pub fn try_withdraw(&self) -> bool {
-        self.settle(WITHDRAWN)
+        *self.0.get_or_init(|| Fate::Withdrawn) == Fate::Withdrawn
     }
 
     /// Returns true unless the body was withdrawn.
     pub fn mark_sent(&self) -> bool {
-        self.settle(SENT)
-    }
-
-    fn settle(&self, state: u8) -> bool {
-        self.0
-            .compare_exchange(WAITING, state, SeqCst, SeqCst)
-            .err()
-            .is_none_or(|earlier| earlier == state)
+        *self.0.get_or_init(|| Fate::Sent) == Fate::Sent
     }
 }
 
