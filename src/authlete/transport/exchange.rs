@@ -118,7 +118,7 @@ impl<F: Pending> Drop for Exchange<'_, F> {
         let Ok(runtime) = Handle::try_current() else { return };
         let stage = std::mem::replace(&mut self.stage, Stage::Ended);
         let (client, total) = (Arc::clone(client), Arc::clone(&self.transport.abandoned));
-        let streams = self.transport.pool.streams.load(Relaxed);
+        let streams = self.transport.streams.load(Relaxed);
         total.fetch_add(1, Relaxed);
         client.update_and_notify(|status| {
             status.abandoned += 1;

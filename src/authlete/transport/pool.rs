@@ -2,26 +2,19 @@
 //! client, whose stream limit would queue calls, so more clients open as they fill.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
-use parking_lot::Mutex;
-use tokio::{
-    sync::Notify,
-    time::{Instant, timeout, timeout_at},
-};
+use tokio::time::{Instant, timeout, timeout_at};
 use tower::layer::layer_fn;
 
 use super::{
-    ClientSettings, Protocol,
+    Protocol, Transport,
     dial::Dialer,
     state::{ClientState, Phase, Status},
 };
-use crate::authlete::Error;
+use crate::authlete::{Error, Kind};
 
 /// The most requests on one HTTP/2 connection, unless the server allows fewer.
 /// It is the lowest limit that RFC 9113 recommends.
@@ -31,14 +24,9 @@ pub const MAX_STREAMS: usize = 100;
 /// and tries another connection as well.
 const SLOW_DIAL: Duration = Duration::from_millis(500);
 
-pub struct Pool {
-    pub settings: ClientSettings,
-    /// The oldest first.
-    clients: Mutex<Vec<Arc<PooledClient>>>,
-    changed: Arc<Notify>,
-    /// The most requests on one HTTP/2 connection.
-    pub streams: AtomicUsize,
-}
+/// With this many abandoned requests open, no more requests are sent. That happens only if Authlete
+/// hangs, and awaited requests keep dozens of connections open.
+const MAX_ABANDONED: usize = 4096;
 
 pub struct PooledClient {
     pub http: reqwest::Client,
@@ -58,18 +46,27 @@ pub struct Acquired {
     pub connections_opened: u32,
 }
 
-impl Pool {
-    pub fn new(settings: ClientSettings) -> Self {
-        let streams = AtomicUsize::new(MAX_STREAMS);
-        Self { settings, clients: Mutex::default(), changed: Arc::default(), streams }
+impl Transport {
+    /// Waits for a client that can take a request. With `may_hedge`, a second connection is opened
+    /// if the first is slow.
+    pub async fn acquire(&self, is_repeatable: bool, may_hedge: bool) -> Acquired {
+        let permit = if self.abandoned.load(Relaxed) >= MAX_ABANDONED {
+            Err(Error::new(Kind::Unreachable, "too many requests are still unanswered"))
+        } else if let Some(permit) = self.find_ready(is_repeatable) {
+            Ok(permit)
+        } else {
+            // Boxed, since few calls have to wait.
+            return Box::pin(self.wait_for_client(is_repeatable, may_hedge)).await;
+        };
+        Acquired { permit, connections_opened: 0 }
     }
 
-    pub fn find_ready(&self, is_repeatable: bool) -> Option<Permit> {
+    fn find_ready(&self, is_repeatable: bool) -> Option<Permit> {
         self.find(&mut self.clients.lock(), |status, _| status.is_ready(is_repeatable))
     }
 
     /// Waits for a client that is connecting, or opens one. It takes any other that is ready sooner.
-    pub async fn wait_for_client(&self, is_repeatable: bool, may_hedge: bool) -> Acquired {
+    async fn wait_for_client(&self, is_repeatable: bool, may_hedge: bool) -> Acquired {
         let mut hedge_at = may_hedge.then(|| Instant::now() + SLOW_DIAL);
         let mut acquired = self.join_or_open(0);
         while let Ok(permit) = &acquired.permit {
@@ -136,19 +133,19 @@ impl Pool {
     }
 
     /// The clients that are not retired, the oldest first.
-    pub fn live_clients(&self) -> Vec<Arc<PooledClient>> {
+    pub(super) fn live_clients(&self) -> Vec<Arc<PooledClient>> {
         let mut clients = self.clients.lock();
         self.find(&mut clients, |_, _| false);
         clients.clone()
     }
 
     /// Waits until a client's state changes, for at most `limit`.
-    pub async fn changed_within(&self, limit: Duration) {
+    pub(super) async fn changed_within(&self, limit: Duration) {
         let _ = timeout(limit, self.changed.notified()).await;
     }
 
     /// Adds a client, and waits until it has connected.
-    pub async fn open(&self) -> Result<(), Error> {
+    pub(super) async fn open(&self) -> Result<(), Error> {
         let client = self.new_client()?;
         self.clients.lock().push(Arc::clone(&client));
         loop {

@@ -22,7 +22,7 @@ const LIMIT_TIMEOUT: Duration = Duration::from_secs(5);
 impl Transport {
     /// Starts the background work. With `warm_up`, it also keeps connections open.
     pub fn start_upkeep(self: &Arc<Self>, warm_up: bool) {
-        if self.pool.settings.base.scheme() == "https" {
+        if self.settings.base.scheme() == "https" {
             tokio::spawn(Arc::clone(self).keep_up(warm_up));
         }
     }
@@ -37,13 +37,13 @@ impl Transport {
         let mut pause = TICK;
         loop {
             sleep(pause).await;
-            let clients = self.pool.live_clients();
+            let clients = self.live_clients();
             let old = clients.first().filter(|client| client.state.created.elapsed() >= RENEWAL);
             let Some(old) = old else {
                 pause = TICK;
                 continue;
             };
-            match self.pool.open().await {
+            match self.open().await {
                 Ok(()) => {
                     old.state.retire();
                     pause = TICK;
@@ -57,12 +57,12 @@ impl Transport {
     async fn follow_stream_limit(&self) {
         let mut pause = TICK;
         loop {
-            while !self.pool.live_clients().iter().any(|client| client.state.is_http2()) {
-                self.pool.changed_within(TICK).await;
+            while !self.live_clients().iter().any(|client| client.state.is_http2()) {
+                self.changed_within(TICK).await;
             }
-            match timeout(LIMIT_TIMEOUT, limit::streams(&self.pool.settings)).await {
+            match timeout(LIMIT_TIMEOUT, limit::streams(&self.settings)).await {
                 Ok(Some(streams)) => {
-                    self.pool.streams.store(streams.clamp(1, MAX_STREAMS), Relaxed);
+                    self.streams.store(streams.clamp(1, MAX_STREAMS), Relaxed);
                     pause = TICK;
                     sleep(RENEWAL).await;
                 }
@@ -121,7 +121,7 @@ mod tests {
         };
         until(&|open| open.len() == 4).await;
         let (old, client) =
-            (open.lock().unwrap().clone(), Arc::downgrade(&transport.pool.live_clients()[0]));
+            (open.lock().unwrap().clone(), Arc::downgrade(&transport.live_clients()[0]));
 
         time::pause();
         time::advance(RENEWAL).await;

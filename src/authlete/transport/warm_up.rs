@@ -93,10 +93,10 @@ impl Transport {
 
     /// Opens the first client if there is none, and warms it. Returns whether that was due.
     async fn warm_up_if_due(&self, last_success: Option<Instant>) -> Result<bool, Failure> {
-        if self.pool.live_clients().is_empty() {
-            self.pool.open().await.map_err(|_| Failure::NoConnection)?;
+        if self.live_clients().is_empty() {
+            self.open().await.map_err(|_| Failure::NoConnection)?;
         }
-        let Some(client) = self.pool.live_clients().into_iter().next() else { return Ok(false) };
+        let Some(client) = self.live_clients().into_iter().next() else { return Ok(false) };
         let phase = client.state.status().phase.clone();
         match phase {
             Phase::Http1 => self.warm_http1(&client, last_success).await,
@@ -139,7 +139,7 @@ impl Transport {
 
     /// After a failure the client is retired: whatever refused may also cut the connection.
     async fn send_warm_up(&self, client: &Arc<PooledClient>) -> Result<(), Failure> {
-        let mut request = reqwest::Request::new(Method::GET, info_url(&self.pool.settings.base));
+        let mut request = reqwest::Request::new(Method::GET, info_url(&self.settings.base));
         request
             .headers_mut()
             .insert("request-id", HeaderValue::from_static("authlete-grpc-warm-up"));
