@@ -159,7 +159,7 @@ impl Operation for TokenCreateRequest {
         service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let token = service.write(&Request::create(translate(self))?, call, read).await?;
+        let token = service.send(&Request::create(translate(self))?, call, read).await?;
         audit_reply(self, &token, &mut call.audit);
         Ok(token)
     }

@@ -63,12 +63,12 @@ impl Operation for TokenDeleteRequest {
     async fn run(
         &self,
         _: &RequestedChanges<'_>,
-        Service { authlete, .. }: &Service,
+        service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
         let Self { access_token_identifier } = self;
         let request = Request::delete(access_token_identifier);
-        match authlete.send(&request, &call.context, &mut call.report, |_| ()).await {
+        match service.send(&request, call, |_| ()).await {
             // An earlier attempt of this call may have removed the token.
             Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => {}
             result => result?,

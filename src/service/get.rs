@@ -37,12 +37,11 @@ impl Operation for TokenGetRequest {
     async fn run(
         &self,
         _: &RequestedChanges<'_>,
-        Service { authlete, read_trust, .. }: &Service,
+        service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let request = Request::get(&names(self))?;
-        let token = authlete.send(&request, &call.context, &mut call.report, update::read).await?;
-        read_trust.note_read(&token);
+        let token = service.send(&Request::get(&names(self))?, call, update::read).await?;
+        service.read_trust.note_read(&token);
         call.audit.learn_token_id(&token.token_id);
         let TokenUpdateResponse {
             token_type,

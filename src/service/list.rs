@@ -66,7 +66,7 @@ impl Operation for TokenListRequest {
     async fn run(
         &self,
         _: &RequestedChanges<'_>,
-        Service { authlete, .. }: &Service,
+        service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
         let Self { client_identifier, subject, page_size, page_token: _, token_status: _ } = self;
@@ -84,8 +84,7 @@ impl Operation for TokenListRequest {
                 reply.objects("accessTokens").map(|token| read_token(&token)).collect();
             (tokens, reply.count("totalCount"))
         };
-        let (tokens, total) =
-            authlete.send(&request, &call.context, &mut call.report, read).await?;
+        let (tokens, total) = service.send(&request, call, read).await?;
 
         let next = start.saturating_add(tokens.len().try_into().unwrap_or(i32::MAX));
         let more = next > start && total.map_or(next >= end, |total| next < total);

@@ -143,8 +143,8 @@ impl Service {
         result
     }
 
-    /// Sends a write. One that is not safe to repeat is logged first, in case the process dies.
-    fn write<T>(
+    /// Sends a request. One that is not safe to repeat is logged first, in case the process dies.
+    fn send<T>(
         &self,
         request: &authlete::Request,
         call: &mut Call,

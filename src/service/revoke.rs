@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::{Call, Error, Operation, Owner, Service, Violations};
 use crate::{
     access::RequestedChanges,
-    authlete::{Client, Kind, Object, Request, is_no_such_token, wire},
+    authlete::{Kind, Object, Request, is_no_such_token, wire},
     method::Method,
 };
 
@@ -64,23 +64,23 @@ impl Operation for TokenRevokeRequest {
     async fn run(
         &self,
         _: &RequestedChanges<'_>,
-        Service { authlete, .. }: &Service,
+        service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
         let Self { target } = self;
         match target.as_ref().ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
             Target::AccessTokenIdentifier(access_token_identifier) => {
-                revoke_one(wire::Revoke::AccessToken { access_token_identifier }, authlete, call)
+                revoke_one(wire::Revoke::AccessToken { access_token_identifier }, service, call)
                     .await
             }
             Target::RefreshTokenIdentifier(refresh_token_identifier) => {
-                revoke_one(wire::Revoke::RefreshToken { refresh_token_identifier }, authlete, call)
+                revoke_one(wire::Revoke::RefreshToken { refresh_token_identifier }, service, call)
                     .await
             }
             Target::Owner(TokenOwner { client_identifier, subject }) => {
                 let (client_identifier, subject) =
                     (client_identifier.as_deref(), subject.as_deref());
-                revoke_all(wire::Revoke::Owner { client_identifier, subject }, authlete, call).await
+                revoke_all(wire::Revoke::Owner { client_identifier, subject }, service, call).await
             }
         }
     }
@@ -95,15 +95,14 @@ fn read(reply: &Object) -> i32 {
 
 async fn revoke_one(
     body: wire::Revoke<'_>,
-    authlete: &Client,
+    service: &Service,
     call: &mut Call,
 ) -> Result<TokenRevokeResponse, Error> {
-    let count =
-        match authlete.send(&Request::revoke(body)?, &call.context, &mut call.report, read).await {
-            Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => 0,
-            Ok(0) if !call.report.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
-            result => result?,
-        };
+    let count = match service.send(&Request::revoke(body)?, call, read).await {
+        Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => 0,
+        Ok(0) if !call.report.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
+        result => result?,
+    };
     call.audit.count = Some(count);
     Ok(TokenRevokeResponse { count, more_may_remain: false })
 }
@@ -111,7 +110,7 @@ async fn revoke_one(
 /// Authlete revokes at most 20 tokens a request, so this asks until none is left.
 async fn revoke_all(
     body: wire::Revoke<'_>,
-    authlete: &Client,
+    service: &Service,
     call: &mut Call,
 ) -> Result<TokenRevokeResponse, Error> {
     let request = Request::revoke(body)?;
@@ -120,7 +119,7 @@ async fn revoke_all(
     let more_may_remain = loop {
         call.audit.count = Some(count);
         let started = Instant::now();
-        match authlete.send(&request, &call.context, &mut call.report, read).await {
+        match service.send(&request, call, read).await {
             Ok(0) => break false,
             // Authlete's way to say that no token is left is not documented.
             Err(_) if call.report.result_code.as_deref().is_some_and(is_no_such_token) => {

@@ -137,7 +137,7 @@ async fn send(
         };
     }
     let written =
-        service.write(&update, call, |reply| Updated::read(reply, request, &[], now)).await;
+        service.send(&update, call, |reply| Updated::read(reply, request, &[], now)).await;
     locks::release(lock, written.as_ref().err(), call);
     Ok(written?)
 }

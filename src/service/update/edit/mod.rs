@@ -81,8 +81,7 @@ async fn read_and_plan<'a>(
 ) -> Result<Plan<'a>, Error> {
     let request = Request::read(&translate(edit, call.now))?;
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
-    let (before, lists) =
-        service.authlete.send(&request, &call.context, &mut call.report, read_both).await?;
+    let (before, lists) = service.send(&request, call, read_both).await?;
     // A failure from here on must not carry the code of this success.
     let result_code = call.report.result_code.take();
     call.audit.learn_token_id(&before.token_id);
@@ -119,7 +118,7 @@ async fn write(
     update.properties = properties.or(update.properties);
     let request = Request::update(update)?.only_while(locks_are_valid);
     let read = |reply: &Object| Updated::read(reply, &sent, &before.scopes, now);
-    let mut updated = match service.write(&request, call, read).await {
+    let mut updated = match service.send(&request, call, read).await {
         Ok(updated) => updated,
         Err(error) => {
             locks::release(held, Some(&error), call);
