@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::{Property, TokenUpdateRequest};
 
-use super::{edit::lists, expiry::Expiry};
+use super::{edit::lists, expiries};
 use crate::access::{Change, Edits, Lifetime, RequestedChanges};
 
 /// Names every field, with no `..`, so that a new one cannot be overlooked.
@@ -15,10 +15,11 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
         token_id: _,
         validate_only: _,
         idempotency_key: _,
-        access_token_expires_at: access_at,
-        access_token_expires_in: access_in,
-        refresh_token_expires_at: refresh_at,
-        refresh_token_expires_in: refresh_in,
+        // `expiries` reads these four.
+        access_token_expires_at: _,
+        access_token_expires_in: _,
+        refresh_token_expires_at: _,
+        refresh_token_expires_in: _,
         access_token_expires_at_updated_on_scope_update: access_follows_scopes,
         refresh_token_expires_at_updated_on_scope_update: refresh_follows_scopes,
         access_token_persistent: persistent,
@@ -36,9 +37,10 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
     } = request;
     let unbounded =
         |flag: &Option<bool>, field| (*flag == Some(true)).then_some(Lifetime::Unbounded(field));
+    let [access, refresh] = expiries(request);
     let expiries = [
-        Expiry::access(*access_at, *access_in).lifetime(now),
-        Expiry::refresh(*refresh_at, *refresh_in).lifetime(now),
+        access.lifetime(now),
+        refresh.lifetime(now),
         unbounded(access_follows_scopes, "access_token_expires_at_updated_on_scope_update"),
         unbounded(refresh_follows_scopes, "refresh_token_expires_at_updated_on_scope_update"),
     ];

@@ -7,7 +7,7 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{details, edit::lists::Lists, expiry::Expiry, selectors};
+use super::{details, edit::lists::Lists, expiries, selectors};
 use crate::{
     authlete::Object,
     redact::quote,
@@ -51,10 +51,11 @@ pub fn compare(
         // `failed_removal` checks these.
         remove_scopes: _,
         remove_properties: _,
-        access_token_expires_at: access_at,
-        access_token_expires_in: access_in,
-        refresh_token_expires_at: refresh_at,
-        refresh_token_expires_in: refresh_in,
+        // `expiries` reads these four.
+        access_token_expires_at: _,
+        access_token_expires_in: _,
+        refresh_token_expires_at: _,
+        refresh_token_expires_in: _,
         access_token_persistent,
         access_token_value_updated,
         scopes,
@@ -77,13 +78,12 @@ pub fn compare(
 
     // A persistent token has the expiry 0, whatever expiry was asked for.
     let expires_at = Some(token.access_token_expires_at).filter(|at| *at > 0);
-    let access = Expiry::access(*access_at, *access_in);
+    let [access, refresh] = expiries(request);
     check(access.field(), !is_persistent && differs(access.time(now), expires_at));
     check(
         "access_token_persistent",
         is_persistent && expires_at.is_some_and(|at| at < now + CENTURY_MILLIS),
     );
-    let refresh = Expiry::refresh(*refresh_at, *refresh_in);
     if let Some(time) = refresh.time(now) {
         check(refresh.field(), differs(Some(time), reply.integer("refreshTokenExpiresAt")));
     }

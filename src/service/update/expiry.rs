@@ -1,6 +1,6 @@
 //! An expiry, given as a time or as a duration.
 
-use authlete_grpc::v1::{Warning, WarningReason};
+use authlete_grpc::v1::{TokenUpdateRequest, Warning, WarningReason};
 use prost_types::Duration;
 
 use crate::{
@@ -18,15 +18,21 @@ pub struct Expiry {
     after: (&'static str, Option<Duration>),
 }
 
+/// The expiries of the access token and of the refresh token.
+pub fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
+    [
+        Expiry {
+            at: ("access_token_expires_at", request.access_token_expires_at),
+            after: ("access_token_expires_in", request.access_token_expires_in),
+        },
+        Expiry {
+            at: ("refresh_token_expires_at", request.refresh_token_expires_at),
+            after: ("refresh_token_expires_in", request.refresh_token_expires_in),
+        },
+    ]
+}
+
 impl Expiry {
-    pub fn access(at: Option<i64>, after: Option<Duration>) -> Self {
-        Self { at: ("access_token_expires_at", at), after: ("access_token_expires_in", after) }
-    }
-
-    pub fn refresh(at: Option<i64>, after: Option<Duration>) -> Self {
-        Self { at: ("refresh_token_expires_at", at), after: ("refresh_token_expires_in", after) }
-    }
-
     /// The time to send to Authlete.
     pub fn resolve(&self, now: i64) -> Option<i64> {
         self.after.1.map(|duration| now.saturating_add(millis(duration))).or(self.at.1)

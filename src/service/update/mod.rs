@@ -12,7 +12,7 @@ mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
-use self::{compare::compare, edit::locks, expiry::Expiry, translate::translate};
+use self::{compare::compare, edit::locks, expiry::expiries, translate::translate};
 pub use self::{
     compare::missing,
     edit::{KnownIds, ReadTrust},
@@ -154,12 +154,5 @@ fn selectors(request: &TokenUpdateRequest) -> [&str; 5] {
         request.refresh_token(),
         request.refresh_token_hash(),
         request.token_id(),
-    ]
-}
-
-fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
-    [
-        Expiry::access(request.access_token_expires_at, request.access_token_expires_in),
-        Expiry::refresh(request.refresh_token_expires_at, request.refresh_token_expires_in),
     ]
 }

@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-use super::expiry::Expiry;
+use super::expiries;
 use crate::{
     authlete::{Object, wire},
     service::convert::{self, given},
@@ -16,8 +16,6 @@ pub fn translate(request: &TokenUpdateRequest, now: i64) -> wire::Update<'_> {
         refresh_token,
         refresh_token_hash,
         token_id,
-        access_token_expires_at,
-        refresh_token_expires_at,
         scopes,
         properties,
         authorization_details,
@@ -28,29 +26,28 @@ pub fn translate(request: &TokenUpdateRequest, now: i64) -> wire::Update<'_> {
         certificate_thumbprint,
         dpop_key_thumbprint,
         for_external_attachment,
-        access_token_expires_in,
-        refresh_token_expires_in,
         validate_only: _,
         idempotency_key: _,
+        // `expiries` reads these four.
+        access_token_expires_at: _,
+        access_token_expires_in: _,
+        refresh_token_expires_at: _,
+        refresh_token_expires_in: _,
         // `edit` puts the lists that these make in place of the whole sets.
         add_scopes: _,
         remove_scopes: _,
         set_properties: _,
         remove_properties: _,
     } = request;
+    let [access, refresh] = expiries(request);
     wire::Update {
         access_token: given(access_token),
         access_token_hash: given(access_token_hash),
         refresh_token: given(refresh_token),
         refresh_token_hash: given(refresh_token_hash),
         token_id: given(token_id),
-        access_token_expires_at: Expiry::access(*access_token_expires_at, *access_token_expires_in)
-            .resolve(now),
-        refresh_token_expires_at: Expiry::refresh(
-            *refresh_token_expires_at,
-            *refresh_token_expires_in,
-        )
-        .resolve(now),
+        access_token_expires_at: access.resolve(now),
+        refresh_token_expires_at: refresh.resolve(now),
         scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
         properties: properties.as_ref().map(|properties| {
             properties.values.iter().map(convert::wire_property).map(wire::Item::Given).collect()
