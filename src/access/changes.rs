@@ -68,7 +68,11 @@ pub struct RequestedChanges<'a> {
     pub kinds: Vec<Change>,
     /// The scopes to be put on a token.
     pub scopes: Option<&'a [String]>,
-    pub edits: Edits<'a>,
+    pub add_scopes: &'a [String],
+    pub remove_scopes: &'a [String],
+    /// Property keys, without their values.
+    pub set_properties: Vec<&'a str>,
+    pub remove_properties: &'a [String],
     pub lifetimes: Vec<Lifetime>,
 }
 
@@ -92,13 +96,4 @@ impl RequestedChanges<'_> {
     pub fn is_empty(&self) -> bool {
         !self.is_edit() && !self.has_more_than_edits()
     }
-}
-
-/// The scopes and the property keys that a request's edits name.
-#[derive(Default)]
-pub struct Edits<'a> {
-    pub add_scopes: &'a [String],
-    pub remove_scopes: &'a [String],
-    pub set_properties: Vec<&'a str>,
-    pub remove_properties: &'a [String],
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 
 pub use self::{
-    changes::{Change, Edits, Lifetime, RequestedChanges},
+    changes::{Change, Lifetime, RequestedChanges},
     identity::{Peer, Unidentified},
     limits::{CallerLimiter, CallerPermit, Limited},
     policy::Policy,

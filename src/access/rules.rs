@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use humantime::{FormattedDuration, format_duration};
 
-use super::{Change, Edits, Lifetime, RequestedChanges, limits::Limits};
+use super::{Change, Lifetime, RequestedChanges, limits::Limits};
 use crate::{method::Method, redact::quote};
 
 pub struct Rules {
@@ -51,8 +51,9 @@ impl Rules {
         if let Some(change) = requested.kinds.iter().find(|change| !self.changes.contains(change)) {
             return Err(Denial::Change(*change));
         }
-        let Edits { add_scopes, remove_scopes, set_properties, remove_properties } =
-            &requested.edits;
+        let RequestedChanges {
+            add_scopes, remove_scopes, set_properties, remove_properties, ..
+        } = requested;
         let mut scopes =
             [requested.scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
         if let Some(scope) = scopes.find(|scope| !covers(&self.scopes, scope)) {

@@ -2,7 +2,7 @@
 
 use super::{Operation, Owner};
 use crate::{
-    access::{Edits, RequestedChanges},
+    access::RequestedChanges,
     telemetry::{Audit, Fingerprint, Names},
 };
 
@@ -12,8 +12,15 @@ pub fn request(
     secrets: &[&str],
     audit: &mut Audit,
 ) {
-    let RequestedChanges { kinds, scopes, edits, lifetimes: _ } = changes;
-    let Edits { add_scopes, remove_scopes, set_properties, remove_properties } = edits;
+    let RequestedChanges {
+        kinds,
+        scopes,
+        add_scopes,
+        remove_scopes,
+        set_properties,
+        remove_properties,
+        lifetimes: _,
+    } = changes;
     let Owner { client, subject } = request.owner();
     audit.token = request.identifier().and_then(Fingerprint::of);
     audit.client = Names::of(client.as_slice(), secrets);

@@ -104,8 +104,8 @@ impl Operation for TokenCreateRequest {
         RequestedChanges {
             kinds,
             scopes: Some(scopes),
-            edits: Default::default(),
             lifetimes: lifetimes.into_iter().flatten().collect(),
+            ..Default::default()
         }
     }
 

@@ -3,7 +3,7 @@
 use authlete_grpc::v1::{Property, TokenUpdateRequest};
 
 use super::{edit::lists, expiries};
-use crate::access::{Change, Edits, Lifetime, RequestedChanges};
+use crate::access::{Change, Lifetime, RequestedChanges};
 
 /// Names every field, with no `..`, so that a new one cannot be overlooked.
 pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_> {
@@ -62,12 +62,10 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
     RequestedChanges {
         kinds,
         scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
-        edits: Edits {
-            add_scopes,
-            remove_scopes,
-            set_properties: set_properties.iter().map(Property::key).collect(),
-            remove_properties,
-        },
+        add_scopes,
+        remove_scopes,
+        set_properties: set_properties.iter().map(Property::key).collect(),
+        remove_properties,
         lifetimes: lifetimes.flatten().collect(),
     }
 }
