@@ -143,30 +143,35 @@ impl Policy {
         self.callers.push(rules);
     }
 
-    /// Every pair of a caller's name and a method that the policy allows it.
-    pub fn grants(&self) -> impl Iterator<Item = (&str, Method)> {
-        self.callers
-            .iter()
-            .flat_map(|caller| caller.methods.iter().map(|method| (&*caller.name, *method)))
-    }
-
-    /// Every warning about a caller's rules, paired with that caller's name.
-    pub fn warnings(&self) -> impl Iterator<Item = (&str, String)> {
-        self.callers.iter().flat_map(|caller| {
-            caller.warnings().into_iter().map(|warning| (&*caller.name, warning))
-        })
-    }
-
     pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
         self.callers.iter().map(|caller| &caller.name)
     }
 
-    pub fn has_keys(&self) -> bool {
-        !self.keys.is_empty()
-    }
-
-    pub fn has_certificates(&self) -> bool {
-        !self.certificates.is_empty()
+    /// Warns where a valid policy looks unintended, or conflicts with the other settings. These are
+    /// only warnings, because an error would block a reload that removes a leaked caller key.
+    pub fn review(&self, enabled: &[Method], has_tls: bool, verifies_certificates: bool) {
+        for rules in &self.callers {
+            let caller = &*rules.name;
+            for method in rules.methods.iter().filter(|method| !enabled.contains(method)) {
+                tracing::warn!(
+                    caller,
+                    "the policy lists {method}, which is off; add it to --methods, or take it out"
+                );
+            }
+            for warning in rules.warnings() {
+                tracing::warn!(caller, "{warning}");
+            }
+        }
+        if !self.keys.is_empty() && !has_tls {
+            tracing::warn!(
+                "callers' keys will travel without TLS; give --tls-cert and --tls-key, unless a mesh encrypts them"
+            );
+        }
+        if !self.certificates.is_empty() && !verifies_certificates {
+            tracing::warn!(
+                "the policy names certificates, but none can be verified; give --tls-client-ca"
+            );
+        }
     }
 }
 

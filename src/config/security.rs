@@ -55,7 +55,7 @@ pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Security {
     let policy = policy.and_then(|file| {
         source.check(Watched::open(vec![file], move |texts| {
             Policy::parse(&texts.concat())
-                .inspect(|policy| review(policy, &enabled, has_tls, verifies_certificates))
+                .inspect(|policy| policy.review(&enabled, has_tls, verifies_certificates))
         }))
     });
     Security {
@@ -76,28 +76,4 @@ fn methods(source: &mut Source) -> Vec<Method> {
             vec![Method::Update, Method::Get]
         }
     })
-}
-
-/// Warns where a valid policy conflicts with the other settings. These are only warnings, because
-/// an error would block a reload that removes a leaked caller key.
-fn review(policy: &Policy, enabled: &[Method], has_tls: bool, verifies_certificates: bool) {
-    for (caller, method) in policy.grants().filter(|(_, method)| !enabled.contains(method)) {
-        tracing::warn!(
-            caller,
-            "the policy lists {method}, which is off; add it to --methods, or take it out"
-        );
-    }
-    for (caller, warning) in policy.warnings() {
-        tracing::warn!(caller, "{warning}");
-    }
-    if policy.has_keys() && !has_tls {
-        tracing::warn!(
-            "callers' keys will travel without TLS; give --tls-cert and --tls-key, unless a mesh encrypts them"
-        );
-    }
-    if policy.has_certificates() && !verifies_certificates {
-        tracing::warn!(
-            "the policy names certificates, but none can be verified; give --tls-client-ca"
-        );
-    }
 }
