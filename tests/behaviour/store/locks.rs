@@ -82,8 +82,9 @@ async fn a_whole_set_is_not_undone_by_an_edit(store: Store) {
         let replicas = store.replicas(relay.setup()).await;
         let first = replicas.nth(0).id("held").spawn("Update", first);
         relay.has_heard("held").await;
+        // A whole set goes ahead if the store takes half the deadline to answer, so that is long.
         assert_error(
-            replicas.nth(1).deadline(500).update(second.clone()).await,
+            replicas.nth(1).deadline(3000).update(second.clone()).await,
             Code::Aborted,
             "TOKEN_BUSY",
         );

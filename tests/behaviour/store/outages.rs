@@ -94,7 +94,8 @@ async fn on_redis_a_response_that_redis_has_just_lost_is_stored_again() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_response_is_restored_over_an_earlier_reservation_that_came_back() {
-    let upstream = Upstream::script([Step::status(400).after(500), Step::ok()]).await;
+    let gate = CancellationToken::new();
+    let upstream = Upstream::script([Step::status(400).gated(&gate), Step::ok()]).await;
     let redis = Redis::start(&[]).await;
     // Because of the lag, the first replica releases the idempotency key only after the second has
     // tried to restore its response.
@@ -103,6 +104,7 @@ async fn on_redis_a_response_is_restored_over_an_earlier_reservation_that_came_b
     upstream.received(1).await;
     let key = redis.keys().await.into_iter().find(|key| key.ends_with(":record")).unwrap();
     let earlier: Vec<u8> = redis.query("GET", &key).await;
+    gate.cancel();
     failing.await.unwrap().unwrap_err();
     assert_eq!(redis.keys().await, [""; 0]);
     replicas.nth(1).update(idempotent_rotation()).await.unwrap();
@@ -275,6 +277,8 @@ async fn on_redis_a_silent_store_is_down_even_for_a_short_deadline() {
     let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
     let server = relay.setup().store(&redis.url()).start().await;
     server.logged("the store is connected").await;
+    // This opens the connection to Authlete, which the short deadline then need not cover.
+    server.update(by_id(json!({}))).await.unwrap();
     redis.signal(Signal::STOP);
     let hasty = server.deadline(800);
     let (whole_set, edit, with_key) = tokio::join!(
@@ -300,7 +304,10 @@ async fn on_redis_a_demoted_server_is_down_until_it_is_a_primary_again() {
         server.logged(r#""the store is down""#).await["cause"].as_str().unwrap(),
         "READONLY",
     );
-    assert_eq!(server.metric("store_down").await, Some(1.0));
+    eventually("store_down", async || {
+        server.metric("store_down").await.filter(|down| *down == 1.0)
+    })
+    .await;
     redis.query::<()>("REPLICAOF", ("NO", "ONE")).await;
     until_the_store_is_up(server.clone(), add("read_profile")).await.unwrap();
 }

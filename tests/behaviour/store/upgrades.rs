@@ -47,8 +47,9 @@ async fn on_redis_old_and_new_replicas_respect_each_others_reservations() {
         redis.query("EVAL", (OLD_RESERVE, 2, &keys, &claimed, 606_000, 6000)).await
     };
 
+    server.logged("the store is connected").await;
     assert_eq!(old_reserve().await, None);
-    assert_error(server.deadline(500).update(request.clone()).await, Code::Aborted, "TOKEN_BUSY");
+    assert_error(server.deadline(2000).update(request.clone()).await, Code::Aborted, "TOKEN_BUSY");
     redis.query::<()>("EVAL", (OLD_AMEND, 2, &keys, &claimed, &answered, 600_000, 0)).await;
     assert_eq!(server.update(request.clone()).await.unwrap()["accessToken"], "rotated");
 

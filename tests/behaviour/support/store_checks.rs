@@ -22,8 +22,7 @@ pub async fn assert_works(url: &str) {
     assert_verdict(check(url).await, 0, "OK: the settings are valid, the store works");
     let upstream = Upstream::granting().await;
     let server = Setup::v3(&upstream.url).store(url).start().await;
-    let first = fastrand::usize(..1 << 30);
-    for number in first..first + 30 {
+    for number in 0..30 {
         assert_eq!(warnings(&server.update(idempotent_edit(number)).await.unwrap()), [""; 0]);
         assert_eq!(server.update(idempotent_edit(number)).await.unwrap()["replayed"], true);
     }
