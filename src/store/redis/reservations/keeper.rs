@@ -28,9 +28,10 @@ use crate::store::{
 const RECENT: Duration = Duration::from_secs(15);
 
 /// A failover can also bring back an earlier reservation of the same idempotency key. It blocks this
-/// final action until the instance that made it frees it again, so the action is retried.
-const BLOCKED_PAUSE: Duration = Duration::from_secs(1);
-const BLOCKED_RETRIES: u32 = 10;
+/// final action until the instance that made it frees it again, so the action is retried. The
+/// pause is short, because a repeat of the call can take the free key once the recovery period ends.
+const BLOCKED_PAUSE: Duration = Duration::from_millis(100);
+const BLOCKED_RETRIES: u32 = 100;
 
 /// The approximate memory that a keeper uses, not counting its response.
 const OVERHEAD_BYTES: usize = 2048;
