@@ -20,8 +20,14 @@ ENV = {name: os.environ[name] for name in ("PATH", "HOME")}
 
 
 def free_address():
+    """Returns an address that nothing listens on, and that no later `bind` to port 0 can get."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+        address = probe.getsockname()
+        # The end that closes first stays in TIME_WAIT for a minute. That reserves the port, except
+        # for a server that names it and sets SO_REUSEADDR.
+        with socket.create_connection(address):
+            probe.accept()[0].close()
+    return f"127.0.0.1:{address[1]}"
 
 
 def wait_until(condition):

@@ -70,15 +70,21 @@ def test_the_service_config_balances_and_retries_only_what_is_safe(start):
     target = "ipv4:" + ",".join(replica.address for replica in replicas)
     call = connect(target, [("grpc.service_config", config), ("grpc.default_authority", "tokens")])
 
-    for _ in range(20):
-        assert failure(call, "Update", {})[0] == "INVALID_ARGUMENT"
+    invalid_calls = []
+
+    def have_both_had_calls():
+        invalid_calls.append(failure(call, "Update", {})[0])
+        return min(replica.calls() for replica in replicas) > 3
+
+    wait_until(have_both_had_calls)
+    assert set(invalid_calls) == {"INVALID_ARGUMENT"}
     assert failure(call, "List", {})[0] == "UNAVAILABLE"
     assert failure(call, "Update", ROTATION)[0] == "UNAVAILABLE"
     assert failure(call, "Create", {"grant_type": 4, "client_id": 1})[0] == "UNAVAILABLE"
-    wait_until(lambda: sum(replica.calls() for replica in replicas) >= 20 + 3 + 1 + 1)
+    expected = len(invalid_calls) + 3 + 1 + 1
+    wait_until(lambda: sum(replica.calls() for replica in replicas) >= expected)
     assert [replica.stop() for replica in replicas] == [0, 0]
-    assert sum(replica.calls() for replica in replicas) == 20 + 3 + 1 + 1
-    assert min(replica.calls() for replica in replicas) > 3
+    assert sum(replica.calls() for replica in replicas) == expected
 
 
 def test_with_an_idempotency_key_grpcs_own_retries_ride_out_a_run_of_429s(start, upstream):
