@@ -10,8 +10,13 @@ from docker.utils.build import tar
 
 from harness import BUILD, ROOT, output_of
 
-# The installs are debug builds that share this folder, so together they take as long as one build.
+# The programs go to a folder of their own, so that they do not replace the binary under test.
 BUILDS = BUILD.parent / "install"
+
+
+@pytest.fixture(autouse=True)
+def reuse_compiled_dependencies(monkeypatch):
+    monkeypatch.setenv("CARGO_BUILD_BUILD_DIR", str(BUILD.parent))
 
 
 def from_package(folder):
