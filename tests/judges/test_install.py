@@ -19,13 +19,19 @@ def reuse_compiled_dependencies(monkeypatch):
     monkeypatch.setenv("CARGO_BUILD_BUILD_DIR", str(BUILD.parent))
 
 
+def from_path(folder):
+    # Extracted files look old, so Cargo would otherwise install the binary of an earlier build.
+    (folder / "build.rs").touch()
+    return ["--path", folder]
+
+
 def from_package(folder):
     package = ["cargo", "package", "--locked", "--allow-dirty", "--no-verify"]
     subprocess.run([*package, "--target-dir", folder], cwd=ROOT, check=True)
     [crate] = (folder / "package").glob("*.crate")
     with tarfile.open(crate) as archive:
         archive.extractall(folder)
-    return ["--path", folder / crate.stem]
+    return from_path(folder / crate.stem)
 
 
 def from_git(_):
@@ -38,7 +44,7 @@ def from_image_context(folder):
     with tarfile.open(fileobj=tar(ROOT, exclude=patterns)) as archive:
         archive.extractall(folder / "context")
     assert not (folder / "context/tests").exists()
-    return ["--path", folder / "context"]
+    return from_path(folder / "context")
 
 
 @pytest.mark.parametrize("source", [from_package, from_git, from_image_context])
