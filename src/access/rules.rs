@@ -48,14 +48,21 @@ impl Rules {
 
     /// A denial never quotes any of the call's `secrets`.
     pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {
-        if let Some(change) = requested.kinds.iter().find(|change| !self.changes.contains(change)) {
+        // Every field is named, so that a new one cannot go unchecked.
+        let RequestedChanges {
+            kinds,
+            scopes,
+            add_scopes,
+            remove_scopes,
+            set_properties,
+            remove_properties,
+            lifetimes,
+        } = requested;
+        if let Some(change) = kinds.iter().find(|change| !self.changes.contains(change)) {
             return Err(Denial::Change(*change));
         }
-        let RequestedChanges {
-            add_scopes, remove_scopes, set_properties, remove_properties, ..
-        } = requested;
         let mut scopes =
-            [requested.scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
+            [scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
         if let Some(scope) = scopes.find(|scope| !covers(&self.scopes, scope)) {
             return Err(Denial::Scope(quote(scope, secrets)));
         }
@@ -65,7 +72,7 @@ impl Rules {
             return Err(Denial::Property(quote(key, secrets)));
         }
         let Some(max) = self.max_lifetime else { return Ok(()) };
-        requested.lifetimes.iter().try_for_each(|lifetime| match *lifetime {
+        lifetimes.iter().try_for_each(|lifetime| match *lifetime {
             Lifetime::Millis(_, millis) if i128::from(millis) <= max.as_millis().cast_signed() => {
                 Ok(())
             }
