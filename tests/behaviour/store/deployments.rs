@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use crate::support::{
-    redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings},
+    redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings, sentinel_url},
     relay::Relay,
     store::until_the_store_is_up,
     store_checks::{as_documented_user, assert_verdict, assert_works, check},
@@ -100,7 +100,7 @@ async fn on_redis_sentinels_work_with_or_without_a_password() {
         assert_verdict(check(&plain).await, 1, "redis+sentinel://");
         assert_verdict(check(&group.url().replace("/main", "/other")).await, 1, "SENTINEL MASTERS");
         assert_verdict(check(&group.url().replace("store%2F", "x")).await, 1, "WRONGPASS");
-        let not_sentinels = format!("redis+sentinel://{LOGIN}{}/main", group.primary.address());
+        let not_sentinels = sentinel_url([&group.primary]);
         assert_verdict(check(&not_sentinels).await, 1, "not a sentinel");
 
         group.sentinels[0].child.kill().await.unwrap();

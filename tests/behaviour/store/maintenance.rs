@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 
 use crate::support::{
     pki::Authority,
-    redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings},
+    redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings, sentinel_url},
     relay::Relay,
     store::until_the_store_is_up,
     store_checks::{as_documented_user, assert_verdict, assert_works, check},
@@ -130,7 +130,7 @@ async fn on_redis_sentinels_may_have_their_own_password_and_a_wrong_one_is_logge
     let primary = Redis::start(&[]).await;
     let sentinel = Redis::sentinel(None, &primary, false, Timings::Short).await;
     sentinel.query::<()>("ACL", &["SETUSER", "default", ">ZZ own"]).await;
-    let url = format!("redis+sentinel://{LOGIN}{}/main", sentinel.address());
+    let url = sentinel_url([&sentinel]);
     assert_verdict(check(&url).await, 1, "AUTHLETE_GRPC_SENTINEL_PASSWORD");
 
     let setup = Setup::v3(&upstream.url).store(&url);
@@ -151,7 +151,7 @@ async fn on_redis_sentinels_may_have_their_own_password_and_a_wrong_one_is_logge
 async fn on_redis_sentinels_need_their_own_acl_line_and_check_names_the_missing_right() {
     let primary = Redis::start(&[]).await;
     let sentinel = Redis::sentinel(None, &primary, true, Timings::Short).await;
-    let url = format!("redis+sentinel://{LOGIN}{}/main", sentinel.address());
+    let url = sentinel_url([&sentinel]);
     let url = as_documented_user([&primary], &url).await;
     let user = ["SETUSER", "authlete-grpc", "on", ">YOUR-PASSWORD", "-@all", "+role", "+ping"];
     sentinel.query::<()>("ACL", &user).await;
@@ -173,7 +173,7 @@ async fn on_redis_an_idle_server_opens_no_connections() {
     for name in ["-cmd ", "-pubsub "] {
         primary.says("CLIENT", &["LIST"], name).await;
     }
-    let url = format!("redis+sentinel://{LOGIN}{}/main", sentinel.address());
+    let url = sentinel_url([&sentinel]);
     let server = with_metrics().store(&url).start().await;
     store_id(&server).await;
     let nodes = [&primary, &sentinel];

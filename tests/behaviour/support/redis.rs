@@ -256,6 +256,12 @@ impl Cluster {
     }
 }
 
+/// The URL that asks `sentinels` for the primary with the name `main`.
+pub fn sentinel_url<'a>(sentinels: impl IntoIterator<Item = &'a Redis>) -> String {
+    let hosts: Vec<_> = sentinels.into_iter().map(Redis::address).collect();
+    format!("redis+sentinel://{LOGIN}{}/main", hosts.join(","))
+}
+
 /// A primary, its replicas, and three sentinels that monitor the primary under the name `main`.
 pub struct Sentinels {
     pub primary: Redis,
@@ -294,8 +300,7 @@ impl Sentinels {
 
     /// A URL with the sentinels that have these indexes.
     pub fn url_with(&self, indexes: &[usize]) -> String {
-        let hosts: Vec<_> = indexes.iter().map(|index| self.sentinels[*index].address()).collect();
-        format!("redis+sentinel://{LOGIN}{}/main", hosts.join(","))
+        sentinel_url(indexes.iter().map(|index| &self.sentinels[*index]))
     }
 
     /// Has the first sentinel lead a planned failover.
