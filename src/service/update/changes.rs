@@ -38,7 +38,7 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
     let unbounded =
         |flag: &Option<bool>, field| (*flag == Some(true)).then_some(Lifetime::Unbounded(field));
     let [access, refresh] = expiries(request);
-    let expiries = [
+    let new_expiries = [
         access.lifetime(now),
         refresh.lifetime(now),
         unbounded(access_follows_scopes, "access_token_expires_at_updated_on_scope_update"),
@@ -48,7 +48,7 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
     // external attachment, so there it counts as a change too.
     let kinds = Change::those([
         (Change::Scopes, scopes.is_some()),
-        (Change::Expiry, expiries.iter().any(Option::is_some)),
+        (Change::Expiry, new_expiries.iter().any(Option::is_some)),
         (Change::Properties, properties.is_some()),
         (Change::EditScopes, lists::edits_scopes(request)),
         (Change::EditProperties, lists::edits_properties(request)),
@@ -58,7 +58,8 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
         (Change::AuthorizationDetails, authorization_details.is_some()),
         (Change::ExternalAttachment, for_external_attachment.is_some()),
     ]);
-    let lifetimes = expiries.into_iter().chain([unbounded(persistent, "access_token_persistent")]);
+    let lifetimes =
+        new_expiries.into_iter().chain([unbounded(persistent, "access_token_persistent")]);
     RequestedChanges {
         kinds,
         scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
