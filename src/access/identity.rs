@@ -13,7 +13,7 @@ pub struct Peer {
     pub address: String,
     /// The URI and DNS names in the verified client certificate, if the peer presented one.
     pub(super) certificate_names: Option<Vec<String>>,
-    /// What its calls are logged as if there is no policy.
+    /// The caller's name in audit lines, when there is no policy to give it one.
     pub(super) name: Arc<str>,
 }
 

@@ -108,7 +108,7 @@ impl Settings {
                     "--sandbox is given, so AUTHLETE_BASE_URL and the credentials are not used",
                 );
             }
-            // Their variables stay unread, and get the warning for unknown ones.
+            // If one of these is set by its variable instead, `unknown_variables` warns of it.
             for flag in
                 [flags::UPSTREAM_CA, flags::UPSTREAM_PROTOCOL, flags::ALLOW_INSECURE_UPSTREAM]
             {

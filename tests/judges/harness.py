@@ -20,7 +20,7 @@ ENV = {name: os.environ[name] for name in ("PATH", "HOME")}
 
 
 def free_address():
-    """Returns an address that nothing listens on, and that no later `bind` to port 0 can get."""
+    """Returns an address that nothing listens on, and keeps its port reserved for a minute."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = probe.getsockname()
         # The end that closes first stays in TIME_WAIT for a minute. That reserves the port, except

@@ -36,7 +36,7 @@ pub struct PooledClient {
 /// Counts one request among its client's awaited ones, until it is dropped.
 pub struct Permit {
     pub client: Arc<PooledClient>,
-    /// A stream limit. If dropping the permit makes room under it, the waiting calls are woken.
+    /// The most requests on the connection. Dropping a permit of a full one wakes the waiting calls.
     streams: usize,
 }
 

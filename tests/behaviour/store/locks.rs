@@ -82,7 +82,8 @@ async fn a_whole_set_is_not_undone_by_an_edit(store: Store) {
         let replicas = store.replicas(relay.setup()).await;
         let first = replicas.nth(0).id("held").spawn("Update", first);
         relay.has_heard("held").await;
-        // A whole set goes ahead if the store takes half the deadline to answer, so that is long.
+        // An update of a whole set goes ahead without a lock if the store is silent for half its
+        // deadline. The deadline is long, so that a slow machine does not cause that.
         assert_error(
             replicas.nth(1).deadline(3000).update(second.clone()).await,
             Code::Aborted,
