@@ -139,11 +139,28 @@ impl Store {
         }
     }
 
-    /// At shutdown, waits until every reservation's final action is stored in Redis and every
-    /// dropped lock is released there.
+    /// Keeps `lock` for `delay` longer, in the background.
+    pub fn release_after(&self, lock: Lock, delay: Duration) {
+        let release = async move {
+            sleep(delay).await;
+            drop(lock);
+        };
+        match self {
+            Self::Memory(memory) => memory.releases.spawn(release),
+            // A lock in Redis has a task of its own, which `flush` waits for.
+            Self::Redis(_) => tokio::spawn(release),
+        };
+    }
+
+    /// At shutdown, waits until every lock is released and every reservation's final action is
+    /// stored. A lock in memory ends with the process, so exiting sooner would release it too early.
     pub async fn flush(&self) {
-        if let Self::Redis(redis) = self {
-            redis.flush().await;
+        match self {
+            Self::Memory(memory) => {
+                memory.releases.close();
+                memory.releases.wait().await;
+            }
+            Self::Redis(redis) => redis.flush().await,
         }
     }
 
@@ -163,13 +180,6 @@ impl Lock {
             Self::Redis(lock) => lock.granted().await?,
         }
         Ok(())
-    }
-
-    pub fn release_after(self, delay: Duration) {
-        tokio::spawn(async move {
-            sleep(delay).await;
-            drop(self);
-        });
     }
 
     /// Checks with the store that the lock has been held continuously since it was granted.

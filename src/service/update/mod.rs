@@ -12,7 +12,12 @@ mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
-use self::{compare::compare, edit::locks, expiry::expiries, translate::translate};
+use self::{
+    compare::compare,
+    edit::locks::{self, TokenLocks},
+    expiry::expiries,
+    translate::translate,
+};
 pub use self::{
     compare::missing,
     edit::{KnownIds, ReadTrust},
@@ -128,18 +133,15 @@ async fn send(
     let now = call.now;
     let update = Request::update(translate(request, now))?;
     // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
-    let mut lock = None;
+    let mut held = TokenLocks::new(service);
     if request.scopes.is_some() || request.properties.is_some() {
-        lock = match locks::acquire(locks::by_name(request), Mode::Shared, service, call).await {
+        match held.acquire(locks::by_name(request), Mode::Shared, call).await {
             // While the store is down, the update goes ahead without a lock.
-            Err(Error::Store(_)) => None,
-            lock => Some(lock?),
-        };
+            Ok(()) | Err(Error::Store(_)) => {}
+            Err(error) => return Err(error),
+        }
     }
-    let written =
-        service.send(&update, call, |reply| Updated::read(reply, request, &[], now)).await;
-    locks::release(lock, written.as_ref().err(), call);
-    Ok(written?)
+    Ok(held.write(&update, call, |reply| Updated::read(reply, request, &[], now)).await?)
 }
 
 /// The identifier that Authlete will go by.

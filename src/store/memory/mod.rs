@@ -5,8 +5,12 @@ pub mod reservations;
 
 use std::sync::Arc;
 
+use tokio_util::task::TaskTracker;
+
 #[derive(Default)]
 pub struct Memory {
     pub(super) reservations: Arc<reservations::Reservations>,
     pub(super) locks: Arc<locks::Locks>,
+    /// The tasks that release a lock after a delay.
+    pub(super) releases: TaskTracker,
 }

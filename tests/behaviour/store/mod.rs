@@ -2,6 +2,7 @@
 
 mod basics;
 mod deployments;
+mod late_writes;
 mod locks;
 mod maintenance;
 mod outages;

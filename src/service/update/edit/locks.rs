@@ -7,16 +7,19 @@ use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 use crate::{
-    authlete::{self, Kind, Precondition},
+    authlete::{self, Object, Precondition, Request},
     call::{Call, Error},
     crypto::sha256,
     service::{SHORTEST_STORE_SILENCE, Service, update::selectors},
     store::{Key, Lock, Mode},
 };
 
-/// How long a lock outlasts a write that its deadline cut short. Authlete is
-/// likely still working on it, and the next edit must not read too early.
-const SETTLING_TIME: Duration = Duration::from_secs(2);
+/// How long a lock lingers after a call whose write is in doubt. That write may still be on its way,
+/// and would undo an edit that read the token too early.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// How long a call that has already been answered waits for the store to confirm its locks.
+const LATE_CONFIRMATION: Duration = Duration::from_secs(2);
 
 /// The names of the selectors, as they go into lock keys. Replicas of every release must agree on these.
 const KINDS: [&str; 5] =
@@ -44,12 +47,71 @@ fn key(kind: &str, value: &str) -> Key {
     sha256([kind, "\0", value].concat())
 }
 
-/// Waits for the lock of `key`.
-pub async fn acquire(key: Key, mode: Mode, service: &Service, call: &Call) -> Result<Lock, Error> {
-    match service.store.try_lock(key, mode) {
-        Some(lock) => Ok(lock),
-        // Boxed, so that a call which does not wait does not carry this state.
-        None => Box::pin(wait_in_queue(key, mode, service, call)).await,
+/// The locks that one call holds on its token. Dropping this releases them, or lets them linger if a
+/// write is in doubt. So the rule holds however the call ends, even in a panic.
+pub struct TokenLocks<'a> {
+    service: &'a Service,
+    held: Vec<Lock>,
+    is_write_in_doubt: bool,
+}
+
+impl<'a> TokenLocks<'a> {
+    pub fn new(service: &'a Service) -> Self {
+        Self { service, held: Vec::new(), is_write_in_doubt: false }
+    }
+
+    /// Waits for the lock of `key`.
+    pub async fn acquire(&mut self, key: Key, mode: Mode, call: &Call) -> Result<(), Error> {
+        self.held.push(match self.service.store.try_lock(key, mode) {
+            Some(lock) => lock,
+            // Boxed, so that a call which does not wait does not carry this state.
+            None => Box::pin(wait_in_queue(key, mode, self.service, call)).await?,
+        });
+        Ok(())
+    }
+
+    /// Releases every lock but the first that was acquired.
+    pub fn keep_only_first(&mut self) {
+        self.held.truncate(1);
+    }
+
+    /// Proves that the locks have held since they were granted. Returns a check that
+    /// they are still valid, which the transport runs just before it sends the write.
+    pub async fn confirm(&self, call: &Call) -> Result<Precondition, Error> {
+        self.service.ask_store(try_join_all(self.held.iter().map(Lock::confirm)), call).await?;
+        let checks: Vec<_> = self.held.iter().filter_map(Lock::validity_check).collect();
+        Ok(Arc::new(move || checks.iter().all(|is_held| is_held())))
+    }
+
+    /// Sends the write that the locks protect.
+    pub async fn write<T>(
+        &mut self,
+        request: &Request,
+        call: &mut Call,
+        read: impl Fn(&Object) -> T,
+    ) -> Result<T, authlete::Error> {
+        self.is_write_in_doubt = true;
+        let result = self.service.send(request, call, read).await;
+        self.is_write_in_doubt = call.report.in_doubt;
+        result
+    }
+
+    /// Whether the store proves that the locks held until the write's reply. A caller
+    /// that is still waiting is not kept past its deadline for that.
+    pub async fn held_throughout(&self, call: &Call) -> bool {
+        let waiter = &call.context.waiter;
+        let is_answered = call.context.outlives_deadline && waiter.time_left().is_zero();
+        let end = if is_answered { Instant::now() + LATE_CONFIRMATION } else { waiter.deadline };
+        let proof = try_join_all(self.held.iter().map(Lock::confirm));
+        matches!(waiter.regardless_of_caller(end, proof).await, Ok(Ok(_)))
+    }
+}
+
+impl Drop for TokenLocks<'_> {
+    fn drop(&mut self) {
+        if self.is_write_in_doubt {
+            self.held.drain(..).for_each(|lock| self.service.store.release_after(lock, LINGER));
+        }
     }
 }
 
@@ -67,37 +129,4 @@ async fn wait_in_queue(
     let mut lock = service.ask_store(service.store.lock(key, mode, max_wait), call).await?;
     service.wait_for(lock.granted(), call).await??;
     Ok(lock)
-}
-
-/// Proves that `locks` have held since they were granted. Returns a check that
-/// they are still valid, which the transport runs just before it sends the write.
-pub async fn confirm(
-    locks: &[Lock],
-    service: &Service,
-    call: &Call,
-) -> Result<Precondition, Error> {
-    service.ask_store(try_join_all(locks.iter().map(Lock::confirm)), call).await?;
-    let tests: Vec<_> = locks.iter().filter_map(Lock::validity_check).collect();
-    Ok(Arc::new(move || tests.iter().all(|is_held| is_held())))
-}
-
-/// Whether the store proves that `locks` held until the write's reply. A caller
-/// that is still waiting is not kept past its deadline for that.
-pub async fn held_throughout(locks: &[Lock], call: &Call) -> bool {
-    let waiter = &call.context.waiter;
-    let is_answered = call.context.outlives_deadline && waiter.time_left().is_zero();
-    let end = if is_answered { Instant::now() + SETTLING_TIME } else { waiter.deadline };
-    let proof = try_join_all(locks.iter().map(Lock::confirm));
-    matches!(waiter.regardless_of_caller(end, proof).await, Ok(Ok(_)))
-}
-
-/// Releases `locks` now, or after `SETTLING_TIME` if the write ran out of time and is in doubt.
-pub fn release(
-    locks: impl IntoIterator<Item = Lock>,
-    error: Option<&authlete::Error>,
-    call: &Call,
-) {
-    if call.report.in_doubt && error.is_some_and(|error| error.kind == Kind::Deadline) {
-        locks.into_iter().for_each(|lock| lock.release_after(SETTLING_TIME));
-    }
 }

@@ -11,8 +11,8 @@ use authlete_grpc::v1::{
     PropertyList, ScopeList, TokenUpdateRequest, TokenUpdateResponse, WarningReason,
 };
 
-use self::lists::Lists;
 pub use self::{known_ids::KnownIds, trust::ReadTrust};
+use self::{lists::Lists, locks::TokenLocks};
 use super::{
     Updated,
     audit::ShownExpiries,
@@ -23,7 +23,7 @@ use crate::{
     authlete::{Object, Request, wire},
     call::{Call, Error},
     service::{Service, warning},
-    store::{Lock, Mode},
+    store::Mode,
 };
 
 /// The token as it was read, and what the edit makes of it.
@@ -44,10 +44,11 @@ pub async fn apply(
     // Other edits may name the token in another way, so an edit locks the token's id
     // as well as its own name for it. All take the two in this order, to avoid deadlock.
     let name = locks::by_name(edit);
-    let mut held = vec![locks::acquire(name, Mode::Exclusive, service, call).await?];
+    let mut held = TokenLocks::new(service);
+    held.acquire(name, Mode::Exclusive, call).await?;
     let guess = service.known_ids.get(name);
     if let Some(id) = guess {
-        held.push(locks::acquire(id, Mode::Exclusive, service, call).await?);
+        held.acquire(id, Mode::Exclusive, call).await?;
     }
     let mut plan = read_and_plan(edit, service, call).await?;
 
@@ -57,8 +58,8 @@ pub async fn apply(
         locks::by_id(&plan.before.token_id).filter(|id| *id != name && Some(*id) != guess)
     {
         service.known_ids.remember(name, id);
-        held.truncate(1);
-        held.push(locks::acquire(id, Mode::Exclusive, service, call).await?);
+        held.keep_only_first();
+        held.acquire(id, Mode::Exclusive, call).await?;
         plan = read_and_plan(edit, service, call).await?;
     }
     if plan.scopes.is_some() || plan.properties.is_some() || changes.has_more_than_edits() {
@@ -95,14 +96,14 @@ async fn read_and_plan<'a>(
 async fn write(
     edit: &TokenUpdateRequest,
     Plan { before, scopes, properties, .. }: Plan<'_>,
-    held: Vec<Lock>,
+    mut held: TokenLocks<'_>,
     service: &Service,
     call: &mut Call,
 ) -> Result<Updated, Error> {
     let trial = service.read_trust.begin_trial(edit, call).await;
     // Another edit's trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
-    let locks_are_valid = locks::confirm(&held, service, call).await?;
+    let locks_are_valid = held.confirm(call).await?;
 
     // The reply is compared with the whole lists that are sent, as well as with the edit.
     let sent = TokenUpdateRequest {
@@ -118,16 +119,10 @@ async fn write(
     update.properties = properties.or(update.properties);
     let request = Request::update(update)?.only_while(locks_are_valid);
     let read = |reply: &Object| Updated::read(reply, &sent, &before.scopes, now);
-    let mut updated = match service.send(&request, call, read).await {
-        Ok(updated) => updated,
-        Err(error) => {
-            locks::release(held, Some(&error), call);
-            return Err(error.into());
-        }
-    };
+    let mut updated = held.write(&request, call, read).await?;
 
     let mut warnings = not_present::warnings(edit, &before, &service.read_trust);
-    if !locks::held_throughout(&held, call).await {
+    if !held.held_throughout(call).await {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";
         warnings.push(warning::new(WarningReason::LockLost, message));

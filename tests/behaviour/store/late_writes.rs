@@ -1,0 +1,129 @@
+//! A write in doubt can still be applied, so its lock lingers after the call.
+
+use std::{collections::HashSet, sync::Mutex, time::Duration};
+
+use futures_util::future::join_all;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use crate::support::{
+    redis::Redis,
+    store::{Store, on_both_stores},
+    *,
+};
+
+on_both_stores!(a_lock_lingers_after_any_write_in_doubt, a_lock_does_not_linger_without_doubt);
+
+const LINGER: Duration = Duration::from_secs(2);
+
+/// An Authlete that gives `failure` to the first write of each token whose id starts with `once`,
+/// and to every write of any other token. Calls with the request id `next` always succeed.
+async fn failing(failure: impl Fn(&str) -> Step + Send + Sync + 'static) -> Upstream {
+    let failed = Mutex::new(HashSet::new());
+    Upstream::new(move |seen| {
+        let (request, is_next) = (seen.json(), seen.headers["request-id"] == "next");
+        let id = request["tokenId"].as_str().unwrap_or_default();
+        let Some(scopes) = request.get("scopes") else { return Step::scopes(&["openid"]) };
+        if is_next || (id.starts_with("once") && !failed.lock().unwrap().insert(id.to_owned())) {
+            return Step::json(200, json!({"action": "OK", "scopes": scopes}));
+        }
+        failure(id)
+    })
+    .await
+}
+
+/// An edit, a whole set, and both together.
+fn writes() -> [Value; 3] {
+    [
+        json!({"addScopes": ["admin"]}),
+        json!({"scopes": {"values": ["admin"]}}),
+        json!({"scopes": {"values": ["admin"]}, "setProperties": [{"key": "k"}]}),
+    ]
+}
+
+fn removal(token_id: &str) -> Value {
+    json!({"tokenId": token_id, "removeScopes": ["admin"]})
+}
+
+/// How long after the token's last other write the call `next` first reached Authlete.
+fn gap(upstream: &Upstream, token_id: &str) -> Duration {
+    let mut seen = upstream.seen();
+    seen.retain(|seen| seen.json()["tokenId"] == token_id);
+    let next = seen.iter().position(|seen| seen.headers["request-id"] == "next").unwrap();
+    seen[next].at - seen[next - 1].at
+}
+
+async fn a_lock_lingers_after_any_write_in_doubt(store: Store) {
+    let upstream = failing(|id| match id.split(' ').nth(1).unwrap() {
+        "504" => Step::status(504),
+        "broken" => Step::close(),
+        "garbled" => Step::bytes(200, "garbled"),
+        _ => Step::Hang,
+    })
+    .await;
+    let replicas = store.replicas(Setup::v3(&upstream.url)).await;
+    let failures =
+        ["once 504", "once broken", "always 504", "always broken", "once garbled", "once silent"];
+    let cases = failures.into_iter().flat_map(|failure| {
+        writes().into_iter().enumerate().map(move |(n, write)| (format!("{failure} {n}"), write))
+    });
+    join_all(cases.map(async |(id, write)| {
+        let write = with(write, json!({"tokenId": id}));
+        match replicas.nth(0).deadline(3000).update(write).await {
+            Ok(token) => assert!(warnings(&token).contains(&"EARLIER_ATTEMPT_IN_DOUBT"), "{id}"),
+            Err(status) => assert!(error_metadata(&status, "may_be_applied").is_some(), "{id}"),
+        }
+        let answered = Instant::now();
+        replicas.nth(1).id("next").update(removal(&id)).await.unwrap();
+        assert!(gap(&upstream, &id) >= LINGER, "{id}");
+        // The removal waited, so the first call was answered before its lock was released.
+        assert!(answered.elapsed() >= LINGER / 4, "{id}");
+    }))
+    .await;
+}
+
+async fn a_lock_does_not_linger_without_doubt(store: Store) {
+    let upstream = failing(|id| Step::status(if id.contains("429") { 429 } else { 400 })).await;
+    let replicas = store.replicas(Setup::v3(&upstream.url)).await;
+    for (number, write) in writes().into_iter().enumerate() {
+        for id in ["once 429", "always 400"].map(|failure| format!("{failure} {number}")) {
+            let _ = replicas.nth(0).update(with(write.clone(), json!({"tokenId": id}))).await;
+            // A lingering lock would outlast this deadline.
+            replicas.nth(1).id("next").deadline(1900).update(removal(&id)).await.unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_server_does_not_exit_while_a_lock_in_its_memory_lingers() {
+    for write in writes() {
+        let upstream = failing(|_| Step::status(504)).await;
+        let server = Setup::v3(&upstream.url).start().await;
+        server.update(with(write, json!({"tokenId": "once"}))).await.unwrap();
+        let written = upstream.seen().into_iter().rfind(|seen| seen.body.contains("admin"));
+        server.stop().await;
+        assert!(written.unwrap().at.elapsed() >= LINGER);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_lock_lingers_through_a_shutdown() {
+    let redis = Redis::start(&[]).await;
+    // The write fails before the shutdown, or is still out when the shutdown can wait no longer.
+    for (id, hangs) in [("once 504", false), ("once silent", true)] {
+        let upstream = failing(move |_| if hangs { Step::Hang } else { Step::status(504) }).await;
+        let setup = Setup::v3(&upstream.url).args(["--shutdown-timeout", "1s"]);
+        let replicas = redis.replicas(setup).await;
+        let _write =
+            replicas.nth(0).spawn("Update", json!({"tokenId": id, "addScopes": ["admin"]}));
+        upstream.received(2).await;
+        if !hangs {
+            replicas.0[0].audit(0).await;
+        }
+        replicas.0[0].signal(Signal::TERM);
+        replicas.nth(1).id("next").deadline(30_000).update(removal(id)).await.unwrap();
+        assert!(gap(&upstream, id) >= LINGER, "{id}");
+    }
+}
