@@ -1,4 +1,4 @@
-//! A thousand edits of a few tokens at once, through the faulty proxy.
+//! A thousand edits of fifty tokens at once, through the faulty proxy.
 
 use crate::support::{
     faulty::Proxy,

@@ -1,6 +1,6 @@
-//! A thousand edits of a few tokens at once, and the check that none undid another.
+//! A thousand edits of fifty tokens at once, and the check that none undid another.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::atomic::Ordering::SeqCst};
 
 use futures_util::future::join_all;
 use serde_json::json;
@@ -13,7 +13,8 @@ use super::{
 
 pub const EDITS: usize = 1000;
 
-const TOKENS: usize = 5;
+/// Each write in doubt holds its token's lock for 2 s, so fewer tokens would make the test slow.
+const TOKENS: usize = 50;
 
 pub fn setup(upstream: &Upstream) -> Setup {
     Setup::v3(&upstream.url).args(["--timeout", "5m", "--max-in-flight", "2048"])
@@ -61,5 +62,7 @@ pub async fn edit_and_verify(proxy: &Proxy, replicas: &Replicas) -> usize {
             ),
         }
     }
+    let late_writes = proxy.late_writes.load(SeqCst);
+    assert!(late_writes > 20, "only {late_writes} writes were applied late");
     answers.iter().flatten().count()
 }
