@@ -145,7 +145,8 @@ impl Data {
         let token = Token {
             id: token_id.map_or_else(|| format!("token-id-{number}"), Spanned::into_inner),
             hash: hash(access_token.get_ref()),
-            expires_at: from_now(expires_in.map_or(ACCESS_TOKEN_DURATION, NonZeroI64::get)).max(1),
+            expires_at: from_now(expires_in.map_or(ACCESS_TOKEN_DURATION, NonZeroI64::get))
+                .max(1000),
             refresh_expires_at: refresh_token
                 .as_ref()
                 .map_or(0, |_| from_now(REFRESH_TOKEN_DURATION)),

@@ -61,6 +61,13 @@ impl Token {
         self.expires_at != 0 && self.expires_at < now
     }
 
+    /// Authlete's samples show that it keeps an expiry to the nearest second.
+    pub fn round_expiries(&mut self) {
+        for time in [&mut self.expires_at, &mut self.refresh_expires_at] {
+            *time = time.saturating_add(500) / 1000 * 1000;
+        }
+    }
+
     fn is_dead(&self, now: i64) -> bool {
         self.has_expired(now) && self.refresh_expires_at < now
     }
@@ -95,7 +102,8 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn insert(&mut self, token: Token) {
+    pub fn insert(&mut self, mut token: Token) {
+        token.round_expiries();
         self.put(self.next, token);
         self.next += 1;
     }

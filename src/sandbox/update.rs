@@ -52,6 +52,7 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
         add_old_items(&mut request, &token);
     }
     apply(&mut token, request, &api.catalog);
+    token.round_expiries();
     if let Some(value) = &new_value {
         token.hash = hash(value);
     }

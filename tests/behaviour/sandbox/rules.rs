@@ -174,7 +174,7 @@ async fn it_caps_a_page_a_revocation_and_the_tokens_it_keeps() {
         stream::iter(0..10_000).map(|_| create()).buffer_unordered(8).collect().await;
     assert_eq!(actions.iter().filter(|action| *action != "OK").collect::<Vec<_>>(), ["FORBIDDEN"]);
 
-    let expired = json!({"accessToken": "sandbox-token", "accessTokenExpiresAt": 1, "refreshTokenExpiresAt": 1});
+    let expired = json!({"accessToken": "sandbox-token", "accessTokenExpiresAt": 1000, "refreshTokenExpiresAt": 1000});
     sandbox.post("update", &expired).await;
     assert_eq!([create().await, create().await], ["OK", "FORBIDDEN"]);
 
@@ -276,4 +276,16 @@ async fn a_fault_is_on_the_wire_for_any_client() {
     assert_eq!(list("sandbox-slow").await.unwrap(), (200, false));
     assert!(started.elapsed().as_secs() >= 2);
     assert_eq!(list("my-sandbox-unavailable").await.unwrap(), (200, false));
+}
+
+#[tokio::test]
+async fn it_rounds_an_expiry_to_the_nearest_second() {
+    let sandbox = Sandbox::start().await;
+    for (sent, stored) in
+        [(1, 0), (499, 0), (500, 1000), (4_000_000_148_973_i64, 4_000_000_149_000_i64)]
+    {
+        let times = json!({"accessTokenExpiresAt": sent, "refreshTokenExpiresAt": sent});
+        let (_, token) = sandbox.post("update", &by_id(times)).await;
+        assert_eq!([&token["accessTokenExpiresAt"], &token["refreshTokenExpiresAt"]], [stored; 2]);
+    }
 }

@@ -102,11 +102,14 @@ pub fn now_millis() -> i64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis().try_into().unwrap()
 }
 
-/// Asserts that `time` lies `seconds` after some moment between `before` and now.
+/// Asserts that `time` lies `seconds` after some moment between `before` and now. A time in whole
+/// seconds may have been rounded.
 #[track_caller]
 pub fn assert_ahead(time: &Value, seconds: i64, before: i64) {
     let start = time.as_i64().expect("a time") - seconds * 1000;
-    assert!((before..=now_millis()).contains(&start), "{time} is not {seconds} s after {before}");
+    let rounding = if start % 1000 == 0 { 500 } else { 0 };
+    let range = before - rounding..=now_millis() + rounding;
+    assert!(range.contains(&start), "{time} is not {seconds} s after {before}");
 }
 
 /// Polls until `probe` finds something.
