@@ -1,5 +1,7 @@
 //! An expiry, given as a time or as a duration.
 
+use std::time::{self, UNIX_EPOCH};
+
 use authlete_grpc::v1::{TokenUpdateRequest, Warning, WarningReason};
 use prost_types::Duration;
 
@@ -11,6 +13,9 @@ use crate::{
 
 /// As milliseconds these lie between 1970 and 1973; as seconds, from 2001 on.
 const SECONDS: std::ops::Range<i64> = 1_000_000_000..100_000_000_000;
+
+/// Authlete rounds an expiry to whole seconds, and 0 means "never". An earlier time could become 0.
+const EARLIEST_EXPIRY: i64 = 1000;
 
 /// The two fields of one token's expiry, each with its name.
 pub struct Expiry {
@@ -35,7 +40,8 @@ pub fn expiries(request: &TokenUpdateRequest) -> [Expiry; 2] {
 impl Expiry {
     /// The time to send to Authlete.
     pub fn resolve(&self, now: i64) -> Option<i64> {
-        self.after.1.map(|duration| now.saturating_add(millis(duration))).or(self.at.1)
+        let time = self.after.1.map(|duration| now.saturating_add(millis(duration))).or(self.at.1);
+        time.map(|time| if time > 0 { time.max(EARLIEST_EXPIRY) } else { time })
     }
 
     /// The new expiry, or `None` if the expiry is left as it is.
@@ -74,8 +80,13 @@ impl Expiry {
 
     pub fn validate(&self, now: i64, violations: &mut Violations) {
         let ((at_field, at), (after_field, after)) = (self.at, self.after);
-        if at.is_some_and(|at| SECONDS.contains(&at)) {
-            let fix = "looks like seconds, so the token would expire at once; send milliseconds (multiply by 1000)";
+        if let Some(seconds) = at.filter(|at| SECONDS.contains(at)) {
+            let date = UNIX_EPOCH + time::Duration::from_secs(seconds.unsigned_abs());
+            let fix = format_args!(
+                "looks like seconds, so the token would expire at once. If you mean {}, send \
+                 milliseconds (multiply by 1000); for a time from now, set {after_field}",
+                humantime::format_rfc3339_seconds(date)
+            );
             violations.add(at_field, fix);
         } else if at > Some(LATEST_EXPIRY) {
             violations.add(

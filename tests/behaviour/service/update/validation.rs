@@ -15,6 +15,16 @@ async fn each_mistake_is_refused_with_its_field_and_fix() {
         (json!({"accessToken": ""}), "access_token", "no token is named"),
         (json!({"accessTokenExpiresAt": 1_000_000_000}), "access_token_expires_at", "milliseconds"),
         (
+            json!({"accessTokenExpiresAt": 2_592_000_000_i64}),
+            "access_token_expires_at",
+            "2052-02-20T00:00:00Z",
+        ),
+        (
+            json!({"refreshTokenExpiresAt": 2_592_000_000_i64}),
+            "refresh_token_expires_at",
+            "set refresh_token_expires_in",
+        ),
+        (
             json!({"refreshTokenExpiresAt": 99_999_999_999_i64}),
             "refresh_token_expires_at",
             "looks like seconds",
@@ -87,7 +97,7 @@ async fn each_mistake_is_refused_with_its_field_and_fix() {
 #[tokio::test]
 async fn expiries_beside_the_refused_ranges_pass() {
     let (upstream, server) = scripted([Step::ok()]).await;
-    for at in [i64::MIN, 1, 999_999_999, 100_000_000_000, 253_402_300_799_999] {
+    for at in [i64::MIN, 1000, 999_999_999, 100_000_000_000, 253_402_300_799_999] {
         server.update(json!({"accessToken": "t", "accessTokenExpiresAt": at})).await.unwrap();
         assert_eq!(upstream.last().json()["accessTokenExpiresAt"], at);
     }
@@ -156,4 +166,23 @@ async fn a_mistake_is_sent_as_it_is_and_pointed_out() {
     assert_eq!(warnings(&trial), ["NO_CHANGE"]);
     let both = json!({"accessToken": "t", "validateOnly": true, "accessTokenPersistent": true, "accessTokenExpiresIn": "60s"});
     assert_eq!(warnings(&server.update(both).await.unwrap()), ["EXPIRY_IGNORED"]);
+}
+
+#[tokio::test]
+async fn a_positive_expiry_is_never_sent_as_one_that_rounds_to_never() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let cases = [(1, 1000), (999, 1000), (1001, 1001), (0, 0), (-1, -1)];
+    for (index, (asked, sent)) in cases.into_iter().enumerate() {
+        let times = |at| json!({"accessToken": "t", "accessTokenExpiresAt": at, "refreshTokenExpiresAt": at});
+        server.update(times(asked)).await.unwrap();
+        assert_eq!(upstream.last().json(), times(sent));
+        let logged = server.audit(index).await["access_token_expires_at"].as_i64();
+        assert_eq!(logged, (sent > 0).then_some(sent));
+    }
+
+    let server = Setup::sandbox().start().await;
+    let token = server.update(by_id(json!({"accessTokenExpiresAt": 1}))).await.unwrap();
+    assert_eq!(warnings(&token), ["EXPIRY_IN_THE_PAST"]);
+    let expired = server.call("List", json!({"tokenStatus": "TOKEN_STATUS_INVALID"})).await;
+    assert_eq!(expired.unwrap()["totalCount"], 1);
 }
