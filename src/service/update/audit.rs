@@ -2,28 +2,11 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-use super::expiries;
+use super::{expiries, expiry::ShownExpiries};
 use crate::{
-    authlete::Object,
     service::Operation,
     telemetry::{Audit, Fingerprint, Names},
 };
-
-/// The expiries of the access token and the refresh token, where a reply has them.
-#[derive(Default)]
-pub struct ShownExpiries {
-    access: Option<i64>,
-    refresh: Option<i64>,
-}
-
-impl ShownExpiries {
-    pub fn read(reply: &Object) -> Self {
-        Self {
-            access: reply.integer("accessTokenExpiresAt"),
-            refresh: reply.integer("refreshTokenExpiresAt"),
-        }
-    }
-}
 
 pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
     let [access, refresh] = expiries(request);

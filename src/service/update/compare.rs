@@ -7,7 +7,7 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{details, edit::lists::Lists, expiries, selectors};
+use super::{details, edit::lists::Lists, expiries, expiry::ShownExpiries, no_effect, selectors};
 use crate::{
     authlete::Object,
     redact::quote,
@@ -16,9 +16,6 @@ use crate::{
 
 /// Authlete may keep an expiry in whole seconds.
 const EXPIRY_TOLERANCE_MILLIS: u64 = 999;
-
-/// An expiry over a century away is another way to say that a token is persistent.
-const CENTURY_MILLIS: i64 = 100 * 365 * 24 * 3600 * 1000;
 
 /// The most dropped scopes that a warning names. `ignored_scopes` has them all.
 const MAX_NAMED: usize = 10;
@@ -33,6 +30,7 @@ pub fn compare(
     old_scopes: &[String],
     now: i64,
     reply: &Object,
+    shown: ShownExpiries,
     token: &mut TokenUpdateResponse,
 ) -> Option<&'static str> {
     let TokenUpdateRequest {
@@ -76,16 +74,12 @@ pub fn compare(
         }
     };
 
-    // A persistent token has the expiry 0, whatever expiry was asked for.
-    let expires_at = Some(token.access_token_expires_at).filter(|at| *at > 0);
     let [access, refresh] = expiries(request);
-    check(access.field(), !is_persistent && differs(access.time(now), expires_at));
-    check(
-        "access_token_persistent",
-        is_persistent && expires_at.is_some_and(|at| at < now + CENTURY_MILLIS),
-    );
-    if let Some(time) = refresh.time(now) {
-        check(refresh.field(), differs(Some(time), reply.integer("refreshTokenExpiresAt")));
+    // A token that is made persistent has the expiry 0, whatever expiry was asked for.
+    check(access.field(), !is_persistent && differs(access.time(now), shown.access));
+    check("access_token_persistent", is_persistent && shown.never_expires(now) == Some(false));
+    if !no_effect::lacks_refresh_token(request, shown) {
+        check(refresh.field(), differs(refresh.time(now), shown.refresh));
     }
 
     // A failed removal is reported by itself, and not again as a list with too much in it.
@@ -115,12 +109,13 @@ pub fn compare(
         dpop_key_thumbprint.is_some()
             && !(token.token_type.is_empty() || token.token_type.eq_ignore_ascii_case("DPoP")),
     );
-    if let Some(sent) = for_external_attachment {
-        check("for_external_attachment", reply.flag("forExternalAttachment") == Some(!sent));
+    if *for_external_attachment == Some(true) {
+        check("for_external_attachment", reply.flag("forExternalAttachment") == Some(false));
     }
 
     token.warnings.extend(scopes_ignored(request, &token.ignored_scopes, old_scopes));
     token.warnings.extend(contradictions.into_iter().map(not_applied));
+    token.warnings.extend(no_effect::warnings(request, shown, token.for_external_attachment, now));
     match failed_removal {
         _ if is_rotation && selectors(request).contains(&&*token.access_token) => {
             Some("the rotation returned the value that was sent")

@@ -7,6 +7,7 @@ use prost_types::Duration;
 
 use crate::{
     access::Lifetime,
+    authlete::Object,
     call::Violations,
     service::{validate::LATEST_EXPIRY, warning},
 };
@@ -16,6 +17,30 @@ const SECONDS: std::ops::Range<i64> = 1_000_000_000..100_000_000_000;
 
 /// Authlete rounds an expiry to whole seconds, and 0 means "never". An earlier time could become 0.
 const EARLIEST_EXPIRY: i64 = 1000;
+
+/// An expiry over a century away is another way to say that a token is persistent.
+const CENTURY_MILLIS: i64 = 100 * 365 * 24 * 3600 * 1000;
+
+/// The expiries of the access token and the refresh token, where a reply has them.
+#[derive(Clone, Copy, Default)]
+pub struct ShownExpiries {
+    pub access: Option<i64>,
+    pub refresh: Option<i64>,
+}
+
+impl ShownExpiries {
+    pub fn read(reply: &Object) -> Self {
+        Self {
+            access: reply.integer("accessTokenExpiresAt"),
+            refresh: reply.integer("refreshTokenExpiresAt"),
+        }
+    }
+
+    /// Whether the access token is persistent, or `None` if the reply does not say.
+    pub fn never_expires(self, now: i64) -> Option<bool> {
+        self.access.map(|at| at <= 0 || at >= now + CENTURY_MILLIS)
+    }
+}
 
 /// The two fields of one token's expiry, each with its name.
 pub struct Expiry {

@@ -7,6 +7,7 @@ mod details;
 mod edit;
 mod expiry;
 mod mistakes;
+mod no_effect;
 mod translate;
 mod validate;
 
@@ -15,7 +16,7 @@ use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 use self::{
     compare::compare,
     edit::locks::{self, TokenLocks},
-    expiry::expiries,
+    expiry::{ShownExpiries, expiries},
     translate::translate,
 };
 pub use self::{
@@ -113,14 +114,14 @@ struct Updated {
     token: TokenUpdateResponse,
     /// What the reply shows, if it contradicts the request so badly that the call fails.
     failure: Option<&'static str>,
-    expiries: audit::ShownExpiries,
+    expiries: ShownExpiries,
 }
 
 impl Updated {
     fn read(reply: &Object, request: &TokenUpdateRequest, old_scopes: &[String], now: i64) -> Self {
-        let mut token = read(reply);
-        let failure = compare(request, old_scopes, now, reply, &mut token);
-        Self { token, failure, expiries: audit::ShownExpiries::read(reply) }
+        let (mut token, expiries) = (read(reply), ShownExpiries::read(reply));
+        let failure = compare(request, old_scopes, now, reply, expiries, &mut token);
+        Self { token, failure, expiries }
     }
 }
 

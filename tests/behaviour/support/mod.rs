@@ -94,6 +94,11 @@ pub fn warnings(response: &Value) -> Vec<&str> {
         .collect()
 }
 
+/// The message of a response's first warning.
+pub fn first_warning(response: &Value) -> &str {
+    response["warnings"][0]["message"].as_str().unwrap()
+}
+
 pub fn retry_delay(status: &Status) -> Duration {
     status.get_details_retry_info().and_then(|info| info.retry_delay).expect("RetryInfo")
 }

@@ -15,7 +15,7 @@ pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use self::{lists::Lists, locks::TokenLocks};
 use super::{
     Updated,
-    audit::ShownExpiries,
+    expiry::ShownExpiries,
     translate::{read, translate},
 };
 use crate::{

@@ -13,10 +13,6 @@ fn token(members: Value) -> Step {
     Step::json(200, with(json!({"action": "OK", "accessToken": "new"}), members))
 }
 
-fn message(response: &Value) -> &str {
-    response["warnings"][0]["message"].as_str().unwrap()
-}
-
 fn details(elements: Value) -> Value {
     json!({"authorizationDetails": {"elements": elements}})
 }
@@ -25,14 +21,25 @@ fn details(elements: Value) -> Value {
 async fn a_contradiction_is_a_warning_that_names_its_field_and_keeps_a_rotated_value() {
     let plan = |value, hidden| json!([{"key": "plan", "value": value, "hidden": hidden}]);
     let paying = |json: &str| details(json!([{"type": "pay", "otherFields": json}]));
-    let expiry = json!({"accessTokenExpiresAt": LATER});
+    let [expiry, never] = [LATER, 0].map(|at| json!({"accessTokenExpiresAt": at}));
     let cases = [
         (json!({"accessTokenExpiresIn": "60s"}), expiry.clone(), "access_token_expires_in"),
         (json!({"accessTokenExpiresAt": LATER + 1000}), expiry, "access_token_expires_at"),
         (
             json!({"refreshTokenExpiresIn": "60s"}),
+            json!({"refreshTokenExpiresAt": LATER}),
+            "refresh_token_expires_in",
+        ),
+        (
+            json!({"accessToken": "", "refreshToken": "r", "refreshTokenExpiresIn": "60s"}),
             json!({"refreshTokenExpiresAt": 0}),
             "refresh_token_expires_in",
+        ),
+        (json!({"accessTokenExpiresIn": "60s"}), never.clone(), "access_token_expires_in"),
+        (
+            json!({"accessTokenExpiresAt": LATER, "accessTokenPersistent": false}),
+            never,
+            "access_token_expires_at",
         ),
         (
             json!({"accessTokenPersistent": true}),
@@ -67,8 +74,8 @@ async fn a_contradiction_is_a_warning_that_names_its_field_and_keeps_a_rotated_v
             "dpop_key_thumbprint",
         ),
         (
-            json!({"forExternalAttachment": false}),
             json!({"forExternalAttachment": true}),
+            json!({"forExternalAttachment": false}),
             "for_external_attachment",
         ),
     ];
@@ -80,8 +87,8 @@ async fn a_contradiction_is_a_warning_that_names_its_field_and_keeps_a_rotated_v
             (vec!["NOT_APPLIED"], &json!("new")),
             "{field}"
         );
-        assert_has(message(&response), &format!("`{field}`"));
-        assert!(!message(&response).contains("MARKER"));
+        assert_has(first_warning(&response), &format!("`{field}`"));
+        assert!(!first_warning(&response).contains("MARKER"));
     }
 }
 
@@ -91,7 +98,9 @@ async fn another_form_of_the_same_thing_is_no_contradiction() {
     let cases = [
         (json!({"accessTokenExpiresAt": LATER}), json!({"accessTokenExpiresAt": LATER - 123})),
         (json!({"accessTokenExpiresAt": LATER}), json!({"accessTokenExpiresAt": LATER + 877})),
-        (json!({"accessTokenExpiresAt": LATER}), json!({"accessTokenExpiresAt": 0})),
+        (json!({"accessTokenPersistent": false}), json!({"accessTokenExpiresAt": LATER})),
+        (json!({"accessTokenPersistent": false}), json!({})),
+        (json!({"forExternalAttachment": false}), json!({"forExternalAttachment": false})),
         (json!({"accessTokenPersistent": true}), json!({"accessTokenExpiresAt": i64::MAX})),
         (json!({"scopes": {"values": ["a", "b", "a"]}}), json!({"scopes": ["b", "a"]})),
         (
@@ -128,8 +137,11 @@ async fn a_dropped_scope_is_named_and_so_is_one_that_an_edit_cost_the_token() {
             (warnings(&response), &response["ignoredScopes"]),
             (vec!["SCOPES_IGNORED"], &json!([dropped]))
         );
-        assert_has(message(&response), &format!("dropped `{dropped}`"));
-        assert_eq!(message(&response).contains(&format!("the token had `{dropped}`")), was_held);
+        assert_has(first_warning(&response), &format!("dropped `{dropped}`"));
+        assert_eq!(
+            first_warning(&response).contains(&format!("the token had `{dropped}`")),
+            was_held
+        );
         assert_eq!(server.audit(index).await["ignored_scopes"], dropped);
     }
 }

@@ -3,5 +3,6 @@
 mod agreement;
 mod edits;
 mod edits_unsafe;
+mod predicted;
 mod translation;
 mod validation;
