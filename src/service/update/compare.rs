@@ -1,7 +1,7 @@
 //! Compares Authlete's reply with the request, field by field, so that a plain OK means that the two
 //! agree. A field that the reply leaves out contradicts nothing.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
@@ -101,9 +101,6 @@ pub fn compare(
         check(field, !has_all(&token.properties, sent) || (counts_extras && has_extras));
     }
 
-    if let Some(sent) = authorization_details {
-        check("authorization_details", details::differ(sent, reply));
-    }
     check(
         "dpop_key_thumbprint",
         dpop_key_thumbprint.is_some()
@@ -115,6 +112,9 @@ pub fn compare(
 
     token.warnings.extend(scopes_ignored(request, &token.ignored_scopes, old_scopes));
     token.warnings.extend(contradictions.into_iter().map(not_applied));
+    if let Some(sent) = authorization_details {
+        token.warnings.extend(details::warning(sent, token.authorization_details.as_ref()));
+    }
     token.warnings.extend(no_effect::warnings(request, shown, token.for_external_attachment, now));
     match failed_removal {
         _ if is_rotation && selectors(request).contains(&&*token.access_token) => {
@@ -171,16 +171,20 @@ fn has_all(shown: &[Property], sent: &[Property]) -> bool {
     if shown.len() == sent.len() && shown.iter().zip(sent).all(|(shown, sent)| agree(shown, sent)) {
         return true;
     }
-    let mut by_key: HashMap<_, Vec<_>> = HashMap::new();
-    sent.iter().for_each(|sent| by_key.entry(sent.key()).or_default().push(sent));
-    let mut found = HashSet::new();
-    let values_agree = shown.iter().all(|shown| {
-        by_key.get(shown.key()).is_none_or(|sent| {
-            found.insert(shown.key());
-            sent.iter().any(|sent| agree(shown, sent))
+    // These are the forms in which a reply may show a property, since it may leave members out.
+    let forms: HashSet<_> = sent
+        .iter()
+        .flat_map(|sent| {
+            let (key, value, hidden) = (sent.key(), Some(sent.value()), Some(sent.hidden()));
+            [(key, value, hidden), (key, value, None), (key, None, hidden), (key, None, None)]
         })
-    });
-    values_agree && found.len() == by_key.len()
+        .collect();
+    let shown_keys: HashSet<_> = shown.iter().map(Property::key).collect();
+    sent.iter().all(|sent| shown_keys.contains(sent.key()))
+        && shown.iter().all(|shown| {
+            let was_sent = forms.contains(&(shown.key(), None, None));
+            !was_sent || forms.contains(&(shown.key(), shown.value.as_deref(), shown.hidden))
+        })
 }
 
 fn has_other_keys(shown: &[Property], sent: &[Property]) -> bool {
@@ -191,7 +195,7 @@ fn has_other_keys(shown: &[Property], sent: &[Property]) -> bool {
     shown.iter().any(|property| !sent.contains(property.key()))
 }
 
-fn not_applied(field: &str) -> Warning {
+pub fn not_applied(field: &str) -> Warning {
     let message = format!(
         "Authlete said OK, but its reply does not agree with the request's `{field}`. The response \
          shows the token as it now is; if it must not stay so, revoke it"

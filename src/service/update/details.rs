@@ -2,77 +2,147 @@
 
 use std::collections::HashSet;
 
-use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement};
+use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement, Warning};
 use serde_json::Value;
 
-use crate::authlete::Object;
+use super::{compare::not_applied, no_effect};
 
-/// Whether `reply` shows other authorization details than those that were `sent`.
-pub fn differ(sent: &AuthzDetails, reply: &Object) -> bool {
-    let details = reply.object("authorizationDetails");
-    let Some(details) = details.filter(|details| details.has("elements")) else { return false };
-    let shown: Vec<_> = details.objects("elements").collect();
-    !(each_has_match(&sent.elements, &shown, agree)
-        && each_has_match(&shown, &sent.elements, |shown, sent| agree(sent, shown)))
+/// The members that have a field of their own, by their JSON name and that field's name. Authlete
+/// overwrites such a member of `other_fields` with the field, even if the field is unset.
+const TYPED: [(&str, &str); 6] = [
+    ("type", "type"),
+    ("identifier", "identifier"),
+    ("locations", "locations"),
+    ("actions", "actions"),
+    ("datatypes", "data_types"),
+    ("privileges", "privileges"),
+];
+
+/// A warning if the reply has `shown` other details than were `sent`, or if Authlete will lose a member.
+pub fn warning(sent: &AuthzDetails, shown: Option<&AuthzDetails>) -> Option<Warning> {
+    let sent: Vec<_> = sent.elements.iter().map(Meaning::of).collect();
+    let advice = sent.iter().enumerate().find_map(|(index, element)| {
+        let (member, field) =
+            TYPED.iter().find(|(member, _)| element.others.get(member).is_some())?;
+        Some(format!(
+            "Authlete overwrites `{member}` in `other_fields`; put it in \
+             `authorization_details.elements[{index}].{field}`"
+        ))
+    });
+    let differs = shown.is_some_and(|shown| {
+        HashSet::from_iter(sent) != shown.elements.iter().map(Meaning::of).collect::<HashSet<_>>()
+    });
+    if !differs {
+        return advice.map(|advice| no_effect::new("other_fields", &advice));
+    }
+    let mut warning = not_applied("authorization_details");
+    warning.message.extend(advice.map(|advice| format!(". {advice}")));
+    Some(warning)
 }
 
-/// Each search starts at the item's own position, so lists in the same order take linear time.
-fn each_has_match<A, B>(items: &[A], others: &[B], matches: impl Fn(&A, &B) -> bool) -> bool {
-    items.iter().enumerate().all(|(index, item)| {
-        let (before, after) = others.split_at(index.min(others.len()));
-        after.iter().chain(before).any(|other| matches(item, other))
-    })
+/// One element, in a form that is equal for elements that mean the same.
+#[derive(PartialEq, Eq, Hash)]
+struct Meaning<'a> {
+    /// The values of each member in `TYPED`.
+    typed: [Vec<&'a str>; 6],
+    /// `other_fields`, without the members that only repeat a field.
+    others: Value,
 }
 
-fn agree(sent: &AuthzDetailsElement, shown: &Object) -> bool {
-    let AuthzDetailsElement {
-        r#type,
-        locations,
-        actions,
-        data_types,
-        identifier,
-        privileges,
-        other_fields,
-    } = sent;
-    let same_text = |name, sent: &Option<String>| {
-        shown.borrowed_text(name).is_none_or(|shown| shown == sent.as_deref().unwrap_or_default())
-    };
-    let same_set = |name, sent: &[String]| {
-        !shown.has(name) || HashSet::<_>::from_iter(&shown.texts(name)) == HashSet::from_iter(sent)
-    };
-    let same_json = |shown: String| {
-        let sent = other_fields.as_deref().unwrap_or("{}");
-        match (serde_json::from_str(sent), serde_json::from_str(&shown)) {
-            (Ok(sent), Ok(shown)) => are_equivalent(&sent, &shown),
-            // JSON that is too deep or too large to parse can be compared only as text.
-            _ => sent
-                .split_whitespace()
-                .flat_map(str::chars)
-                .eq(shown.split_whitespace().flat_map(str::chars)),
+impl<'a> Meaning<'a> {
+    fn of(element: &'a AuthzDetailsElement) -> Self {
+        let AuthzDetailsElement {
+            r#type,
+            identifier,
+            locations,
+            actions,
+            data_types,
+            privileges,
+            other_fields,
+        } = element;
+        let typed =
+            [r#type.as_slice(), identifier.as_slice(), locations, actions, data_types, privileges]
+                .map(|values| sorted_set(values.iter().map(String::as_str)));
+
+        let text = other_fields.as_deref().unwrap_or("{}");
+        // JSON that is too deep or too large to parse can be compared only as text.
+        let mut others = serde_json::from_str(text)
+            .unwrap_or_else(|_| Value::String(text.split_whitespace().collect()));
+        normalize(&mut others);
+        if let Value::Object(members) = &mut others {
+            for ((name, _), values) in TYPED.iter().zip(&typed) {
+                if members.get(*name).and_then(strings).as_ref() == Some(values) {
+                    members.remove(*name);
+                }
+            }
         }
-    };
-    same_text("type", r#type)
-        && same_text("identifier", identifier)
-        && same_set("locations", locations)
-        && same_set("actions", actions)
-        && same_set("dataTypes", data_types)
-        && same_set("privileges", privileges)
-        && shown.json_text("otherFields").is_none_or(same_json)
+        Self { typed, others }
+    }
 }
 
-/// Like `==`, but JSON libraries also write 25 as 25.0, and drop members that are null.
-fn are_equivalent(a: &Value, b: &Value) -> bool {
-    match (a, b) {
-        (Value::Number(a), Value::Number(b)) if a.is_f64() || b.is_f64() => {
-            a.as_f64() == b.as_f64()
+/// An empty string counts as no value.
+fn sorted_set<'a>(values: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+    let mut set: Vec<_> = values.into_iter().filter(|value| !value.is_empty()).collect();
+    set.sort_unstable();
+    set.dedup();
+    set
+}
+
+/// The values of a member that is a string or a list of strings.
+fn strings(member: &Value) -> Option<Vec<&str>> {
+    let items = member.as_array().map_or(std::slice::from_ref(member), Vec::as_slice);
+    items.iter().map(Value::as_str).collect::<Option<Vec<_>>>().map(sorted_set)
+}
+
+/// Undoes two habits of JSON libraries: they write 25 as 25.0, and they drop members that are null.
+fn normalize(value: &mut Value) {
+    match value {
+        Value::Number(number) if number.is_f64() => {
+            // A whole float is printed with no fraction. Adding 0 turns -0 into 0.
+            let shortest = number.as_f64().and_then(|float| (float + 0.0).to_string().parse().ok());
+            *number = shortest.unwrap_or_else(|| number.clone());
         }
-        (Value::Array(a), Value::Array(b)) => {
-            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| are_equivalent(a, b))
+        Value::Array(items) => items.iter_mut().for_each(normalize),
+        Value::Object(members) => members.retain(|_, member| {
+            normalize(member);
+            !member.is_null()
+        }),
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn agree(sent: &str, shown: &str) -> bool {
+        let [sent, shown] = [sent, shown].map(|json| AuthzDetailsElement {
+            r#type: Some("pay".into()),
+            actions: vec!["read".into(), "write".into()],
+            other_fields: Some(json.into()),
+            ..Default::default()
+        });
+        Meaning::of(&sent) == Meaning::of(&shown)
+    }
+
+    #[test]
+    fn other_fields_are_compared_by_their_meaning() {
+        let deep = |gap: &str| format!(r#"{{"a":{gap}{}1{}}}"#, "[".repeat(200), "]".repeat(200));
+        for (sent, shown, expected) in [
+            (r#"{"a":[25,{"b":null}],"c":0}"#, r#"{"c":-0.0,"a":[25.0,{}]}"#, true),
+            (r#"{"a":12345678901234567000}"#, r#"{"a":1.2345678901234567E19}"#, true),
+            (r#"{"a":0.1,"b":1e300}"#, r#"{"a":1.0e-1,"b":1.0E300}"#, true),
+            (r#"{"type":"pay","actions":["write","read"],"locations":[]}"#, "{}", true),
+            (&deep(""), &deep(" "), true),
+            (&deep(""), "{}", false),
+            (r#"{"a":9007199254740993}"#, r#"{"a":9007199254740992}"#, false),
+            (r#"{"a":[1,2]}"#, r#"{"a":[2,1]}"#, false),
+            (r#"{"a":[null]}"#, r#"{"a":[]}"#, false),
+            (r#"{"type":"other"}"#, "{}", false),
+            (r#"{"actions":["read"]}"#, "{}", false),
+            (r#"{"locations":[7]}"#, "{}", false),
+        ] {
+            assert_eq!(agree(sent, shown), expected, "{sent} {shown}");
         }
-        (Value::Object(a), Value::Object(b)) => {
-            a.iter().all(|(name, a)| are_equivalent(a, b.get(name).unwrap_or(&Value::Null)))
-                && b.iter().all(|(name, b)| b.is_null() || a.contains_key(name))
-        }
-        _ => a == b,
     }
 }

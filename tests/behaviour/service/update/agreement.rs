@@ -63,6 +63,7 @@ async fn a_contradiction_is_a_warning_that_names_its_field_and_keeps_a_rotated_v
         ),
         (json!({"scopes": {}}), json!({"scopes": "admin"}), "scopes"),
         (details(json!([])), paying("{}"), "authorization_details"),
+        (paying("{}"), json!({"authorizationDetails": {}}), "authorization_details"),
         (
             paying(r#"{"n":9007199254740993}"#),
             paying(r#"{"n":9007199254740992}"#),
@@ -113,7 +114,12 @@ async fn another_form_of_the_same_thing_is_no_contradiction() {
                 json!([{"type": "a", "actions": [], "otherFields": r#"{"s":"\u00e9","n":25.0}"#}]),
             ),
         ),
-        (details(json!([{"type": "a", "actions": ["read"]}])), details(json!([{"type": "a"}]))),
+        (
+            details(
+                json!([{"type": "a", "identifier": "", "otherFields": r#"{"type":"a","n":1}"#}]),
+            ),
+            details(json!([{"type": "a", "otherFields": r#"{"n":1}"#}])),
+        ),
         (json!({"dpopKeyThumbprint": THUMBPRINT}), json!({"tokenType": "dpop"})),
     ];
     let (_upstream, server) = scripted(cases.clone().map(|(_, reply)| token(reply))).await;
@@ -363,5 +369,83 @@ async fn what_a_whole_set_left_out_and_the_token_still_has_is_pointed_out() {
     for (fields, expected) in cases {
         let response = server.update(with(json!({"accessToken": "t"}), fields)).await.unwrap();
         assert_eq!(warnings(&response), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_member_of_a_detail_that_is_gone_is_always_flagged() {
+    let whole = json!({
+        "type": "a", "locations": ["l"], "actions": ["r"], "dataTypes": ["d"], "identifier": "i",
+        "privileges": ["p"], "otherFields": r#"{"n":1}"#,
+    });
+    let members: Vec<_> = whole.as_object().unwrap().keys().cloned().collect();
+    let mut random = Rng::with_seed(31_415_926);
+    let cases: Vec<_> = (0..200)
+        .map(|_| {
+            // Each element has its own type and some of the other members. One loses a member.
+            let sent: Vec<_> = (0..random.usize(1..4))
+                .map(|number| {
+                    let mut element = whole.clone();
+                    element.as_object_mut().unwrap().retain(|_, _| random.bool());
+                    with(element, json!({"type": number.to_string()}))
+                })
+                .collect();
+            let mut shown = sent.clone();
+            let (element, member) = (random.usize(..sent.len()), random.choice(&members).unwrap());
+            let is_gone = shown[element].as_object_mut().unwrap().remove(member).is_some();
+            random.shuffle(&mut shown);
+            (details(json!(sent)), details(json!(shown)), is_gone)
+        })
+        .collect();
+    let (_upstream, server) =
+        scripted(cases.iter().map(|(_, shown, _)| token(shown.clone()))).await;
+    for (sent, shown, is_gone) in cases {
+        let response = server.update(by_id(sent.clone())).await.unwrap();
+        let expected: &[_] = if is_gone { &["NOT_APPLIED"] } else { &[] };
+        assert_eq!(warnings(&response), expected, "{sent} {shown}");
+    }
+}
+
+#[tokio::test]
+async fn a_member_that_authlete_overwrites_is_named_with_the_field_to_use() {
+    let members = [
+        ("type", json!("b"), "type"),
+        ("identifier", json!("i"), "identifier"),
+        ("locations", json!(["https://a.test"]), "locations"),
+        ("actions", json!(["read"]), "actions"),
+        ("datatypes", json!(["d"]), "data_types"),
+        ("privileges", json!(["p"]), "privileges"),
+    ];
+    let (_upstream, dropping) = scripted([token(details(json!([{"type": "a"}])))]).await;
+    // The sandbox keeps the member, so nothing unexpected has happened there.
+    let keeping = Setup::sandbox().start().await;
+    for (member, value, field) in members {
+        let element = json!({"type": "a", "otherFields": json!({member: value}).to_string()});
+        for (server, reason) in [(&dropping, "NOT_APPLIED"), (&keeping, "NO_EFFECT")] {
+            let response = server.update(by_id(details(json!([element])))).await.unwrap();
+            assert_eq!(warnings(&response), [reason]);
+            assert_has(first_warning(&response), &format!("elements[0].{field}`"));
+        }
+    }
+}
+
+/// Comparing every pair would take minutes here, which counts as a hang.
+#[tokio::test]
+async fn the_longest_lists_are_compared_in_any_order() {
+    let items = |make: fn(usize) -> Value, count| Vec::from_iter((0..count).map(make));
+    let elements = items(|number| json!({"type": number.to_string()}), 25_000);
+    let properties = items(|number| json!({"key": "k", "value": number.to_string()}), 20_000);
+    let reversed = |items: &[Value]| Vec::from_iter(items.iter().rev().cloned());
+    let cases = [
+        (details(json!(elements)), details(json!(reversed(&elements)))),
+        (
+            json!({"properties": {"values": properties}}),
+            json!({"properties": reversed(&properties)}),
+        ),
+    ];
+    for (fields, reply) in cases {
+        let (_upstream, server) = scripted([token(reply)]).await;
+        let answer = tokio::time::timeout(PATIENCE / 4, server.update(by_id(fields))).await;
+        assert_eq!(warnings(&answer.expect("an answer").unwrap()), [""; 0]);
     }
 }
