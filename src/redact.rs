@@ -20,6 +20,7 @@ const SHORTEST_TOKEN_IN_ONE_CASE: usize = 40;
 
 /// The most of a name that a message quotes, which keeps the message within the size of an error.
 const MAX_QUOTED_BYTES: usize = 100;
+const MAX_QUOTED_NAMES: usize = 10;
 
 /// No message or audit field shows even half this much of a name, so the rest needs no scan.
 const MAX_SCANNED_BYTES: usize = 2100;
@@ -46,6 +47,13 @@ pub fn quote(text: &str, secrets: &[&str]) -> String {
         REDACTED => REDACTED.into(),
         text => format!("`{}`", clip(&text.escape_debug().to_string(), MAX_QUOTED_BYTES)),
     }
+}
+
+/// Like `quote`, for a list. It names only the first few, and counts the rest.
+pub fn quote_all(names: &[impl AsRef<str>], secrets: &[&str]) -> String {
+    let shown = names.iter().take(MAX_QUOTED_NAMES).map(|name| quote(name.as_ref(), secrets));
+    let more = names.len().saturating_sub(MAX_QUOTED_NAMES);
+    shown.chain((more > 0).then(|| format!("and {more} more"))).collect::<Vec<_>>().join(", ")
 }
 
 /// Whether `text` has a long random run of characters. Long names that are made of words, such as

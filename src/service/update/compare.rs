@@ -10,15 +10,12 @@ use authlete_grpc::v1::{
 use super::{details, edit::lists::Lists, expiries, expiry::ShownExpiries, no_effect, selectors};
 use crate::{
     authlete::Object,
-    redact::quote,
+    redact::quote_all,
     service::{Operation, warning},
 };
 
 /// Authlete may keep an expiry in whole seconds.
 const EXPIRY_TOLERANCE_MILLIS: u64 = 999;
-
-/// The most dropped scopes that a warning names. `ignored_scopes` has them all.
-const MAX_NAMED: usize = 10;
 
 /// Adds the ignored scopes to `token`, which was read from `reply`, and a warning for each field that
 /// the reply contradicts. Returns the contradiction that fails the call, if there is one.
@@ -212,22 +209,14 @@ fn scopes_ignored(
         return None;
     }
     let secrets = request.secrets();
-    let list = |scopes: Vec<&String>| {
-        let mut names: Vec<_> =
-            scopes.iter().take(MAX_NAMED).map(|scope| quote(scope, &secrets)).collect();
-        if scopes.len() > MAX_NAMED {
-            names.push(format!("and {} more", scopes.len() - MAX_NAMED));
-        }
-        names.join(", ")
-    };
     let mut message = format!(
         "Authlete dropped {}; it does that to a scope that the service or the client does not allow",
-        list(ignored.iter().collect())
+        quote_all(ignored, &secrets)
     );
     let old_scopes: HashSet<_> = old_scopes.iter().collect();
     let lost: Vec<_> = ignored.iter().filter(|scope| old_scopes.contains(scope)).collect();
     if !lost.is_empty() {
-        message += &format!(". Before this edit, the token had {}", list(lost));
+        message += &format!(". Before this edit, the token had {}", quote_all(&lost, &secrets));
     }
     Some(warning::new(WarningReason::ScopesIgnored, message))
 }

@@ -5,10 +5,11 @@ mod known_ids;
 pub mod lists;
 pub mod locks;
 mod not_present;
+mod revealed;
 mod trust;
 
 use authlete_grpc::v1::{
-    PropertyList, ScopeList, TokenUpdateRequest, TokenUpdateResponse, WarningReason,
+    Property, PropertyList, ScopeList, TokenUpdateRequest, TokenUpdateResponse, WarningReason,
 };
 
 pub use self::{known_ids::KnownIds, trust::ReadTrust};
@@ -22,7 +23,7 @@ use crate::{
     access::RequestedChanges,
     authlete::{Object, Request, wire},
     call::{Call, Error},
-    service::{Service, warning},
+    service::{Operation, Service, warning},
     store::Mode,
 };
 
@@ -122,6 +123,7 @@ async fn write(
     let mut updated = held.write(&request, call, read).await?;
 
     let mut warnings = not_present::warnings(edit, &before, &service.read_trust);
+    warnings.extend(revealed::warning(edit, &before, &updated.token));
     if !held.held_throughout(call).await {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";
@@ -131,4 +133,10 @@ async fn write(
     }
     updated.token.warnings.splice(..0, warnings);
     Ok(updated)
+}
+
+/// What no warning about `edit` may repeat: the token's names, and its old and new property values.
+fn secrets<'a>(edit: &'a TokenUpdateRequest, before: &'a TokenUpdateResponse) -> Vec<&'a str> {
+    let values = edit.set_properties.iter().chain(&before.properties).map(Property::value);
+    values.chain(edit.secrets()).chain([&*before.access_token]).collect()
 }

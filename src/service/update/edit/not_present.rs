@@ -7,11 +7,11 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::trust::{List, ReadTrust};
-use crate::{
-    redact::quote,
-    service::{Operation, warning},
+use super::{
+    secrets,
+    trust::{List, ReadTrust},
 };
+use crate::{redact::quote, service::warning};
 
 /// This keeps a message under the size of an error's.
 const MAX_NAMED: usize = 3;
@@ -22,9 +22,7 @@ pub fn warnings(
     before: &TokenUpdateResponse,
     trust: &ReadTrust,
 ) -> Vec<Warning> {
-    let values = edit.set_properties.iter().chain(&before.properties).map(Property::value);
-    let names = edit.secrets().into_iter().chain([&*before.access_token]);
-    let secrets: Vec<_> = values.chain(names).collect();
+    let secrets = secrets(edit, before);
     let scopes: Vec<_> = before.scopes.iter().map(String::as_str).collect();
     let keys: Vec<_> = before.properties.iter().map(Property::key).collect();
     let lists = [

@@ -1,8 +1,11 @@
 //! What the manual predicts gets a warning that raises no alert.
 
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::support::{process::Sandbox, *};
 
 /// Creates a token with the `extra` fields, and returns a request that names it.
 async fn new_token(server: &Server, extra: Value) -> Value {
@@ -44,4 +47,99 @@ async fn a_field_that_cannot_act_on_the_token_has_no_effect() {
     }
     let counted = server.metric(r#"warnings_total{method="Update",reason="NO_EFFECT"}"#).await;
     assert_eq!(counted, Some(4.0));
+}
+
+#[tokio::test]
+async fn an_edit_that_reveals_a_hidden_property_says_so_unless_it_asked_to() {
+    let server = Setup::sandbox().start().await;
+    // The columns are the property's old `hidden`, its new one, and whether the edit is warned.
+    for (old, new, is_warned) in [
+        (Some(true), None, true),
+        (Some(true), Some(false), false),
+        (Some(true), Some(true), false),
+        (Some(false), None, false),
+        (None, None, false),
+    ] {
+        let properties = json!([{"key": "risk", "value": "MARKER", "hidden": old}, {"key": "other", "hidden": true}]);
+        let name = new_token(&server, json!({"properties": properties})).await;
+        let edit =
+            json!({"setProperties": [{"key": "risk", "value": "MARKER too", "hidden": new}]});
+        let token = server.update(with(name, edit)).await.unwrap();
+        assert_eq!(token["properties"][0]["hidden"], json!(new));
+        assert_eq!(warnings(&token), Vec::from_iter(is_warned.then_some("PROPERTY_REVEALED")));
+        if is_warned {
+            assert_has(first_warning(&token), "see `risk`, which");
+            assert!(!first_warning(&token).contains("MARKER"));
+        }
+    }
+}
+
+/// One random form of each of a few members of a request.
+fn some_of(groups: &Value, random: &mut Rng) -> Value {
+    groups.as_array().unwrap().iter().fold(json!({}), |request, forms| match random.u8(..3) {
+        0 => with(request, random.choice(forms.as_array().unwrap()).unwrap().clone()),
+        _ => request,
+    })
+}
+
+#[tokio::test]
+async fn no_valid_update_of_any_token_raises_an_alert_on_the_sandbox() {
+    let hidden = json!([{"key": "a", "value": "1", "hidden": true}, {"key": "b"}]);
+    let twice = json!([{"key": "a", "value": "1"}, {"key": "a", "value": "", "hidden": false}]);
+    let details = |elements| json!({"authorizationDetails": {"elements": elements}});
+    let kinds = json!([
+        [{"grantType": "GRANT_TYPE_PASSWORD", "subject": "bob"}, {"grantType": "GRANT_TYPE_IMPLICIT", "subject": "bob"}],
+        [{"accessTokenPersistent": true}],
+        [{"forExternalAttachment": true}],
+        [{"dpopKeyThumbprint": THUMBPRINT}],
+        [{"scopes": ["email"]}, {"scopes": ["email", "read_profile"]}],
+        [{"properties": hidden}, {"properties": twice}],
+        [details(json!([{"type": "old"}]))],
+    ]);
+    let changes = json!([
+        [
+            {"accessTokenExpiresAt": 1}, {"accessTokenExpiresAt": -1}, {"accessTokenExpiresIn": "0.001s"},
+            {"accessTokenExpiresAt": 253_402_300_799_999_i64}, {"accessTokenExpiresIn": "60s"},
+        ],
+        [{"refreshTokenExpiresAt": 499}, {"refreshTokenExpiresAt": 0}, {"refreshTokenExpiresIn": "60s"}],
+        [{"accessTokenPersistent": true}, {"accessTokenPersistent": false}],
+        [{"accessTokenExpiresAtUpdatedOnScopeUpdate": true}, {"refreshTokenExpiresAtUpdatedOnScopeUpdate": true}],
+        [
+            {"scopes": {}}, {"scopes": {"values": ["stay_signed_in", "unknown", "email", "email"]}},
+            {"addScopes": ["unknown"]}, {"addScopes": ["write_profile"], "removeScopes": ["email"]},
+        ],
+        [
+            {"properties": {}}, {"properties": {"values": twice}}, {"setProperties": hidden},
+            {"setProperties": [{"key": "a"}], "removeProperties": ["b"]}, {"removeProperties": ["a"]},
+        ],
+        [
+            details(json!([])),
+            details(json!([{"type": "a", "actions": ["r", "r"], "identifier": ""}, {"type": "a"}])),
+            details(json!([{"type": "a", "otherFields": r#"{"type":"a","locations":["l"],"n":1e999}"#}])),
+            details(json!([{"type": "a", "otherFields": r#"{"type":"a","locations":["l"]}"#}])),
+        ],
+        [{"forExternalAttachment": true}, {"forExternalAttachment": false}],
+        [{"dpopKeyThumbprint": THUMBPRINT}, {"certificateThumbprint": THUMBPRINT}],
+        [{"accessTokenValueUpdated": true}, {"accessTokenValueUpdated": false}],
+    ]);
+
+    let sandbox = Sandbox::start().await;
+    let (mut random, mut seen) = (Rng::with_seed(16_180_339), BTreeSet::new());
+    for setup in [Setup::v2(&sandbox.url), Setup::v3(&sandbox.url)] {
+        let server = setup.start().await;
+        for _ in 0..100 {
+            let mut name = new_token(&server, some_of(&kinds, &mut random)).await;
+            for _ in 0..4 {
+                let request = with(name, some_of(&changes, &mut random));
+                let token = server.update(request.clone()).await.unwrap();
+                for reason in warnings(&token) {
+                    let alerts = ["NOT_APPLIED", "LOCK_LOST", "EDITS_UNSAFE"].contains(&reason);
+                    assert!(!alerts, "{request} {token}");
+                    seen.insert(reason.to_owned());
+                }
+                name = json!({"accessToken": token["accessToken"]});
+            }
+        }
+    }
+    assert_eq!(seen.len(), 7, "every other warning but that of doubt should occur: {seen:?}");
 }
