@@ -2,6 +2,7 @@
 
 use std::{error::Error as _, io, time::Duration};
 
+use super::reply::Reply;
 use crate::{certificate, wait::Interruption};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -108,6 +109,11 @@ impl Error {
 
     pub(super) fn with_wait(self, wait: Option<Duration>) -> Self {
         Self { wait, ..self }
+    }
+
+    /// Adds the status of `reply`, and the wait that it asks for.
+    pub(super) fn after(self, reply: &Reply) -> Self {
+        Self { status: Some(reply.status.as_u16()), wait: reply.wait, ..self }
     }
 
     pub(super) fn new(kind: Kind, detail: impl Into<String>) -> Self {

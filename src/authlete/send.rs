@@ -128,7 +128,7 @@ impl Client {
         let Some(error) = error else { return };
         span.fail(error.kind);
         // Only a 429 holds back other calls too: one gateway's 503 must not stop them all.
-        if let (Kind::RateLimited, Some(wait)) = (error.kind, error.wait) {
+        if let (Some(429), Some(wait)) = (error.status, error.wait) {
             cooldown.extend(wait);
         }
     }

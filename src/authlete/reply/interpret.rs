@@ -69,9 +69,7 @@ impl Reply {
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
         }
-        let mut error = Error::new(kind, detail).with_wait(self.wait);
-        error.status = Some(self.status.as_u16());
-        Meaning { result: Err(error), result_code }
+        Meaning { result: Err(Error::new(kind, detail).after(self)), result_code }
     }
 
     fn failure(

@@ -48,12 +48,12 @@ impl Reply {
         }
     }
 
-    /// Adds the rest of the body. Returns false if it stopped early, at a stall after a usable body.
+    /// Adds the rest of the body. Returns false if it stopped early, because the rest cannot matter.
     pub async fn read_body(&mut self, response: &mut reqwest::Response) -> Result<bool, Error> {
         loop {
             let stalled = async {
                 sleep(STALL).await;
-                self.has_usable_body()
+                self.has_whole_object() || self.is_error_page()
             };
             let chunk = tokio::select! {
                 biased;
@@ -66,24 +66,22 @@ impl Reply {
             let Some(chunk) = chunk else { return Ok(true) };
             if chunk.len() > MAX_REPLY_BYTES - self.body.len() {
                 self.body.clear();
-                return Err(Error::new(Kind::BadResponse, "it is over 4 MiB"));
+                // A failure of that size is a proxy's page, whose status says all that it can.
+                let too_large = Error::new(Kind::BadResponse, "it is over 4 MiB");
+                return if self.status.is_success() { Err(too_large) } else { Ok(false) };
             }
             self.body.extend_from_slice(&chunk);
         }
     }
 
-    /// Whether a reply that was cut, or ran out of time, can be used. For a failure,
-    /// the HTTP status alone is enough.
-    pub fn is_usable(&self) -> bool {
-        !self.status.is_success() || self.has_usable_body()
+    /// Whether the body has a whole JSON object. Only then can a reply that was cut be used, whatever
+    /// its status, because a failure's result code decides its reason.
+    pub fn has_whole_object(&self) -> bool {
+        Object::parse_start(&String::from_utf8_lossy(&self.content())).is_some()
     }
 
-    /// Whether the body has a whole JSON object, or is a proxy's error page. A
-    /// failure's JSON counts too, because its result code decides the reason.
-    fn has_usable_body(&self) -> bool {
-        let content = self.content();
-        Object::parse_start(&String::from_utf8_lossy(&content)).is_some()
-            || (!self.status.is_success() && content.trim_ascii_start().starts_with(b"<"))
+    fn is_error_page(&self) -> bool {
+        !self.status.is_success() && self.content().trim_ascii_start().starts_with(b"<")
     }
 
     pub fn content(&self) -> Cow<'_, [u8]> {

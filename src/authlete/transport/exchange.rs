@@ -88,8 +88,11 @@ impl<F: Pending> Exchange<'_, F> {
 
     /// Returns the reply, given how `receive` ended. One that was cut short may still be usable.
     pub fn into_reply(mut self, ended: Result<(), Error>) -> Result<Reply, Error> {
-        let reply = self.reply.take().filter(|reply| ended.is_ok() || reply.is_usable());
-        reply.ok_or_else(|| ended.err().unwrap_or(Kind::ServerOrNetwork.into()))
+        match (self.reply.take(), ended) {
+            (Some(reply), Err(error)) if !reply.has_whole_object() => Err(error.after(&reply)),
+            (Some(reply), _) => Ok(reply),
+            (None, ended) => Err(ended.err().unwrap_or(Kind::ServerOrNetwork.into())),
+        }
     }
 
     /// Says why the request got no reply.

@@ -156,5 +156,38 @@ async fn a_failures_body_is_awaited_until_the_deadline() {
         server.deadline(millis).call("Delete", json!({"accessTokenIdentifier": "t"})).await
     };
     assert_error(delete(60_000).await, Code::NotFound, "TOKEN_NOT_FOUND");
-    assert_error(delete(1500).await, Code::FailedPrecondition, "AUTHLETE_MISCONFIGURED");
+    assert_error(delete(1500).await, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+}
+
+#[tokio::test]
+async fn a_cut_reply_is_treated_as_cut_whatever_its_status() {
+    let cut = |status: u16, body| {
+        Step::Raw(format!("HTTP/1.1 {status} X\r\ncontent-length: 99\r\n\r\n{body}").into())
+    };
+    for status in [200, 302, 400, 401, 403, 404, 429, 500] {
+        let bodies = ["", r#"{"resultCode":"A13"#, "<html>a pro"];
+        let script =
+            bodies.map(|body| [cut(status, body), Step::scopes(&["email"]), cut(status, body)]);
+        let (_upstream, server) = scripted(script.concat()).await;
+        for body in bodies {
+            let token = server.update(update()).await.unwrap();
+            assert_eq!(warnings(&token), ["EARLIER_ATTEMPT_IN_DOUBT"], "{status} {body}");
+            assert_error(server.update(rotation()).await, Code::Unknown, "OUTCOME_UNKNOWN");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_cut_429_still_holds_other_calls_back_and_a_huge_failure_keeps_its_status() {
+    let head = "HTTP/1.1 429 X\r\nretry-after: 200\r\ncontent-length: 99\r\n\r\n";
+    let huge = Step::bytes(403, " ".repeat(5_000_000));
+    let (upstream, server) = scripted([huge, Step::Raw(head.into())]).await;
+    assert_error(
+        server.update(rotation()).await,
+        Code::FailedPrecondition,
+        "AUTHLETE_ACCESS_DENIED",
+    );
+    assert_error(server.update(update()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+    assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
+    assert_eq!(upstream.count(), 2);
 }
