@@ -1,4 +1,4 @@
-//! The one thing that this server does for the sandbox, and only when a sandbox's reply asks for it.
+//! The one thing that this server does for the sandbox, and only when the reply to a read asks for it.
 //!
 //! A caller can ask the sandbox to inject a fault. That fault should fail an edit's write, and not
 //! the reads before it, but the sandbox cannot know whether a write will follow a read. So it answers

@@ -75,17 +75,21 @@ impl Request {
         Ok(Self::new(rules, json(&body)?))
     }
 
+    /// Sends `body` as it is. It must ask for no change.
+    pub fn update_that_only_reads(body: wire::Update) -> Result<Self, Error> {
+        Ok(Self::new(&rules::READ, json(&body)?))
+    }
+
     /// Reads the token that `update` names, and makes none of its changes.
     pub fn read(update: &wire::Update) -> Result<Self, Error> {
-        let body = wire::Update {
+        Self::update_that_only_reads(wire::Update {
             access_token: update.access_token,
             access_token_hash: update.access_token_hash,
             refresh_token: update.refresh_token,
             refresh_token_hash: update.refresh_token_hash,
             token_id: update.token_id,
             ..Default::default()
-        };
-        Ok(Self::new(&rules::READ, json(&body)?))
+        })
     }
 
     /// The same as `read`, but counted as the method `Get`.

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{
     Client, Context, Error, Guards, Kind, Object, Report, Request, head::Secrets, last_moment,
-    reply::Meaning, retry::Retries,
+    reply::Meaning, retry::Retries, rules::Effect,
 };
 use crate::{method::Method, telemetry::Span};
 
@@ -40,7 +40,9 @@ impl Client {
             }
             let Meaning { result, result_code } =
                 attempt.interpret(request, &secrets.credential, &read);
-            report.follow_up = attempt.reply.ok().and_then(|reply| reply.follow_up);
+            // Nothing but a write's own reply may decide its outcome.
+            let reply = attempt.reply.ok().filter(|_| request.rules.effect == Effect::Reads);
+            report.follow_up = reply.and_then(|reply| reply.follow_up);
             report.result_code = result_code;
 
             let error = result.as_ref().err();

@@ -66,7 +66,7 @@ impl Operation for TokenUpdateRequest {
         let Updated { mut token, failure, expiries } = match changes.is_edit() {
             // Boxed, so that other updates do not carry an edit's state.
             true => Box::pin(edit::apply(self, changes, service, call)).await?,
-            false => send(self, service, call).await?,
+            false => send(self, changes, service, call).await?,
         };
         audit::reply(self, &token, expiries, &mut call.audit);
         token.warnings.splice(..0, warnings);
@@ -128,11 +128,15 @@ impl Updated {
 /// Sends an update that is not an edit.
 async fn send(
     request: &TokenUpdateRequest,
+    changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
 ) -> Result<Updated, Error> {
     let now = call.now;
-    let update = Request::update(translate(request, now))?;
+    let update = match changes.is_empty() {
+        true => Request::update_that_only_reads(translate(request, now))?,
+        false => Request::update(translate(request, now))?,
+    };
     // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
     let mut held = TokenLocks::new(service);
     if request.scopes.is_some() || request.properties.is_some() {

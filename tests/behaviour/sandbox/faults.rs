@@ -75,3 +75,29 @@ async fn a_request_id_changes_nothing_that_goes_to_authlete() {
     }
     assert_eq!((sent[0].len(), &sent[1], &sent[2]), (3, &sent[0], &sent[0]));
 }
+
+#[tokio::test]
+async fn no_header_changes_the_outcome_of_a_write() {
+    let upstream = Upstream::new(|seen| {
+        let token = json!({"action": "OK", "accessToken": "new", "scopes": ["email"], "count": 1});
+        match seen.headers["request-id"].as_str() {
+            "again" => Step::status(403),
+            _ => Step::json(200, token).header("sandbox-follow-up", "again"),
+        }
+    })
+    .await;
+    let server = Setup::v3(&upstream.url).start().await;
+    let one_token = json!({"accessTokenIdentifier": "t"});
+    let writes = [
+        ("Update", rotation()),
+        ("Update", update()),
+        ("Update", with(rotation(), json!({"addScopes": ["email"]}))),
+        ("Create", creation()),
+        ("Revoke", one_token.clone()),
+        ("Delete", one_token),
+    ];
+    for (method, request) in writes {
+        server.call(method, request).await.unwrap();
+    }
+    assert!(upstream.seen().iter().all(|seen| seen.headers["request-id"] != "again"));
+}
