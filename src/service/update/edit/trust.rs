@@ -6,7 +6,6 @@
 //! fills an empty list checks that a read then shows what it wrote. That is a *trial*.
 
 use std::{
-    collections::HashSet,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
@@ -14,9 +13,7 @@ use std::{
     time::Duration,
 };
 
-use authlete_grpc::v1::{
-    Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
-};
+use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason};
 use strum::IntoStaticStr;
 use tokio::{
     sync::{Mutex, MutexGuard},
@@ -29,7 +26,10 @@ use crate::{
     call::{Call, Error},
     service::{
         Service,
-        update::translate::{read, translate},
+        update::{
+            compare::not_applied,
+            translate::{read, translate},
+        },
         warning,
     },
     telemetry::Metrics,
@@ -179,8 +179,8 @@ impl ReadTrust {
 }
 
 impl Trial<'_> {
-    /// Judges reads by `written`, the reply to the edit's write, and by one more
-    /// read. Returns a warning for each list that they leave out.
+    /// Reads the token again, and returns a warning for each list that this read lacks although
+    /// `written`, the reply to the edit's write, showed it.
     pub async fn judge(
         self,
         edit: &TokenUpdateRequest,
@@ -188,20 +188,24 @@ impl Trial<'_> {
         service: &Service,
         call: &mut Call,
     ) -> Vec<Warning> {
-        let kept: HashSet<_> = written.properties.iter().map(Property::key).collect();
-        let lacks_property = edit.set_properties.iter().any(|set| !kept.contains(set.key()));
-        let (mut left_out, mut accepted): (Vec<_>, Vec<_>) =
-            self.lists.iter().partition(|list| **list == List::Properties && lacks_property);
-        // Authlete drops scopes that the client may not have, which proves nothing.
-        accepted.retain(|list: &List| !list.is_empty_in(written));
-
-        if !accepted.is_empty()
+        // Authlete may have dropped the new items, so an empty list proves nothing about reads.
+        let (empty, shown): (Vec<List>, Vec<List>) =
+            self.lists.iter().partition(|list| list.is_empty_in(written));
+        let mut warnings = Vec::new();
+        // The caller must still hear of it. Dropped scopes have a warning of their own.
+        let is_reported =
+            written.warnings.iter().any(|warning| warning.reason() == WarningReason::NotApplied);
+        if empty.contains(&List::Properties) && !is_reported {
+            warnings.push(not_applied("set_properties"));
+        }
+        if !shown.is_empty()
             && let Some(token) = read_again(edit, written, service, call).await
         {
             service.read_trust.note_read(&token);
-            left_out.extend(accepted.into_iter().filter(|list| list.is_empty_in(&token)));
+            let left_out = shown.into_iter().filter(|list| list.is_empty_in(&token));
+            warnings.extend(left_out.map(|list| service.read_trust.distrust(list)));
         }
-        left_out.into_iter().map(|list| service.read_trust.distrust(list)).collect()
+        warnings
     }
 }
 

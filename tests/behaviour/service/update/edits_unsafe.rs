@@ -36,16 +36,14 @@ async fn a_right_guess_costs_one_request_once() {
 async fn a_list_that_reads_leave_out_is_erased_once_and_then_refused() {
     let removals = [json!({"removeScopes": ["email"]}), json!({"removeProperties": ["a"]})];
     let [fewer_scopes, fewer_properties] = removals.map(by_id);
-    // Each case has the omitted list, whether replies to writes omit it too, an addition to that
-    // list, a removal from it, and an edit of the other list.
+    // Each case has the omitted list, an addition to it, a removal from it, and an edit of the other.
     let cases = [
-        ("scopes", false, add("email"), fewer_scopes, set("a")),
-        ("properties", false, set("a"), fewer_properties.clone(), add("email")),
-        ("properties", true, set("a"), fewer_properties, add("email")),
+        ("scopes", add("email"), fewer_scopes, set("a")),
+        ("properties", set("a"), fewer_properties, add("email")),
     ];
-    for (list, is_always_left_out, addition, removal, other) in cases {
+    for (list, addition, removal, other) in cases {
         let (_sandbox, upstream) = altered_sandbox(move |passing| {
-            if is_always_left_out || passing.is_read() {
+            if passing.is_read() {
                 passing.leave_out(list);
             }
         })
@@ -71,7 +69,12 @@ async fn a_list_that_reads_leave_out_is_erased_once_and_then_refused() {
 
 #[tokio::test]
 async fn edits_that_start_together_do_not_all_guess() {
-    let (_sandbox, upstream) = altered_sandbox(|passing| passing.leave_out("properties")).await;
+    let (_sandbox, upstream) = altered_sandbox(|passing| {
+        if passing.is_read() {
+            passing.leave_out("properties");
+        }
+    })
+    .await;
     let server = Setup::v3(&upstream.url).start().await;
     let mut edits = Vec::new();
     for _ in 0..10 {
@@ -100,6 +103,27 @@ async fn a_dropped_scope_or_a_failed_read_proves_nothing() {
         let token = server.deadline(3000).update(add("a")).await.unwrap();
         assert_eq!((warnings(&token), upstream.count()), expected);
         assert_eq!(server.audit(index).await["result_code"], "A135001");
+    }
+}
+
+#[tokio::test]
+async fn a_dropped_property_is_not_applied_and_stops_no_other_edit() {
+    for keys in [&["kept", "dropped"][..], &["dropped"]] {
+        let (_sandbox, upstream) = altered_sandbox(|passing| {
+            if let Some(Value::Array(sent)) = passing.request.get_mut("properties") {
+                sent.retain(|property| property["key"] != "dropped");
+            }
+        })
+        .await;
+        let server = start(&upstream).await;
+        let properties = Vec::from_iter(keys.iter().map(|key| json!({"key": key})));
+        let token = server.update(by_id(json!({"setProperties": properties}))).await.unwrap();
+        assert_eq!(warnings(&token), ["NOT_APPLIED"]);
+        assert_has(first_warning(&token), "`set_properties`");
+
+        let id = server.call("Create", creation()).await.unwrap()["tokenId"].take();
+        let other = server.update(with(set("a"), json!({"tokenId": id}))).await.unwrap();
+        assert_eq!((warnings(&other), gauges(&server).await), (vec![], [Some(0.0); 2]));
     }
 }
 
