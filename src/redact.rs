@@ -25,27 +25,25 @@ const MAX_QUOTED_NAMES: usize = 10;
 /// No message or audit field shows even half this much of a name, so the rest needs no scan.
 const MAX_SCANNED_BYTES: usize = 2100;
 
-/// Returns the name, unless it looks like a token or overlaps one of the call's `secrets`.
-pub fn name<'a>(whole_name: &'a str, secrets: &[&str]) -> &'a str {
-    let (name, _) = whole_name.split_at(whole_name.floor_char_boundary(MAX_SCANNED_BYTES));
+/// Whether a name looks like a token, or overlaps one of the call's `secrets`.
+pub fn may_be_secret(name: &str, secrets: &[&str]) -> bool {
+    let (name, _) = name.split_at(name.floor_char_boundary(MAX_SCANNED_BYTES));
     let holds =
         |whole: &str, part: &str| part.len() >= SHORTEST_PARTIAL_MATCH && whole.contains(part);
     let gives_away = |secret: &str| {
         // `key=value` and `key:value` give away a value of any length.
         let is_value = || name.split_once(['=', ':']).is_some_and(|(_, value)| value == secret);
-        // A real scope may well be a small part of an idempotency key that is made of words.
-        let is_telling = || name.len() * 2 > secret.len() || has_token_like_text(secret);
-        name == secret || holds(name, secret) || (holds(secret, name) && is_telling()) || is_value()
+        name == secret || holds(name, secret) || holds(secret, name) || is_value()
     };
-    let is_secret = secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret));
-    if is_secret || has_token_like_text(name) { REDACTED } else { whole_name }
+    secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret))
+        || has_token_like_text(name)
 }
 
 /// Returns `text` as a message shows a name: escaped and in backquotes, or redacted.
 pub fn quote(text: &str, secrets: &[&str]) -> String {
-    match name(text, secrets) {
-        REDACTED => REDACTED.into(),
-        text => format!("`{}`", clip(&text.escape_debug().to_string(), MAX_QUOTED_BYTES)),
+    match may_be_secret(text, secrets) {
+        true => REDACTED.into(),
+        false => format!("`{}`", clip(&text.escape_debug().to_string(), MAX_QUOTED_BYTES)),
     }
 }
 
@@ -103,7 +101,7 @@ mod tests {
             let token = BASE64_URL_SAFE_NO_PAD.encode(hash);
             let inside = [format!("Bearer {token}"), format!("billing_account_read_{token}")];
             for text in inside.into_iter().chain([token, hex::encode(hash)]) {
-                assert_eq!(name(&text, &[]), REDACTED);
+                assert!(may_be_secret(&text, &[]), "{text}");
             }
         }
     }
@@ -122,7 +120,7 @@ mod tests {
             "auth0|5f7c8ec7c33c6c004bbafe82",
             "Xk3pQz9LmN2vB7cR5tY8wA1sD4fG",
         ] {
-            assert_eq!(name(text, &["the-token", ""]), text);
+            assert!(!may_be_secret(text, &["the-token", ""]), "{text}");
         }
     }
 
@@ -131,7 +129,6 @@ mod tests {
         for text in ["the-plain-token", "Bearer the-plain-token", "plain-token", "x", "plan=x"] {
             assert_eq!(quote(text, &["the-plain-token", "x"]), REDACTED);
         }
-        assert_eq!(name("read_profile", &["grant read_profile for order 17"]), "read_profile");
         assert_eq!(quote("tax\n", &["the-plain-token", "x"]), "`tax\\n`");
     }
 }

@@ -4,7 +4,7 @@
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
-use crate::redact;
+use crate::redact::{REDACTED, has_token_like_text};
 
 pub struct Mistakes<'a> {
     text: &'a str,
@@ -44,5 +44,6 @@ fn without_values(message: &str) -> String {
         (Some((before, _)), Some((_, after))) => format!("{before}a string{after}"),
         _ => message.trim().into(),
     };
-    Vec::from_iter(message.split('`').map(|part| redact::name(part, &[]))).join("`")
+    let shown = |part| if has_token_like_text(part) { REDACTED } else { part };
+    Vec::from_iter(message.split('`').map(shown)).join("`")
 }

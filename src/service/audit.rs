@@ -23,13 +23,13 @@ pub fn request(
     } = changes;
     let Owner { client, subject } = request.owner();
     audit.token = request.identifier().and_then(Fingerprint::of);
-    audit.client = Names::of(client.as_slice(), secrets);
-    audit.subject = Names::of(subject.as_slice(), secrets);
+    audit.client = Names::of(client, secrets);
+    audit.subject = Names::of(subject, secrets);
     audit.changes = Names::of(kinds, &[]);
     // An empty set of scopes is logged too, because it removes them all.
     audit.scopes = scopes.map(|scopes| Names::of(scopes, secrets).unwrap_or_default());
-    audit.add_scopes = Names::of(add_scopes, secrets);
-    audit.remove_scopes = Names::of(remove_scopes, secrets);
+    audit.add_scopes = Names::of(*add_scopes, secrets);
+    audit.remove_scopes = Names::of(*remove_scopes, secrets);
     audit.set_properties = Names::of(set_properties, secrets);
-    audit.remove_properties = Names::of(remove_properties, secrets);
+    audit.remove_properties = Names::of(*remove_properties, secrets);
 }

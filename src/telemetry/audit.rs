@@ -3,7 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{Sink, line::Line};
-use crate::{crypto::sha256, method::Method, redact, text::clip};
+use crate::{
+    crypto::sha256,
+    method::Method,
+    redact::{self, REDACTED},
+    text::clip,
+};
 
 pub const TARGET: &str = "audit";
 
@@ -42,22 +47,20 @@ impl AsRef<str> for Fingerprint {
 pub struct Names(String);
 
 impl Names {
-    /// Joins `names` with spaces, redacts any that may be a token or one of the call's `secrets`,
-    /// and truncates the result. Returns `None` if there are no names.
-    pub fn of(names: &[impl AsRef<str>], secrets: &[&str]) -> Option<Self> {
-        let (first, others) = names.split_first()?;
-        let mut text = String::with_capacity(64);
-        text.push_str(redact::name(first.as_ref(), secrets));
-        for name in others {
-            if text.len() > MAX_FIELD_BYTES {
-                break;
+    /// Joins `names` with spaces, and truncates the result. One that may be a token or one of the
+    /// call's `secrets` is replaced by its fingerprint. Returns `None` if there are no names.
+    pub fn of(names: impl IntoIterator<Item: AsRef<str>>, secrets: &[&str]) -> Option<Self> {
+        let mut text = None::<String>;
+        for name in names {
+            let (name, is_first) = (name.as_ref(), text.is_none());
+            let text = text.get_or_insert_with(|| String::with_capacity(64));
+            text.extend((!is_first).then_some(' '));
+            match redact::may_be_secret(name, secrets).then(|| Fingerprint::of(name)).flatten() {
+                Some(fingerprint) => text.extend([REDACTED, ":", fingerprint.as_ref()]),
+                None => text.push_str(name),
             }
-            text.extend([" ", redact::name(name.as_ref(), secrets)]);
         }
-        if text.len() > MAX_FIELD_BYTES {
-            text = clip(&text, MAX_FIELD_BYTES).into();
-        }
-        Some(Self(text))
+        text.map(|text| Self(clip(&text, MAX_FIELD_BYTES).into()))
     }
 }
 

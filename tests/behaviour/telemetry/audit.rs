@@ -263,3 +263,24 @@ async fn an_expiry_that_the_token_did_not_get_is_not_logged() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_redacted_name_can_be_found_by_its_fingerprint() {
+    let server = Setup::sandbox().start().await;
+    let owner = |subject: &str| json!({"owner": {"subject": subject}});
+    let (line_user, waad_user) =
+        (format!("U{}", "4af4980629e3b1c7".repeat(2)), format!("waad|{THUMBPRINT}"));
+    let keyed = |key: &str| by_id(json!({"addScopes": ["write_profile"], "idempotencyKey": key}));
+    let cases = [
+        ("Revoke", owner(&line_user), "subject", &*line_user),
+        ("Revoke", owner(&waad_user), "subject", &waad_user),
+        ("Update", keyed("write_profile-00042"), "add_scopes", "write_profile"),
+        ("Update", keyed(&format!("write_profile-{THUMBPRINT}")), "add_scopes", "write_profile"),
+    ];
+    for (index, (method, request, field, name)) in cases.into_iter().enumerate() {
+        server.call(method, request).await.unwrap();
+        assert_eq!(server.audit(index).await[field], format!("[redacted]:{}", fingerprint(name)));
+    }
+    let token = server.update(by_id(json!({"removeScopes": [THUMBPRINT]}))).await.unwrap();
+    assert!(first_warning(&token).ends_with("did not have [redacted]"), "{token}");
+}
