@@ -1,5 +1,6 @@
 //! What a request changes, in the terms that a policy uses.
 
+use authlete_grpc::v1::Property;
 use serde::Deserialize;
 use strum::{AsRefStr, Display};
 
@@ -70,6 +71,8 @@ pub struct RequestedChanges<'a> {
     pub scopes: Option<&'a [String]>,
     pub add_scopes: &'a [String],
     pub remove_scopes: &'a [String],
+    /// The properties that replace a token's own, or that a new token gets.
+    pub properties: Option<&'a [Property]>,
     /// Property keys, without their values.
     pub set_properties: Vec<&'a str>,
     pub remove_properties: &'a [String],

@@ -54,6 +54,8 @@ impl Rules {
             scopes,
             add_scopes,
             remove_scopes,
+            // A caller that may replace all properties can write any key.
+            properties: _,
             set_properties,
             remove_properties,
             lifetimes,

@@ -1,5 +1,7 @@
 //! What every method's request adds to its audit line.
 
+use authlete_grpc::v1::Property;
+
 use super::{Operation, Owner};
 use crate::{
     access::RequestedChanges,
@@ -17,6 +19,7 @@ pub fn request(
         scopes,
         add_scopes,
         remove_scopes,
+        properties,
         set_properties,
         remove_properties,
         lifetimes: _,
@@ -26,8 +29,10 @@ pub fn request(
     audit.client = Names::of(client, secrets);
     audit.subject = Names::of(subject, secrets);
     audit.changes = Names::of(kinds, &[]);
-    // An empty set of scopes is logged too, because it removes them all.
+    // An empty whole set is logged too, because it removes every item.
     audit.scopes = scopes.map(|scopes| Names::of(scopes, secrets).unwrap_or_default());
+    audit.properties =
+        properties.map(|all| Names::of(all.iter().map(Property::key), secrets).unwrap_or_default());
     audit.add_scopes = Names::of(*add_scopes, secrets);
     audit.remove_scopes = Names::of(*remove_scopes, secrets);
     audit.set_properties = Names::of(set_properties, secrets);

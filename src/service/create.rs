@@ -104,6 +104,7 @@ impl Operation for TokenCreateRequest {
         RequestedChanges {
             kinds,
             scopes: Some(scopes),
+            properties: unless_empty(properties),
             lifetimes: lifetimes.into_iter().flatten().collect(),
             ..Default::default()
         }

@@ -84,6 +84,7 @@ pub struct Audit {
     pub scopes: Option<Names>,
     pub add_scopes: Option<Names>,
     pub remove_scopes: Option<Names>,
+    pub properties: Option<Names>,
     pub set_properties: Option<Names>,
     pub remove_properties: Option<Names>,
     pub ignored_scopes: Option<Names>,
@@ -158,6 +159,7 @@ impl Audit {
         line.text("scopes", self.scopes.as_ref());
         line.text("add_scopes", self.add_scopes.as_ref());
         line.text("remove_scopes", self.remove_scopes.as_ref());
+        line.text("properties", self.properties.as_ref());
         line.text("set_properties", self.set_properties.as_ref());
         line.text("remove_properties", self.remove_properties.as_ref());
         line.text("ignored_scopes", self.ignored_scopes.as_ref());

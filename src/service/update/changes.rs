@@ -65,6 +65,7 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
         scopes: scopes.as_ref().map(|scopes| scopes.values.as_slice()),
         add_scopes,
         remove_scopes,
+        properties: properties.as_ref().map(|properties| properties.values.as_slice()),
         set_properties: set_properties.iter().map(Property::key).collect(),
         remove_properties,
         lifetimes: lifetimes.flatten().collect(),

@@ -43,7 +43,7 @@ async fn every_call_gets_one_line_whatever_the_log_level() {
         .update(json!({"accessToken": "the-token", "properties": {}, "validateOnly": true}))
         .await;
     let expected = json!({
-        "changes": "properties", "validate_only": true, "code": "PERMISSION_DENIED", "reason": "POLICY_DENIED",
+        "changes": "properties", "properties": "", "validate_only": true, "code": "PERMISSION_DENIED", "reason": "POLICY_DENIED",
         "detail": denial.unwrap_err().message(),
     });
     assert_eq!(stable(server.audit(1).await), with(known, expected));
@@ -283,4 +283,18 @@ async fn a_redacted_name_can_be_found_by_its_fingerprint() {
     }
     let token = server.update(by_id(json!({"removeScopes": [THUMBPRINT]}))).await.unwrap();
     assert!(first_warning(&token).ends_with("did not have [redacted]"), "{token}");
+}
+
+#[tokio::test]
+async fn the_keys_of_a_whole_set_of_properties_are_logged_without_their_values() {
+    let server = Setup::sandbox().start().await;
+    let properties = json!([{"key": "plan", "value": "MARKER"}, {"key": THUMBPRINT}]);
+    server.update(by_id(json!({"properties": {"values": properties}}))).await.unwrap();
+    server.call("Create", with(creation(), json!({"properties": properties}))).await.unwrap();
+    server.call("Create", creation()).await.unwrap();
+    let keys = json!(format!("plan [redacted]:{}", fingerprint(THUMBPRINT)));
+    for (index, expected) in [&keys, &keys, &Value::Null].into_iter().enumerate() {
+        assert_eq!(&server.audit(index).await["properties"], expected);
+    }
+    assert!(!server.stop().await.contains("MARKER"));
 }
