@@ -12,7 +12,7 @@ use crate::{
     access::{Change, Lifetime, RequestedChanges},
     authlete::{Object, Request, rules, wire},
     method::Method,
-    telemetry::{Audit, Fingerprint, Names},
+    telemetry::{Audit, Fingerprint},
 };
 
 impl Operation for TokenCreateRequest {
@@ -184,7 +184,7 @@ impl Operation for TokenCreateRequest {
 fn audit_reply(request: &TokenCreateRequest, token: &TokenCreateResponse, audit: &mut Audit) {
     audit.token = Fingerprint::of(&token.access_token);
     audit.learn_token_id(&token.token_id);
-    audit.ignored_scopes = Names::of(&missing(&request.scopes, &token.scopes), &request.secrets());
+    audit.learn_ignored_scopes(&missing(&request.scopes, &token.scopes), &request.secrets());
     if request.access_token_persistent()
         || (request.access_token_duration() > 0 && token.expires_at > 0)
     {

@@ -1,6 +1,6 @@
 //! The audit log, which records each call in one line.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use super::{Sink, line::Line};
 use crate::{
@@ -16,8 +16,8 @@ pub const TARGET: &str = "audit";
 /// so that `TARGET` has exactly one line for each call.
 const SENDING: &str = "audit::sending";
 
-/// The length at which a caller's text is truncated in an audit field, so that one caller cannot
-/// fill the log buffer and cause other callers' lines to be dropped.
+/// The length at which a caller's text is truncated in an audit field, which keeps lines short. A list
+/// of what a call may have changed is not truncated, or a caller could hide a name behind others.
 const MAX_FIELD_BYTES: usize = 1024;
 
 /// The first 48 bits of an identifier's SHA-256, in hex. That is enough to follow a token through
@@ -47,7 +47,7 @@ impl AsRef<str> for Fingerprint {
 pub struct Names(String);
 
 impl Names {
-    /// Joins `names` with spaces, and truncates the result. One that may be a token or one of the
+    /// Joins `names` with spaces, and truncates each. One that may be a token or one of the
     /// call's `secrets` is replaced by its fingerprint. Returns `None` if there are no names.
     pub fn of(names: impl IntoIterator<Item: AsRef<str>>, secrets: &[&str]) -> Option<Self> {
         let mut text = None::<String>;
@@ -57,10 +57,22 @@ impl Names {
             text.extend((!is_first).then_some(' '));
             match redact::may_be_secret(name, secrets).then(|| Fingerprint::of(name)).flatten() {
                 Some(fingerprint) => text.extend([REDACTED, ":", fingerprint.as_ref()]),
-                None => text.push_str(name),
+                None => text.push_str(&clip(name, MAX_FIELD_BYTES)),
             }
         }
-        text.map(|text| Self(clip(&text, MAX_FIELD_BYTES).into()))
+        text.map(Self)
+    }
+
+    /// Truncates a long list, and loses only names that are among the `ignored`.
+    fn truncate_ignored(&mut self, ignored: &Self) {
+        if self.0.len() > MAX_FIELD_BYTES {
+            // Each counts once, because an ignored scope could imitate the fingerprint of another.
+            let mut ignored: HashSet<_> = ignored.0.split(' ').collect();
+            let (last, first): (Vec<_>, Vec<_>) =
+                self.0.split(' ').partition(|name| ignored.remove(name));
+            let limit = MAX_FIELD_BYTES.max(first.iter().map(|name| name.len() + 1).sum());
+            self.0 = clip(&[first, last].concat().join(" "), limit).into();
+        }
     }
 }
 
@@ -87,7 +99,7 @@ pub struct Audit {
     pub properties: Option<Names>,
     pub set_properties: Option<Names>,
     pub remove_properties: Option<Names>,
-    pub ignored_scopes: Option<Names>,
+    ignored_scopes: Option<Names>,
     /// In milliseconds since the epoch, as is the next.
     pub access_token_expires_at: Option<i64>,
     pub refresh_token_expires_at: Option<i64>,
@@ -123,6 +135,16 @@ impl Audit {
         }
     }
 
+    /// Notes the scopes that Authlete dropped. A long list of requested scopes need not show them.
+    pub fn learn_ignored_scopes(&mut self, scopes: &[String], secrets: &[&str]) {
+        let Some(mut ignored) = Names::of(scopes, secrets) else { return };
+        for requested in [&mut self.scopes, &mut self.add_scopes].into_iter().flatten() {
+            requested.truncate_ignored(&ignored);
+        }
+        ignored.0 = clip(&ignored.0, MAX_FIELD_BYTES).into();
+        self.ignored_scopes = Some(ignored);
+    }
+
     /// Logs a write that is unsafe to repeat before it is sent, so that the log shows it even if
     /// the process dies before the reply.
     pub fn write_sending(&self, method: Method, request_id: &str, log: &Sink) {
@@ -156,12 +178,19 @@ impl Audit {
         line.text("client", self.client.as_ref());
         line.text("subject", self.subject.as_ref());
         line.text("changes", self.changes.as_ref());
-        line.text("scopes", self.scopes.as_ref());
-        line.text("add_scopes", self.add_scopes.as_ref());
-        line.text("remove_scopes", self.remove_scopes.as_ref());
-        line.text("properties", self.properties.as_ref());
-        line.text("set_properties", self.set_properties.as_ref());
-        line.text("remove_properties", self.remove_properties.as_ref());
+        let may_have_changed =
+            ending.attempts > 0 && (ending.code == "OK" || ending.may_be_applied);
+        let limit = if may_have_changed { usize::MAX } else { MAX_FIELD_BYTES };
+        for (field, names) in [
+            ("scopes", &self.scopes),
+            ("add_scopes", &self.add_scopes),
+            ("remove_scopes", &self.remove_scopes),
+            ("properties", &self.properties),
+            ("set_properties", &self.set_properties),
+            ("remove_properties", &self.remove_properties),
+        ] {
+            line.text(field, names.as_ref().map(|names| clip(&names.0, limit)));
+        }
         line.text("ignored_scopes", self.ignored_scopes.as_ref());
         line.value("access_token_expires_at", self.access_token_expires_at);
         line.value("refresh_token_expires_at", self.refresh_token_expires_at);

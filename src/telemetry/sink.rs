@@ -17,6 +17,11 @@ use prometheus_client::metrics::counter::Counter;
 use super::{LogFormat, line::Line};
 
 const CAPACITY: usize = 4 * 1024 * 1024;
+
+/// A line longer than this may use only half of `CAPACITY`, so that one caller's long lists cannot
+/// cause other callers' lines to be dropped.
+const LONG_LINE: usize = 32 * 1024;
+
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
 /// A batch of this many bytes is written without waiting for `BATCH_INTERVAL` to end.
@@ -70,7 +75,8 @@ impl Sink {
         if state.pending.is_empty() || falls_due {
             self.changed.notify_all();
         }
-        if state.pending.len() + line.len() <= CAPACITY {
+        let capacity = if line.len() > LONG_LINE { CAPACITY / 2 } else { CAPACITY };
+        if state.pending.len() + line.len() <= capacity {
             state.pending.extend_from_slice(line);
         } else {
             self.dropped.inc();
@@ -131,4 +137,19 @@ fn write_out(mut bytes: &[u8]) -> &[u8] {
         }
     }
     bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_lines_leave_half_of_the_buffer_to_others() {
+        let sink = Sink::default();
+        let mebibytes_after = |length: usize| {
+            (0..1000).for_each(|_| sink.queue(&vec![b'x'; length], false));
+            sink.pending().len() as f64 / 1024.0 / 1024.0
+        };
+        assert_eq!([mebibytes_after(64 * 1024), mebibytes_after(32 * 1024)], [2.0, 4.0]);
+    }
 }

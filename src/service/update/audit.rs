@@ -5,7 +5,7 @@ use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 use super::{expiries, expiry::ShownExpiries};
 use crate::{
     service::Operation,
-    telemetry::{Audit, Fingerprint, Names},
+    telemetry::{Audit, Fingerprint},
 };
 
 pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
@@ -25,7 +25,7 @@ pub fn reply(
 ) {
     audit.learn_token_id(&token.token_id);
     if !token.ignored_scopes.is_empty() {
-        audit.ignored_scopes = Names::of(&token.ignored_scopes, &request.secrets());
+        audit.learn_ignored_scopes(&token.ignored_scopes, &request.secrets());
     }
     if request.access_token_value_updated() && !request.secrets().contains(&&*token.access_token) {
         audit.new_token = Fingerprint::of(&token.access_token);

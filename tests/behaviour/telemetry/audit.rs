@@ -298,3 +298,33 @@ async fn the_keys_of_a_whole_set_of_properties_are_logged_without_their_values()
     }
     assert!(!server.stop().await.contains("MARKER"));
 }
+
+#[tokio::test]
+async fn a_long_list_cannot_hide_what_a_call_may_have_changed() {
+    let server = Setup::sandbox().start().await;
+    let padded =
+        |name: &str| Vec::from_iter((0..1000).map(|n| format!("x{n}")).chain([name.into()]));
+    let keys = Vec::from_iter(padded("plan").into_iter().map(|key| json!({"key": key})));
+    // The columns are the request id, the request, the field, the name, and whether the field is cut.
+    let cases = [
+        ("plain", json!({"addScopes": padded("email")}), "add_scopes", Some("email"), true),
+        ("plain", json!({"scopes": {"values": padded("email")}}), "scopes", Some("email"), true),
+        ("plain", json!({"removeScopes": padded("email")}), "remove_scopes", Some("email"), false),
+        ("plain", json!({"setProperties": keys}), "set_properties", Some("plan"), false),
+        ("sandbox-forbidden", json!({"addScopes": padded("email")}), "add_scopes", None, true),
+        (
+            "sandbox-lost-reply",
+            json!({"addScopes": padded("email")}),
+            "add_scopes",
+            Some("email"),
+            false,
+        ),
+    ];
+    for (index, (id, fields, field, name, is_cut)) in cases.into_iter().enumerate() {
+        let _ = server.id(id).update(by_id(fields)).await;
+        let line = server.audit(index).await;
+        let listed = line[field].as_str().unwrap();
+        assert_eq!(listed.split(' ').find(|name| !name.starts_with(['x', '.'])), name, "{index}");
+        assert_eq!(listed.len() <= 1024 + "...".len(), is_cut, "{index}");
+    }
+}
