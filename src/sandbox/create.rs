@@ -91,6 +91,7 @@ pub fn create(api: &Api, request: Request) -> Reply {
         "clientId": client_id,
         "subject": token.subject,
         "scopes": token.scopes,
+        "refreshTokenScopes": token.refresh_scopes(api.v3),
         "properties": token.properties,
         "authorizationDetails": token.details,
         "forExternalAttachment": token.for_external_attachment,

@@ -50,7 +50,7 @@ pub fn list(api: &Api, request: Request) -> Reply {
         store.of_owner(client.as_deref(), subject.as_deref()).filter(|(_, token)| has_status(token))
     };
     let page: Vec<Value> =
-        matches().skip(start).take(size).map(|(_, token)| entry(token)).collect();
+        matches().skip(start).take(size).map(|(_, token)| entry(token, api.v3)).collect();
     Ok(Success(json!({
         "start": start,
         "end": start + page.len(),
@@ -60,7 +60,7 @@ pub fn list(api: &Api, request: Request) -> Reply {
     })))
 }
 
-fn entry(token: &Token) -> Value {
+fn entry(token: &Token, v3: bool) -> Value {
     json!({
         "accessTokenHash": token.hash,
         "accessTokenExpiresAt": token.expires_at,
@@ -72,6 +72,7 @@ fn entry(token: &Token) -> Value {
         "subject": token.subject,
         "grantType": token.grant_type,
         "scopes": token.scopes,
+        "refreshTokenScopes": token.refresh_scopes(v3),
         "properties": token.properties,
     })
 }

@@ -57,6 +57,11 @@ impl Token {
         if self.dpop { "DPoP" } else { "Bearer" }
     }
 
+    /// On API v3 a refresh token has scopes of its own. Here they follow the access token's.
+    pub fn refresh_scopes(&self, v3: bool) -> Option<&[String]> {
+        (v3 && self.refresh_hash.is_some()).then_some(&self.scopes)
+    }
+
     pub fn has_expired(&self, now: i64) -> bool {
         self.expires_at != 0 && self.expires_at < now
     }

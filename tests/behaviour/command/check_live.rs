@@ -27,7 +27,7 @@ async fn the_manuals_assumptions_hold_on_the_sandbox_and_its_token_is_left_alone
     let before = look().await;
     let setups = [
         (Setup::v3(&upstream.url), vec![11]),
-        (Setup::v2(&upstream.url), vec![7, 11]),
+        (Setup::v2(&upstream.url), vec![7, 11, 13]),
         (Setup::sandbox(), vec![11]),
     ];
     for (setup, not_tried) in setups {
@@ -38,7 +38,7 @@ async fn the_manuals_assumptions_hold_on_the_sandbox_and_its_token_is_left_alone
         let manual =
             include_str!("../../../docs/sandbox.md").split_once("## Assumptions").unwrap().1;
         let listed = manual.lines().filter(|line| line.starts_with(|c: char| c.is_ascii_digit()));
-        assert_eq!(listed.inspect(|line| assert_has(&finished.stdout, line)).count(), 12);
+        assert_eq!(listed.inspect(|line| assert_has(&finished.stdout, line)).count(), 13);
     }
     assert_eq!((sandbox.token_count().await, look().await), (1, before));
 }
@@ -57,7 +57,7 @@ fn drop_if_empty(passing: &mut Passing, list: &str) {
 }
 
 /// Ways to alter the sandbox, each with the number of the assumption that it breaks.
-const DIFFERENCES: [(usize, Alteration); 15] = [
+const DIFFERENCES: [(usize, Alteration); 16] = [
     (1, |passing| {
         if passing.is_read() {
             passing.leave_out("scopes")
@@ -128,6 +128,11 @@ const DIFFERENCES: [(usize, Alteration); 15] = [
             refuse(passing, "BAD_REQUEST")
         }
     }),
+    (13, |passing| {
+        if let Some(entry) = passing.reply.pointer_mut("/accessTokens/0") {
+            entry["refreshTokenScopes"] = json!(["email"]);
+        }
+    }),
 ];
 
 #[tokio::test]
@@ -155,6 +160,30 @@ async fn an_assumption_of_edits_that_cannot_be_tried_is_a_failure() {
     let finished = live(Setup::v3(&upstream.url)).run("check").await;
     assert_eq!((finished.code, numbers(&finished, "not tried")), (Some(1), vec![1, 2, 11]));
     assert_has(&finished.stderr, "--scope");
+}
+
+#[tokio::test]
+async fn the_refresh_tokens_scopes_are_not_tried_without_list_or_a_refresh_token() {
+    let cases: [(Alteration, &str); 3] = [
+        (
+            |passing| {
+                if passing.operation == "list" {
+                    passing.instead = Some(Step::status(403))
+                }
+            },
+            "List failed",
+        ),
+        (|passing| passing.leave_out("refreshToken"), "it got no refresh token"),
+        (|passing| drop_if_empty(passing, "scopes"), "the scope could not be removed"),
+    ];
+    for (alteration, cause) in cases {
+        let (_sandbox, upstream) = altered_sandbox(alteration).await;
+        let finished = live(Setup::v3(&upstream.url)).run("check").await;
+        let line = finished.stdout.lines().find(|line| line.starts_with("not tried 13."));
+        assert_has(line.expect(&finished.stdout), cause);
+        // The last case fails for another assumption.
+        assert_eq!(finished.code, Some(cause.contains("removed").into()), "{}", finished.stderr);
+    }
 }
 
 #[tokio::test]

@@ -8,6 +8,7 @@ pub struct Assumption {
     pub edits_rest_on_it: bool,
 }
 
+#[derive(Clone)]
 pub enum Finding {
     Holds,
     /// With what was seen instead.
@@ -26,7 +27,7 @@ const fn other(text: &'static str, harm: &'static str) -> Assumption {
 
 const SANDBOX_ONLY: &str = "Tests on the sandbox will not show this.";
 
-pub const ASSUMPTIONS: [Assumption; 12] = [
+pub const ASSUMPTIONS: [Assumption; 13] = [
     of_edits(
         "An update with no change returns all of a token's scopes and properties, hidden ones too.",
         "An edit would erase what the reply leaves out.",
@@ -65,5 +66,9 @@ pub const ASSUMPTIONS: [Assumption; 12] = [
     other(
         "`refreshToken` and `refreshTokenHash` name a token.",
         "Update cannot name a token by `refresh_token` or `refresh_token_hash`.",
+    ),
+    other(
+        "A scope that an update removes is removed from the refresh token too.",
+        "A refresh brings a removed scope back. To take it away for good, end the token with Delete.",
     ),
 ];

@@ -2,7 +2,7 @@
 
 use super::{
     assumptions::Finding,
-    token::{FIRST_PROPERTIES, Hashes, LIFETIME_SECONDS, Property, Throwaway, View, wire_property},
+    token::{FIRST_PROPERTIES, LIFETIME_SECONDS, Listed, Property, Throwaway, View, wire_property},
 };
 use crate::{
     authlete::{
@@ -32,7 +32,7 @@ impl From<Error> for Finding {
 
 /// Returns the findings in the order of `ASSUMPTIONS`. The steps run in another
 /// order, so that those which could lose the token come last. An error means that `--scope` is wrong.
-pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 12], String> {
+pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 13], String> {
     let read = reads_show_everything(token, created).await;
     if read.is_ok() && is_scope_dropped(token).await {
         return Err(format!(
@@ -41,10 +41,11 @@ pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 
         ));
     }
     let replace = properties_are_replaced(token).await;
+    let entry = list(token).await;
     let clear = empty_lists_clear(token).await;
-    let hashes = token.hashes().await;
-    let by_hash = hashes_hide_the_value(token, &hashes).await;
-    let by_refresh = refresh_tokens_name_it(token, created, &hashes).await;
+    let refresh_scopes = the_refresh_token_lost_the_scope(token, created, &entry).await;
+    let by_hash = hashes_hide_the_value(token, &entry).await;
+    let by_refresh = refresh_tokens_name_it(token, created, &entry).await;
     let first_only = only_the_first_identifier_counts(token, created).await;
     let unknown = unknown_tokens_get_404(token).await;
     let attachment = false_leaves_the_attachment_flag(token).await;
@@ -53,8 +54,19 @@ pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 
     let revive = expired_tokens_can_be_updated(token).await;
     let no_client = Err(Finding::NotTried("one token cannot show it".into()));
     Ok([
-        read, clear, replace, persistent, attachment, revive, by_id, unknown, by_hash, first_only,
-        no_client, by_refresh,
+        read,
+        clear,
+        replace,
+        persistent,
+        attachment,
+        revive,
+        by_id,
+        unknown,
+        by_hash,
+        first_only,
+        no_client,
+        by_refresh,
+        refresh_scopes,
     ]
     .map(|step| step.err().unwrap_or(Finding::Holds)))
 }
@@ -132,17 +144,30 @@ async fn empty_lists_clear(token: &Throwaway<'_>) -> Step {
     )
 }
 
-fn listed(hashes: &Result<Option<Hashes>, Error>) -> Result<&Hashes, Finding> {
-    let hashes =
-        hashes.as_ref().map_err(|error| Finding::NotTried(format!("List failed: {error}")))?;
-    need(hashes.as_ref(), "List does not single the token out")
+async fn list(token: &Throwaway<'_>) -> Result<Listed, Finding> {
+    let entry = token.list().await;
+    let entry = entry.map_err(|error| Finding::NotTried(format!("List failed: {error}")))?;
+    need(entry, "List does not single the token out")
 }
 
-async fn hashes_hide_the_value(
+/// `before` is the token's entry from before an update removed its scope.
+async fn the_refresh_token_lost_the_scope(
     token: &Throwaway<'_>,
-    hashes: &Result<Option<Hashes>, Error>,
+    created: &View,
+    before: &Result<Listed, Finding>,
 ) -> Step {
-    let access_token_hash = Some(listed(hashes)?.access.as_str());
+    let scope = &token.options.scope;
+    need(created.refresh_value.as_ref(), "it got no refresh token")?;
+    let had_it = before.clone()?.refresh_scopes.contains(scope);
+    need(had_it.then_some(()), "List does not show the refresh token's scopes, as on API v2")?;
+    let after = list(token).await?;
+    need((!after.scopes.contains(scope)).then_some(()), "the scope could not be removed")?;
+    expect(!after.refresh_scopes.contains(scope), "the refresh token kept the scope")
+}
+
+async fn hashes_hide_the_value(token: &Throwaway<'_>, entry: &Result<Listed, Finding>) -> Step {
+    let hash = entry.clone()?.hash;
+    let access_token_hash = Some(hash.as_str());
     let view = token.update(Update { access_token_hash, ..Default::default() }).await?;
     expect(view.value.as_ref() != Some(&token.value), "the reply had the value")
 }
@@ -150,12 +175,12 @@ async fn hashes_hide_the_value(
 async fn refresh_tokens_name_it(
     token: &Throwaway<'_>,
     created: &View,
-    hashes: &Result<Option<Hashes>, Error>,
+    entry: &Result<Listed, Finding>,
 ) -> Step {
     let refresh_token = Some(need(created.refresh_value.as_deref(), "it got no refresh token")?);
     token.update(Update { refresh_token, ..Default::default() }).await?;
-    let hash = need(listed(hashes)?.refresh.as_deref(), "List gives no refresh token's hash")?;
-    token.update(Update { refresh_token_hash: Some(hash), ..Default::default() }).await?;
+    let hash = need(entry.clone()?.refresh_hash, "List gives no refresh token's hash")?;
+    token.update(Update { refresh_token_hash: Some(&hash), ..Default::default() }).await?;
     Ok(())
 }
 

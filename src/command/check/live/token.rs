@@ -31,9 +31,13 @@ pub struct View {
     pub is_external_attachment: bool,
 }
 
-pub struct Hashes {
-    pub access: String,
-    pub refresh: Option<String>,
+/// The token as List shows it.
+#[derive(Clone)]
+pub struct Listed {
+    pub hash: String,
+    pub refresh_hash: Option<String>,
+    pub scopes: Vec<String>,
+    pub refresh_scopes: Vec<String>,
 }
 
 pub struct Throwaway<'a> {
@@ -166,15 +170,17 @@ impl<'a> Throwaway<'a> {
         self.send(&Request::update(update)?, View::read).await
     }
 
-    /// The token's hashes from List, if its subject singles it out there.
-    pub async fn hashes(&self) -> Result<Option<Hashes>, Error> {
+    /// The token's entry in List, if its subject singles it out there.
+    pub async fn list(&self) -> Result<Option<Listed>, Error> {
         let Some(subject) = &self.subject else { return Ok(None) };
         let find = |page: &Object| {
             let mut entries = page.objects("accessTokens");
             let own = entries.find(|entry| entry.text("subject").as_ref() == Some(subject))?;
-            Some(Hashes {
-                access: own.text("accessTokenHash")?,
-                refresh: own.text("refreshTokenHash"),
+            Some(Listed {
+                hash: own.text("accessTokenHash")?,
+                refresh_hash: own.text("refreshTokenHash"),
+                scopes: own.texts("scopes"),
+                refresh_scopes: own.texts("refreshTokenScopes"),
             })
         };
         self.send(&Request::list(None, Some(subject), None, 0..5), find).await
