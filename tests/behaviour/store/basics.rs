@@ -140,10 +140,7 @@ async fn with_tls_check_proves_the_certificate_and_the_password() {
 #[ignore = "needs redis-server"]
 async fn with_tls_a_private_ca_serves_clusters_and_sentinels_too() {
     let (authority, files) = (Authority::new(), Files::new());
-    let options = ["--cluster-enabled", "yes", "--cluster-announce-ip", "HOST"];
-    let cluster = Redis::start_with(Some(&authority), &options).await;
-    cluster.query::<()>("CLUSTER", ("ADDSLOTS", Vec::from_iter(0..16384))).await;
-    cluster.says("CLUSTER", &["INFO"], "cluster_state:ok").await;
+    let cluster = Redis::cluster_of_one(Some(&authority), &[]).await;
     let primary = Redis::start_with(Some(&authority), &[]).await;
     let sentinel = Redis::sentinel(Some(&authority), &primary, false, Timings::Short).await;
 

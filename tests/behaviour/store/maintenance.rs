@@ -9,7 +9,7 @@ use crate::support::{
     redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings, sentinel_url},
     relay::Relay,
     store::until_the_store_is_up,
-    store_checks::{as_documented_user, assert_verdict, assert_works, check},
+    store_checks::{as_documented_user, assert_verdict, assert_works, check, store_id},
     *,
 };
 
@@ -17,17 +17,6 @@ const LOOK_UP_FAILED: &str = "cannot be looked up";
 
 fn with_metrics() -> Setup {
     Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"])
-}
-
-async fn store_id(server: &Server) -> String {
-    eventually("store_info", async || {
-        let metrics = server.metrics().await;
-        let series = metrics.split(r#"authlete_grpc_store_info{id=""#).skip(1);
-        let ids: Vec<_> = series.map(|rest| rest.split_once("\"} 1\n").unwrap().0).collect();
-        assert!(ids.len() <= 1, "{ids:?}");
-        ids.first().map(|id| id.to_string())
-    })
-    .await
 }
 
 async fn statistic(redis: &Redis, name: &str) -> u64 {

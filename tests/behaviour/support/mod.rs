@@ -10,6 +10,7 @@ pub mod network;
 pub mod pki;
 pub mod process;
 pub mod redis;
+pub mod redis_proxy;
 pub mod relay;
 mod requests;
 pub mod store;

@@ -26,18 +26,25 @@ pub enum State {
 pub struct Network {
     pub address: String,
     state: Arc<watch::Sender<State>>,
+    server: watch::Sender<String>,
 }
 
 impl Network {
     /// Starts a proxy to `server` that delays bytes by `lag` in each direction.
     pub async fn to(server: String, lag: Duration) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        Self::on("127.0.0.1:0", server, lag).await
+    }
+
+    pub async fn on(address: &str, server: String, lag: Duration) -> Self {
+        let listener = TcpListener::bind(address).await.unwrap();
+        let (server, current) = watch::channel(server);
         let address = listener.local_addr().unwrap().to_string();
         let state = Arc::new(watch::Sender::new(State::Open));
         let shared = Arc::clone(&state);
         tokio::spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
-                let Ok(far) = TcpStream::connect(&server).await else { continue };
+                let server = current.borrow().clone();
+                let Ok(far) = TcpStream::connect(server).await else { continue };
                 let [(near_in, near_out), (far_in, far_out)] = [near, far].map(|socket| {
                     socket.set_nodelay(true).unwrap();
                     socket.into_split()
@@ -46,7 +53,12 @@ impl Network {
                 tokio::spawn(carry(far_in, near_out, lag, Arc::clone(&shared)));
             }
         });
-        Self { address, state }
+        Self { address, state, server }
+    }
+
+    /// Sends new connections to `server`, as a name does when it moves. Open ones stay where they are.
+    pub fn move_to(&self, server: String) {
+        self.server.send_replace(server);
     }
 
     pub fn set(&self, state: State) {

@@ -4,7 +4,7 @@
 use std::{env, process::Stdio};
 
 use futures_util::future::join_all;
-use redis::{FromRedisValue, RedisResult, ToRedisArgs};
+use redis::{FromRedisValue, RedisResult, ToRedisArgs, aio::MultiplexedConnection};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::{
     net::TcpStream,
@@ -17,6 +17,11 @@ pub const PASSWORD: &str = "store/p@ss";
 pub const LOGIN: &str = ":store%2Fp%40ss@";
 pub const PORT: u16 = 26379;
 pub const TLS_PORT: u16 = 26380;
+
+/// A loopback address that nothing else is likely to use.
+pub fn loopback_host() -> String {
+    format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(2..255))
+}
 
 /// A Redis server with a password. By default it has no persistence, so a restart loses all data.
 pub struct Redis {
@@ -63,6 +68,24 @@ impl Redis {
         Self::launch(authority, &config, &["--sentinel"], login).await
     }
 
+    /// Starts a lone sentinel that believes `host` to be the primary `main`, as of `epoch`.
+    pub async fn stale_sentinel(host: &str, epoch: u64) -> Self {
+        let config = format!(
+            "protected-mode no\nsentinel monitor main {host} {PORT} 2\nsentinel auth-pass main {PASSWORD}\n\
+             sentinel down-after-milliseconds main 100\nsentinel config-epoch main {epoch}\n"
+        );
+        Self::launch(None, &config, &["--sentinel"], "").await
+    }
+
+    /// Starts a cluster whose one node has every hash slot.
+    pub async fn cluster_of_one(authority: Option<&Authority>, options: &[&str]) -> Self {
+        let own = ["--cluster-enabled", "yes", "--cluster-announce-ip", "HOST"];
+        let node = Self::start_with(authority, &[&own, options].concat()).await;
+        node.query::<()>("CLUSTER", ("ADDSLOTS", Vec::from_iter(0..16384))).await;
+        node.says("CLUSTER", &["INFO"], "cluster_state:ok").await;
+        node
+    }
+
     /// `HOST` in `config` or `options` stands for the server's own address.
     async fn launch(
         authority: Option<&Authority>,
@@ -70,8 +93,7 @@ impl Redis {
         options: &[&str],
         login: &'static str,
     ) -> Self {
-        let host =
-            format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(2..255));
+        let host = loopback_host();
         let (files, mut config) = (Files::new(), config.replace("HOST", &host));
         if let Some(authority) = authority {
             let identity = authority.issue(&[&host]);
@@ -133,12 +155,14 @@ impl Redis {
         command: &str,
         arguments: impl ToRedisArgs,
     ) -> RedisResult<T> {
+        redis::cmd(command).arg(arguments).query_async(&mut self.connect().await?).await
+    }
+
+    async fn connect(&self) -> RedisResult<MultiplexedConnection> {
         let config = redis::AsyncConnectionConfig::new()
             .set_connection_timeout(None)
             .set_response_timeout(None);
-        let client = redis::Client::open(self.url())?;
-        let mut connection = client.get_multiplexed_async_connection_with_config(&config).await?;
-        redis::cmd(command).arg(arguments).query_async(&mut connection).await
+        redis::Client::open(self.url())?.get_multiplexed_async_connection_with_config(&config).await
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &str, arguments: impl ToRedisArgs) -> T {
@@ -159,6 +183,26 @@ impl Redis {
         eventually(part, async || {
             let reply: redis::Value = self.try_query(command, arguments).await.ok()?;
             format!("{reply:?}").contains(part).then_some(())
+        })
+        .await;
+    }
+
+    pub async fn is_version_6(&self) -> bool {
+        self.query::<String>("INFO", "server").await.contains("redis_version:6.")
+    }
+
+    /// Waits until it has been sent `count` more commands, besides those of this wait.
+    pub async fn is_asked(&self, count: u64) {
+        let mut connection = self.connect().await.unwrap();
+        let mut total = async || -> u64 {
+            let stats: redis::InfoDict =
+                redis::cmd("INFO").arg("stats").query_async(&mut connection).await.unwrap();
+            stats.get("total_commands_processed").unwrap()
+        };
+        let mut goal = total().await + count;
+        eventually("more commands", async || {
+            goal += 1;
+            (total().await >= goal).then_some(())
         })
         .await;
     }
@@ -192,6 +236,10 @@ impl Cluster {
     pub const BOUNDS: [u16; 4] = [0, 8192, 12288, 16384];
 
     pub async fn start(timings: Timings) -> Self {
+        Self::start_with(timings, &[]).await
+    }
+
+    pub async fn start_with(timings: Timings, extra_options: &[&str]) -> Self {
         let mut options = vec![
             ["--cluster-enabled", "yes"],
             ["--cluster-announce-ip", "HOST"],
@@ -203,8 +251,8 @@ impl Cluster {
             options.extend([["--cluster-node-timeout", "3000"], pings, QUICK_SYNC]);
         }
         let count = if timings == Timings::Short { 4 } else { 6 };
-        let mut primaries =
-            join_all((0..count).map(|_| Redis::start(options.as_flattened()))).await;
+        let options = [options.as_flattened(), extra_options].concat();
+        let mut primaries = join_all((0..count).map(|_| Redis::start(&options))).await;
         for (index, [first, end]) in Self::BOUNDS.array_windows().enumerate() {
             primaries[index].query::<()>("CLUSTER", ("SET-CONFIG-EPOCH", index + 1)).await;
             primaries[index]

@@ -43,3 +43,31 @@ pub async fn as_documented_user<'a>(
     }
     url.replace(LOGIN, "authlete-grpc:YOUR-PASSWORD@")
 }
+
+/// Waits until the metric `store_down` has this value.
+pub async fn store_down_becomes(server: &Server, value: u8) {
+    let is_reached =
+        async || (server.metric("store_down").await? == f64::from(value)).then_some(());
+    eventually("store_down", is_reached).await;
+}
+
+/// A server with metrics that uses the store at `url`, in front of an Authlete that grants everything.
+pub async fn connected_to(url: &str) -> (Upstream, Server) {
+    let upstream = Upstream::granting().await;
+    let setup = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]);
+    let server = setup.store(url).start().await;
+    server.logged("the store is connected").await;
+    (upstream, server)
+}
+
+/// The `id` in the metric `store_info`.
+pub async fn store_id(server: &Server) -> String {
+    eventually("store_info", async || {
+        let metrics = server.metrics().await;
+        let series = metrics.split(r#"authlete_grpc_store_info{id=""#).skip(1);
+        let ids: Vec<_> = series.map(|rest| rest.split_once("\"} 1\n").unwrap().0).collect();
+        assert!(ids.len() <= 1, "{ids:?}");
+        ids.first().map(|id| id.to_string())
+    })
+    .await
+}
