@@ -10,8 +10,9 @@ local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local lapsed = redis.call('ZRANGEBYSCORE', leases, '-inf', now)
 -- Redis checks maxmemory only at a script's first write, and always allows a delete. Deleting first
--- therefore lets the whole script run when Redis is full.
-redis.call('ZREM', leases, id)
+-- therefore lets the whole script run when Redis is full. No entry has this id. Removing a real one
+-- could delete the Redis key, which cannot be created again while its hash slot is moving.
+redis.call('ZREM', leases, '')
 for _, dead in ipairs(lapsed) do
   for _, key in ipairs(KEYS) do
     redis.call('ZREM', key, dead)
