@@ -58,7 +58,6 @@ impl Redis {
 
     /// Runs every script that the server uses, in a way that exercises every Redis command in them.
     async fn check_scripts(&self, key: Key) -> Result<(), Error> {
-        let session = self.link.session(slot_of(key), Recovery::Ignore).await?;
         let entry = Entry::new(self, key, Mode::Exclusive);
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
@@ -71,11 +70,8 @@ impl Redis {
             (record.end_script(&FinalAction::Replace(b"checked".into()), WINDOW, false), None),
             (record.reserve_script(), Some("checked")),
         ];
-        let failure = |error| Error::Down(Cause::of(&error, &session.address.login));
         for (script, expected) in steps {
-            // Running a cached script would not prove that the user is allowed to load it.
-            session.load(&script).await.map_err(failure)?;
-            let reply: Option<String> = session.run(&script).await.map_err(failure)?;
+            let (reply, _) = self.link.run::<Option<String>>(&script, Recovery::Ignore).await?;
             if reply.as_deref() != expected {
                 return Err(Error::Down(Cause {
                     text: "it lost a Redis key that it had just stored".into(),
@@ -83,6 +79,10 @@ impl Redis {
                 }));
             }
         }
-        Ok(())
+        // Scripts that Redis already has do not prove that the user is allowed to load them.
+        let (script, session) =
+            (entry.unlock_script(), self.link.session(slot_of(key), Recovery::Ignore).await?);
+        let loaded = script.load_and_run(&session.connection).await;
+        loaded.map_err(|error| Error::Down(Cause::of(&error, &session.address.login)))
     }
 }

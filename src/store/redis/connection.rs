@@ -14,15 +14,15 @@ use std::{
 
 use redis::{
     AsyncConnectionConfig, Client, Cmd, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo,
-    RedisFuture, RedisResult, Script, ScriptInvocation, ToRedisArgs, aio::MultiplexedConnection,
-    cluster_routing::Slot, io::AsyncDNSResolver,
+    RedisFuture, RedisResult, aio::MultiplexedConnection, io::AsyncDNSResolver,
 };
 use tokio::{net::lookup_host, time::Instant};
 
-use super::address::{Address, Node};
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const COMMAND_TIMEOUT: Duration = Duration::from_secs(1);
+use super::{
+    address::{Address, Node},
+    script::ScriptCall,
+    timing::{COMMAND_TIMEOUT, CONNECT_TIMEOUT},
+};
 
 pub async fn connect(
     address: &Address,
@@ -61,7 +61,7 @@ impl AsyncDNSResolver for Resolved {
 pub struct Session {
     /// Tells this session apart from every other in the process.
     pub id: u64,
-    connection: MultiplexedConnection,
+    pub connection: MultiplexedConnection,
     pub address: Arc<Address>,
     /// The end of the recovery period, which new locks and reservations wait for.
     pub recovery_ends_at: Instant,
@@ -93,30 +93,11 @@ impl Session {
         Ok(info.get(field))
     }
 
-    pub async fn run<T: FromRedisValue>(&self, call: &ScriptCall) -> RedisResult<T> {
-        call.invocation.invoke_async(&mut self.connection.clone()).await
-    }
-
-    pub async fn load(&self, call: &ScriptCall) -> RedisResult<String> {
-        call.invocation.load_async(&mut self.connection.clone()).await
+    pub async fn run<T: FromRedisValue>(&self, script: &ScriptCall) -> RedisResult<T> {
+        script.run(&self.connection).await
     }
 
     pub fn recovery_left(&self) -> Duration {
         self.recovery_ends_at.saturating_duration_since(Instant::now())
-    }
-}
-
-/// A Lua script with its Redis keys and arguments.
-pub struct ScriptCall {
-    pub slot: Slot,
-    invocation: ScriptInvocation<'static>,
-}
-
-impl ScriptCall {
-    /// All `keys` must be in the same hash slot.
-    pub fn new(script: &'static Script, keys: &[String], arguments: impl ToRedisArgs) -> Self {
-        let mut invocation = script.key(keys);
-        invocation.arg(arguments);
-        Self { slot: Slot::for_key(keys.first().map_or("", String::as_str)), invocation }
     }
 }

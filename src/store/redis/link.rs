@@ -13,7 +13,8 @@ use tokio::{
 use super::{
     Cause,
     address::Node,
-    connection::{ScriptCall, Session},
+    connection::Session,
+    script::{ScriptCall, is_refusal},
     shards::{Shards, State},
 };
 use crate::{
@@ -136,7 +137,7 @@ impl Link {
                 if self.warnings.is_due() {
                     tracing::warn!(cause = cause.text, "a command to the store failed");
                 }
-                return Err(self.count(cause, error.code().is_none()));
+                return Err(self.count(cause, !is_refusal(&error)));
             }
             self.wait_for_new_session(script.slot, Some(&session), MOVE_POLL_INTERVAL).await;
         }

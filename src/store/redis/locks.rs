@@ -10,15 +10,16 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use redis::{Script, cluster_routing::Slot};
+use redis::cluster_routing::Slot;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{
-    LEASE, RENEWAL_INTERVAL, Redis,
-    connection::ScriptCall,
+    Redis,
     link::{Link, Recovery},
+    script::{Script, ScriptCall},
     slot_of,
+    timing::{LEASE, RENEWAL_INTERVAL},
 };
 use crate::{
     clock::millis,
@@ -149,13 +150,17 @@ impl Lock {
     }
 }
 
+fn key_names(link: &Link, key: Key) -> [String; 3] {
+    // "turn" is the word for a lock in version 1 of the key layout.
+    link.key_names("turn", key, ["queue", "exclusives", "leases"])
+}
+
 impl Entry {
     pub(super) fn new(redis: &Redis, key: Key, mode: Mode) -> Self {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         Self {
             link: Arc::clone(&redis.link),
-            // "turn" is the word for a lock in version 1 of the key layout.
-            keys: redis.link.key_names("turn", key, ["queue", "exclusives", "leases"]),
+            keys: key_names(&redis.link, key),
             slot: slot_of(key),
             id: format!("{}:{}", redis.replica_id, COUNT.fetch_add(1, Relaxed)),
             mode,

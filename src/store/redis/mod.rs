@@ -9,24 +9,18 @@ mod identity;
 mod link;
 pub mod locks;
 pub mod reservations;
+mod script;
 mod shards;
+mod timing;
 mod upkeep;
 
-use std::{
-    sync::{Arc, atomic::AtomicUsize},
-    time::Duration,
-};
+use std::sync::{Arc, atomic::AtomicUsize};
 
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
 use self::{link::Link, reservations::RecentActions, shards::slot_of, upkeep::Upkeep};
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
-
-/// How long a lease lasts after its last renewal. The leases of a dead replica therefore
-/// expire within this time.
-const LEASE: Duration = Duration::from_secs(6);
-const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
 
 #[derive(Clone)]
 pub struct Settings {

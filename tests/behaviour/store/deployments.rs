@@ -49,7 +49,10 @@ async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
         node.query::<()>("CLUSTER", ("FORGET", &id)).await;
     }
     cluster.replicas[0].query::<()>("CLUSTER", ("RESET", "HARD")).await;
-    server.logged("can be looked up again").await;
+    for node in &cluster.primaries {
+        node.query::<()>("CONFIG", "RESETSTAT").await;
+        node.says("INFO", &["commandstats"], "cmdstat_cluster").await;
+    }
     for number in 1..20 {
         server.update(idempotent_edit(number)).await.unwrap();
     }
@@ -131,11 +134,12 @@ async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_write
 async fn on_redis_check_finds_each_command_that_an_acl_denies() {
     let (upstream, redis) = (Upstream::granting().await, Redis::start(&[]).await);
     let url = redis.url().replace(LOGIN, "limited:MARKER@");
-    let denied = "evalsha script set del exists pexpire time zadd zcount zrange zrangebyscore zrem \
+    let denied = "evalsha set eval&script del exists pexpire time zadd zcount zrange zrangebyscore zrem \
                   zscore get";
-    for rule in denied.split_whitespace().map(|command| format!("-{command}")) {
-        let user = ["SETUSER", "limited", "reset", "on", ">MARKER", "~*", "+@all", &rule];
-        redis.query::<()>("ACL", &user).await;
+    for commands in denied.split_whitespace() {
+        let user = ["SETUSER", "limited", "reset", "on", ">MARKER", "~*", "+@all"];
+        let rules = Vec::from_iter(commands.split('&').map(|command| format!("-{command}")));
+        redis.query::<()>("ACL", (&user, rules)).await;
         assert_verdict(check(&url).await, 1, "Give the user the ACL line");
     }
     let server = Setup::v3(&upstream.url).store(&url).start().await;

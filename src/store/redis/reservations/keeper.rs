@@ -17,15 +17,13 @@ use super::RecordKeys;
 use crate::store::{
     Error, FinalAction, Reserved,
     redis::{
-        RENEWAL_INTERVAL, Redis,
-        connection::{ScriptCall, Session},
+        Redis,
+        connection::Session,
         link::{Failure, Recovery},
+        script::ScriptCall,
+        timing::{RECENT, RENEWAL_INTERVAL},
     },
 };
-
-/// A failover or a restart loses Redis's latest writes. So a final action is kept in
-/// memory for this long, and stored again if the session changes.
-const RECENT: Duration = Duration::from_secs(15);
 
 /// A failover can also bring back an earlier reservation of the same idempotency key. It blocks this
 /// final action until the instance that made it frees it again, so the action is retried. The
@@ -97,8 +95,13 @@ impl Keeper {
     /// Reserves the idempotency key, and renews its lease until the call ends.
     async fn hold(&self, reply: ReplyToCall) -> HoldOutcome {
         let free_the_key = CallEnded { action: FinalAction::Forget, first_try: None };
-        match self.send(self.keys.reserve_script(), Recovery::Await).await {
-            Ok((None, session)) => {
+        match self.send::<Option<Vec<u8>>>(self.keys.reserve_script(), Recovery::Await).await {
+            // If a proxy sent the script twice, it has found this call's own record.
+            Ok((Some(record), _)) if record != self.keys.record => {
+                let _ = reply.send(Ok(Reserved::Taken(record)));
+                HoldOutcome::NotReserved
+            }
+            Ok((_, session)) => {
                 let (to_keeper, ended) = oneshot::channel();
                 let _ = reply.send(Ok(Reserved::Ours(to_keeper)));
                 tokio::select! {
@@ -107,10 +110,6 @@ impl Keeper {
                     ended = ended => HoldOutcome::CallEnded(ended.unwrap_or(free_the_key)),
                     never = self.renew_for_ever(session) => match never {},
                 }
-            }
-            Ok((Some(record), _)) => {
-                let _ = reply.send(Ok(Reserved::Taken(record)));
-                HoldOutcome::NotReserved
             }
             Err(failure) => {
                 let outcome = if failure.may_have_run {

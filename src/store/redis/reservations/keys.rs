@@ -11,14 +11,19 @@
 
 use std::{sync::LazyLock, time::Duration};
 
-use redis::{Script, cluster_routing::Slot};
+use redis::cluster_routing::Slot;
 
 use crate::{
     clock::millis,
     crypto::sha256,
     store::{
         FinalAction, Key,
-        redis::{LEASE, connection::ScriptCall, link::Link, slot_of},
+        redis::{
+            link::Link,
+            script::{Script, ScriptCall},
+            slot_of,
+            timing::LEASE,
+        },
     },
 };
 
@@ -34,7 +39,7 @@ pub struct RecordKeys {
     names: [String; 3],
     pub slot: Slot,
     /// The record with which the idempotency key was reserved. It is unique to this reservation.
-    record: Vec<u8>,
+    pub record: Vec<u8>,
     pub window: Duration,
 }
 
