@@ -1,6 +1,8 @@
 //! The store's URL. Every part of it is either used or refused, and no message
 //! quotes it, because any part could be a misplaced password.
 
+use std::sync::atomic::AtomicBool;
+
 use base64::{Engine, prelude::BASE64_STANDARD};
 use percent_encoding::percent_decode_str;
 use redis::{ConnectionAddr, ProtocolVersion, RedisConnectionInfo, TlsCertificates};
@@ -27,6 +29,8 @@ pub struct Address {
     pub(super) uses_tls: bool,
     /// The root certificates to trust, or `None` to trust only the system's.
     pub(super) roots: Option<TlsCertificates>,
+    /// Set by a `MOVED` error, which shows that this is a cluster even if `HELLO` did not say so.
+    pub(super) has_redirected: AtomicBool,
 }
 
 impl Address {
@@ -81,23 +85,28 @@ impl Address {
         let login =
             login(credentials)?.set_db(database.into()).set_protocol(protocol(query, uses_tls)?);
         let roots = (!extra_roots.is_empty()).then(|| with_system_roots(extra_roots));
-        Ok(Self { nodes, primary_name, login, uses_tls, roots })
+        Ok(Self { nodes, primary_name, login, uses_tls, roots, has_redirected: false.into() })
     }
 
-    /// Whether `other` leads to the same data, though perhaps with another login or other sentinels.
+    /// Whether `other` certainly leads to the same data, though perhaps with another login. A primary's
+    /// name proves little, since many are called `mymaster`, so the URLs must share a sentinel too.
     pub(super) fn is_same_store(&self, other: &Self) -> bool {
         (&self.primary_name, self.login.db()) == (&other.primary_name, other.login.db())
-            && (self.primary_name.is_some()
-                || (&self.nodes, self.uses_tls) == (&other.nodes, other.uses_tls))
+            && self.nodes.iter().any(|node| other.nodes.contains(node))
+    }
+
+    /// The URL's host, which the certificate of any node of its cluster may name instead of the node.
+    pub(super) fn cluster_name(&self) -> Option<&str> {
+        self.nodes.first().filter(|_| !self.has_sentinels()).map(|(host, _)| host.as_str())
     }
 
     pub fn has_sentinels(&self) -> bool {
         self.primary_name.is_some()
     }
 
-    /// Converts `node` to redis-rs's address type.
-    pub(super) fn locate(&self, node: &Node) -> ConnectionAddr {
-        let (host, port) = node.clone();
+    /// Converts a host and a port to redis-rs's address type.
+    pub(super) fn locate(&self, host: &str, port: u16) -> ConnectionAddr {
+        let host = host.into();
         match self.uses_tls {
             true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
             false => ConnectionAddr::Tcp(host, port),

@@ -19,6 +19,9 @@ const CHECK_SENTINEL_LOGIN: &str = "Check the password in AUTHLETE_GRPC_STORE_UR
 const NAME_PRIMARY: &str =
     "Name the primary in AUTHLETE_GRPC_STORE_URL, or its sentinels with redis+sentinel://.";
 
+/// What rustls says of a certificate that is valid, but for another host.
+pub const WRONG_NAME: &str = "not valid for name";
+
 /// A known failure: the phrases that identify it in an error from Redis 6.2, Redis 7, Valkey or
 /// redis-rs, then the description to log, then the advice.
 type Known = (&'static [&'static str], &'static str, &'static str);
@@ -56,8 +59,8 @@ const KNOWN: &[Known] = &[
     ),
     (
         &["TRYAGAIN", "ASK", "MOVED"],
-        "a hash slot is moving between nodes",
-        "Let the migration end, or repair it with `redis-cli --cluster fix`.",
+        "a hash slot is moving between nodes, or the node is no longer its primary",
+        "Let the migration or the failover end, or repair it with `redis-cli --cluster fix`.",
     ),
     (
         &["LOADING"],
@@ -105,9 +108,10 @@ const KNOWN: &[Known] = &[
         "Give that CA's certificate in --store-ca.",
     ),
     (
-        &["not valid for name"],
+        &[WRONG_NAME],
         "the server's certificate does not name its host",
-        "Use a name that the certificate has. Sentinels and cluster nodes must announce such names.",
+        "Put a name that the certificate has in AUTHLETE_GRPC_STORE_URL. Sentinels must announce such \
+         a name for the primary.",
     ),
     (
         &["invalid peer certificate"],
@@ -130,7 +134,7 @@ const KNOWN_OF_SENTINELS: &[Known] = &[
     ),
     (
         &["NOPERM", "no permissions"],
-        "NOPERM: a sentinel's ACL denies SENTINEL MASTER or SENTINEL GET-MASTER-ADDR-BY-NAME",
+        "NOPERM: a sentinel's ACL denies the commands that name the primary",
         "Give the user +sentinel|master and +sentinel|get-master-addr-by-name on the sentinels, as \
          their ACL line in docs/store.md does.",
     ),
@@ -154,6 +158,13 @@ impl Cause {
         Self {
             text: text.into(),
             advice: "The server was reached, so look at its log and its load.",
+        }
+    }
+
+    pub(super) fn replica() -> Self {
+        Self {
+            text: "the server is a replica, though it takes writes".into(),
+            advice: NAME_PRIMARY,
         }
     }
 

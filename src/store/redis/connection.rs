@@ -1,4 +1,4 @@
-//! One connection to one Redis server, and the scripts that run on it.
+//! One connection to one Redis server.
 //!
 //! redis-rs's cluster client is not used, because it follows a redirect by itself. A new primary
 //! would then grant locks and reservations before anyone had restored the ones that it lacks.
@@ -12,35 +12,60 @@ use std::{
     time::Duration,
 };
 
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo,
+    AsyncConnectionConfig, Client, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo,
     RedisFuture, RedisResult, aio::MultiplexedConnection, io::AsyncDNSResolver,
 };
-use tokio::{net::lookup_host, time::Instant};
-
-use super::{
-    address::{Address, Node},
-    script::ScriptCall,
-    timing::{COMMAND_TIMEOUT, CONNECT_TIMEOUT},
+use tokio::{
+    net::lookup_host,
+    time::{Instant, timeout},
 };
 
+use super::{
+    Cause,
+    address::{Address, Node},
+    script::ScriptCall,
+    timing::{COMMAND_TIMEOUT, CONNECT_TIMEOUT, REDIAL_INTERVAL},
+};
+
+/// Returns the result of the first attempt to end. Another starts while the earlier ones hang.
 pub async fn connect(
     address: &Address,
     node: &Node,
-    login: RedisConnectionInfo,
+    login: &RedisConnectionInfo,
 ) -> RedisResult<MultiplexedConnection> {
-    let info = address.locate(node).into_connection_info()?.set_redis_settings(login);
-    let client = match address.roots.clone() {
-        Some(roots) => Client::build_with_tls(info, roots)?,
-        None => Client::open(info)?,
-    };
+    let mut attempts = FuturesUnordered::new();
+    loop {
+        attempts.push(try_to_connect(address, node, login));
+        if let Ok(Some(result)) = timeout(REDIAL_INTERVAL, attempts.next()).await {
+            return result;
+        }
+    }
+}
+
+async fn try_to_connect(
+    address: &Address,
+    (host, port): &Node,
+    login: &RedisConnectionInfo,
+) -> RedisResult<MultiplexedConnection> {
     // The name is looked up first, so that a slow name server does not use up the connect timeout.
-    let addresses = lookup_host((node.0.as_str(), node.1)).await?.collect();
+    let addresses = lookup_host((host.as_str(), *port)).await?.collect();
     let config = AsyncConnectionConfig::new()
         .set_dns_resolver(Resolved(addresses))
         .set_connection_timeout(Some(CONNECT_TIMEOUT))
         .set_response_timeout(Some(COMMAND_TIMEOUT));
-    client.get_multiplexed_async_connection_with_config(&config).await
+    // The addresses are fixed, so redis-rs uses `name` only to verify the server's certificate.
+    let expecting = async |name: &str| {
+        let info = address.locate(name, *port).into_connection_info()?;
+        let info = info.set_redis_settings(login.clone());
+        let client = match address.roots.clone() {
+            Some(roots) => Client::build_with_tls(info, roots)?,
+            None => Client::open(info)?,
+        };
+        client.get_multiplexed_async_connection_with_config(&config).await
+    };
+    expecting(host).await
 }
 
 /// Gives redis-rs the addresses that were already looked up.
@@ -68,33 +93,52 @@ pub struct Session {
 }
 
 impl Session {
-    pub async fn open(address: Arc<Address>, node: &Node) -> RedisResult<Self> {
+    pub async fn open(address: Arc<Address>, node: &Node) -> Result<Self, Cause> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
-        let connection = connect(&address, node, address.login.clone()).await?;
+        let connection = connect(&address, node, &address.login).await;
         Ok(Self {
             id: COUNT.fetch_add(1, Relaxed),
-            connection,
+            connection: connection.map_err(|error| Cause::of_connecting(&error, &address.login))?,
             address,
             recovery_ends_at: Instant::now(),
         })
+    }
+
+    pub async fn reuse_or_open(
+        old: Option<Self>,
+        address: &Arc<Address>,
+        node: &Node,
+    ) -> Result<Self, Cause> {
+        match old {
+            Some(session) => Ok(session),
+            None => Self::open(Arc::clone(address), node).await,
+        }
     }
 
     pub fn recovering_until(&self, recovery_ends_at: Instant) -> Self {
         Self { recovery_ends_at, ..self.clone() }
     }
 
-    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        command.query_async(&mut self.connection.clone()).await
+    pub async fn query<T: FromRedisValue>(
+        &self,
+        command: &str,
+        arguments: &[&str],
+    ) -> RedisResult<T> {
+        redis::cmd(command).arg(arguments).query_async(&mut self.connection.clone()).await
     }
 
     /// Reads one field of a section of `INFO`.
     pub async fn info(&self, section: &str, field: &str) -> RedisResult<Option<String>> {
-        let info: redis::InfoDict = self.query(redis::cmd("INFO").arg(section)).await?;
-        Ok(info.get(field))
+        Ok(self.query::<redis::InfoDict>("INFO", &[section]).await?.get(field))
     }
 
+    /// A redirect is not followed. Discovery finds the new primary, so that its recovery period applies.
     pub async fn run<T: FromRedisValue>(&self, script: &ScriptCall) -> RedisResult<T> {
-        script.run(&self.connection).await
+        let reply = script.run(&self.connection).await;
+        if reply.as_ref().is_err_and(|error| error.code() == Some("MOVED")) {
+            self.address.has_redirected.store(true, Relaxed);
+        }
+        reply
     }
 
     pub fn recovery_left(&self) -> Duration {

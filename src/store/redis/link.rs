@@ -3,19 +3,18 @@
 
 use std::{sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
-use redis::{ErrorKind, FromRedisValue, RedisError, ServerErrorKind, cluster_routing::Slot};
+use redis::{FromRedisValue, cluster_routing::Slot};
 use tokio::{
-    sync::{Notify, oneshot, watch},
+    sync::{oneshot, watch},
     time::{Instant, sleep, timeout},
 };
 
 use super::{
     Cause,
-    address::Node,
     connection::Session,
-    script::{ScriptCall, is_refusal},
+    script::{ScriptCall, is_passing_refusal, is_refusal},
     shards::{Shards, State},
+    timing::{CALL_PATIENCE, REFUSAL_PAUSE},
 };
 use crate::{
     store::{Error, Key},
@@ -26,19 +25,10 @@ use crate::{
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// A script whose hash slot is moving is tried again at this interval, for at most `LONGEST_MOVE`.
-/// It cannot run on either node meanwhile, because Redis would need all its Redis keys to exist.
-const MOVE_POLL_INTERVAL: Duration = Duration::from_millis(25);
-const LONGEST_MOVE: Duration = Duration::from_secs(3);
-
 pub struct Link {
     /// The prefix of every Redis key. It includes the version of the key layout and the scripts.
     pub prefix: String,
     pub shards: watch::Sender<Shards>,
-    /// The node that the latest `MOVED` error named, until discovery has asked it.
-    pub redirect: Mutex<Option<Node>>,
-    /// Makes discovery run now.
-    pub rediscover: Notify,
     pub metrics: Arc<Metrics>,
     warnings: Throttle,
 }
@@ -69,8 +59,6 @@ impl Link {
         Self {
             prefix: format!("authlete-grpc:v1:{namespace}"),
             shards: watch::Sender::default(),
-            redirect: Mutex::default(),
-            rediscover: Notify::new(),
             metrics,
             warnings: Throttle::default(),
         }
@@ -125,21 +113,21 @@ impl Link {
         script: &ScriptCall,
         recovery: Recovery,
     ) -> Result<(T, Session), Failure> {
-        let give_up = Instant::now() + LONGEST_MOVE;
+        let give_up = Instant::now() + CALL_PATIENCE;
         loop {
             let session = self.session(script.slot, recovery).await?;
             let error = match session.run(script).await {
                 Ok(reply) => return Ok((reply, session)),
                 Err(error) => error,
             };
-            if !self.notice_move(&error) || Instant::now() > give_up {
+            if !is_passing_refusal(&error) || Instant::now() > give_up {
                 let cause = Cause::of(&error, &session.address.login);
                 if self.warnings.is_due() {
                     tracing::warn!(cause = cause.text, "a command to the store failed");
                 }
                 return Err(self.count(cause, !is_refusal(&error)));
             }
-            self.wait_for_new_session(script.slot, Some(&session), MOVE_POLL_INTERVAL).await;
+            self.wait_for_new_session(script.slot, Some(&session), REFUSAL_PAUSE).await;
         }
     }
 
@@ -163,23 +151,6 @@ impl Link {
             drop(first_try.take());
             self.wait_for_new_session(slot, seen.as_ref(), pause).await;
             pause = LONGEST_RETRY_PAUSE.min(pause * 2);
-        }
-    }
-
-    /// Returns whether `error` says that a hash slot is moving or has moved. The redirect is not
-    /// followed here. Discovery finds the new primary, so that its recovery period applies.
-    pub fn notice_move(&self, error: &RedisError) -> bool {
-        match error.kind() {
-            ErrorKind::Server(ServerErrorKind::Moved) => {
-                let target = error.redirect_node().and_then(|(node, _)| node.rsplit_once(':'));
-                *self.redirect.lock() = target
-                    .filter(|(host, _)| !host.is_empty())
-                    .and_then(|(host, port)| Some((host.into(), port.parse().ok()?)));
-                self.rediscover.notify_one();
-                true
-            }
-            ErrorKind::Server(ServerErrorKind::Ask | ServerErrorKind::TryAgain) => true,
-            _ => false,
         }
     }
 

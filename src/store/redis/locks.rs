@@ -155,6 +155,12 @@ fn key_names(link: &Link, key: Key) -> [String; 3] {
     link.key_names("turn", key, ["queue", "exclusives", "leases"])
 }
 
+/// Renews a lock that nobody holds. That stores nothing and works on a full server, but it counts as
+/// a write. So it fails on a server that is read-only, has paused writes or cannot run our scripts.
+pub(super) fn probe_script(link: &Link, key: Key) -> ScriptCall {
+    ScriptCall::new(&LOCK, &key_names(link, key), ("probe", 0, 0, <&str>::from(IfMissing::Fail)))
+}
+
 impl Entry {
     pub(super) fn new(redis: &Redis, key: Key, mode: Mode) -> Self {
         static COUNT: AtomicU64 = AtomicU64::new(0);

@@ -8,6 +8,7 @@ mod discovery;
 mod identity;
 mod link;
 pub mod locks;
+mod probe;
 pub mod reservations;
 mod script;
 mod shards;

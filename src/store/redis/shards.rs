@@ -32,6 +32,8 @@ pub struct Shards {
     /// The state of any hash slot that no known primary serves. It is `Starting` until the first
     /// discovery ends, and `Down` from then on, even if there is no such slot.
     pub fallback_state: State,
+    /// Since when no primary at all has worked, if none does.
+    pub down_since: Option<Instant>,
 }
 
 /// The primary of one hash slot.
@@ -92,6 +94,13 @@ impl Shards {
 
     pub fn is_any_down(&self) -> bool {
         self.gap().is_some() || self.states.values().any(|state| matches!(state, State::Down(_)))
+    }
+
+    /// Brings `down_since` up to date after a change.
+    pub fn note_outage(&mut self) {
+        let mut all = self.states.values().chain([&self.fallback_state]);
+        let is_down = all.all(|state| matches!(state, State::Down(_)));
+        self.down_since = is_down.then(|| self.down_since.unwrap_or_else(Instant::now));
     }
 
     /// Returns a random `Key` whose hash slot `node` serves, or `None` if it serves no slot.

@@ -173,7 +173,7 @@ async fn on_redis_an_idle_server_opens_no_connections() {
     let mut looks = 0;
     let probes = async || {
         let commands: String = primary.query("INFO", "commandstats").await;
-        commands.split("cmdstat_del:calls=").nth(1)?.split(',').next()?.parse::<u64>().ok()
+        commands.split("cmdstat_evalsha:calls=").nth(1)?.split(',').next()?.parse::<u64>().ok()
     };
     eventually("eight probes", async || {
         looks += 1;

@@ -2,8 +2,11 @@
 
 mod basics;
 mod deployments;
+mod discovery;
+mod health;
 mod late_writes;
 mod locks;
 mod maintenance;
 mod outages;
+mod proxies;
 mod upgrades;

@@ -189,7 +189,7 @@ async fn on_redis_a_reservation_that_arrives_after_it_was_freed_does_nothing() {
     replicas.0[0].signal(Signal::KILL);
     redis.query::<()>("CONFIG", "RESETSTAT").await;
     network.set(State::Open);
-    redis.says("INFO", &["commandstats"], "evalsha").await;
+    redis.says("INFO", &["commandstats"], "cmdstat_get:").await;
     let token = replicas.nth(1).update(idempotent_rotation()).await.unwrap();
     assert_eq!((&token["replayed"], relay.upstream.count()), (&Value::Null, 2));
 }

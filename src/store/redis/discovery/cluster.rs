@@ -1,83 +1,158 @@
-//! Asks one node of a cluster for the primary of each hash slot.
+//! Asks a few nodes of a cluster for the primary of each hash slot, and believes most of them. One
+//! node alone could be dead, or be cut off from the rest and keep naming an old primary.
 
-use redis::{FromRedisValue, Value, aio::MultiplexedConnection};
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+};
 
-use super::Topology;
-use crate::store::redis::{Address, Cause, address::Node, connection::connect};
+use redis::{FromRedisValue, Value};
+use tokio::sync::Notify;
+
+use super::{
+    Topology,
+    polls::{Polls, Question},
+};
+use crate::store::redis::{Address, Cause, address::Node, connection::Session};
+
+/// How many working nodes are asked. Two of them outvote the third.
+const NODES_ASKED: usize = 3;
+
+/// One node's view of the cluster.
+#[derive(PartialEq)]
+struct View {
+    topology: Topology,
+    /// The primaries and their replicas.
+    members: Vec<Node>,
+}
 
 pub struct Cluster {
-    asked: Node,
-    /// The connection to `asked`.
-    connection: Option<MultiplexedConnection>,
-    /// The node in the URL, and every node in the last answer.
-    known: Vec<Node>,
+    polls: Polls<Arc<View>>,
+    /// The known nodes, in the order in which they are asked.
+    members: Vec<Node>,
+    /// Gives each process its own order, which spreads the load.
+    order: RandomState,
 }
 
 impl Cluster {
-    pub fn new(node: Node) -> Self {
-        Self { known: vec![node.clone()], asked: node, connection: None }
+    pub fn new(changed: &Arc<Notify>) -> Self {
+        Self { polls: Polls::new(changed), members: Vec::new(), order: RandomState::new() }
     }
 
-    /// Makes `node` the one that is asked from now on.
-    pub fn ask(&mut self, node: Node) {
-        if node != self.asked {
-            (self.asked, self.connection) = (node, None);
-        }
+    /// Closes the connections. The members stay known, because the URL's node may have left the cluster.
+    pub fn disconnect(&mut self, changed: &Arc<Notify>) {
+        self.polls = Polls::new(changed);
     }
 
-    /// A node that is cut off from the rest would keep naming the old primary.
-    pub fn ask_another(&mut self) {
-        self.connection = None;
-        if let Some(node) = fastrand::choice(&self.known) {
-            self.asked = node.clone();
-        }
-    }
-
-    pub async fn topology(&mut self, address: &Address) -> Result<Topology, Cause> {
-        self.read_slots(address).await.inspect_err(|_| self.ask_another())
-    }
-
-    async fn read_slots(&mut self, address: &Address) -> Result<Topology, Cause> {
-        let login = &address.login;
-        let connection = match &mut self.connection {
-            Some(connection) => connection,
-            none => {
-                let connection = connect(address, &self.asked, login.clone()).await;
-                none.insert(connection.map_err(|error| Cause::of_connecting(&error, login))?)
-            }
+    pub fn topology(&mut self, address: &Arc<Address>) -> Option<Result<Topology, Cause>> {
+        let answers = self.polls.answers();
+        let votes = |view: &View| {
+            answers.iter().filter(|other| other.value.topology == view.topology).count()
         };
-        let ranges = redis::cmd("CLUSTER").arg("SLOTS").query_async(connection).await;
-        let ranges: Vec<Vec<Value>> = ranges.map_err(|error| Cause::of(&error, login))?;
-
-        let (mut primaries, mut known) = (Vec::new(), address.nodes.clone());
-        for range in &ranges {
-            let [Value::Int(first), Value::Int(last), members @ ..] = range.as_slice() else {
-                return Err(Cause::new("the reply to CLUSTER SLOTS cannot be read"));
-            };
-            let members: Vec<_> = members.iter().map(|member| self.parse_node(member)).collect();
-            if let (Ok(first), Ok(last), Some(Some(primary))) =
-                (u16::try_from(*first), u16::try_from(*last), members.first())
-            {
-                primaries.push((first..=last, primary.clone()));
-            }
-            known.extend(members.into_iter().flatten());
+        // In a tie, the node that has just changed its mind knows more.
+        let best = answers.iter().max_by_key(|answer| (votes(&answer.value), answer.since));
+        if let Some(best) = best {
+            self.members.clone_from(&best.value.members);
+            self.members.sort_by_cached_key(|node| self.order.hash_one(node));
         }
-        // A node that has been removed from the cluster still answers, with no slots.
-        if primaries.is_empty() {
-            return Err(Cause::unserved_slots());
+        let question =
+            |node: &Node| Slots { address: Arc::clone(address), node: node.clone(), session: None };
+        self.polls.ask(&self.nodes_to_ask(address), question);
+        if self.polls.is_settling() {
+            return None;
         }
-        known.sort();
-        known.dedup();
-        self.known = known;
-        primaries.sort_by_key(|(slots, _)| *slots.start());
-        Ok(Topology::Cluster(primaries))
+        best.map(|best| Ok(best.value.topology.clone())).or_else(|| self.polls.failure().map(Err))
     }
 
-    /// Parses one node of a `CLUSTER SLOTS` reply. One with no host shares the asked node's.
-    fn parse_node(&self, member: &Value) -> Option<Node> {
-        let [host, port, ..] = member.as_sequence()? else { return None };
-        let host =
-            Option::<String>::from_redis_value_ref(host).ok()?.filter(|host| !host.is_empty());
-        Some((host.unwrap_or_else(|| self.asked.0.clone()), u16::from_redis_value_ref(port).ok()?))
+    fn nodes_to_ask(&self, address: &Address) -> Vec<Node> {
+        let (mut nodes, mut working) = (Vec::new(), 0);
+        for node in &self.members {
+            if working < NODES_ASKED {
+                working +=
+                    usize::from(self.polls.heard(node).is_none_or(|heard| heard.failure.is_none()));
+                nodes.push(node.clone());
+            }
+        }
+        // The URL's host is a last resort. It may be another name of a member, which would vote twice.
+        if !nodes.iter().any(|node| self.polls.answer(node).is_some()) {
+            nodes.extend_from_slice(&address.nodes);
+        }
+        nodes
+    }
+}
+
+/// `CLUSTER SLOTS`, for one node.
+struct Slots {
+    address: Arc<Address>,
+    node: Node,
+    session: Option<Session>,
+}
+
+impl Question<Arc<View>> for Slots {
+    async fn ask(&mut self) -> Result<Arc<View>, Cause> {
+        let session =
+            Session::reuse_or_open(self.session.take(), &self.address, &self.node).await?;
+        let ranges = session.query::<Vec<Vec<Value>>>("CLUSTER", &["SLOTS"]).await;
+        let view =
+            parse(&ranges.map_err(|error| Cause::of(&error, &self.address.login))?, &self.node.0)?;
+        self.session = Some(session);
+        Ok(Arc::new(view))
+    }
+}
+
+fn parse(ranges: &[Vec<Value>], asked_host: &str) -> Result<View, Cause> {
+    let (mut primaries, mut members) = (Vec::new(), Vec::new());
+    for range in ranges {
+        let [Value::Int(first), Value::Int(last), nodes @ ..] = range.as_slice() else {
+            return Err(Cause::new("the reply to CLUSTER SLOTS cannot be read"));
+        };
+        let nodes: Vec<_> = nodes.iter().map(|node| parse_node(node, asked_host)).collect();
+        if let (Ok(first), Ok(last), Some(Some(primary))) =
+            (u16::try_from(*first), u16::try_from(*last), nodes.first())
+        {
+            primaries.push((first..=last, primary.clone()));
+        }
+        members.extend(nodes.into_iter().flatten());
+    }
+    // A node that has been removed from the cluster still answers, with no slots.
+    if primaries.is_empty() {
+        return Err(Cause::unserved_slots());
+    }
+    primaries.sort_by_key(|(slots, _)| *slots.start());
+    members.sort();
+    members.dedup();
+    Ok(View { topology: Topology::Cluster(primaries), members })
+}
+
+/// A node that has no host of its own shares the asked node's. The host `?` means that it is unknown.
+fn parse_node(node: &Value, asked_host: &str) -> Option<Node> {
+    let [host, port, ..] = node.as_sequence()? else { return None };
+    let host = match Option::<String>::from_redis_value_ref(host).ok()?.as_deref() {
+        Some("?") => return None,
+        None | Some("" | "0.0.0.0" | "::") => asked_host.into(),
+        Some(host) => host.into(),
+    };
+    Some((host, u16::from_redis_value_ref(port).ok()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_form_of_a_nodes_endpoint_is_read() {
+        let text = |host: &str| Value::BulkString(host.into());
+        for (host, expected) in [
+            (text("node.test"), Some("node.test")),
+            (text("::1"), Some("::1")),
+            (Value::Nil, Some("asked")),
+            (text(""), Some("asked")),
+            (text("0.0.0.0"), Some("asked")),
+            (text("::"), Some("asked")),
+            (text("?"), None),
+        ] {
+            let node = Value::Array(vec![host, Value::Int(7000), text("id")]);
+            assert_eq!(parse_node(&node, "asked"), expected.map(|host| (host.into(), 7000)));
+        }
     }
 }

@@ -2,14 +2,22 @@
 //! sentinels name, or the primary of each shard of its cluster.
 
 mod cluster;
+mod mode;
+mod polls;
+mod primary;
+mod sentinel;
 mod sentinels;
 
-use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
+use std::{
+    ops::RangeInclusive,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
-use redis::{ErrorKind, FromRedisValue, ProtocolVersion, RedisConnectionInfo, RedisResult, Value};
+use tokio::sync::Notify;
 
-use self::{cluster::Cluster, sentinels::Sentinels};
-use super::{Address, Cause, address::Node, connection::connect};
+use self::{cluster::Cluster, mode::IsCluster, sentinels::Sentinels};
+pub use self::{polls::Polls, primary::IsPrimary};
+use super::{Address, Cause, address::Node, link::Link};
 use crate::reload::Watched;
 
 /// The primaries that accept writes.
@@ -20,104 +28,75 @@ pub enum Topology {
     Cluster(Vec<(RangeInclusive<u16>, Node)>),
 }
 
+#[derive(Clone)]
+pub struct Context {
+    pub link: Arc<Link>,
+    pub address: Arc<Address>,
+    pub sentinel_password: Option<Arc<Watched<String>>>,
+    /// Notified when `Discovery::topology` may have a new answer.
+    pub changed: Arc<Notify>,
+}
+
 pub struct Discovery {
-    address: Arc<Address>,
-    sentinel_password: Option<Arc<Watched<String>>>,
+    pub context: Context,
     source: Source,
+    is_cluster: Polls<Option<bool>>,
 }
 
 /// Where the topology is read from.
 enum Source {
     Unknown,
-    Url(Node),
+    Url,
     Sentinels(Sentinels),
     Cluster(Cluster),
 }
 
 impl Discovery {
-    pub fn new(address: Arc<Address>, sentinel_password: Option<Arc<Watched<String>>>) -> Self {
-        Self { address, sentinel_password, source: Source::Unknown }
+    pub fn new(context: Context) -> Self {
+        let source = match context.address.has_sentinels() {
+            true => Source::Sentinels(Sentinels::new(&context)),
+            false => Source::Unknown,
+        };
+        Self { is_cluster: Polls::new(&context.changed), context, source }
     }
 
     /// Connects anew with `address`, which is another URL of the same store.
     pub fn change_address(&mut self, address: Arc<Address>) {
-        self.address = address;
+        let old = std::mem::replace(self, Self::new(Context { address, ..self.context.clone() }));
+        if let Source::Cluster(mut cluster) = old.source {
+            cluster.disconnect(&self.context.changed);
+            self.source = Source::Cluster(cluster);
+        }
+    }
+
+    /// What the latest answers say, or `None` while it is too early to tell. It never waits.
+    /// `is_down` is whether no primary works, so that the URL may now lead to another kind of server.
+    pub fn topology(&mut self, is_down: bool) -> Option<Result<Topology, Cause>> {
+        if !self.context.address.has_sentinels() {
+            self.identify(is_down);
+        }
+        let address = &self.context.address;
         match &mut self.source {
-            // The cluster's nodes are kept, because the one in the URL may have left it.
-            Source::Cluster(cluster) => cluster.ask_another(),
-            source => *source = Source::Unknown,
+            Source::Unknown => self.is_cluster.failure().map(Err),
+            Source::Url => address.nodes.first().cloned().map(Topology::Single).map(Ok),
+            Source::Sentinels(sentinels) => sentinels.topology(&self.context),
+            Source::Cluster(cluster) => cluster.topology(address),
         }
     }
 
-    /// Called after a failure, so that the next look-up does not rely on the server that
-    /// answered the last one.
-    pub fn distrust_source(&mut self) {
-        match &mut self.source {
-            Source::Url(_) => self.source = Source::Unknown,
-            Source::Cluster(cluster) => cluster.ask_another(),
-            Source::Unknown | Source::Sentinels(_) => {}
-        }
-    }
-
-    /// Called when a command was redirected to `node`, which therefore knows of a newer topology.
-    pub fn follow_redirect(&mut self, node: Node) {
-        if let Source::Cluster(cluster) = &mut self.source {
-            cluster.ask(node);
-        }
-    }
-
-    pub async fn topology(&mut self) -> Result<Topology, Cause> {
-        loop {
-            match &mut self.source {
-                Source::Unknown if self.address.has_sentinels() => {
-                    let sentinels = Sentinels::follow(&self.address, &self.sentinel_password);
-                    self.source = Source::Sentinels(sentinels);
-                }
-                Source::Unknown => self.source = identify(&self.address).await?,
-                Source::Url(node) => return Ok(Topology::Single(node.clone())),
-                Source::Sentinels(sentinels) => {
-                    return sentinels.primary().await.map(Topology::Single);
-                }
-                Source::Cluster(cluster) => return cluster.topology(&self.address).await,
+    fn identify(&mut self, is_down: bool) {
+        let Context { address, changed, .. } = &self.context;
+        let said = self.is_cluster.answers().pop().map(|answer| answer.value);
+        let has_redirected = address.has_redirected.swap(false, Relaxed);
+        match (&self.source, if has_redirected { Some(Some(true)) } else { said }) {
+            (Source::Unknown | Source::Url, Some(Some(true))) => {
+                self.source = Source::Cluster(Cluster::new(changed))
             }
+            (_, Some(Some(false))) | (Source::Unknown, Some(None)) => self.source = Source::Url,
+            _ => {}
         }
+        let is_in_doubt = is_down || matches!(self.source, Source::Unknown);
+        let nodes = if is_in_doubt { address.nodes.as_slice() } else { &[] };
+        self.is_cluster.ask(nodes, |node| IsCluster(Arc::clone(address), node.clone()));
     }
-}
-
-/// Finds out whether the URL's host is a standalone server or part of a cluster.
-async fn identify(address: &Address) -> Result<Source, Cause> {
-    let node = address.nodes.first().ok_or_else(|| Cause::new("the URL has no host"))?;
-    let login = address.login.clone().set_db(0).set_protocol(ProtocolVersion::RESP2);
-    let mode = match mode(address, node, login).await {
-        // A sentinel with no password rejects any login. Try again without one, so that the error
-        // says that the server is a sentinel instead of blaming the password.
-        Err(error) if error.kind() == ErrorKind::AuthenticationFailed => {
-            let mode = mode(address, node, RedisConnectionInfo::default()).await;
-            mode.ok().filter(|mode| mode == "sentinel").ok_or(error)
-        }
-        mode => mode,
-    };
-    match mode.map_err(|error| Cause::of_connecting(&error, &address.login))?.as_str() {
-        "cluster" => Ok(Source::Cluster(Cluster::new(node.clone()))),
-        "sentinel" => Err(Cause {
-            text: "the server is a sentinel".into(),
-            advice: "Write AUTHLETE_GRPC_STORE_URL as redis+sentinel://HOST:PORT/PRIMARY-NAME.",
-        }),
-        _ => Ok(Source::Url(node.clone())),
-    }
-}
-
-/// Returns the server's mode: `standalone`, `cluster` or `sentinel`. It uses `HELLO`, which no ACL
-/// can deny. A proxy may not support `HELLO`, and then the mode is empty.
-async fn mode(address: &Address, node: &Node, login: RedisConnectionInfo) -> RedisResult<String> {
-    let mut connection = connect(address, node, login).await?;
-    let hello: HashMap<String, Value> = match redis::cmd("HELLO").query_async(&mut connection).await
-    {
-        Err(error) if error.is_io_error() || error.code() == Some("NOAUTH") => return Err(error),
-        reply => reply.unwrap_or_default(),
-    };
-    Ok(hello
-        .get("mode")
-        .and_then(|mode| String::from_redis_value_ref(mode).ok())
-        .unwrap_or_default())
 }

@@ -1,162 +1,98 @@
-//! Asks the sentinels for the primary, as Redis's specification for Sentinel clients says.
+//! Chooses the primary from the answers of all sentinels.
 //!
-//! During a failover the sentinels disagree, and the old primary still takes writes. So all of them
-//! are asked, and the answer with the highest configuration epoch wins. Each is asked by its own
-//! task, so that one which hangs cannot delay the others' answers.
+//! During a failover the sentinels disagree, and the old primary still takes writes. So the answer
+//! with the highest configuration epoch wins. But one sentinel can be stale, so while they disagree,
+//! each server that they name is tried out. The upkeep confirms the role of the chosen one, as
+//! Redis's specification for Sentinel clients asks.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{cmp::Reverse, time::Duration};
 
-use redis::{
-    ErrorKind, RedisConnectionInfo, RedisError, RedisResult, Value, aio::MultiplexedConnection,
+use super::{
+    Context, Topology,
+    polls::Polls,
+    primary::IsPrimary,
+    sentinel::{Named, Sentinel},
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep, timeout},
-};
-use tokio_util::task::AbortOnDropHandle;
+use crate::store::redis::{Cause, address::Node};
 
-use crate::{
-    reload::Watched,
-    store::redis::{Address, Cause, address::Node, connection::connect},
-};
-
-const POLL_INTERVAL: Duration = Duration::from_millis(250);
-const RECONNECT_INTERVAL: Duration = Duration::from_secs(1);
-
-/// How long the first look-up waits for the other sentinels, once one has named a primary.
-const WAIT_FOR_OTHERS: Duration = Duration::from_millis(250);
-
-/// If the sentinel with the highest epoch falls silent, the others get this long to catch up. After
-/// that a lower epoch is believed, because sentinels that are set up anew count from 0.
+/// The last answer of a sentinel that fails counts for this long, so that the others can catch up with
+/// it. After that a lower epoch is believed, because sentinels that are set up anew count from 0.
 const CATCH_UP_TIME: Duration = Duration::from_secs(10);
 
-#[derive(Clone)]
-struct Answer {
-    primary: Node,
-    epoch: u64,
-    at: Instant,
-}
-
-/// A sentinel's latest answer or failure, or `None` before its first.
-type Latest = Option<Result<Answer, Cause>>;
-
 pub struct Sentinels {
-    /// One entry for each sentinel in the URL.
-    latest: watch::Receiver<Vec<Latest>>,
-    believed: Option<Answer>,
-    _tasks: Vec<AbortOnDropHandle<()>>,
+    polls: Polls<Named>,
+    candidates: Polls<()>,
 }
 
 impl Sentinels {
-    pub fn follow(address: &Arc<Address>, password: &Option<Arc<Watched<String>>>) -> Self {
-        let (sender, latest) = watch::channel(vec![None; address.nodes.len()]);
-        let tasks = address.nodes.iter().cloned().enumerate().map(|(index, node)| {
-            let sentinel =
-                Sentinel { address: Arc::clone(address), node, password: password.clone() };
-            let sender = sender.clone();
-            AbortOnDropHandle::new(tokio::spawn(sentinel.poll(move |answer| {
-                sender.send_modify(|all| {
-                    all.get_mut(index).map(|latest| latest.replace(answer));
-                });
-            })))
-        });
-        Self { latest, believed: None, _tasks: tasks.collect() }
+    pub fn new(Context { address, sentinel_password, changed, .. }: &Context) -> Self {
+        let mut polls = Polls::new(changed);
+        polls.ask(&address.nodes, |node| Sentinel::new(address, node, sentinel_password.clone()));
+        Self { polls, candidates: Polls::new(changed) }
     }
 
-    pub async fn primary(&mut self) -> Result<Node, Cause> {
-        if self.believed.is_none() {
-            let have_all_ended = |all: &Vec<Latest>| all.iter().all(Option::is_some);
-            let has_any_answered = |all: &Vec<Latest>| all.iter().flatten().any(Result::is_ok);
-            let _ = self.latest.wait_for(|all| has_any_answered(all) || have_all_ended(all)).await;
-            let _ = timeout(WAIT_FOR_OTHERS, self.latest.wait_for(have_all_ended)).await;
+    pub fn topology(
+        &mut self,
+        Context { link, address, .. }: &Context,
+    ) -> Option<Result<Topology, Cause>> {
+        let answers = address.nodes.iter().filter_map(|node| self.polls.heard(node)?.answer);
+        let recent = answers.filter(|answer| answer.at.elapsed() < CATCH_UP_TIME);
+        let named: Vec<_> = recent.map(|answer| answer.value).collect();
+
+        let mut disputed: Vec<_> = named.iter().map(|named| named.primary.clone()).collect();
+        if disputed.array_windows().all(|[one, next]| one == next) {
+            disputed.clear();
         }
-        let all = self.latest.borrow();
-        let Some(newest) = all.iter().flatten().flatten().max_by_key(|answer| answer.epoch) else {
-            // The failure of a sentinel that was reached says more than that of one which is down.
-            let causes = all.iter().flatten().filter_map(|latest| latest.as_ref().err());
-            let cause = causes.min_by_key(|cause| cause.is_unreachable()).cloned();
-            return Err(cause.unwrap_or_else(|| Cause::new("no sentinel has answered")));
-        };
-        self.believed.take_if(|old| old.epoch <= newest.epoch || old.at.elapsed() > CATCH_UP_TIME);
-        Ok(self.believed.get_or_insert_with(|| newest.clone()).primary.clone())
+        self.candidates.ask(&disputed, |node| IsPrimary::new(link, address, node, [0; 32]));
+
+        if self.polls.is_settling() || self.candidates.is_settling() {
+            return None;
+        } else if self.polls.answers().is_empty() {
+            return self.polls.failure().map(Err);
+        }
+        let primary = choose(&named, |node| self.candidates.answer(node).is_some())?;
+        Some(Ok(Topology::Single(primary.clone())))
     }
 }
 
-struct Sentinel {
-    address: Arc<Address>,
-    node: Node,
-    password: Option<Arc<Watched<String>>>,
+/// `all` is in the order of the URL, and `works` says whether a server has proved to be a primary.
+fn choose(all: &[Named], works: impl Fn(&Node) -> bool) -> Option<&Node> {
+    let rank = |named: &&Named| {
+        let votes = all.iter().filter(|other| other.primary == named.primary).count();
+        // If most sentinels name a primary that cannot be reached, an older one is not safe to use.
+        let is_credible = works(&named.primary) || votes * 2 > all.len();
+        let same = all.iter().filter(|other| other == named).count();
+        Reverse((is_credible, named.epoch, works(&named.primary), same))
+    };
+    all.iter().min_by_key(rank).map(|named| &named.primary)
 }
 
-impl Sentinel {
-    /// Asks this sentinel for ever, and passes each answer or failure to `publish`.
-    async fn poll(self, publish: impl Fn(Result<Answer, Cause>)) {
-        let password = || self.password.as_deref().map(Watched::get);
-        loop {
-            let password_in_use = password();
-            match self.log_in(password_in_use.as_deref()).await {
-                Ok(mut connection) => {
-                    while password() == password_in_use
-                        && let Ok(answer) = self.ask(&mut connection).await
-                    {
-                        publish(Ok(answer));
-                        sleep(POLL_INTERVAL).await;
-                    }
-                }
-                Err(cause) => {
-                    publish(Err(cause));
-                    sleep(RECONNECT_INTERVAL).await;
-                }
-            }
-        }
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    /// Returns a connection on which the sentinel answers. Sentinels may have other users than
-    /// Redis, or none, so this tries the URL's user, the default user, and then no login.
-    async fn log_in(&self, own_password: Option<&String>) -> Result<MultiplexedConnection, Cause> {
-        let url = &self.address.login;
-        let mut logins = vec![RedisConnectionInfo::default()];
-        if let Some(password) = own_password.map(String::as_str).or(url.password()) {
-            let default_user = RedisConnectionInfo::default().set_password(password);
-            logins.push(default_user.clone());
-            logins.extend(url.username().map(|user| default_user.set_username(user)));
-        }
-        let mut failures = Vec::new();
-        for login in logins.into_iter().rev() {
-            let attempt = async {
-                let mut connection = connect(&self.address, &self.node, login.clone()).await?;
-                self.ask(&mut connection).await.map(|_| connection)
+    #[test]
+    fn the_newest_credible_answer_wins() {
+        // Each answer is a host and an epoch. Only hosts in capitals work.
+        for (answers, expected) in [
+            ("A0 A0 B1", "B"),
+            ("a0 a0 B1", "B"),
+            ("A0 A0 b0", "A"),
+            ("b0 A0", "A"),
+            ("b9 A0 A0", "A"),
+            ("B0 A0 A0", "A"),
+            ("B1 A1 A0 A1", "A"),
+            ("A0 B0", "A"),
+            ("A0 b1 b1", "b"),
+            ("a0 b1", "b"),
+        ] {
+            let named = |answer: &str| {
+                let (host, epoch) = answer.split_at(1);
+                Named { primary: (host.into(), 1), epoch: epoch.parse().unwrap() }
             };
-            match attempt.await {
-                Ok(connection) => return Ok(connection),
-                Err(error) if error.is_io_error() => {
-                    return Err(Cause::of_sentinel(&error, &login));
-                }
-                Err(error) => {
-                    failures.push((is_about_login(&error), Cause::of_sentinel(&error, &login)))
-                }
-            }
+            let all: Vec<_> = answers.split(' ').map(named).collect();
+            let chosen = choose(&all, |(host, _)| host.starts_with(char::is_uppercase));
+            assert_eq!(chosen.unwrap().0, expected, "{answers}");
         }
-        // All logins but one are expected to be refused, so prefer any other failure.
-        let most_useful = failures.into_iter().min_by_key(|(is_about_login, _)| *is_about_login);
-        Err(most_useful.map_or_else(|| Cause::new("there is no login"), |(_, cause)| cause))
     }
-
-    async fn ask(&self, connection: &mut MultiplexedConnection) -> RedisResult<Answer> {
-        let name = self.address.primary_name.as_deref().unwrap_or_default();
-        // Only the second command names a new primary from the moment of its promotion.
-        let mut commands = redis::pipe();
-        commands.cmd("SENTINEL").arg(("MASTER", name));
-        commands.cmd("SENTINEL").arg(("GET-MASTER-ADDR-BY-NAME", name));
-        let (mut state, primary): (HashMap<String, Value>, Node) =
-            commands.query_async(connection).await?;
-        let epoch = redis::from_redis_value(state.remove("config-epoch").unwrap_or(Value::Int(0)))?;
-        Ok(Answer { primary, epoch, at: Instant::now() })
-    }
-}
-
-fn is_about_login(error: &RedisError) -> bool {
-    let text = error.to_string();
-    error.kind() == ErrorKind::AuthenticationFailed
-        || ["NOAUTH", "WRONGPASS", "without any password"].iter().any(|word| text.contains(word))
 }

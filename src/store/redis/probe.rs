@@ -1,0 +1,47 @@
+//! Tests whether a connection leads to a real primary that runs our scripts.
+
+use std::collections::HashMap;
+
+use redis::Value;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Cause,
+    connection::Session,
+    link::Link,
+    locks::probe_script,
+    script::is_passing_refusal,
+    timing::{PROBE_PATIENCE, REFUSAL_PAUSE},
+};
+use crate::store::Key;
+
+/// `choose_key` gives a lock key that the server should serve. It is called again after a passing
+/// refusal, so that one hash slot which is moving does not fail the probe.
+pub async fn probe(
+    session: &Session,
+    link: &Link,
+    choose_key: impl Fn() -> Key,
+) -> Result<(), Cause> {
+    let give_up = Instant::now() + PROBE_PATIENCE;
+    while let Err(error) = session.run::<()>(&probe_script(link, choose_key())).await {
+        if !is_passing_refusal(&error) || Instant::now() > give_up {
+            return Err(Cause::of(&error, &session.address.login));
+        }
+        sleep(REFUSAL_PAUSE).await;
+    }
+    // A replica can be set to take writes, but no other server would see them.
+    match role(session).await.as_deref() {
+        Some("replica" | "slave") => Err(Cause::replica()),
+        _ => Ok(()),
+    }
+}
+
+/// `HELLO` comes first, because no ACL can deny it. Behind a proxy, neither command may work.
+async fn role(session: &Session) -> Option<String> {
+    let role = match session.query::<HashMap<String, Value>>("HELLO", &[]).await {
+        Ok(mut hello) => hello.remove("role"),
+        Err(error) if error.is_io_error() => None,
+        Err(_) => session.query::<Vec<Value>>("ROLE", &[]).await.ok()?.into_iter().next(),
+    };
+    redis::from_redis_value(role?).ok()
+}

@@ -1,0 +1,149 @@
+//! Finding the primaries, when one source is wrong or silent or an ACL is narrow.
+
+use futures_util::future::join_all;
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::{
+    pki::Authority,
+    redis::{Cluster, LOGIN, Redis, Sentinels, TLS_PORT, Timings, loopback_host, sentinel_url},
+    store::until_the_store_is_up,
+    store_checks::{as_documented_user, assert_verdict, assert_works, check, connected_to},
+    *,
+};
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_stale_sentinel_misleads_nobody() {
+    let (primary, other) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let replica = Redis::start(&["--replicaof", "HOST", "1", "--replica-read-only", "no"]).await;
+    let healthy =
+        join_all([(); 2].map(|()| Redis::sentinel(None, &primary, false, Timings::Default))).await;
+    let dead = loopback_host();
+    // The columns are the host that the stale sentinel names, its epoch, and how many others there are.
+    let cases = [
+        (&dead, 0, 2),
+        (&dead, 0, 1),
+        (&dead, 9, 2),
+        (&dead, 9, 1),
+        (&replica.host, 9, 1),
+        (&other.host, 0, 2),
+    ];
+    for (host, epoch, others) in cases {
+        let stale = Redis::stale_sentinel(host, epoch).await;
+        let mut sentinels: Vec<_> = healthy.iter().take(others).chain([&stale]).collect();
+        stale.signal(Signal::STOP);
+        let (_upstream, server) = connected_to(&sentinel_url(sentinels.clone())).await;
+        stale.signal(Signal::CONT);
+        stale.is_asked(12).await;
+        primary.query::<()>("FLUSHALL", "SYNC").await;
+        server.update(idempotent_edit(0)).await.unwrap();
+        assert!(!primary.keys().await.is_empty(), "{host} {epoch} {others}");
+        assert_eq!(
+            server.stop().await.matches("the store is").count(),
+            1,
+            "{host} {epoch} {others}"
+        );
+
+        sentinels.reverse();
+        assert_verdict(check(&sentinel_url(sentinels)).await, 0, "the store works");
+        assert_eq!([replica.keys().await, other.keys().await], [[""; 0]; 2]);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_primary_that_sentinels_name_must_have_that_role() {
+    let replica = Redis::start(&["--replicaof", "HOST", "1", "--replica-read-only", "no"]).await;
+    let sentinel = Redis::stale_sentinel(&replica.host, 0).await;
+    assert_verdict(check(&sentinel_url([&sentinel])).await, 1, "is a replica");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_every_server_notices_in_time_that_a_silent_primary_was_replaced() {
+    let (upstream, cluster) = (Upstream::granting().await, Cluster::start(Timings::Default).await);
+    let (old, new) = (&cluster.primaries[0], &cluster.replicas[0]);
+    let setup = Setup::v3(&upstream.url).store(&old.url());
+    let servers = join_all((0..8).map(|_| setup.start())).await;
+    new.query::<()>("CONFIG", ("SET", "masterauth", "wrong")).await;
+    new.query::<()>("CLIENT", ("KILL", "TYPE", "master")).await;
+    // Half of these keys are on the shard that fails, and its replica gets none of them.
+    let call = |number: usize| {
+        with(rotation(), json!({"idempotencyKey": format!("idempotency key {number}")}))
+    };
+    for number in 0..48 {
+        servers[number % 8].update(call(number)).await.unwrap();
+    }
+
+    old.signal(Signal::STOP);
+    new.query::<()>("CLUSTER", ("FAILOVER", "TAKEOVER")).await;
+    let connected = format!(r#""node":"{}""#, new.address());
+    let has_noticed = async || servers.iter().find(|server| server.log().contains(&connected));
+    let first = eventually("the first server to notice", has_noticed).await;
+    for answer in
+        join_all((0..48).map(|number| until_the_store_is_up((*first).clone(), call(number)))).await
+    {
+        assert_eq!(answer.unwrap()["replayed"], true);
+    }
+    assert_eq!(upstream.count(), 48);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_node_with_a_wrong_view_of_the_cluster_is_outvoted() {
+    let cluster = Cluster::start(Timings::Short).await;
+    let (wrong, owner, other) =
+        (&cluster.replicas[0], &cluster.primaries[1], &cluster.primaries[2]);
+    let (_upstream, server) = connected_to(&wrong.url()).await;
+    // It forgets the second shard's primary for a minute, and so believes that nobody has its slots.
+    wrong.query::<()>("CLUSTER", ("FORGET", owner.id().await)).await;
+    other.is_asked(16).await;
+    for number in 0..20 {
+        server.update(idempotent_edit(number)).await.unwrap();
+    }
+    assert!(!server.stop().await.contains("WARN"));
+    assert_verdict(check(&wrong.url()).await, 0, "the store works");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_cluster_without_hello_is_known_by_its_first_redirect() {
+    let cluster = Cluster::start_with(Timings::Short, &["--rename-command", "HELLO", ""]).await;
+    assert_works(&cluster.primaries[0].url()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_an_acl_needs_only_one_way_to_load_a_script() {
+    let cluster = Cluster::start(Timings::Short).await;
+    let single = Redis::start(&[]).await;
+    for (nodes, denied) in [(Vec::from_iter(cluster.nodes()), "-script"), (vec![&single], "-eval")]
+    {
+        let url = as_documented_user(nodes.clone(), &nodes[0].url()).await;
+        for node in nodes {
+            node.query::<()>("ACL", &["SETUSER", "authlete-grpc", denied]).await;
+        }
+        assert_works(&url).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_sentinels_that_only_list_their_primaries_are_followed() {
+    let group = Sentinels::start(true, Timings::Short).await;
+    let url = as_documented_user(group.replicas.iter().chain([&group.primary]), &group.url()).await;
+    for sentinel in &group.sentinels {
+        let rights = ["-@all", "+sentinel|masters", "+role"];
+        sentinel
+            .query::<()>("ACL", ("SETUSER", "authlete-grpc", "on", ">YOUR-PASSWORD", &rights))
+            .await;
+    }
+    assert_verdict(check(&url.replace("/main", "/other")).await, 1, "SENTINEL MASTERS");
+    let (_upstream, server) = connected_to(&url).await;
+    server.update(idempotent_edit(0)).await.unwrap();
+    group.fail_over().await;
+    server.logged(&format!(r#""node":"{}""#, group.replicas[0].address())).await;
+    let token = until_the_store_is_up(server.clone(), idempotent_edit(0)).await.unwrap();
+    assert_eq!(token["replayed"], true);
+}
