@@ -12,6 +12,7 @@ mod probe;
 pub mod reservations;
 mod script;
 mod shards;
+mod successor;
 mod timing;
 mod upkeep;
 

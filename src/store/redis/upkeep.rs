@@ -17,6 +17,7 @@ use super::{
     link::Link,
     probe::probe,
     shards::{Shards, State},
+    successor::{Successor, Verdict},
     timing::{POLL_INTERVAL, PROBE_INTERVAL, RECONNECT_PAUSE, RECOVERY},
 };
 use crate::reload::Watched;
@@ -42,12 +43,12 @@ impl Upkeep {
 
     /// Runs discovery for ever, and keeps one `stay_connected` task running for each primary.
     async fn follow_topology(self: Arc<Self>, mut discovery: Discovery) {
-        let mut tasks = Tasks::new();
+        let (mut tasks, mut successor) = (Tasks::new(), None);
         // A process that has just started cannot know of a recent failover. It skips the recovery
         // period, which would otherwise delay every start.
         let (mut recovery, mut has_warned) = (Duration::ZERO, false);
         loop {
-            self.follow_url(&mut discovery, &mut tasks);
+            self.follow_url(&mut discovery, &mut successor, &mut tasks);
             let is_down = self.link.shards.borrow().down_since.is_some();
             if let Some(found) = discovery.topology(is_down) {
                 match found {
@@ -75,19 +76,36 @@ impl Upkeep {
         }
     }
 
-    /// Applies a reloaded URL: at once if it leads to the same store, and otherwise once this one is down.
-    fn follow_url(&self, discovery: &mut Discovery, tasks: &mut Tasks) {
+    /// Applies a reloaded URL: at once if it leads to the same store, and otherwise when it is time to move.
+    fn follow_url(
+        &self,
+        discovery: &mut Discovery,
+        successor: &mut Option<Successor>,
+        tasks: &mut Tasks,
+    ) {
         let (old, new) = (self.address.load_full(), self.configured.get());
-        let is_same = old.is_same_store(&new);
-        if Arc::ptr_eq(&old, &new) || !(is_same || self.link.shards.borrow().is_any_down()) {
+        successor.take_if(|successor| !Arc::ptr_eq(&successor.discovery.context.address, &new));
+        if Arc::ptr_eq(&old, &new) {
             return;
-        } else if is_same {
+        } else if old.is_same_store(&new) {
             discovery.change_address(Arc::clone(&new));
         } else {
-            *discovery =
-                Discovery::new(Context { address: Arc::clone(&new), ..discovery.context.clone() });
-            tasks.clear();
-            self.update(|all| *all = Shards::default());
+            let context = Context { address: Arc::clone(&new), ..discovery.context.clone() };
+            let mut next = successor.take().unwrap_or_else(|| Successor::new(context));
+            let verdict = next.judge(&self.link.shards.borrow(), old.login.db());
+            match verdict {
+                Verdict::Wait => {
+                    *successor = Some(next);
+                    return;
+                }
+                Verdict::IsSameStore => {}
+                Verdict::Move => {
+                    tracing::info!("moving to the new store");
+                    tasks.clear();
+                    self.update(|all| *all = Shards::default());
+                }
+            }
+            *discovery = next.discovery;
         }
         self.address.store(new);
     }

@@ -1,4 +1,4 @@
-//! Operators' work on Redis: changing its password, moving it, and asking `check` what is wrong.
+//! Operators' work on Redis: changing its password, and asking `check` what is wrong.
 
 use std::collections::HashSet;
 
@@ -7,9 +7,9 @@ use futures_util::future::join_all;
 use crate::support::{
     pki::Authority,
     redis::{Cluster, LOGIN, PORT, Redis, Sentinels, Timings, sentinel_url},
-    relay::Relay,
-    store::until_the_store_is_up,
-    store_checks::{as_documented_user, assert_verdict, assert_works, check, store_id},
+    store_checks::{
+        as_documented_user, assert_verdict, assert_works, check, store_down_becomes, store_id,
+    },
     *,
 };
 
@@ -63,26 +63,6 @@ async fn on_redis_store_info_is_the_same_exactly_where_the_store_is() {
     for server in &servers[..2] {
         eventually("agreement", async || (store_id(server).await == newcomer).then_some(())).await;
     }
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn on_redis_another_store_is_used_once_the_old_one_stops_and_gets_the_last_responses() {
-    let (relay, files) = (Relay::start().await, Files::new());
-    let (mut old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
-    let setup = relay.setup().env("AUTHLETE_GRPC_STORE_URL_FILE", &files.write("url", old.url()));
-    let server = setup.start().await;
-    files.write("url", new.url());
-    server.logged("reloaded").await;
-    let newcomer = setup.start().await;
-    server.update(idempotent_rotation()).await.unwrap();
-    assert_ne!(store_id(&server).await, store_id(&newcomer).await);
-
-    old.child.kill().await.unwrap();
-    let token = until_the_store_is_up(server.clone(), idempotent_rotation()).await.unwrap();
-    assert_eq!(token["replayed"], true);
-    assert!(new.keys().await.iter().any(|key| key.ends_with(":record")));
-    assert_eq!(store_id(&server).await, store_id(&newcomer).await);
 }
 
 #[tokio::test]
@@ -195,10 +175,7 @@ async fn on_redis_a_cluster_with_slots_that_no_node_has_is_down() {
     server.logged("the store is connected").await;
     assert_eq!(server.metric("store_down").await, Some(1.0));
     node.query::<()>("CLUSTER", ("ADDSLOTS", Vec::from_iter(8192..16384))).await;
-    eventually("a whole store", async || {
-        server.metric("store_down").await.filter(|down| *down == 0.0)
-    })
-    .await;
+    store_down_becomes(&server, 0).await;
 }
 
 #[tokio::test]
@@ -232,7 +209,7 @@ async fn on_redis_check_blames_the_url_only_if_redis_was_not_reached() {
     assert_advice(setup, "was reached").await;
 
     // Redis 6.2 lacks the option that makes a server answer often while it loads slowly.
-    if redis.query::<String>("INFO", "server").await.contains("redis_version:6.") {
+    if redis.is_version_6().await {
         return;
     }
     let slow = ["--key-load-delay", "100000", "--loading-process-events-interval-bytes", "1024"];

@@ -7,6 +7,7 @@ mod health;
 mod late_writes;
 mod locks;
 mod maintenance;
+mod moving;
 mod outages;
 mod proxies;
 mod upgrades;

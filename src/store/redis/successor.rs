@@ -1,0 +1,82 @@
+//! A store that a reloaded URL names, while the old one is still in use.
+//!
+//! Servers reload their URL at different times, so that cannot be their signal to move. They all see
+//! at the same time that the old store has stayed down, and that the new one takes writes.
+
+use tokio::time::Instant;
+
+use super::{
+    Cause,
+    discovery::{Context, Discovery, IsPrimary, Polls},
+    shards::Shards,
+    timing::MOVE_DELAY,
+};
+
+pub struct Successor {
+    pub discovery: Discovery,
+    shards: Shards,
+    primaries: Polls<()>,
+    has_warned: bool,
+}
+
+pub enum Verdict {
+    Wait,
+    /// It has the primaries that are in use, so only the way to find them is new.
+    IsSameStore,
+    Move,
+}
+
+impl Successor {
+    pub fn new(context: Context) -> Self {
+        tracing::info!(
+            "the store's URL is new; if it leads to other data, it applies once the old store stays down"
+        );
+        let primaries = Polls::new(&context.changed);
+        Self {
+            discovery: Discovery::new(context),
+            shards: Shards::default(),
+            primaries,
+            has_warned: false,
+        }
+    }
+
+    /// `current` is the old store's state, and `database` the number of its database.
+    pub fn judge(&mut self, current: &Shards, database: i64) -> Verdict {
+        let failure = self.try_out();
+        let is_known = self.shards.topology.is_some();
+        let is_same_database = self.discovery.context.address.login.db() == database;
+        if is_known && self.shards.topology == current.topology && is_same_database {
+            return Verdict::IsSameStore;
+        } else if current.down_since.is_none_or(|since| since.elapsed() < MOVE_DELAY) {
+            return Verdict::Wait;
+        } else if is_known && failure.is_none() && !self.primaries.is_pending() {
+            return Verdict::Move;
+        }
+        if let Some(Cause { text, advice }) = failure.filter(|_| !self.has_warned) {
+            tracing::warn!(
+                cause = text,
+                advice,
+                "the old store is down, but the new one takes no writes yet"
+            );
+            self.has_warned = true;
+        }
+        Verdict::Wait
+    }
+
+    /// Follows the new store's primaries, and returns why it takes no writes, if that is known.
+    fn try_out(&mut self) -> Option<Cause> {
+        match self.discovery.topology(self.primaries.failure().is_some()) {
+            Some(Err(cause)) => return Some(cause),
+            Some(Ok(topology)) if Some(&topology) != self.shards.topology.as_ref() => {
+                self.shards.adopt(topology, Instant::now());
+                self.primaries = Polls::new(&self.discovery.context.changed);
+            }
+            _ => {}
+        }
+        let Context { link, address, .. } = &self.discovery.context;
+        self.primaries.ask(&Vec::from_iter(self.shards.states.keys().cloned()), |node| {
+            IsPrimary::new(link, address, node, self.shards.key_on(node).unwrap_or_default())
+        });
+        self.shards.gap().cloned().or_else(|| self.primaries.failure())
+    }
+}

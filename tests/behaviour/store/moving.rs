@@ -1,0 +1,105 @@
+//! Servers move to another store together or not at all.
+
+use serde_json::Value;
+
+use crate::support::{
+    redis::{PORT, Redis, Timings, sentinel_url},
+    relay::Relay,
+    store::until_the_store_is_up,
+    store_checks::{store_down_becomes, store_id},
+    *,
+};
+
+/// A server that has connected to the store at `old`, stored a response there, and then loaded `new`.
+async fn told_to_move(relay: &Relay, files: &Files, old: &str, new: &str) -> Server {
+    let file = files.write("url", old);
+    let server = relay.setup().env("AUTHLETE_GRPC_STORE_URL_FILE", &file).start().await;
+    server.update(idempotent_rotation()).await.unwrap();
+    files.write("url", new);
+    server.logged("reloaded").await;
+    server
+}
+
+async fn assert_replays(server: &Server) {
+    let token = until_the_store_is_up(Client::clone(server), idempotent_rotation()).await.unwrap();
+    assert_eq!(token["replayed"], Value::Bool(true));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_another_store_is_used_once_the_old_one_stops_and_gets_the_last_responses() {
+    let (relay, files) = (Relay::start().await, Files::new());
+    let (mut old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let setup = relay.setup().env("AUTHLETE_GRPC_STORE_URL_FILE", &files.write("url", old.url()));
+    let server = setup.start().await;
+    files.write("url", new.url());
+    server.logged("reloaded").await;
+    let newcomer = setup.start().await;
+    server.update(idempotent_rotation()).await.unwrap();
+    assert_ne!(store_id(&server).await, store_id(&newcomer).await);
+
+    old.child.kill().await.unwrap();
+    let token = until_the_store_is_up(server.clone(), idempotent_rotation()).await.unwrap();
+    assert_eq!(token["replayed"], true);
+    assert!(new.keys().await.iter().any(|key| key.ends_with(":record")));
+    assert_eq!(store_id(&server).await, store_id(&newcomer).await);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_neither_a_new_url_nor_a_short_outage_moves_a_server() {
+    let (relay, files) = (Relay::start().await, Files::new());
+    let (mut old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let server = told_to_move(&relay, &files, &old.url(), &new.url()).await;
+    // The old store is probed a few times, so the server has had its chance to move.
+    old.is_asked(16).await;
+    old.query::<()>("CLIENT", ("KILL", "TYPE", "normal")).await;
+    server.nth_logged("the store is connected", 1).await;
+    assert_replays(&server).await;
+    old.child.kill().await.unwrap();
+    store_down_becomes(&server, 1).await;
+    old.restart().await;
+    assert_replays(&server).await;
+    assert_eq!(new.keys().await, [""; 0]);
+    assert!(!server.stop().await.contains(&new.address()));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_server_stays_until_the_new_store_takes_writes() {
+    let (relay, files, mut old) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
+    let new = Redis::start(&["--replicaof", &old.host, &PORT.to_string()]).await;
+    let server = told_to_move(&relay, &files, &old.url(), &new.url()).await;
+    old.child.kill().await.unwrap();
+    assert_has(server.logged("takes no writes yet").await["cause"].as_str().unwrap(), "READONLY");
+    old.restart().await;
+    assert_replays(&server).await;
+    assert!(!server.log().contains(&new.address()));
+
+    // An old store that is demoted counts as down too.
+    old.query::<()>("REPLICAOF", (&new.host, PORT)).await;
+    new.query::<()>("REPLICAOF", ("NO", "ONE")).await;
+    server.logged(&new.address()).await;
+    assert_replays(&server).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_other_sentinels_apply_at_once_only_if_they_name_the_same_primary() {
+    for is_same in [true, false] {
+        let (relay, files) = (Relay::start().await, Files::new());
+        let (primary, other) = (Redis::start(&[]).await, Redis::start(&[]).await);
+        let old = Redis::sentinel(None, &primary, false, Timings::Default).await;
+        let new = Redis::stale_sentinel(&if is_same { &primary } else { &other }.host, 0).await;
+        let server =
+            told_to_move(&relay, &files, &sentinel_url([&old]), &sentinel_url([&new])).await;
+        new.is_asked(16).await;
+        assert_replays(&server).await;
+        assert_eq!(other.keys().await, [""; 0]);
+        if is_same {
+            // Only the new sentinel is asked, so its next word counts.
+            new.query::<()>("SENTINEL", ("REMOVE", "main")).await;
+            server.logged("cannot be looked up").await;
+        }
+    }
+}
