@@ -25,6 +25,7 @@ use tokio::{
 use super::{
     Cause,
     address::{Address, Node},
+    cause::WRONG_NAME,
     script::ScriptCall,
     timing::{COMMAND_TIMEOUT, CONNECT_TIMEOUT, REDIAL_INTERVAL},
 };
@@ -65,7 +66,10 @@ async fn try_to_connect(
         };
         client.get_multiplexed_async_connection_with_config(&config).await
     };
-    expecting(host).await
+    match (expecting(host).await, address.cluster_name().filter(|name| name != host)) {
+        (Err(error), Some(name)) if error.to_string().contains(WRONG_NAME) => expecting(name).await,
+        (result, _) => result,
+    }
 }
 
 /// Gives redis-rs the addresses that were already looked up.

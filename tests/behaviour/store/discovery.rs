@@ -147,3 +147,37 @@ async fn on_redis_sentinels_that_only_list_their_primaries_are_followed() {
     let token = until_the_store_is_up(server.clone(), idempotent_edit(0)).await.unwrap();
     assert_eq!(token["replayed"], true);
 }
+
+/// Azure Managed Redis announces addresses, and its certificate has only the name in the URL.
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn with_tls_a_cluster_node_may_have_a_certificate_for_the_urls_host() {
+    let (authority, stranger, files) = (Authority::new(), Authority::new(), Files::new());
+    let setup = Setup::sandbox().args(["--store-ca", &files.write("ca", authority.pem())]);
+    for (issuer, name, code, said) in [
+        (&authority, "localhost", 0, "the store works"),
+        (&authority, "other.test", 1, "does not name its host"),
+        (&stranger, "localhost", 1, "unknown CA"),
+    ] {
+        // The URL leads to a node that is in order. The node that it announces has the certificate.
+        let serve = async |identity: pki::Identity| {
+            let (cert, key) =
+                (files.write("cert", identity.certificate), files.write("key", identity.key));
+            Redis::cluster_of_one(
+                Some(&authority),
+                &["--tls-cert-file", &cert, "--tls-key-file", &key],
+            )
+            .await
+        };
+        let announced = serve(issuer.issue(&[name])).await;
+        let entry = serve(authority.issue(&["localhost"])).await;
+        entry.query::<()>("CONFIG", ("SET", "cluster-announce-ip", &announced.host)).await;
+        entry.says("CLUSTER", &["SLOTS"], &announced.host).await;
+        let name =
+            network::Network::to(format!("{}:{TLS_PORT}", entry.host), std::time::Duration::ZERO)
+                .await;
+        let url = format!("rediss://{LOGIN}{}", name.address.replace("127.0.0.1", "localhost"));
+        let finished = setup.clone().store(&url).run("check").await;
+        assert_verdict((finished.code, finished.stdout + &finished.stderr), code, said);
+    }
+}
