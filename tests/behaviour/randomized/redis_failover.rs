@@ -1,11 +1,12 @@
 //! Seeded random edits, and rotations with idempotency keys, while a real Redis crashes, fails over
 //! or moves its hash slots.
 
-use std::{collections::HashSet, time::Duration};
+use std::{collections::HashSet, ops::Range, time::Duration};
 
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{
@@ -18,6 +19,10 @@ use crate::support::{
 };
 
 const ROTATING_CALLERS: u64 = 8;
+
+/// How long a call may go unanswered once Redis has a primary. It allows for the recovery pause
+/// twice over, and for a busy machine, but not for a server that waits out one of Redis's own timeouts.
+const LONGEST_UNANSWERED: Duration = Duration::from_secs(8);
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs redis-server"]
@@ -94,7 +99,7 @@ async fn chaos_across_moving_slots() {
 }
 
 /// Makes `change` under load, and checks that no edit is undone, that no idempotency key rotates a
-/// token twice, and that every call is answered. `successor` must be a primary afterwards.
+/// token twice, and that every call is answered soon after `successor` has become a primary.
 async fn run_chaos(urls: [&str; 2], change: impl Future<Output = ()>, successor: &Redis) {
     let (proxy, upstream) = Proxy::start(Step::status(504).after(100)).await;
     let editors = Replicas::start(setup(&upstream), urls).await;
@@ -105,44 +110,54 @@ async fn run_chaos(urls: [&str; 2], change: impl Future<Output = ()>, successor:
     let failure = async {
         upstream.received(600).await;
         relay.upstream.received(50).await;
-        change.await;
+        let promotion = async {
+            successor.says("ROLE", &[], "master").await;
+            Instant::now()
+        };
+        let ((), promoted) = tokio::join!(change, promotion);
         for server in editors.0.iter().chain(&rotators.0) {
             server.logged(&format!(r#""node":"{}""#, successor.address())).await;
         }
         relay.upstream.received(relay.upstream.count() + 100).await;
         done.cancel();
+        promoted
     };
     let callers = (0..ROTATING_CALLERS).map(|caller| rotate(caller, &relay, &rotators, &done));
-    let (succeeded, rotations, ()) =
+    let (succeeded, rotations, promoted) =
         tokio::join!(edit_and_verify(&proxy, &editors), join_all(callers), failure);
 
     assert!((500..EDITS).contains(&succeeded), "{succeeded}");
     let sent: Vec<_> = relay.upstream.seen().into_iter().map(|seen| seen.body).collect();
-    assert_eq!(sent.len(), rotations.iter().sum::<usize>());
+    assert_eq!(sent.len(), rotations.iter().map(Vec::len).sum::<usize>());
+    let waits = rotations.iter().flatten().flatten();
+    let longest = waits.map(|wait| wait.end - wait.start.max(promoted)).max().unwrap();
+    assert!(longest < LONGEST_UNANSWERED, "a call went unanswered for {longest:?}");
     assert_eq!(sent.len(), HashSet::<_>::from_iter(&sent).len());
     assert!(successor.keys().await.iter().any(|key| key.ends_with(":record")));
 }
 
-/// Creates and rotates tokens until `done`, and returns how many. Each rotation's first call has a
-/// deadline so short that it often times out. It is repeated even after it has succeeded.
+/// Creates and rotates tokens until `done`. Each rotation's first call has a deadline so short that it
+/// often times out. It is repeated even after it has succeeded. Returns, for each rotation, the times
+/// that the caller waited for its answers.
 async fn rotate(
     caller: u64,
     relay: &Relay,
     replicas: &Replicas,
     done: &CancellationToken,
-) -> usize {
+) -> Vec<Vec<Range<Instant>>> {
     let mut random = fastrand::Rng::with_seed(SEED ^ caller);
-    let mut rotations = 0;
+    let mut rotations = Vec::new();
     while !done.is_cancelled() {
-        let name = format!("the token {rotations} of caller {caller}").replace(' ', "-");
+        let name = format!("the token {} of caller {caller}", rotations.len()).replace(' ', "-");
         let owner = json!({"grantType": "PASSWORD", "clientId": 2000, "subject": "bob"});
         relay.sandbox.post("create", &with(owner, json!({"refreshToken": name}))).await;
         // The refresh token survives a rotation, so a duplicate request would rotate again.
         let request =
             json!({"refreshToken": name, "accessTokenValueUpdated": true, "idempotencyKey": name});
         let mut deadline = random.u64(5..60);
-        let mut values = HashSet::new();
+        let (mut values, mut waits) = (HashSet::new(), Vec::new());
         for _ in 0..3 {
+            let started = Instant::now();
             let mut token = eventually("a rotated token", async || {
                 let server = replicas.nth(random.usize(..2)).deadline(deadline);
                 deadline = 10_000;
@@ -156,6 +171,7 @@ async fn rotate(
                 None
             })
             .await;
+            waits.push(started..Instant::now());
             values.insert(token["accessToken"].take());
             tokio::time::sleep(Duration::from_millis(random.u64(..50))).await;
         }
@@ -163,7 +179,7 @@ async fn rotate(
         let live =
             relay.sandbox.post("update", &json!({"accessToken": values.iter().next()})).await;
         assert_eq!(live.1["action"], "OK");
-        rotations += 1;
+        rotations.push(waits);
     }
     rotations
 }
