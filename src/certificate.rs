@@ -1,6 +1,8 @@
 //! Parses certificates and private keys from PEM text, in the forms that openssl writes. No message
 //! here quotes the text, which may hold a private key.
 
+use std::iter::successors;
+
 use rustls::{
     CertificateError,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
@@ -19,6 +21,8 @@ pub struct Certificate {
     pub is_version_1: bool,
     pub has_names: bool,
     pub is_authority: bool,
+    subject: Vec<u8>,
+    issuer: Vec<u8>,
 }
 
 impl Certificate {
@@ -32,6 +36,8 @@ impl Certificate {
             is_version_1: parsed.version() == X509Version::V1,
             has_names: parsed.subject_alternative_name().is_ok_and(|names| names.is_some()),
             is_authority: parsed.is_ca(),
+            subject: parsed.subject().as_raw().into(),
+            issuer: parsed.issuer().as_raw().into(),
         };
         Some((certificate, rest))
     }
@@ -39,6 +45,26 @@ impl Certificate {
     pub fn version_fault(&self) -> Option<&'static str> {
         self.is_version_1.then_some(VERSION_1)
     }
+}
+
+/// When the first of the certificates that clients need from a server's `chain` expires. They do not
+/// need a root, a certificate that signed none of the others, or an older copy of an intermediate.
+pub fn chain_expiry(chain: &[Certificate]) -> Option<i64> {
+    let issuer_of = |link: &&Certificate| {
+        let issuers = chain.iter().filter(|other| other.subject == link.issuer);
+        issuers
+            .max_by_key(|issuer| issuer.not_after)
+            .filter(|issuer| issuer.subject != issuer.issuer)
+    };
+    successors(chain.first(), issuer_of).take(chain.len()).map(|link| link.not_after).min()
+}
+
+/// When the first certificate in a client's `chain` expires, which must have been verified just now.
+/// Any but the client's own that has already expired cannot have been needed.
+pub fn client_expiry(chain: &[CertificateDer]) -> Option<i64> {
+    let mut expiries = chain.iter().filter_map(|der| Some(Certificate::parse(der)?.0.not_after));
+    let own = expiries.next()?;
+    Some(expiries.filter(|expiry| *expiry >= now_millis() / 1000 - 1).fold(own, i64::min))
 }
 
 /// Parses the certificates in a PEM file, and fails if there are none. `what` names the file in

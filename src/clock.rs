@@ -12,3 +12,10 @@ pub fn now_millis() -> i64 {
 pub fn millis(duration: Duration) -> i64 {
     duration.as_micros().div_ceil(1000).try_into().unwrap_or(i64::MAX)
 }
+
+/// The time until `seconds` since the epoch, or zero if that has passed.
+pub fn time_until(seconds: i64) -> Duration {
+    Duration::from_millis(
+        seconds.saturating_mul(1000).saturating_sub(now_millis()).try_into().unwrap_or(0),
+    )
+}

@@ -6,20 +6,23 @@ use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use rustls::pki_types::CertificateDer;
 
 use super::{Caller, Policy, rules::Rules};
-use crate::crypto::sha256;
+use crate::{certificate, clock::now_millis, crypto::sha256};
 
 /// The other end of a connection.
 pub struct Peer {
     pub address: String,
     /// The URI and DNS names in the verified client certificate, if the peer presented one.
-    pub(super) certificate_names: Option<Vec<String>>,
+    certificate_names: Option<Vec<String>>,
+    /// The last second since the epoch in which that certificate and its chain are valid.
+    pub certificate_expiry: Option<i64>,
     /// The caller's name in audit lines, when there is no policy to give it one.
     pub(super) name: Arc<str>,
 }
 
 impl Peer {
-    pub fn new(address: SocketAddr, verified: Option<&CertificateDer>) -> Self {
-        let certificate = verified.and_then(|der| webpki::EndEntityCert::try_from(der).ok());
+    pub fn new(address: SocketAddr, verified_chain: &[CertificateDer]) -> Self {
+        let certificate =
+            verified_chain.first().and_then(|der| webpki::EndEntityCert::try_from(der).ok());
         let certificate_names: Option<Vec<_>> = certificate.map(|certificate| {
             let uris = certificate.valid_uri_names().map(String::from);
             uris.chain(certificate.valid_dns_names().map(str::to_ascii_lowercase)).collect()
@@ -28,7 +31,22 @@ impl Peer {
             Some(names) => names.first().map_or("unnamed certificate", String::as_str),
             None => "anonymous",
         };
-        Self { address: address.to_string(), name: name.into(), certificate_names }
+        let certificate_expiry = certificate::client_expiry(verified_chain);
+        Self {
+            address: address.to_string(),
+            name: name.into(),
+            certificate_names,
+            certificate_expiry,
+        }
+    }
+
+    /// The names in the client certificate. It is checked for each call, because a client can keep its
+    /// connection open after it was asked to close it.
+    pub(super) fn certificate_names(&self) -> Result<Option<&[String]>, Unidentified> {
+        match self.certificate_expiry {
+            Some(expiry) if expiry < now_millis() / 1000 => Err(Unidentified::ExpiredCertificate),
+            _ => Ok(self.certificate_names.as_deref()),
+        }
     }
 }
 
@@ -48,22 +66,24 @@ pub enum Unidentified {
     UnknownCertificate,
     #[error("the client certificate names more than one caller in the policy")]
     AmbiguousCertificate,
+    #[error("the client certificate has expired; connect again with a renewed one")]
+    ExpiredCertificate,
 }
 
 /// Identifies the caller. If the call has a caller key, the certificate is ignored: it may belong
 /// to a shared proxy, so a wrong caller key must not fall back to it.
 pub fn find(policy: &Policy, headers: &HeaderMap, peer: &Peer) -> Result<Caller, Unidentified> {
     let mut authorization = headers.get_all(AUTHORIZATION).iter();
-    let (rules, key_hash) =
-        match (authorization.next(), authorization.next(), &peer.certificate_names) {
-            (Some(header), None, _) => {
-                let hash = sha256(bearer_key(header).ok_or(Unidentified::Malformed)?);
-                (by_key(policy, &hash)?, Some(hash))
-            }
-            (Some(_), Some(_), _) => return Err(Unidentified::Malformed),
-            (None, _, Some(names)) => (by_certificate(policy, names)?, None),
-            (None, _, None) => return Err(Unidentified::Nothing),
-        };
+    let (rules, key_hash) = match (authorization.next(), authorization.next()) {
+        (Some(header), None) => {
+            let hash = sha256(bearer_key(header).ok_or(Unidentified::Malformed)?);
+            (by_key(policy, &hash)?, Some(hash))
+        }
+        (Some(_), Some(_)) => return Err(Unidentified::Malformed),
+        (None, _) => {
+            (by_certificate(policy, peer.certificate_names()?.ok_or(Unidentified::Nothing)?)?, None)
+        }
+    };
     Ok(Caller { name: Arc::clone(&rules.name), key_hash, rules: Some(Arc::clone(rules)) })
 }
 

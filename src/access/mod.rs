@@ -40,7 +40,7 @@ impl Access {
         if let Some(policy) = &self.policy {
             return identity::find(&policy.get(), headers, peer);
         }
-        if self.verifies_certificates && peer.certificate_names.is_none() {
+        if self.verifies_certificates && peer.certificate_names()?.is_none() {
             return Err(Unidentified::NoCertificate);
         }
         Ok(Caller { name: Arc::clone(&peer.name), key_hash: None, rules: None })

@@ -157,7 +157,7 @@ mod tests {
                 }
             })
         };
-        let peer = Arc::new(Peer::new(([127, 0, 0, 1], 1).into(), None));
+        let peer = Arc::new(Peer::new(([127, 0, 0, 1], 1).into(), &[]));
         let request = Request::new(Full::new(Bytes::from_static(&[0; 5])));
 
         let Ok(response) =

@@ -28,7 +28,9 @@ use super::{
     non_grpc,
     routes::Router,
 };
-use crate::{access::Peer, call::Admission, certificate, reload::Watched, telemetry::Metrics};
+use crate::{
+    access::Peer, call::Admission, certificate, clock, reload::Watched, telemetry::Metrics,
+};
 
 /// The length of the connection preface that every HTTP/2 client sends first.
 const PREFACE_BYTES: usize = 24;
@@ -88,7 +90,7 @@ impl Port {
     async fn open(self: &Arc<Self>, stream: TcpStream, address: SocketAddr) {
         let preface_due = Instant::now() + self.limits.handshake_timeout;
         let Some(tls) = &self.tls else {
-            return self.serve(stream, Peer::new(address, None), preface_due).await;
+            return self.serve(stream, Peer::new(address, &[]), preface_due).await;
         };
         // A TCP health probe disconnects without sending a byte. Wait for the first byte, so that a
         // probe is not logged as a failed handshake.
@@ -98,8 +100,8 @@ impl Port {
         let handshake = timeout_at(preface_due, acceptor.accept(stream));
         match self.stopping.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
-                let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-                let peer = Peer::new(address, certificate);
+                let peer =
+                    Peer::new(address, stream.get_ref().1.peer_certificates().unwrap_or_default());
                 self.serve(stream, peer, preface_due).await;
             }
             Some(Ok(Err(error))) => {
@@ -157,13 +159,15 @@ impl Port {
         };
         // Jitter keeps clients that connected together from leaving together.
         let age = self.limits.max_connection_age.mul_f64(0.9 + 0.2 * fastrand::f64());
+        // A certificate is valid throughout its last second, so calls that are on their way still count.
+        let certificate_life = peer.certificate_expiry.map_or(age, clock::time_until);
         tokio::select! {
             biased;
             _ = &mut connection => return,
             () = silent => return,
             () = self.stopping.cancelled() => {}
             () = activity.quiet_for(self.limits.idle_timeout) => {}
-            () = sleep(age) => {}
+            () = sleep(age.min(certificate_life)) => {}
         }
 
         connection.as_mut().graceful_shutdown();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rustls::{
     InconsistentKeys, RootCertStore, ServerConfig,
     crypto::aws_lc_rs::default_provider,
-    server::WebPkiClientVerifier,
+    server::{NoServerSessionStorage, WebPkiClientVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
@@ -13,7 +13,7 @@ use crate::certificate::{self, Certificate};
 
 pub struct Tls {
     pub config: Arc<ServerConfig>,
-    /// When the server's own certificate expires, in seconds since the epoch.
+    /// When the server's certificate chain expires, in seconds since the epoch.
     pub expires_at: i64,
 }
 
@@ -72,6 +72,11 @@ impl Tls {
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair)));
         // HTTP/1.1 is offered only so that its clients can be told to use gRPC.
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok(Self { config: config.into(), expires_at: own.not_after })
+        // A resumed session keeps the client's old certificate, and is not verified again.
+        if client_ca.is_some() {
+            config.session_storage = Arc::new(NoServerSessionStorage {});
+        }
+        let expires_at = certificate::chain_expiry(&chain).unwrap_or(own.not_after);
+        Ok(Self { config: config.into(), expires_at })
     }
 }

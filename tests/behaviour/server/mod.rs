@@ -1,5 +1,6 @@
 //! The ports that the server listens on.
 
 mod connections;
+mod expiry;
 mod reflection;
 mod tls;

@@ -1,17 +1,23 @@
 //! Certificates made for one test.
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::Duration};
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType,
+    date_time_ymd,
+};
 use rustls::{
-    ClientConfig, RootCertStore, ServerConfig,
+    ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion,
     crypto::aws_lc_rs::default_provider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_rustls::{TlsAcceptor, TlsConnector, client::TlsStream};
 
 use super::{Client, Files, Setup};
+
+/// A time in the year 2096, in seconds since the epoch.
+pub const DISTANT: i64 = 4_000_000_000;
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -23,12 +29,18 @@ pub struct Identity {
 
 impl Authority {
     pub fn new() -> Self {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params
-            .distinguished_name
-            .push(DnType::CommonName, format!("test CA {}", fastrand::u64(..)));
+        Self::until(DISTANT)
+    }
+
+    pub fn until(expiry: i64) -> Self {
+        let params = expiring(authority_params(), expiry);
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    /// An intermediate CA that expires at this second since the epoch.
+    pub fn intermediate(&self, expiry: i64) -> Self {
+        let params = expiring(authority_params(), expiry);
+        Self(CertifiedIssuer::signed_by(params, KeyPair::generate().unwrap(), &self.0).unwrap())
     }
 
     pub fn pem(&self) -> String {
@@ -37,6 +49,10 @@ impl Authority {
 
     /// Each name is a URI, a DNS name or an IP address.
     pub fn issue(&self, names: &[&str]) -> Identity {
+        self.issue_until(names, DISTANT)
+    }
+
+    pub fn issue_until(&self, names: &[&str], expiry: i64) -> Identity {
         let (uris, hosts): (Vec<&str>, Vec<&str>) =
             names.iter().partition(|name| name.contains("://"));
         let mut params =
@@ -47,32 +63,63 @@ impl Authority {
             .extend(uris.into_iter().map(|uri| SanType::URI(uri.try_into().unwrap())));
         let key = KeyPair::generate().unwrap();
         Identity {
-            certificate: params.signed_by(&key, &self.0).unwrap().pem(),
+            certificate: expiring(params, expiry).signed_by(&key, &self.0).unwrap().pem(),
             key: key.serialize_pem(),
         }
     }
 
     /// Connects to a server that this authority certified as `localhost`.
     pub async fn connect(&self, address: &str, identity: Option<&Identity>) -> io::Result<Client> {
+        let connector = self.connector(identity, rustls::DEFAULT_VERSIONS);
+        Ok(Client::over(handshake(&connector, address).await?).await)
+    }
+
+    /// A client that resumes its earlier sessions where the server lets it.
+    pub fn connector(
+        &self,
+        identity: Option<&Identity>,
+        versions: &[&'static SupportedProtocolVersion],
+    ) -> TlsConnector {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
         let builder = ClientConfig::builder_with_provider(default_provider().into());
         let builder =
-            builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
+            builder.with_protocol_versions(versions).unwrap().with_root_certificates(roots);
         let mut config = match identity.map(Identity::der) {
             Some((chain, key)) => builder.with_client_auth_cert(chain, key).unwrap(),
             None => builder.with_no_client_auth(),
         };
         config.alpn_protocols = vec![b"h2".into()];
-        let connector = TlsConnector::from(Arc::new(config));
-        let stream = connector
-            .connect("localhost".try_into().unwrap(), TcpStream::connect(address).await?)
-            .await?;
-        Ok(Client::over(stream).await)
+        Arc::new(config).into()
     }
 }
 
+fn authority_params() -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(DnType::CommonName, format!("test CA {}", fastrand::u64(..)));
+    params
+}
+
+fn expiring(mut params: CertificateParams, expiry: i64) -> CertificateParams {
+    params.not_after = date_time_ymd(1970, 1, 1) + Duration::from_secs(expiry.unsigned_abs());
+    params
+}
+
+pub async fn handshake(
+    connector: &TlsConnector,
+    address: &str,
+) -> io::Result<TlsStream<TcpStream>> {
+    connector.connect("localhost".try_into().unwrap(), TcpStream::connect(address).await?).await
+}
+
 impl Identity {
+    /// Adds the certificate of `authority` to the chain.
+    pub fn followed_by(mut self, authority: &Authority) -> Self {
+        self.certificate += &authority.pem();
+        self
+    }
+
     pub fn acceptor(&self) -> TlsAcceptor {
         self.offering(&[])
     }
@@ -87,8 +134,8 @@ impl Identity {
     }
 
     fn der(&self) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {
-        let certificate = CertificateDer::from_pem_slice(self.certificate.as_bytes()).unwrap();
-        (vec![certificate], PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap())
+        let chain = CertificateDer::pem_slice_iter(self.certificate.as_bytes()).map(Result::unwrap);
+        (chain.collect(), PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap())
     }
 }
 

@@ -73,10 +73,9 @@ async fn they_show_callers_a_failed_reload_and_the_certificates_expiry() {
     let policy = caller(r#"the "shop""#, "methods = ['Create']");
     let flags = ["--metrics-listen", "127.0.0.1:0", "--policy", &files.write("policy", &policy)];
     let server = secured(&authority, &files).args(flags).start().await;
-    // rcgen's certificates last until the year 4096.
     assert_eq!(
         server.metric(r#"certificate_expiry_timestamp_seconds{file="tls"}"#).await,
-        Some(67_090_118_400.0)
+        Some(pki::DISTANT as f64)
     );
 
     let successes = r#"calls_by_caller_total{caller="the \"shop\"",code="OK"}"#;
