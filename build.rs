@@ -1,6 +1,12 @@
-//! Compiles the protos with protox, so that no `protoc` is needed.
+//! Compiles the protos with protox, so that no `protoc` is needed, and records the commit.
 
-use std::{env, error::Error, fs, path::PathBuf};
+use std::{
+    env,
+    error::Error,
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use heck::{ToSnakeCase, ToUpperCamelCase};
 use prost::Message;
@@ -27,6 +33,7 @@ const PRINTABLE: &[&str] = &[
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
+    println!("cargo::rustc-env=BUILD_COMMIT={}", commit().unwrap_or_default());
     let descriptors = protox::compile(PROTOS, ["proto"])?;
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("descriptors.bin"), descriptors.encode_to_vec())?;
@@ -55,6 +62,57 @@ fn main() -> Result<(), Box<dyn Error>> {
         .out_dir(server_dir)
         .compile_fds(descriptors)?;
     Ok(())
+}
+
+/// The first twelve digits of the commit that is being built, if that can be known. A repository in
+/// a folder above is not used, because it would be that of another project.
+fn commit() -> Option<String> {
+    let is_hash =
+        |text: &String| text.len() >= 40 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let commit = from_package().or_else(|| from_git_files().filter(is_hash)).or_else(from_git);
+    Some(commit.filter(is_hash)?.get(..12)?.into())
+}
+
+/// `cargo package` writes the commit to this file.
+fn from_package() -> Option<String> {
+    let info = read(".cargo_vcs_info.json")?;
+    Some(info.split('"').skip_while(|part| *part != "sha1").nth(2)?.into())
+}
+
+/// This needs neither the git program nor the history, which an image's build does not have.
+fn from_git_files() -> Option<String> {
+    let head = read(".git/HEAD")?;
+    let Some(branch) = head.strip_prefix("ref: ") else { return Some(head) };
+    watch(".git/refs/heads");
+    read(format!(".git/{branch}")).or_else(|| {
+        let packed = read(".git/packed-refs")?;
+        packed.lines().find_map(|line| Some(line.strip_suffix(branch)?.strip_suffix(' ')?.into()))
+    })
+}
+
+/// A linked work tree, a submodule or a newer repository format keeps those files elsewhere.
+fn from_git() -> Option<String> {
+    let rev_parse = |arguments: &[&str]| {
+        let output =
+            Command::new("git").args(["--git-dir=.git", "rev-parse"]).args(arguments).output();
+        Some(String::from_utf8(output.ok()?.stdout).ok()?.trim().to_owned())
+    };
+    for path in ["HEAD", "refs/heads", "reftable"] {
+        watch(rev_parse(&["--git-path", path])?);
+    }
+    rev_parse(&["HEAD"])
+}
+
+fn read(path: impl AsRef<Path>) -> Option<String> {
+    watch(&path);
+    Some(fs::read_to_string(path).ok()?.trim().into())
+}
+
+/// Cargo would run this script in every build if it watched a path that does not exist.
+fn watch(path: impl AsRef<Path>) {
+    if path.as_ref().exists() {
+        println!("cargo::rerun-if-changed={}", path.as_ref().display());
+    }
 }
 
 /// The Rust types that prost generates for a message: a struct, and an enum for each oneof.

@@ -4,10 +4,13 @@ use std::{ffi::OsString, path::PathBuf};
 
 use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser, value_parser};
 
-use crate::config::{
-    ADDRESS_FIX,
-    flags::{self, Flag},
-    parse_address,
+use crate::{
+    config::{
+        ADDRESS_FIX,
+        flags::{self, Flag},
+        parse_address,
+    },
+    version::{COMMIT, VERSION},
 };
 
 const VARIABLES: &str = "\
@@ -42,6 +45,7 @@ pub fn command() -> Command {
         .value_parser(value_parser!(PathBuf))
         .help("Add the caller key to this policy file, in a new entry or the caller's own, and print it alone");
     clap::command!()
+        .version(if COMMIT.is_empty() { VERSION.into() } else { format!("{VERSION} ({COMMIT})") })
         .subcommand_required(true)
         .arg_required_else_help(true)
         .propagate_version(true)

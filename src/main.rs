@@ -22,6 +22,7 @@ mod store;
 mod telemetry;
 mod text;
 mod toml_file;
+mod version;
 mod wait;
 
 use std::{

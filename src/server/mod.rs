@@ -23,7 +23,13 @@ use self::{
     listener::{Listener, Overflow},
     routes::Router,
 };
-use crate::{call::Admission, method::Method, reload::Watched, service::Service};
+use crate::{
+    call::Admission,
+    method::Method,
+    reload::Watched,
+    service::Service,
+    version::{COMMIT, VERSION},
+};
 
 /// The most connections to the health port, and to the metrics port.
 const MAX_SIDE_CONNECTIONS: usize = 64;
@@ -99,6 +105,8 @@ impl Server {
             tls = is_tls,
             health = health_address,
             metrics = metrics_address,
+            version = VERSION,
+            commit = COMMIT,
             "listening"
         );
         Ok(Self { address, admission, service, connections })

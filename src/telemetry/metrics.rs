@@ -9,7 +9,10 @@ use prometheus_client::{
 };
 
 use super::{Fingerprint, Sink};
-use crate::method::{Method, PerMethod};
+use crate::{
+    method::{Method, PerMethod},
+    version::{COMMIT, VERSION},
+};
 
 const BUCKETS: [f64; 15] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
@@ -52,6 +55,8 @@ impl Metrics {
             "Log lines that could not be written",
             log.dropped.clone(),
         );
+        let build: Family<Labels<2>, Gauge> = add(&mut all, "build_info", "Always 1");
+        build.get_or_create(&[("version", VERSION), ("commit", COMMIT)]).set(1);
         let mut histograms = |name, help| {
             let family: Family<Labels<1>, Histogram> =
                 Family::new_with_constructor(|| Histogram::new(BUCKETS));

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import tarfile
+import tomllib
 
 import pytest
 from docker.utils.build import tar
@@ -47,11 +48,41 @@ def from_image_context(folder):
     return from_path(folder / "context")
 
 
-@pytest.mark.parametrize("source", [from_package, from_git, from_image_context])
-def test_the_installed_binary_serves_an_update(source, start, tmp_path):
+def from_files_alone(folder):
+    """Has no repository of its own, but lies inside that of another project."""
+    arguments = from_image_context(folder)
+    shutil.rmtree(folder / "context/.git")
+    identity = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+    output_of("git", "init", cwd=folder)
+    output_of("git", *identity, "commit", "--allow-empty", "--message=Other", cwd=folder)
+    return arguments
+
+
+def from_linked_work_tree(folder):
+    output_of("git", "clone", "--bare", ROOT, folder / "bare")
+    output_of("git", "worktree", "add", "--detach", folder / "tree", cwd=folder / "bare")
+    return from_path(folder / "tree")
+
+
+def expected_version(knows_commit=True):
+    version = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
+    commit = output_of("git", "rev-parse", "HEAD")[:12]
+    return f"authlete-grpc {version}" + (f" ({commit})\n" if knows_commit else "\n")
+
+
+def test_a_checkouts_build_names_its_commit():
+    assert output_of(BUILD / "authlete-grpc", "--version") == expected_version()
+
+
+@pytest.mark.parametrize(
+    "source", [from_package, from_git, from_image_context, from_files_alone, from_linked_work_tree]
+)
+def test_the_installed_binary_names_its_commit_and_serves_an_update(source, start, tmp_path):
     install = ["cargo", "install", "--locked", "--debug", "--root", tmp_path]
     subprocess.run([*install, "--target-dir", BUILDS, *source(tmp_path)], cwd=tmp_path, check=True)
-    server = start("serve", "--sandbox", binary=tmp_path / "bin/authlete-grpc")
+    binary = tmp_path / "bin/authlete-grpc"
+    assert output_of(binary, "--version") == expected_version(source != from_files_alone)
+    server = start("serve", "--sandbox", binary=binary)
     request = {"accessToken": "sandbox-token", "scopes": {"values": ["email"]}}
     assert server.call("Update", request)["scopes"] == ["email"]
 

@@ -109,10 +109,6 @@ async fn the_manual_lists_every_flag_that_the_help_does() {
     let options =
         help.lines().filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next());
     assert_eq!(options.inspect(|flag| assert_has(manual, &format!("`--{flag}"))).count(), 26);
-    assert_eq!(
-        Setup::default().run("--version").await.stdout.trim(),
-        concat!("authlete-grpc ", env!("CARGO_PKG_VERSION"))
-    );
 }
 
 #[tokio::test]
@@ -184,4 +180,20 @@ async fn the_sandbox_command_points_out_quotes_too() {
     let finished = setup.run("sandbox").await;
     assert_eq!(finished.code, Some(2));
     assert_has(&finished.stderr, "warning: AUTHLETE_GRPC_SANDBOX_DATA (--sandbox-data) has quotes");
+}
+
+/// `tests/judges/test_install.py` checks that the commit is the right one.
+#[tokio::test]
+async fn the_version_the_log_and_the_metrics_name_the_same_build() {
+    let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let line = server.logged("listening").await;
+    let (version, commit) = (env!("CARGO_PKG_VERSION"), line["commit"].as_str().unwrap());
+    assert_eq!(line["version"], version);
+    let series = format!(r#"build_info{{version="{version}",commit="{commit}"}}"#);
+    assert_eq!(server.metric(&series).await, Some(1.0));
+    let suffix = if commit.is_empty() { String::new() } else { format!(" ({commit})") };
+    assert_eq!(
+        Setup::default().run("--version").await.stdout,
+        format!("authlete-grpc {version}{suffix}\n")
+    );
 }
