@@ -6,7 +6,7 @@ use http::StatusCode;
 use tokio::time::Instant;
 
 use super::{
-    Client, Context, Credential, Error, Kind, Object, Request,
+    Client, Context, Credential, Error, Kind, Object, Request, Upstream,
     reply::{Meaning, Reply},
     retry::FREE_CONNECTIONS,
     rules::Effect,
@@ -95,6 +95,7 @@ impl Attempt {
     pub fn interpret<T>(
         &self,
         request: &Request,
+        upstream: &Upstream,
         credential: &Credential,
         read: impl Fn(&Object) -> T,
     ) -> Meaning<T> {
@@ -109,6 +110,7 @@ impl Attempt {
                 error.in_doubt = request.rules.effect != Effect::Reads;
                 error.recovery = request.rules.recovery();
             }
+            error.suspect = upstream.suspect_of(error.kind).map(Into::into);
         }
         meaning
     }

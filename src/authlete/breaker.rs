@@ -135,7 +135,8 @@ impl Client {
         let secrets = &self.upstream.secrets();
         let head = || self.upstream.head(&request, secrets, &context.request_id, &context.span);
         let attempt = self.attempt(&request, head, context, context.waiter.deadline, 0).await;
-        let result = attempt.interpret(&request, &secrets.credential, |_| ()).result;
+        let result =
+            attempt.interpret(&request, &self.upstream, &secrets.credential, |_| ()).result;
         // The fault may lie with the one server at the end of this connection.
         if let (Err(error), Some(client)) = (&result, attempt.client)
             && error.kind.suggests_outage()

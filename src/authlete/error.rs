@@ -83,11 +83,17 @@ impl Kind {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{kind}{}", .detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default())]
+#[error(
+    "{kind}{}{}",
+    .detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default(),
+    .suspect.as_ref().map(|suspect| format!("; {suspect}")).unwrap_or_default()
+)]
 pub struct Error {
     pub kind: Kind,
     /// Has no secrets: our own words, or text that went through `scrub`.
     detail: Option<String>,
+    /// Something on this machine that may have caused the failure.
+    pub suspect: Option<Box<str>>,
     /// Whether the request may have been applied all the same.
     pub(super) in_doubt: bool,
     /// How to recover, if the request is in doubt and must not be repeated.
@@ -123,7 +129,15 @@ impl Error {
 
 impl From<Kind> for Error {
     fn from(kind: Kind) -> Self {
-        Self { kind, detail: None, in_doubt: false, recovery: None, wait: None, status: None }
+        Self {
+            kind,
+            detail: None,
+            suspect: None,
+            in_doubt: false,
+            recovery: None,
+            wait: None,
+            status: None,
+        }
     }
 }
 

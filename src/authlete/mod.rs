@@ -49,6 +49,20 @@ pub struct Upstream {
     pub dpop_key: Option<Arc<Watched<DpopKey>>>,
 }
 
+impl Upstream {
+    /// What on this machine may be the cause of a failure of this kind.
+    fn suspect_of(&self, kind: Kind) -> Option<String> {
+        match kind {
+            Kind::Unauthorized | Kind::AccessDenied | Kind::BadRequest
+                if self.dpop_key.is_some() =>
+            {
+                Some(self.transport.clock_skew.fault()? + ", so its DPoP proofs may be refused")
+            }
+            _ => None,
+        }
+    }
+}
+
 pub struct Client {
     upstream: Upstream,
     max_attempts: u32,

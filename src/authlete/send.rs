@@ -39,7 +39,7 @@ impl Client {
                 span.set("http.response.status_code", i64::from(reply.status.as_u16()));
             }
             let Meaning { result, result_code } =
-                attempt.interpret(request, &secrets.credential, &read);
+                attempt.interpret(request, &self.upstream, &secrets.credential, &read);
             // Nothing but a write's own reply may decide its outcome.
             let reply = attempt.reply.ok().filter(|_| request.rules.effect == Effect::Reads);
             report.follow_up = reply.and_then(|reply| reply.follow_up);

@@ -4,7 +4,10 @@
 //! Dropping it would reset its stream. Gateways take many resets for an attack, and close the
 //! connection with everybody's requests on it.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::SystemTime,
+};
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -67,6 +70,7 @@ impl<F: Pending> Exchange<'_, F> {
             self.stage = Stage::Ended;
             let response = response.map_err(|error| self.explain(error))?;
             self.permit.state().status().last_heard = Instant::now();
+            self.transport.clock_skew.observe(response.headers(), SystemTime::now);
             if response.status() == StatusCode::MISDIRECTED_REQUEST {
                 self.permit.state().retire();
             }

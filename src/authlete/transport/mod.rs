@@ -8,6 +8,7 @@ mod pool;
 mod resolver;
 mod send_state;
 mod settings;
+mod skew;
 mod state;
 mod upkeep;
 mod warm_up;
@@ -17,12 +18,15 @@ use std::sync::{Arc, atomic::AtomicUsize};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use self::pool::{MAX_STREAMS, Permit, PooledClient};
 pub use self::{
     exchange::{Exchange, Pending},
     pool::Acquired,
     settings::{ClientSettings, Protocol, is_loopback},
     state::ClientState,
+};
+use self::{
+    pool::{MAX_STREAMS, Permit, PooledClient},
+    skew::ClockSkew,
 };
 
 pub struct Transport {
@@ -35,6 +39,7 @@ pub struct Transport {
     streams: AtomicUsize,
     /// How many requests are still open, though their calls have stopped waiting.
     abandoned: Arc<AtomicUsize>,
+    pub clock_skew: ClockSkew,
 }
 
 impl Transport {
@@ -45,6 +50,7 @@ impl Transport {
             changed: Arc::default(),
             streams: AtomicUsize::new(MAX_STREAMS),
             abandoned: Arc::default(),
+            clock_skew: ClockSkew::default(),
         })
     }
 

@@ -24,14 +24,14 @@ pub async fn probe(client: &Client, methods: &[Method], timeout: Duration) -> Ve
     if let Err(error) = &reference
         && methods.contains(&Method::Update)
     {
-        return vec![describe(Method::Update, error, advice_on_settings(error.kind))];
+        return vec![describe(Method::Update, error, advice_on_settings(error))];
     }
     let mut failures = Vec::new();
     for &method in methods.iter().filter(|method| **method != Method::Update) {
         if let Err(error) = probe(method).await {
             let advice = match reference {
                 Ok(()) => advice_on_method(method, error.kind),
-                Err(_) => advice_on_settings(error.kind).into(),
+                Err(_) => advice_on_settings(&error).into(),
             };
             failures.push(describe(method, &error, &advice));
         }
@@ -53,8 +53,11 @@ fn advice_on_method(method: Method, kind: Kind) -> String {
     format!("Update works, but {method} does not. {cause}, or leave {method} out of --methods.")
 }
 
-fn advice_on_settings(kind: Kind) -> &'static str {
-    match kind {
+fn advice_on_settings(error: &Error) -> &'static str {
+    match error.kind {
+        Kind::Unauthorized | Kind::AccessDenied | Kind::BadRequest if error.suspect.is_some() => {
+            "Set this machine's clock, and then check again."
+        }
         Kind::Unreachable | Kind::Deadline => {
             "Wrong host, or no route to it: check AUTHLETE_BASE_URL, the proxy variables and the firewall."
         }

@@ -1,6 +1,7 @@
 //! Requests to Authlete, and its replies.
 
 mod breaker;
+mod clock;
 mod credentials;
 mod http2;
 mod rate_limits;
