@@ -58,6 +58,9 @@ impl Upstream {
             {
                 Some(self.transport.clock_skew.fault()? + ", so its DPoP proofs may be refused")
             }
+            Kind::Unreachable | Kind::Tls => {
+                Some(format!("the proxy in {} is in use", self.transport.proxy_variable()?))
+            }
             _ => None,
         }
     }

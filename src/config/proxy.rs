@@ -1,14 +1,15 @@
 //! The proxy environment variables. They are parsed here because reqwest silently ignores one that
 //! it cannot parse, and then connects directly.
 
+use hyper_util::client::proxy::matcher::Matcher;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use reqwest::{NoProxy, Proxy, Url};
+use reqwest::{Proxy, Url};
 
 use super::Source;
 use crate::authlete::is_loopback;
 
-/// Returns the proxy for `target`. A loopback target never uses a proxy.
-pub fn to(target: &Url, source: &mut Source) -> Option<Proxy> {
+/// Returns the proxy for `target`, and the variable that names it. A loopback target never uses one.
+pub fn to(target: &Url, source: &mut Source) -> Option<(Proxy, String)> {
     if is_loopback(target) {
         return None;
     }
@@ -27,7 +28,10 @@ pub fn to(target: &Url, source: &mut Source) -> Option<Proxy> {
         return None;
     };
     let exempt = either_case("NO_PROXY", source).map(|(_, list)| exemptions(&list, target));
-    Some(proxy.no_proxy(exempt.as_deref().and_then(NoProxy::from_string)))
+    // This is how reqwest would apply the exemptions, but it would not tell the result.
+    let matcher = Matcher::builder().all("http://proxy").no(exempt.unwrap_or_default()).build();
+    let is_exempt = target.as_str().parse().is_ok_and(|uri| matcher.intercept(&uri).is_none());
+    (!is_exempt).then_some((proxy, name))
 }
 
 /// Reads the variable `name` or its lower-case form, and returns the name used and its value. The
@@ -84,6 +88,29 @@ mod tests {
             exemptions("*.a.test; b.test:443 c.test:80,::1", &target),
             "a.test,b.test,c.test:80,::1"
         );
+    }
+
+    #[test]
+    fn the_variable_in_use_is_the_one_that_the_manual_says() {
+        let url = "http://proxy.invalid:3128";
+        let cases: [(&[_], _); 8] = [
+            (&[("https_proxy", url)], Some("https_proxy")),
+            (
+                &[("HTTPS_PROXY", url), ("https_proxy", url), ("ALL_PROXY", url)],
+                Some("HTTPS_PROXY"),
+            ),
+            (&[("HTTPS_PROXY", ""), ("https_proxy", url)], None),
+            (&[("HTTPS_PROXY", ""), ("ALL_PROXY", url)], Some("ALL_PROXY")),
+            (&[("HTTPS_PROXY", url), ("NO_PROXY", "*.authlete.invalid")], None),
+            (&[("HTTPS_PROXY", url), ("no_proxy", "a.test, api.authlete.invalid:443")], None),
+            (&[("HTTPS_PROXY", url), ("NO_PROXY", "*")], None),
+            (&[("HTTPS_PROXY", url), ("NO_PROXY", "other.invalid")], Some("HTTPS_PROXY")),
+        ];
+        let target = Url::parse("https://api.authlete.invalid").unwrap();
+        for (variables, expected) in cases {
+            let used = with_source(&[], variables, |mut source| to(&target, &mut source));
+            assert_eq!(used.map(|(_, name)| name).as_deref(), expected, "{variables:?}");
+        }
     }
 
     #[test]

@@ -54,6 +54,11 @@ impl Transport {
         })
     }
 
+    /// The variable that names the proxy, if one is in use.
+    pub fn proxy_variable(&self) -> Option<&str> {
+        self.settings.proxy.as_ref().map(|(_, variable)| variable.as_str())
+    }
+
     /// Waits for a name look-up that has outlasted the connect timeout, if there is one. Returns
     /// whether it found addresses, which makes the connection worth another try.
     pub async fn finish_slow_look_up(&self) -> bool {

@@ -47,7 +47,8 @@ pub struct ClientSettings {
     pub(super) base: Url,
     pub(super) protocol: Protocol,
     pub(super) resolver: Arc<Resolver>,
-    proxy: Option<Proxy>,
+    /// The proxy, and the variable that names it.
+    pub(super) proxy: Option<(Proxy, String)>,
     /// Made once, as reading the system's roots is slow.
     tls: ClientConfig,
 }
@@ -83,7 +84,7 @@ impl ClientSettings {
         Ok(Self { base, protocol, resolver: Arc::default(), proxy: None, tls })
     }
 
-    pub fn through(self, proxy: Option<Proxy>) -> Self {
+    pub fn through(self, proxy: Option<(Proxy, String)>) -> Self {
         Self { proxy, ..self }
     }
 
@@ -99,7 +100,10 @@ impl ClientSettings {
             .tcp_keepalive(TCP_KEEPALIVE);
         #[cfg(any(target_os = "android", target_os = "linux"))]
         let builder = builder.tcp_user_timeout(TCP_USER_TIMEOUT);
-        let builder = self.proxy.clone().into_iter().fold(builder.no_proxy(), ClientBuilder::proxy);
+        let builder = self
+            .proxy
+            .iter()
+            .fold(builder.no_proxy(), |builder, (proxy, _)| builder.proxy(proxy.clone()));
         if self.protocol == Protocol::Auto {
             return builder;
         }

@@ -116,3 +116,26 @@ async fn a_proxys_password_need_not_be_encoded_and_stays_out_of_errors() {
     assert_has(&finished.stderr, "proxy authorization required");
     assert!(!finished.stderr.contains("MARKER"));
 }
+
+#[tokio::test]
+async fn a_failure_to_connect_says_that_a_proxy_is_in_use() {
+    let (closed, files) = (reserved_port(), Files::new());
+    let proxy = upstream::url_of(&closed).replace("://", "://me:MARKER@");
+    let ca = files.write("ca", Authority::new().pem());
+    // The name is reserved and is never looked up, because the proxy would do that.
+    for (url, variable) in
+        [("https://authlete.invalid", "HTTPS_PROXY"), ("http://authlete.invalid", "all_proxy")]
+    {
+        let setup = Setup::v3(url)
+            .args(["--upstream-ca", &ca, "--allow-insecure-upstream"])
+            .env(variable, &proxy);
+        let refusal = setup.start().await.update(update()).await;
+        let status = assert_error(refusal, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+        for said in [status.message(), &setup.run("check").await.stderr] {
+            assert_has(said, &format!("the proxy in {variable} is in use"));
+            assert!(!said.contains("MARKER"), "{said}");
+        }
+    }
+    let direct = Setup::v3(&upstream::url_of(&closed)).env("HTTP_PROXY", &proxy);
+    assert!(!direct.run("check").await.stderr.contains("is in use"));
+}
