@@ -97,6 +97,7 @@ fn no_variable_is_skipped_in_silence() {
         ("OTEL_METRICS_EXPORTER", "otlp", "not supported"),
         ("OTEL_TRACES_SAMPLER", "sometimes", "not supported"),
         ("OTEL_BSP_SCHEDULE_DELAY", "5s", "not supported"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "0", "counts as 10000"),
         ("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "MARKER", "not supported"),
         ("OTEL_EXPORTER_OTLP_CLIENT_KEY", "MARKER", "not supported"),
         ("OTEL_EXPORTER_OTLP_TRACES_HEADERS", "'key=MARKER'", "has quotes"),

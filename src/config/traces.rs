@@ -12,8 +12,8 @@ use crate::{
     text::{clip, unquoted},
 };
 
-/// No call waits for an export, so its connection can outwait a slow name server.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// OpenTelemetry's default limit for one export.
+const DEFAULT_TIMEOUT_MILLIS: u64 = 10_000;
 
 type Check = fn(&str) -> bool;
 
@@ -32,7 +32,6 @@ const OTHERS: &[(&str, Check)] = &[
     ("OTEL_EXPORTER_OTLP_COMPRESSION", |value| matches!(value, "gzip" | "none")),
     ("OTEL_EXPORTER_OTLP_HEADERS", PAIRS),
     ("OTEL_EXPORTER_OTLP_INSECURE", |_| true),
-    ("OTEL_EXPORTER_OTLP_TIMEOUT", NUMBER),
     ("OTEL_LOGS_EXPORTER", NONE),
     ("OTEL_METRICS_EXPORTER", NONE),
     ("OTEL_PROPAGATORS", |value| value == "tracecontext"),
@@ -61,6 +60,14 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
         ["TRACES_", ""].map(|signal| source.variable(&format!("OTEL_EXPORTER_OTLP_{signal}{name}")))
     };
     let ([whole_url, base_url], [own_protocol, protocol]) = (otlp("ENDPOINT"), otlp("PROTOCOL"));
+    let timeout = otlp("TIMEOUT").into_iter().flatten().next();
+    let limit = timeout.map_or(Some(DEFAULT_TIMEOUT_MILLIS), |millis| {
+        millis.parse().ok().filter(|millis| *millis > 0)
+    });
+    if limit.is_none() {
+        source.warn("OTEL_EXPORTER_OTLP_TIMEOUT is not a positive number of milliseconds, and counts as 10000");
+    }
+    let limit = Duration::from_millis(limit.unwrap_or(DEFAULT_TIMEOUT_MILLIS));
     let name_in_use = |setting: &str, own: &Option<String>| {
         format!("OTEL_EXPORTER_OTLP_{}{setting}", if own.is_some() { "TRACES_" } else { "" })
     };
@@ -90,9 +97,9 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
     let url = source.check(url.ok_or_else(|| {
         format!("{url_name} is not a URL; write it as http://HOST:PORT or https://HOST:PORT")
     }))?;
-    let http = if is_grpc { None } else { Some(http_client(&url, source)?) };
+    let http = if is_grpc { None } else { Some(http_client(&url, limit, source)?) };
     // The SDK's error is discarded, because it can quote a header that holds a credential.
-    let exporter = Exporter::start(&url, http).ok();
+    let exporter = Exporter::start(url, http, limit).ok();
     if exporter.is_none() {
         source.warn("spans are not exported: an OTEL_EXPORTER_OTLP_* variable has a value that is not supported");
     }
@@ -126,11 +133,12 @@ fn warn_of_others(source: &mut Source) {
     }
 }
 
-fn http_client(url: &Url, source: &mut Source) -> Option<reqwest::Client> {
+/// No call waits for an export, so its connection may take all of `limit` to outwait a slow name server.
+fn http_client(url: &Url, limit: Duration, source: &mut Source) -> Option<reqwest::Client> {
     let proxy = proxy::to(url, source);
     let settings = ClientSettings::new(url.clone(), Protocol::Http1, Vec::new()).ok();
     let builder = settings.map(|settings| settings.through(proxy).client());
-    let client = builder.and_then(|builder| builder.connect_timeout(CONNECT_TIMEOUT).build().ok());
+    let client = builder.and_then(|builder| builder.connect_timeout(limit).build().ok());
     source.check(client.ok_or(
         "TLS to OTEL_EXPORTER_OTLP_ENDPOINT cannot be set up; install the system's CA certificates",
     ))

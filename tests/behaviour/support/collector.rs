@@ -1,8 +1,13 @@
 //! An OTLP collector, which records the spans that it is sent.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    io::Read,
+    sync::{Arc, Mutex},
+};
 
 use axum::{Router, body::Bytes, routing::post};
+use flate2::read::GzDecoder;
+use http::HeaderMap;
 use opentelemetry_proto::tonic::{
     collector::trace::v1::{
         ExportTraceServiceRequest as Export, ExportTraceServiceResponse,
@@ -12,7 +17,9 @@ use opentelemetry_proto::tonic::{
 };
 use prost::Message;
 use tokio::net::TcpListener;
-use tonic::{Request, Response, Status, transport::server::TcpIncoming};
+use tonic::{
+    Request, Response, Status, codec::CompressionEncoding::Gzip, transport::server::TcpIncoming,
+};
 
 use super::{Setup, upstream::reserved_port};
 
@@ -22,6 +29,8 @@ pub struct Collector {
     pub http: String,
     pub grpc: String,
     pub exports: Arc<Mutex<Vec<Export>>>,
+    /// The headers of the latest export.
+    pub headers: Arc<Mutex<HeaderMap>>,
 }
 
 #[tonic::async_trait]
@@ -30,6 +39,7 @@ impl TraceService for Collector {
         &self,
         request: Request<Export>,
     ) -> Result<Response<ExportTraceServiceResponse>, Status> {
+        *self.headers.lock().unwrap() = request.metadata().clone().into_headers();
         self.exports.lock().unwrap().push(request.into_inner());
         Ok(Response::new(Default::default()))
     }
@@ -39,14 +49,26 @@ impl Collector {
     pub async fn start() -> Self {
         let [http, grpc] = [(); 2].map(|()| reserved_port().listen(8).unwrap());
         let url = |listener: &TcpListener| format!("http://{}", listener.local_addr().unwrap());
-        let collector = Self { http: url(&http), grpc: url(&grpc), exports: Arc::default() };
-        let exports = Arc::clone(&collector.exports);
-        let receive =
-            async move |body: Bytes| exports.lock().unwrap().push(Export::decode(body).unwrap());
+        let collector = Self {
+            http: url(&http),
+            grpc: url(&grpc),
+            exports: Arc::default(),
+            headers: Arc::default(),
+        };
+        let own = collector.clone();
+        let receive = async move |headers: HeaderMap, body: Bytes| {
+            let mut message = Vec::new();
+            match headers.contains_key("content-encoding") {
+                true => _ = GzDecoder::new(&*body).read_to_end(&mut message).unwrap(),
+                false => message.extend(body),
+            }
+            *own.headers.lock().unwrap() = headers;
+            own.exports.lock().unwrap().push(Export::decode(&*message).unwrap());
+        };
         tokio::spawn(
             axum::serve(http, Router::new().route("/v1/traces", post(receive))).into_future(),
         );
-        let service = TraceServiceServer::new(collector.clone());
+        let service = TraceServiceServer::new(collector.clone()).accept_compressed(Gzip);
         tokio::spawn(
             tonic::transport::Server::builder()
                 .serve_with_incoming(service, TcpIncoming::from(grpc)),
@@ -56,6 +78,10 @@ impl Collector {
 
     pub fn receives(&self, setup: Setup) -> Setup {
         setup.env("OTEL_EXPORTER_OTLP_ENDPOINT", &self.http)
+    }
+
+    pub fn url(&self, protocol: &str) -> &str {
+        if protocol == "grpc" { &self.grpc } else { &self.http }
     }
 
     pub fn spans(&self) -> Vec<Span> {

@@ -1,11 +1,15 @@
 //! Trace context, and spans over OTLP.
 
+use std::time::Duration;
+
 use crate::support::{
     collector::Collector,
+    network::{Network, State},
     upstream::{reserved_port, url_of},
     *,
 };
 
+const PROTOCOLS: [&str; 2] = ["http/protobuf", "grpc"];
 const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
 const PARENT: &str = "b7ad6b7169203331";
 
@@ -32,10 +36,10 @@ async fn with_no_exporter_a_valid_context_is_passed_on() {
 
 #[tokio::test]
 async fn a_call_and_each_attempt_are_exported_in_the_callers_trace() {
-    for protocol in ["http/protobuf", "grpc"] {
+    for protocol in PROTOCOLS {
         let (upstream, collector) =
             (Upstream::script([Step::status(503), Step::ok()]).await, Collector::start().await);
-        let endpoint = if protocol == "grpc" { &collector.grpc } else { &collector.http };
+        let endpoint = collector.url(protocol);
         let setup = Setup::v3(&upstream.url).env("OTEL_EXPORTER_OTLP_PROTOCOL", protocol);
         let server = setup.env("OTEL_EXPORTER_OTLP_ENDPOINT", endpoint).start().await;
         traced(&server).update(update()).await.unwrap();
@@ -114,4 +118,102 @@ async fn a_calls_span_is_an_error_only_for_the_servers_own_faults() {
     server.stop().await;
     let calls = collector.spans().into_iter().filter(|span| span.name.ends_with("/Update"));
     assert_eq!(calls.map(|span| span.status.unwrap().code).collect::<Vec<_>>(), [0, 2]);
+}
+
+#[tokio::test]
+async fn tracing_goes_on_after_an_export_that_hangs() {
+    for (protocol, variable) in PROTOCOLS.into_iter().zip(["TIMEOUT", "TRACES_TIMEOUT"]) {
+        let collector = Collector::start().await;
+        let network =
+            Network::to(collector.url(protocol).replace("http://", ""), Duration::ZERO).await;
+        network.set(State::HoldAt("TokenService/Create"));
+        let setup = Setup::sandbox()
+            .env("OTEL_EXPORTER_OTLP_PROTOCOL", protocol)
+            .env("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("http://{}", network.address))
+            .env(&format!("OTEL_EXPORTER_OTLP_{variable}"), "500")
+            .env("OTEL_BSP_SCHEDULE_DELAY", "10");
+        let (server, started) = (setup.start().await, tokio::time::Instant::now());
+        server.call("Create", creation()).await.unwrap();
+        server.logged("cannot export spans").await;
+        // The default limit is ten seconds.
+        assert!((500..10_000).contains(&started.elapsed().as_millis()));
+        eventually("a later span", async || {
+            server.call("List", serde_json::json!({})).await.unwrap();
+            collector.spans().into_iter().find(|span| span.name.ends_with("/List"))
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn each_supported_variable_has_its_effect() {
+    type Shows = fn(&Collector) -> bool;
+    fn header(collector: &Collector, part: &str) -> bool {
+        let headers = collector.headers.lock().unwrap();
+        headers.iter().any(|(name, value)| format!("{name}: {value:?}").contains(part))
+    }
+    fn resource(collector: &Collector, part: &str) -> bool {
+        format!("{:?}", collector.exports.lock().unwrap()).contains(part)
+    }
+    let cases: [(&[(&str, &str)], Shows); 10] = [
+        (&[("EXPORTER_OTLP_HEADERS", "api-key=a%20b")], |got| header(got, r#"api-key: "a b""#)),
+        (&[("EXPORTER_OTLP_TRACES_HEADERS", "own=1")], |got| header(got, r#"own: "1""#)),
+        (&[("EXPORTER_OTLP_COMPRESSION", "gzip")], |got| {
+            header(got, r#"content-encoding: "gzip""#) || header(got, r#"grpc-encoding: "gzip""#)
+        }),
+        (&[("SERVICE_NAME", "tokens")], |got| resource(got, r#""tokens""#)),
+        (&[("RESOURCE_ATTRIBUTES", "team=identity")], |got| resource(got, r#""identity""#)),
+        (&[("TRACES_SAMPLER", "traceidratio"), ("TRACES_SAMPLER_ARG", "0")], |got| {
+            got.spans().is_empty()
+        }),
+        (&[("BSP_MAX_EXPORT_BATCH_SIZE", "1")], |got| got.exports.lock().unwrap().len() == 2),
+        // A batch is never larger than the queue.
+        (&[("BSP_MAX_QUEUE_SIZE", "1")], |got| {
+            got.spans().len() == got.exports.lock().unwrap().len()
+        }),
+        (&[("SPAN_ATTRIBUTE_COUNT_LIMIT", "1")], |got| {
+            got.spans().iter().all(|span| span.attributes.len() <= 1)
+        }),
+        (&[("EXPORTER_OTLP_TRACES_ENDPOINT", "http://127.0.0.1:1")], |got| got.spans().is_empty()),
+    ];
+    for protocol in PROTOCOLS {
+        let export_with = async |variables: &[(&str, &str)]| {
+            let collector = Collector::start().await;
+            let own = [
+                ("EXPORTER_OTLP_PROTOCOL", protocol),
+                ("EXPORTER_OTLP_ENDPOINT", collector.url(protocol)),
+                ("BSP_SCHEDULE_DELAY", "600000"),
+            ];
+            let setup =
+                own.iter().chain(variables).fold(Setup::sandbox(), |setup, (name, value)| {
+                    setup.env(&format!("OTEL_{name}"), value)
+                });
+            let server = setup.start().await;
+            server.call("Create", creation()).await.unwrap();
+            assert!(!server.stop().await.contains("not supported"));
+            collector
+        };
+        let plain = export_with(&[]).await;
+        for (variables, shows) in cases {
+            let changed = export_with(variables).await;
+            assert_eq!([shows(&plain), shows(&changed)], [false, true], "{protocol} {variables:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn spans_are_exported_after_the_delay_that_is_set() {
+    let [hasty, patient] = [Collector::start().await, Collector::start().await];
+    let start = async |collector: &Collector, delay| {
+        let server = collector
+            .receives(Setup::sandbox())
+            .env("OTEL_BSP_SCHEDULE_DELAY", delay)
+            .start()
+            .await;
+        server.call("Create", creation()).await.unwrap();
+        server
+    };
+    let _servers = [start(&patient, "600000").await, start(&hasty, "10").await];
+    eventually("the spans", async || hasty.spans().pop()).await;
+    assert_eq!(patient.spans(), []);
 }
