@@ -105,4 +105,4 @@ groups:
           sum by (job, cluster, namespace) (increase(authlete_grpc_log_lines_dropped_total[10m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: Log and audit lines were lost to a slow reader.
+          summary: Log and audit lines were lost to a slow reader or a failed write.

@@ -4,7 +4,11 @@
 //! lines would cost a wake-up and a system call for every gRPC call.
 
 use std::{
-    io::{self, Write},
+    io::{
+        self,
+        ErrorKind::{Interrupted, WouldBlock, WriteZero},
+        Write,
+    },
     mem,
     sync::Arc,
     thread,
@@ -98,8 +102,7 @@ impl Sink {
     }
 
     fn write_forever(&self) {
-        let mut batch = Vec::new();
-        let mut reported = 0;
+        let (mut batch, mut output) = (Vec::new(), Output::default());
         loop {
             let mut state = self.state.lock();
             self.changed.wait_while(&mut state, |state| state.pending.is_empty());
@@ -107,12 +110,7 @@ impl Sink {
             (state.writing, state.is_due) = (true, false);
             drop(state);
 
-            if let unwritten @ [_, ..] = write_out(&batch) {
-                self.dropped.inc_by(unwritten.iter().filter(|byte| **byte == b'\n').count() as u64);
-            } else if let dropped @ 1.. = self.dropped.get() - reported {
-                reported += dropped;
-                tracing::warn!(target: super::audit::TARGET, dropped, "log lines were dropped: the reader is too slow");
-            }
+            output.write(&batch, &self.dropped);
             batch.clear();
 
             let mut state = self.state.lock();
@@ -124,19 +122,51 @@ impl Sink {
     }
 }
 
-/// Writes `bytes` to standard error, and returns the part that an error left unwritten. It retries
-/// on `WouldBlock`, because the parent process may have made standard error a non-blocking pipe.
-fn write_out(mut bytes: &[u8]) -> &[u8] {
-    while !bytes.is_empty() {
-        match io::stderr().write(bytes).map_err(|error| error.kind()) {
-            Ok(written @ 1..) => bytes = bytes.get(written..).unwrap_or_default(),
-            Err(io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
-                thread::sleep(FULL_PIPE_PAUSE)
-            }
-            Ok(0) | Err(_) => break,
+/// What the writing thread remembers of earlier failures.
+#[derive(Default)]
+struct Output {
+    /// Whether a write failed in the middle of a line.
+    is_torn: bool,
+    /// The error of a write that failed since the last report, and the dropped lines until then.
+    error: Option<io::Error>,
+    reported: u64,
+}
+
+impl Output {
+    /// Once writing works again, this logs how many lines were `dropped`, and why.
+    fn write(&mut self, batch: &[u8], dropped: &Counter) {
+        let mut rest = batch;
+        let ended = self.write_all(&mut if self.is_torn { b"\n" } else { &[] });
+        if let Err(error) = ended.and_then(|()| self.write_all(&mut rest)) {
+            dropped.inc_by(rest.iter().filter(|byte| **byte == b'\n').count() as u64);
+            self.error = Some(error);
+        } else if let count @ 1.. = dropped.get() - self.reported {
+            self.reported += count;
+            let cause = self.error.take().map_or("the reader is too slow".into(), |error| {
+                format!("a write failed: {error}")
+            });
+            tracing::warn!(target: super::audit::TARGET, dropped = count, "log lines were dropped: {cause}");
         }
     }
-    bytes
+
+    /// Leaves in `bytes` what an error left unwritten. It retries on `WouldBlock`, because the parent
+    /// process may have made standard error a non-blocking pipe.
+    fn write_all(&mut self, bytes: &mut &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match io::stderr().write(bytes) {
+                Ok(0) => return Err(WriteZero.into()),
+                Ok(count) => {
+                    self.is_torn =
+                        bytes.split_off(..count).is_some_and(|written| !written.ends_with(b"\n"))
+                }
+                Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => {
+                    thread::sleep(FULL_PIPE_PAUSE)
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
 }
 
 #[cfg(test)]

@@ -74,7 +74,7 @@ async fn a_client_moves_to_a_new_connection_at_the_maximum_age_with_no_failed_ca
 
 #[tokio::test]
 async fn out_of_file_descriptors_it_warns_and_recovers() {
-    let server = Setup::sandbox().open_files(32).start().await;
+    let server = Setup::sandbox().after_shell("ulimit -n 32").start().await;
     let crowd = join_all((0..40).map(|_| TcpStream::connect(&server.address))).await;
     assert_has(
         server.logged("cannot accept").await["cause"].as_str().unwrap(),

@@ -24,7 +24,8 @@ const BINARY: &str = env!("CARGO_BIN_EXE_authlete-grpc");
 pub struct Setup {
     arguments: Vec<String>,
     variables: Vec<(String, String)>,
-    open_files: Option<u32>,
+    /// A shell command that runs first, in the same process.
+    prelude: String,
 }
 
 /// A command that has ended.
@@ -68,15 +69,14 @@ impl Setup {
         self.env("AUTHLETE_GRPC_STORE_URL", url)
     }
 
-    pub fn open_files(self, limit: u32) -> Self {
-        Self { open_files: Some(limit), ..self }
+    pub fn after_shell(self, command: &str) -> Self {
+        Self { prelude: format!("{command}; "), ..self }
     }
 
     pub fn command(&self, name: &str) -> Command {
-        let limit = self.open_files.map(|limit| format!("ulimit -n {limit}; ")).unwrap_or_default();
         let mut command = Command::new("/bin/sh");
         command
-            .args(["-c", &format!("{limit}exec \"$@\""), "sh", BINARY, name])
+            .args(["-c", &format!("{}exec \"$@\"", self.prelude), "sh", BINARY, name])
             .args(&self.arguments)
             .env_clear()
             .env("AUTHLETE_GRPC_LISTEN", "127.0.0.1:0")

@@ -328,3 +328,45 @@ async fn a_long_list_cannot_hide_what_a_call_may_have_changed() {
         assert_eq!(listed.len() <= 1024 + "...".len(), is_cut, "{index}");
     }
 }
+
+/// A limit on the size of files stands in for a disk that fills up.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_log_is_whole_again_after_a_failed_write() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
+    let files = Files::new();
+    let log = || std::fs::read_to_string(files.path("log")).unwrap();
+    let setup =
+        Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).after_shell("trap '' XFSZ");
+    let child = setup
+        .command("serve")
+        .stderr(std::fs::File::create(files.path("log")).unwrap())
+        .spawn()
+        .unwrap();
+    let listening: Value =
+        eventually("the start", async || serde_json::from_str(&log()).ok()).await;
+    let client = Client::connect(listening["address"].as_str().unwrap()).await;
+    let limit_size = |current| {
+        let pid = Pid::from_raw(child.id().unwrap().cast_signed());
+        prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+    };
+
+    limit_size(Some(log().len() as u64 + 50));
+    client.id("torn").update(by_id(json!({}))).await.unwrap();
+    let metrics = format!("http://{}/metrics", listening["metrics"].as_str().unwrap());
+    eventually("a dropped line", async || {
+        let text = http_client().get(&metrics).send().await.unwrap().text().await.unwrap();
+        text.contains("log_lines_dropped_total 1").then_some(())
+    })
+    .await;
+    limit_size(None);
+    client.id("whole").update(by_id(json!({}))).await.unwrap();
+    eventually("the report", async || log().ends_with("\"dropped\":1}\n").then_some(())).await;
+
+    let log = log();
+    let [_, torn, whole, report] = Vec::from_iter(log.lines()).try_into().unwrap();
+    assert_eq!(torn.len(), 50);
+    assert_eq!(serde_json::from_str::<Value>(whole).unwrap()["request_id"], "whole");
+    assert_has(report, "a write failed: File too large");
+}
