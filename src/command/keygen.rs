@@ -2,8 +2,9 @@
 
 use std::{
     error::Error,
+    fs::{self, File},
     io::{self, Write},
-    path::Path,
+    path::{self, Path},
 };
 
 use toml_edit::{Array, DocumentMut, Item, TableLike};
@@ -48,6 +49,9 @@ fn add_to_policy(
     hash: &str,
     new_entry: &str,
 ) -> Result<String, Box<dyn Error>> {
+    let _lock = lock_folder_of(path).inspect_err(|error| {
+        let _ = writeln!(io::stderr(), "warning: the file's folder cannot be locked ({error}), so run only one keygen at a time");
+    });
     let old = if path.exists() { text::read_file(path)? } else { String::new() };
     let line_end = if old.contains("\r\n") { "\r\n" } else { "\n" };
     let (new, advice) = match with_hash(&old, name, hash) {
@@ -79,6 +83,14 @@ fn add_to_policy(
         .map_err(|cause| format!("with the key it would not load, so it is unchanged: {cause}"))?;
     text::replace_file(path, &new)?;
     Ok(advice)
+}
+
+/// Makes other runs of `keygen` wait, or one would overwrite another's new hash. The file itself
+/// cannot hold the lock, because it is replaced.
+fn lock_folder_of(path: &Path) -> io::Result<File> {
+    let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
+    let folder = File::open(path.parent().unwrap_or(&path))?;
+    folder.lock().map(|()| folder)
 }
 
 /// Returns the policy with `hash` added to the `key_sha256` of the caller `name`, or `None` if it

@@ -153,3 +153,25 @@ async fn keygen_changes_nothing_else_in_a_callers_entry() {
     assert_eq!((finished.code, finished.stdout.as_str()), (Some(1), ""));
     assert!(!std::fs::read_to_string(broken).unwrap().contains("key_sha256"));
 }
+
+#[tokio::test]
+async fn keygen_runs_in_parallel_lose_no_key() {
+    let files = Files::new();
+    let (new, linked) =
+        (files.path("new"), files.write("linked", caller("first", "methods = ['Get']")));
+    for path in [new, linked] {
+        // Some runs add a caller, and the others add a key to one.
+        let keygen = async |run: u8| {
+            Setup::default()
+                .args([&format!("caller-{}", run % 4), "--append", &path])
+                .run("keygen")
+                .await
+        };
+        let runs = futures_util::future::join_all((0..12).map(keygen)).await;
+        let policy = std::fs::read_to_string(&path).unwrap();
+        for run in runs {
+            assert_eq!(run.code, Some(0), "{}", run.stderr);
+            assert_has(&policy, &sha256_hex(run.stdout.trim()));
+        }
+    }
+}
