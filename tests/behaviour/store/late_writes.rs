@@ -5,15 +5,20 @@ use std::{collections::HashSet, sync::Mutex, time::Duration};
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use crate::support::{
     redis::Redis,
+    relay::Relay,
     store::{Store, on_both_stores},
     *,
 };
 
-on_both_stores!(a_lock_lingers_after_any_write_in_doubt, a_lock_does_not_linger_without_doubt);
+on_both_stores!(
+    a_lock_lingers_after_any_write_in_doubt,
+    a_lock_lingers_for_two_seconds_whichever_list_was_written,
+    a_lock_does_not_linger_without_doubt,
+);
 
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -83,6 +88,32 @@ async fn a_lock_lingers_after_any_write_in_doubt(store: Store) {
     .await;
 }
 
+async fn a_lock_lingers_for_two_seconds_whichever_list_was_written(store: Store) {
+    let failed = Mutex::new(HashSet::new());
+    let upstream = Upstream::new(move |seen| {
+        if seen.body.contains("admin") && failed.lock().unwrap().insert(seen.body) {
+            return Step::status(504);
+        }
+        Step::json(200, json!({"action": "OK", "scopes": ["a"], "properties": [{"key": "a"}]}))
+    })
+    .await;
+    let replicas = store.replicas(Setup::v3(&upstream.url)).await;
+    let cases = [
+        ("first", json!({"scopes": {"values": ["admin"]}})),
+        ("second", json!({"properties": {"values": [{"key": "admin"}]}})),
+        ("third", json!({"setProperties": [{"key": "admin"}]})),
+    ];
+    let gaps: Vec<Duration> = join_all(cases.map(async |(id, write): (&str, Value)| {
+        let token = replicas.nth(0).update(with(write, json!({"tokenId": id}))).await.unwrap();
+        assert!(warnings(&token).contains(&"EARLIER_ATTEMPT_IN_DOUBT"), "{id}");
+        replicas.nth(1).id("next").deadline(30_000).update(removal(id)).await.unwrap();
+        gap(&upstream, id)
+    }))
+    .await;
+    let shortest = gaps.iter().min().unwrap();
+    assert!((LINGER..LINGER * 2).contains(shortest), "{gaps:?}");
+}
+
 async fn a_lock_does_not_linger_without_doubt(store: Store) {
     let upstream = failing(|id| Step::status(if id.contains("429") { 429 } else { 400 })).await;
     let replicas = store.replicas(Setup::v3(&upstream.url)).await;
@@ -126,4 +157,27 @@ async fn on_redis_a_lock_lingers_through_a_shutdown() {
         replicas.nth(1).id("next").deadline(30_000).update(removal(id)).await.unwrap();
         assert!(gap(&upstream, id) >= LINGER, "{id}");
     }
+}
+
+#[tokio::test]
+async fn an_edit_that_gets_its_lock_with_under_250_ms_left_reads_but_does_not_write() {
+    // On a busy machine the deadline may pass before the read, and then the try proves nothing.
+    eventually("a read at the last moment", async || {
+        let relay = Relay::start().await;
+        let replicas = Store::Memory.replicas(relay.setup()).await;
+        let holder = replicas.nth(0).id("held").spawn("Update", add("openid"));
+        relay.has_heard("held").await;
+        let edit = replicas.nth(0).id("late").deadline(2000).spawn("Update", add("email"));
+        replicas.have_in_flight(2).await;
+        // A deadline of 2 s gives the server 1,900 ms.
+        sleep(Duration::from_millis(1660)).await;
+        relay.gate.cancel();
+        holder.await.unwrap().unwrap();
+
+        let status = edit.await.unwrap().unwrap_err();
+        assert_eq!(error_metadata(&status, "may_be_applied"), None);
+        assert_eq!(relay.token().await["scopes"], json!(["openid"]));
+        relay.requests_of("late").pop()
+    })
+    .await;
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use serde_json::json;
+use futures_util::future::join_all;
+use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{
@@ -19,6 +20,7 @@ on_both_stores!(
     a_whole_set_is_not_undone_by_an_edit,
     an_edit_with_nothing_to_write_waits_for_a_write_that_is_on_its_way,
     nothing_else_waits,
+    the_change_and_the_name_decide_who_waits_for_a_write,
     a_lock_outlasts_its_lease_and_ends_with_its_caller,
 );
 
@@ -160,4 +162,74 @@ async fn an_edit_with_nothing_to_write_waits_for_a_write_that_is_on_its_way(stor
     grant.await.unwrap().unwrap();
     let token = removal.await.unwrap().unwrap();
     assert_eq!((&token["scopes"], warnings(&token)), (&json!(["openid"]), vec![]));
+}
+
+const NAMES: [&str; 5] =
+    ["accessToken", "accessTokenHash", "refreshToken", "refreshTokenHash", "tokenId"];
+
+/// An Authlete at which a token's id is the same as its other names, and a token whose name starts
+/// with `v2` has no id. Until `gate` is cancelled, it answers no write with the request id `held`.
+async fn holding_writes(gate: &CancellationToken) -> Upstream {
+    let gate = gate.clone();
+    Upstream::new(move |seen| {
+        let request = seen.json();
+        let name = NAMES.into_iter().find_map(|name| request[name].as_str());
+        let id = name.filter(|name| !name.starts_with("v2"));
+        let token = json!({"action": "OK", "accessToken": "new", "tokenId": id, "scopes": ["a"], "properties": [{"key": "a"}]});
+        let is_write = request.get("scopes").is_some() || request.get("properties").is_some();
+        let step = Step::json(200, token);
+        if is_write && seen.headers["request-id"] == "held" { step.gated(&gate) } else { step }
+    })
+    .await
+}
+
+async fn the_change_and_the_name_decide_who_waits_for_a_write(store: Store) {
+    let [scopes, properties] = [json!({"scopes": {}}), json!({"properties": {}})];
+    let [add_scope, set_property] =
+        [json!({"addScopes": ["b"]}), json!({"setProperties": [{"key": "b"}]})];
+    let rotate = json!({"accessTokenValueUpdated": true});
+    let [value, hash, refresh, refresh_hash, id] = NAMES;
+    // The columns are the API, the call that is held, the second call, and whether that one waits.
+    let cases = [
+        ("v3", (value, &set_property), (value, &properties), true),
+        ("v3", (value, &properties), (value, &set_property), true),
+        ("v3", (hash, &add_scope), (hash, &scopes), true),
+        ("v3", (refresh, &add_scope), (refresh, &properties), true),
+        ("v3", (refresh_hash, &scopes), (refresh_hash, &set_property), true),
+        ("v3", (id, &set_property), (value, &set_property), true),
+        ("v3", (refresh_hash, &add_scope), (hash, &add_scope), true),
+        ("v2", (value, &add_scope), (value, &add_scope), true),
+        ("v2", (value, &add_scope), (refresh, &add_scope), false),
+        ("v3", (value, &properties), (value, &properties), false),
+        ("v3", (value, &set_property), (hash, &properties), false),
+        ("v3", (value, &add_scope), (value, &rotate), false),
+    ];
+    let gate = CancellationToken::new();
+    let upstream = holding_writes(&gate).await;
+    let replicas = store.replicas(Setup::v3(&upstream.url).args(["--timeout", "1m"])).await;
+    let (mut holders, mut seconds) = (Vec::new(), Vec::new());
+    for (row, (api, first, second, waits)) in cases.into_iter().enumerate() {
+        let token = format!("{api} row {row}.");
+        let [first, second] = [first, second]
+            .map(|(name, change): (&str, &Value)| with(json!({name: token}), change.clone()));
+        // After this, the second call's server knows the token's id if it needs it.
+        replicas.nth(1).update(second.clone()).await.unwrap();
+        holders.push(replicas.nth(0).id("held").spawn("Update", first));
+        eventually("a held write", async || {
+            upstream.seen().into_iter().find(|seen| {
+                let is_write = seen.body.contains("scopes") || seen.body.contains("properties");
+                is_write && seen.headers["request-id"] == "held" && seen.body.contains(&token)
+            })
+        })
+        .await;
+        seconds.push((second, waits));
+    }
+    join_all(seconds.into_iter().map(async |(second, waits): (Value, bool)| {
+        let deadline = if waits { 3000 } else { 20_000 };
+        let result = replicas.nth(1).deadline(deadline).update(second.clone()).await;
+        let failure = result.err().map(|status| reason(&status));
+        assert_eq!(failure.as_deref(), waits.then_some("TOKEN_BUSY"), "{second}");
+    }))
+    .await;
+    assert!(holders.iter().all(|holder| !holder.is_finished()));
 }
