@@ -148,6 +148,8 @@ async fn an_edit_that_contradicts_itself_is_refused() {
     let (upstream, server) = scripted([Step::ok()]).await;
     let cases = [
         (json!({"scopes": {}, "addScopes": ["a"]}), "scopes"),
+        (json!({"scopes": {}, "removeScopes": ["a"]}), "scopes"),
+        (json!({"properties": {}, "setProperties": [{"key": "k"}]}), "properties"),
         (json!({"properties": {}, "removeProperties": ["k"]}), "properties"),
         (json!({"addScopes": ["a"], "removeScopes": ["b", "a"]}), "remove_scopes[1]"),
         (json!({"addScopes": ["a b"]}), "add_scopes[0]"),
@@ -202,5 +204,87 @@ async fn a_removal_that_removed_nothing_is_named_with_its_near_miss_and_no_secre
         assert_has(message, said);
         assert!(message.len() < 800 && !message.contains("MARKER"), "{message}");
         assert_eq!(server.audit(index).await["warnings"], "NOT_PRESENT");
+    }
+}
+
+#[tokio::test]
+async fn a_property_is_written_if_its_value_or_only_its_hidden_flag_changes() {
+    let property = |value: &str, hidden: Option<bool>| match hidden {
+        Some(hidden) => json!([{"key": "k", "value": value, "hidden": hidden}]),
+        None => json!([{"key": "k", "value": value}]),
+    };
+    for (old, new, is_written) in [
+        (property("v", None), property("v", Some(true)), true),
+        (property("v", Some(false)), property("v", Some(true)), true),
+        (property("v", Some(true)), property("v", Some(false)), true),
+        (property("v", Some(true)), property("v", None), true),
+        (property("v", Some(true)), property("w", Some(true)), true),
+        (property("v", Some(true)), property("v", Some(true)), false),
+        (property("v", None), property("v", Some(false)), false),
+    ] {
+        let (upstream, server) = scripted([token(json!({"properties": old}))]).await;
+        server.update(edit(json!({"setProperties": new}))).await.unwrap();
+        let expected = if is_written { json!({"properties": new}) } else { json!({}) };
+        assert_eq!(upstream.last().json(), edit(expected), "{old} {new}");
+    }
+}
+
+#[tokio::test]
+async fn any_other_field_is_a_change_and_is_written_even_if_the_edit_changes_nothing() {
+    let (upstream, server) = scripted([Step::scopes(&["a"])]).await;
+    for fields in [
+        json!({"accessTokenExpiresAt": 4_000_000_000_000_i64}),
+        json!({"refreshTokenExpiresAt": 4_000_000_000_000_i64}),
+        json!({"properties": {}}),
+        json!({"authorizationDetails": {}}),
+        json!({"accessTokenPersistent": false}),
+        json!({"accessTokenValueUpdated": true}),
+        json!({"certificateThumbprint": THUMBPRINT}),
+        json!({"dpopKeyThumbprint": THUMBPRINT}),
+        json!({"forExternalAttachment": false}),
+    ] {
+        let request = edit(fields);
+        assert_eq!(warnings(&server.update(request.clone()).await.unwrap()), [""; 0], "{request}");
+        let (alone, before) = (upstream.last().body, upstream.count());
+        server.update(with(request, json!({"addScopes": ["a"]}))).await.unwrap();
+        assert_eq!(bodies(&upstream)[before..], [READ, alone.as_str()]);
+    }
+}
+
+#[tokio::test]
+async fn it_reads_the_token_by_whichever_name_it_was_given() {
+    let (upstream, server) = scripted([Step::scopes(&["a"])]).await;
+    for name in ["accessToken", "accessTokenHash", "refreshToken", "refreshTokenHash", "tokenId"] {
+        server.update(json!({name: "t", "addScopes": ["a"]})).await.unwrap();
+        assert_eq!(upstream.last().json(), json!({name: "t"}));
+    }
+}
+
+#[tokio::test]
+async fn the_reply_to_its_write_is_compared_with_the_whole_list() {
+    let before = json!({"scopes": ["a"], "properties": [{"key": "kept", "value": "v"}]});
+    let set = json!({"setProperties": [{"key": "new"}]});
+    let persistent = |fields| with(json!({"accessTokenPersistent": true}), fields);
+    let cases = [
+        (json!({"addScopes": ["b"]}), json!({"scopes": ["a", "b", "extra"]}), "`scopes`"),
+        (set.clone(), json!({"properties": [{"key": "new"}]}), "`set_properties`"),
+        (
+            set,
+            json!({"properties": [{"key": "new"}, {"key": "kept", "value": "v", "hidden": true}]}),
+            "`set_properties`",
+        ),
+        // These two send no list, because the token already had the item.
+        (persistent(json!({"addScopes": ["a"]})), json!({"scopes": []}), "`add_scopes`"),
+        (
+            persistent(json!({"setProperties": [{"key": "kept", "value": "v"}]})),
+            json!({"properties": []}),
+            "`set_properties`",
+        ),
+    ];
+    for (fields, after, field) in cases {
+        let (_upstream, server) = scripted([token(before.clone()), token(after)]).await;
+        let response = server.update(edit(fields)).await.unwrap();
+        assert_eq!(warnings(&response), ["NOT_APPLIED"], "{field}");
+        assert_has(first_warning(&response), field);
     }
 }

@@ -1,7 +1,11 @@
 //! The guard against an Authlete that omits the scopes or the properties when a token is read.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use serde_json::{Value, json};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use crate::support::{altered::altered_sandbox, *};
 
@@ -154,4 +158,54 @@ async fn a_missing_item_is_stated_as_a_fact_only_once_a_read_has_shown_its_list(
             assert_eq!(message.contains("check --live"), is_in_doubt, "{message}");
         }
     }
+}
+
+#[tokio::test]
+async fn an_edit_that_had_already_read_its_token_is_refused_before_it_writes() {
+    let empty = Step::json(200, json!({"action": "OK"}));
+    // The second edit waits only 1 s for the first one's verdict, so a slower try proves nothing.
+    let (answer, requests) = eventually("a verdict in time", async || {
+        let gate = CancellationToken::new();
+        let script =
+            [empty.clone(), Step::scopes(&["a"]), empty.clone().gated(&gate), empty.clone()];
+        let upstream = Upstream::script(script).await;
+        let setup = Setup::v3(&upstream.url).env("TOKIO_WORKER_THREADS", "1");
+        let server =
+            setup.args(["--metrics-listen", "127.0.0.1:0", "--timeout", "1m"]).start().await;
+        let first = server.spawn("Update", add("a"));
+        upstream.received(3).await;
+
+        let started = Instant::now();
+        let second = server.spawn("Update", json!({"tokenId": "other", "addScopes": ["a"]}));
+        eventually("the reply to the second edit's read", async || {
+            let replies =
+                server.metric(r#"upstream_duration_seconds_count{method="Update"}"#).await;
+            replies.filter(|replies| *replies >= 3.0)
+        })
+        .await;
+        gate.cancel();
+        assert_eq!(warnings(&first.await.unwrap().unwrap()), ["EDITS_UNSAFE"]);
+        let is_in_time = started.elapsed() < Duration::from_millis(900);
+        let answer = second.await.unwrap();
+        is_in_time.then_some((answer, upstream.count()))
+    })
+    .await;
+    assert_error(answer, Code::FailedPrecondition, "EDITS_UNSAFE");
+    assert_eq!(requests, 4);
+}
+
+#[tokio::test]
+async fn a_get_that_shows_items_ends_the_refusals_but_the_reply_to_a_write_does_not() {
+    let [empty, full] = [Step::scopes(&[]), Step::scopes(&["a"])];
+    let script = [&empty, &full, &empty, &full, &empty, &full, &empty, &full];
+    let upstream = Upstream::script(script.map(Step::clone)).await;
+    let server = start(&upstream).await;
+    assert_eq!(warnings(&server.update(add("a")).await.unwrap()), ["EDITS_UNSAFE"]);
+    server.update(by_id(json!({"scopes": {"values": ["a"]}}))).await.unwrap();
+    assert_error(server.update(add("a")).await, Code::FailedPrecondition, "EDITS_UNSAFE");
+
+    server.call("Get", by_id(json!({}))).await.unwrap();
+    assert_eq!(gauges(&server).await, [Some(0.0); 2]);
+    assert_eq!(warnings(&server.update(add("a")).await.unwrap()), [""; 0]);
+    assert_eq!(upstream.count(), 8);
 }
