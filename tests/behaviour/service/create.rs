@@ -58,7 +58,11 @@ async fn mistakes_are_refused_before_anything_is_sent() {
         (json!({"grantType": "GRANT_TYPE_PASSWORD"}), "subject"),
         (json!({"subject": "é"}), "subject"),
         (json!({"subject": "s".repeat(101)}), "subject"),
+        (json!({"subject": " "}), "subject"),
+        (json!({"clientIdentifier": ""}), "client_identifier"),
         (json!({"accessToken": ""}), "access_token"),
+        (json!({"refreshToken": ""}), "refresh_token"),
+        (json!({"dpopKeyThumbprint": "x"}), "dpop_key_thumbprint"),
         (json!({"accessTokenDuration": -1}), "access_token_duration"),
         (json!({"refreshTokenDuration": now_millis()}), "refresh_token_duration"),
         (json!({"scopes": ["a b"]}), "scopes[0]"),
@@ -105,5 +109,32 @@ async fn the_sandbox_makes_a_token_or_says_why_not() {
             Code::InvalidArgument,
             "AUTHLETE_BAD_REQUEST",
         );
+    }
+}
+
+#[tokio::test]
+async fn only_two_grants_need_no_subject_and_a_subject_may_have_100_characters() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    for (grant, needs_subject) in [
+        ("AUTHORIZATION_CODE", true),
+        ("IMPLICIT", true),
+        ("PASSWORD", true),
+        ("CLIENT_CREDENTIALS", false),
+        ("CIBA", true),
+        ("DEVICE_CODE", true),
+        ("TOKEN_EXCHANGE", true),
+        ("JWT_BEARER", false),
+        ("PRE_AUTHORIZED_CODE", true),
+    ] {
+        let request =
+            json!({"grantType": format!("GRANT_TYPE_{grant}"), "clientIdentifier": "shop"});
+        let result = server.call("Create", request.clone()).await;
+        if needs_subject {
+            assert_invalid(result, &["subject"]);
+        } else {
+            result.unwrap();
+        }
+        server.call("Create", with(request, json!({"subject": "s".repeat(100)}))).await.unwrap();
+        assert_eq!(upstream.last().json()["grantType"], grant);
     }
 }

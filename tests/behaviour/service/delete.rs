@@ -78,3 +78,18 @@ async fn a_refresh_token_names_the_token_too() {
     );
     assert_eq!(error_metadata(&status, "result_code").as_deref(), Some("A161202"));
 }
+
+#[tokio::test]
+async fn an_identifier_may_have_4096_bytes_or_6144_once_encoded_and_no_segment_of_dots() {
+    let (upstream, server) = scripted([Step::bytes(204, "")]).await;
+    for (allowed, refused) in [
+        ("a".repeat(4096), "a".repeat(4097)),
+        ("+".repeat(2048), "+".repeat(2048) + "a"),
+        ("a/..b".into(), "a/..".into()),
+        ("a\\..b".into(), "a\\..\\b".into()),
+    ] {
+        server.call("Delete", of(&allowed)).await.unwrap();
+        assert_invalid(server.call("Delete", of(&refused)).await, &["access_token_identifier"]);
+    }
+    assert_eq!(upstream.count(), 4);
+}

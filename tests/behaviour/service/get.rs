@@ -86,3 +86,15 @@ async fn its_failures_open_the_circuit_breaker_of_update_even_if_that_is_off() {
     assert_eq!(server.logged("the circuit breaker opened").await["method"], "Update");
     assert_eq!(server.metric(r#"method_breaker_open{method="Get"}"#).await, Some(1.0));
 }
+
+#[tokio::test]
+async fn any_one_name_is_enough_and_an_unknown_token_is_not_found() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    for name in ["accessToken", "accessTokenHash", "refreshToken", "refreshTokenHash", "tokenId"] {
+        server.call("Get", json!({name: "t"})).await.unwrap();
+        assert_eq!(upstream.last().json(), json!({name: "t"}));
+    }
+    let server = Setup::sandbox().start().await;
+    let result = server.call("Get", json!({"accessToken": "gone"})).await;
+    assert_error(result, Code::NotFound, "TOKEN_NOT_FOUND");
+}

@@ -79,6 +79,7 @@ async fn a_repeat_runs_only_if_that_is_safe(store: Store) {
         ("Update", update(), Step::cut(), true),
         ("Update", rotation(), Step::cut(), false),
         ("Update", rotation(), echo, false),
+        ("Create", creation(), Step::status(400), true),
         ("Create", creation(), Step::status(503), false),
     ];
     for (index, (method, request, failure, runs)) in cases.into_iter().enumerate() {
@@ -159,6 +160,22 @@ async fn a_key_is_16_to_128_printable_characters() {
         }
     }
     assert_eq!(upstream.count(), 0);
+    for key in ["k".repeat(16), "k".repeat(128)] {
+        server.update(with(rotation(), json!({"idempotencyKey": key}))).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn any_update_is_replayed_with_its_warnings() {
+    for request in [update(), add("b"), by_id(json!({}))] {
+        let (upstream, server) = scripted([Step::scopes(&["a"])]).await;
+        let request = with_idempotency_key(request);
+        let first = server.update(request.clone()).await.unwrap();
+        let sent = upstream.count();
+        assert!(!warnings(&first).is_empty());
+        assert_eq!(server.update(request).await.unwrap(), with(first, json!({"replayed": true})));
+        assert_eq!(upstream.count(), sent);
+    }
 }
 
 #[tokio::test]

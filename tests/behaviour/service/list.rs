@@ -12,6 +12,8 @@ async fn filters_stay_text_and_the_page_size_is_clamped() {
         scripted([Step::json(200, json!({"accessTokens": null, "totalCount": 0}))]).await;
     let cases = [
         (json!({}), "start=0&end=20"),
+        (json!({"pageSize": 1}), "start=0&end=1"),
+        (json!({"pageSize": 19}), "start=0&end=19"),
         (json!({"pageSize": 7}), "start=0&end=7"),
         (json!({"tokenStatus": "TOKEN_STATUS_VALID"}), "tokenStatus=VALID&start=0&end=20"),
         (json!({"tokenStatus": "TOKEN_STATUS_INVALID"}), "tokenStatus=INVALID&start=0&end=20"),
@@ -109,4 +111,45 @@ async fn the_status_filters_by_expiry_and_binds_the_page_token() {
     // Replicas of the first release issue this token for the second page, so it must stay valid.
     list("UNSPECIFIED", "AAAAAT_pZYlMOxYg").await.unwrap();
     assert_invalid(server.call("List", json!({"tokenStatus": 9})).await, &["token_status"]);
+}
+
+#[tokio::test]
+async fn a_filter_is_not_blank_and_has_at_most_1024_bytes() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    for (name, field) in [("clientIdentifier", "client_identifier"), ("subject", "subject")] {
+        server.call("List", json!({name: "a".repeat(1024)})).await.unwrap();
+        for filter in [String::new(), " ".into(), "a".repeat(1025)] {
+            assert_invalid(server.call("List", json!({name: filter})).await, &[field]);
+        }
+    }
+    assert_eq!(upstream.count(), 2);
+}
+
+#[tokio::test]
+async fn only_the_last_page_has_no_next_page_token() {
+    // The columns are the tokens on a page of two, the total, and whether there is a next page.
+    let cases = [
+        (2, Some(3), true),
+        (2, Some(2), false),
+        (1, Some(3), true),
+        (0, Some(3), false),
+        (2, None, true),
+        (1, None, false),
+    ];
+    let pages = cases.map(|(tokens, total, _)| {
+        let tokens = vec![json!({"accessTokenHash": "h"}); tokens];
+        Step::json(200, json!({"accessTokens": tokens, "totalCount": total}))
+    });
+    let (upstream, server) = scripted(pages).await;
+    let of = |client: &str, page_token: &str| json!({"clientIdentifier": client, "pageSize": 2, "pageToken": page_token});
+    let mut page_tokens = Vec::new();
+    for (tokens, total, has_next) in cases {
+        let page = server.call("List", of("a", "")).await.unwrap();
+        assert_eq!(page["nextPageToken"].is_string(), has_next, "{tokens} of {total:?}");
+        page_tokens.push(page["nextPageToken"].as_str().unwrap_or_default().to_owned());
+    }
+    // The next page starts where a short page ended, and is for the same client only.
+    server.call("List", of("a", &page_tokens[2])).await.unwrap();
+    assert_has(&upstream.last().line, "start=1&end=3");
+    assert_invalid(server.call("List", of("b", &page_tokens[2])).await, &["page_token"]);
 }

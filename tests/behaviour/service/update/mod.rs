@@ -6,3 +6,4 @@ mod edits_unsafe;
 mod predicted;
 mod translation;
 mod validation;
+mod warning_limits;

@@ -82,6 +82,9 @@ async fn each_mistake_is_refused_with_its_field_and_fix() {
             "dpop_key_thumbprint",
             "+ or /",
         ),
+        (json!({"dpopKeyThumbprint": "Z".repeat(42)}), "dpop_key_thumbprint", "43 base64url"),
+        (json!({"dpopKeyThumbprint": "Z".repeat(44)}), "dpop_key_thumbprint", "43 base64url"),
+        (json!({"accessTokenExpiresIn": "-1s"}), "access_token_expires_in", "positive"),
         (json!({"dpopKeyThumbprint": ""}), "dpop_key_thumbprint", "43 base64url"),
         (element(json!({"actions": ["a"]})), "authorization_details.elements[1].type", "required"),
         (element(json!({"type": "t", "otherFields": "[1]"})), other_fields, "JSON object"),
@@ -185,4 +188,24 @@ async fn a_positive_expiry_is_never_sent_as_one_that_rounds_to_never() {
     assert_eq!(warnings(&token), ["EXPIRY_IN_THE_PAST"]);
     let expired = server.call("List", json!({"tokenStatus": "TOKEN_STATUS_INVALID"})).await;
     assert_eq!(expired.unwrap()["totalCount"], 1);
+}
+
+#[tokio::test]
+async fn every_reserved_property_key_is_refused() {
+    let (_upstream, server) = scripted([Step::ok()]).await;
+    let setting = |key: &str| by_id(json!({"properties": {"values": [{"key": key}]}}));
+    for key in [
+        "access_token",
+        "token_type",
+        "expires_in",
+        "refresh_token",
+        "scope",
+        "error",
+        "error_description",
+        "error_uri",
+        "id_token",
+    ] {
+        assert_invalid(server.update(setting(key)).await, &["properties.values[0].key"]);
+        server.update(setting(&format!("{key}s"))).await.unwrap();
+    }
 }
