@@ -127,7 +127,9 @@ mod tests {
             Some(false)
         );
 
-        tokio::time::advance(WINDOW).await;
+        tokio::time::advance(WINDOW - Duration::from_millis(1)).await;
+        assert!(matches!(reservation(0), Ok(Reserved::Taken(_))));
+        tokio::time::advance(Duration::from_millis(1)).await;
         assert!(matches!(reservation(0), Ok(Reserved::Ours(_))));
         assert_eq!(reservations.0.lock().entries.len(), 1);
     }

@@ -204,8 +204,13 @@ mod tests {
         for (url, expected) in cases {
             assert_eq!(summary(url), expected);
         }
-        let login = Address::parse("redis://cache?protocol=3", &[]).unwrap().login;
-        assert_eq!(login.protocol(), ProtocolVersion::RESP3);
+        for (url, protocol) in [
+            ("redis://cache", ProtocolVersion::RESP2),
+            ("redis://cache?protocol=3", ProtocolVersion::RESP3),
+            ("redis://cache?protocol=resp3", ProtocolVersion::RESP3),
+        ] {
+            assert_eq!(Address::parse(url, &[]).unwrap().login.protocol(), protocol, "{url}");
+        }
     }
 
     #[test]
@@ -234,6 +239,30 @@ mod tests {
         for (url, cause) in cases {
             let message = Address::parse(url, &[]).err().unwrap();
             assert!(message.contains(cause) && !message.contains("MARKER"), "{url}: {message}");
+        }
+    }
+
+    #[test]
+    fn the_same_store_has_a_host_the_primarys_name_and_the_database_in_common() {
+        for (old, new, is_same) in [
+            ("redis://:old@a", "redis://user:new@a:6379/0", true),
+            ("redis://a", "redis://b", false),
+            ("redis://a", "redis://a:6380", false),
+            ("redis://a", "redis://a/1", false),
+            ("redis+sentinel://a,b/main", "redis+sentinel://c,b/main", true),
+            ("redis+sentinel://a,b/main", "redis+sentinel://c,d/main", false),
+            ("redis+sentinel://a,b/main", "redis+sentinel://a,b/other", false),
+            ("redis+sentinel://a,b/main", "redis+sentinel://a,b/main/1", false),
+        ] {
+            let [one, other] = [old, new].map(|url| Address::parse(url, &[]).unwrap());
+            assert_eq!(one.is_same_store(&other), is_same, "{old} {new}");
+        }
+    }
+
+    #[test]
+    fn a_sentinels_name_does_not_stand_in_for_the_primarys_in_a_certificate() {
+        for (url, name) in [("rediss://a", Some("a")), ("rediss+sentinel://a/main", None)] {
+            assert_eq!(Address::parse(url, &[]).unwrap().cluster_name(), name);
         }
     }
 }

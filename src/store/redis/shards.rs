@@ -122,3 +122,48 @@ impl Shards {
 pub fn slot_of(key: Key) -> Slot {
     Slot::for_key(hex::encode(key))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn node(host: &str) -> Node {
+        (host.into(), 6379)
+    }
+
+    /// A cluster in which `b` has the hash slots from `first_of_b` on, and `a` has the others.
+    fn split_at(first_of_b: u16) -> Topology {
+        Topology::Cluster(vec![(0..=first_of_b - 1, node("a")), (first_of_b..=16_383, node("b"))])
+    }
+
+    #[test]
+    fn only_a_hash_slot_that_changes_its_primary_starts_a_recovery_period() {
+        let (mut shards, first) = (Shards::default(), Instant::now());
+        let second = first + Duration::from_secs(60);
+        shards.adopt(split_at(100), first);
+        shards.adopt(split_at(101), second);
+        let ends = [99, 100, 101]
+            .map(|slot| shards.slots.get(&Slot::new(slot).unwrap()).unwrap().recovery_ends_at);
+        assert_eq!(ends, [first, second, first]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_outage_lasts_while_no_shard_at_all_works() {
+        let (mut shards, start) = (Shards::default(), Instant::now());
+        shards.adopt(split_at(100), start);
+        let mut set = |host: &str, state: State| {
+            shards.states.insert(node(host), state);
+            shards.note_outage();
+            (shards.is_any_down(), shards.down_since)
+        };
+        let down = || State::Down(Cause::new("it is down"));
+        assert_eq!(set("a", down()), (true, None));
+        assert_eq!(set("b", down()), (true, Some(start)));
+        tokio::time::advance(Duration::from_secs(1)).await;
+        assert_eq!(set("b", down()), (true, Some(start)));
+        assert_eq!(set("a", State::Starting), (true, None));
+        assert_eq!(set("b", State::Starting), (false, None));
+    }
+}

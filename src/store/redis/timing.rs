@@ -68,3 +68,17 @@ const _: () = {
     // A lease outlasts a renewal that fails, and the next one.
     assert!(fit(LEASE, &[RENEWAL_INTERVAL, COMMAND_TIMEOUT, RENEWAL_INTERVAL, COMMAND_TIMEOUT]));
 };
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The tests on a real Redis show what these times do, but must allow for a slow machine.
+    #[test]
+    fn the_times_are_exactly_those_in_the_manual() {
+        assert_eq!(
+            [COMMAND_TIMEOUT, RECOVERY, MOVE_DELAY, LEASE, RECENT],
+            [1, 2, 5, 6, 15].map(Duration::from_secs)
+        );
+    }
+}

@@ -137,7 +137,71 @@ fn parse_node(node: &Value, asked_host: &str) -> Option<Node> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
+    use tokio::time::sleep;
+
     use super::*;
+
+    /// A node that always gives this answer, after this many milliseconds.
+    struct Says(Result<Arc<View>, Cause>, u64);
+
+    impl Question<Arc<View>> for Says {
+        async fn ask(&mut self) -> Result<Arc<View>, Cause> {
+            sleep(Duration::from_millis(self.1)).await;
+            self.0.clone()
+        }
+    }
+
+    fn nodes(hosts: &str) -> Vec<Node> {
+        hosts.split(' ').map(|host| (host.to_owned(), 6379)).collect()
+    }
+
+    fn led_by(host: &str) -> Topology {
+        Topology::Cluster(vec![(0..=16_383, (host.to_owned(), 6379))])
+    }
+
+    fn view(primary: &str) -> Arc<View> {
+        Arc::new(View { topology: led_by(primary), members: nodes("a b c") })
+    }
+
+    fn address() -> Arc<Address> {
+        Arc::new(Address::parse("redis://url", &[]).unwrap())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn three_working_nodes_are_asked_and_the_urls_host_only_while_none_answers() {
+        let mut cluster = Cluster::new(&Arc::default());
+        cluster.members = nodes("a b c d e");
+        assert_eq!(cluster.nodes_to_ask(&address()), nodes("a b c url"));
+        cluster.polls.ask(&nodes("a"), |_| Says(Ok(view("a")), 1));
+        sleep(Duration::from_millis(10)).await;
+        assert_eq!(cluster.nodes_to_ask(&address()), nodes("a b c"));
+        cluster.polls.ask(&nodes("a b"), |_| Says(Err(Cause::new("it is down")), 1));
+        sleep(Duration::from_millis(10)).await;
+        assert_eq!(cluster.nodes_to_ask(&address()), nodes("a b c d"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn most_nodes_are_believed_and_in_a_tie_the_latest() {
+        const SILENT: u64 = 60_000;
+        // For each of three nodes, the primary that it names and when it answers.
+        for (answers, expected) in [
+            ([("a", 1), ("a", 2), ("b", 3)], "a"),
+            ([("b", 1), ("a", 2), ("a", 3)], "a"),
+            ([("a", 1), ("b", 2), ("a", SILENT)], "b"),
+            ([("a", 2), ("b", 1), ("b", SILENT)], "a"),
+        ] {
+            let (mut cluster, all) = (Cluster::new(&Arc::default()), nodes("a b c"));
+            cluster.polls.ask(&all, |node| {
+                let (_, (primary, delay)) =
+                    all.iter().zip(answers).find(|(one, _)| *one == node).unwrap();
+                Says(Ok(view(primary)), delay)
+            });
+            sleep(Duration::from_secs(1)).await;
+            assert!(cluster.topology(&address()) == Some(Ok(led_by(expected))), "{answers:?}");
+        }
+    }
 
     #[test]
     fn each_form_of_a_nodes_endpoint_is_read() {

@@ -68,4 +68,13 @@ mod tests {
         drop(places);
         assert_eq!(all.0.lock().bytes, 0);
     }
+
+    #[test]
+    fn exactly_16_mib_are_kept() {
+        let all = Arc::new(RecentActions::default());
+        let (oldest, newer) = (all.add(1), all.add(16 * 1024 * 1024 - 1));
+        assert!(!oldest.evicted.is_cancelled());
+        let _newest = all.add(1);
+        assert!(oldest.evicted.is_cancelled() && !newer.evicted.is_cancelled());
+    }
 }
