@@ -10,4 +10,6 @@ mod maintenance;
 mod moving;
 mod outages;
 mod proxies;
+mod recovery;
+mod reservations;
 mod upgrades;
