@@ -8,7 +8,7 @@ use crate::support::{
     network::Network,
     redis::{Cluster, LOGIN, PORT, Redis, Timings, loopback_host},
     store::until_the_store_is_up,
-    store_checks::{assert_verdict, check, connected_to, store_down_becomes},
+    store_checks::{assert_verdict, check, connected_to, store_down_becomes, store_id},
     *,
 };
 
@@ -113,4 +113,34 @@ async fn on_redis_a_lock_is_kept_while_its_hash_slot_is_about_to_move() {
     from.query::<()>("CLUSTER", ("SETSLOT", slot, "MIGRATING", to.id().await)).await;
     relay.gate.cancel();
     assert_eq!(warnings(&edit.await.unwrap().unwrap()), [""; 0]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_store_info_is_absent_while_redis_is_down_or_denies_info() {
+    let mut redis = Redis::start(&[]).await;
+    let (_upstream, server) = connected_to(&redis.url()).await;
+    let is_absent = async || (!server.metrics().await.contains("store_info{")).then_some(());
+    let first = store_id(&server).await;
+    redis.child.kill().await.unwrap();
+    eventually("no store_info while Redis is down", async || is_absent().await).await;
+    redis.restart().await;
+    assert_ne!(store_id(&server).await, first);
+    redis.query::<()>("ACL", &["SETUSER", "default", "-info"]).await;
+    eventually("no store_info without INFO", async || is_absent().await).await;
+    assert_eq!(server.metric("store_down").await, Some(0.0));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_full_server_is_not_down_but_its_refusals_are_counted() {
+    let redis = Redis::start(&["--maxmemory", "1"]).await;
+    let (_upstream, server) = connected_to(&redis.url()).await;
+    let refused = server.update(idempotent_rotation()).await;
+    assert_error(refused, Code::Unavailable, "STORE_UNAVAILABLE");
+    server.update(add("email")).await.unwrap();
+    assert_eq!(
+        (server.metric("store_down").await, server.metric("store_errors_total").await),
+        (Some(0.0), Some(1.0))
+    );
 }

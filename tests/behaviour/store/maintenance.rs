@@ -94,6 +94,26 @@ async fn on_redis_a_failover_is_followed_after_the_password_has_changed() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn on_redis_a_server_reconnects_with_the_password_that_it_has_reloaded() {
+    for redis in [Redis::start(&[]).await, Redis::cluster_of_one(None, &[]).await] {
+        let files = Files::new();
+        let url = |password: &str| redis.url().replace(LOGIN, &format!("app:{password}@"));
+        let user = ["SETUSER", "app", "on", ">first", ">second", "allkeys", "+@all"];
+        redis.query::<()>("ACL", &user).await;
+        let file = files.write("url", url("first"));
+        let server = Setup::sandbox().env("AUTHLETE_GRPC_STORE_URL_FILE", &file).start().await;
+        server.logged("the store is connected").await;
+        files.write("url", url("second"));
+        server.logged("reloaded").await;
+        redis.query::<()>("ACL", &["SETUSER", "app", "<first"]).await;
+        redis.query::<()>("CLIENT", ("KILL", "TYPE", "normal")).await;
+        server.nth_logged("the store is connected", 1).await;
+        assert!(!server.stop().await.contains("moving to the new store"));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn on_redis_sentinels_may_have_their_own_password_and_a_wrong_one_is_logged_once() {
     let (upstream, files) = (Upstream::granting().await, Files::new());
     let primary = Redis::start(&[]).await;
@@ -103,6 +123,8 @@ async fn on_redis_sentinels_may_have_their_own_password_and_a_wrong_one_is_logge
     assert_verdict(check(&url).await, 1, "AUTHLETE_GRPC_SENTINEL_PASSWORD");
 
     let setup = Setup::v3(&upstream.url).store(&url);
+    let direct = Setup::sandbox().store(&url).env("AUTHLETE_GRPC_SENTINEL_PASSWORD", "ZZ own");
+    assert_eq!(direct.run("check").await.code, Some(0));
     let file = files.write("password", "ZZ own\n");
     let server = setup.env("AUTHLETE_GRPC_SENTINEL_PASSWORD_FILE", &file).start().await;
     server.update(idempotent_edit(0)).await.unwrap();

@@ -1,6 +1,9 @@
 //! Servers move to another store together or not at all.
 
+use std::time::Duration;
+
 use serde_json::Value;
+use tokio::time::Instant;
 
 use crate::support::{
     redis::{PORT, Redis, Timings, sentinel_url},
@@ -102,4 +105,43 @@ async fn on_redis_other_sentinels_apply_at_once_only_if_they_name_the_same_prima
             server.logged("cannot be looked up").await;
         }
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_server_moves_to_its_latest_url_after_an_outage_of_5_s_in_a_row() {
+    const MOVING: &str = "moving to the new store";
+    let (relay, files, mut old) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
+    let (withdrawn, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let server = told_to_move(&relay, &files, &old.url(), &withdrawn.url()).await;
+    withdrawn.says("INFO", &["commandstats"], "cmdstat_evalsha").await;
+    files.write("url", new.url());
+    new.says("INFO", &["commandstats"], "cmdstat_evalsha").await;
+    // This earlier outage does not count towards the 5 s.
+    old.restart().await;
+    server.nth_logged("the store is connected", 1).await;
+    assert_replays(&server).await;
+    assert!(!server.log().contains(MOVING));
+
+    let before = Instant::now();
+    old.child.kill().await.unwrap();
+    server.logged(MOVING).await;
+    let waited = before.elapsed();
+    assert!((5000..9000).contains(&waited.as_millis()), "{waited:?}");
+    assert_has(&server.nth_logged("the store is connected", 2).await, &new.address());
+    assert_replays(&server).await;
+    assert!(before.elapsed() >= Duration::from_secs(7), "the new store had no pause of 2 s");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_another_database_of_the_same_server_is_another_store() {
+    let (relay, files, redis) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
+    let server = told_to_move(&relay, &files, &redis.url(), &(redis.url() + "/1")).await;
+    // The new database is tried out a few times, so the server has had its chance to move.
+    redis.is_asked(48).await;
+    redis.query::<()>("CLIENT", ("KILL", "TYPE", "normal")).await;
+    server.nth_logged("the store is connected", 1).await;
+    assert_replays(&server).await;
+    assert!(!redis.query::<String>("INFO", "keyspace").await.contains("db1:"));
 }
