@@ -154,3 +154,50 @@ impl Client {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use tokio::{
+        net::TcpListener,
+        time::{Instant, timeout, timeout_at},
+    };
+
+    use super::*;
+    use crate::authlete::{Protocol, tests::client_of};
+
+    #[test]
+    fn it_takes_20_failures_in_a_row_to_ask_for_a_probe() {
+        let breaker = Breaker::default();
+        let signs =
+            || (breaker.is_suspicious(), breaker.suspicion.notified().now_or_never().is_some());
+        for _ in 0..2 {
+            breaker.record(false);
+            (0..19).for_each(|_| breaker.record(true));
+            assert_eq!(signs(), (false, false));
+        }
+        breaker.record(true);
+        assert_eq!(signs(), (true, true));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_open_breaker_stays_open_and_probes_every_few_seconds() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let client = Arc::new(client_of(&listener, "http", Protocol::Http1));
+        let stopping = CancellationToken::new();
+        client.start_breakers(&[Method::Update], Duration::from_millis(100), &stopping);
+        (0..20).for_each(|_| client.guards(Method::Update).breaker.record(true));
+        let mut is_open = client.watch_breaker(Method::Update);
+        timeout(Duration::from_secs(1), is_open.changed()).await.unwrap().unwrap();
+
+        // Each probe opens a connection, and gets no reply.
+        let end = Instant::now() + Duration::from_secs(120);
+        let mut probes = 0;
+        while let Ok(accepted) = timeout_at(end, listener.accept()).await {
+            accepted.unwrap();
+            probes += 1;
+        }
+        assert!((15..=40).contains(&probes), "{probes}");
+        assert!(*is_open.borrow() && !is_open.has_changed().unwrap());
+    }
+}

@@ -81,11 +81,63 @@ impl Resolve for Resolver {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use futures_util::FutureExt;
+    use tracing::{Event, Level, Subscriber};
+    use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+
     use super::*;
 
+    /// The system resolves this name with no name server.
+    const NAME: &str = "127.0.0.1";
+
+    struct Warnings(Arc<AtomicUsize>);
+
+    impl<S: Subscriber> Layer<S> for Warnings {
+        fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+            self.0.fetch_add(usize::from(*event.metadata().level() == Level::WARN), SeqCst);
+        }
+    }
+
+    fn addresses(last: u8) -> Vec<SocketAddr> {
+        vec![SocketAddr::from(([127, 0, 0, last], 0))]
+    }
+
+    fn resolver_with(host: &watch::Sender<Host>) -> Resolver {
+        Resolver(Mutex::new(HashMap::from([(NAME.to_owned(), host.clone())])))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_connection_gets_new_addresses_unless_the_look_up_is_slow() {
+        for (is_being_looked_up, expected) in [(false, 1), (true, 2)] {
+            let host = Host { is_being_looked_up, latest: Some(Ok(addresses(2))) };
+            let resolver = resolver_with(&watch::Sender::new(host));
+            let resolving = resolver.resolve(NAME.parse().ok().unwrap());
+            let found = timeout(Duration::from_secs(1), resolving).await.unwrap().unwrap();
+            assert_eq!(Vec::from_iter(found), addresses(expected));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_slow_first_look_up_is_awaited_and_says_whether_it_found_anything() {
+        for found in [Ok(addresses(1)), Err(io::Error::other("silent"))] {
+            let host = watch::Sender::new(Host { is_being_looked_up: true, latest: None });
+            let (resolver, expected) = (resolver_with(&host), found.is_ok());
+            let mut finishing = Box::pin(resolver.finish_slow_look_up());
+            assert_eq!(finishing.as_mut().now_or_never(), None);
+            host.send_modify(|host| host.finish_look_up(found));
+            assert_eq!(finishing.await, expected);
+            assert!(!resolver.finish_slow_look_up().await);
+        }
+    }
+
     #[test]
-    fn only_new_addresses_replace_the_previous_ones() {
-        let [old, new] = [1, 2].map(|last| vec![SocketAddr::from(([127, 0, 0, last], 0))]);
+    fn only_new_addresses_replace_the_previous_ones_and_a_failure_is_logged() {
+        let warnings = Arc::new(AtomicUsize::new(0));
+        let subscriber = tracing_subscriber::registry().with(Warnings(Arc::clone(&warnings)));
+        let _log = tracing::subscriber::set_default(subscriber);
+        let [old, new] = [1, 2].map(addresses);
         let mut host = Host::default();
         let mut addresses_after = |found| {
             host.finish_look_up(found);
@@ -95,5 +147,6 @@ mod tests {
         assert_eq!(addresses_after(Ok(old.clone())), Some(old.clone()));
         assert_eq!(addresses_after(Err(io::Error::other("silent"))), Some(old));
         assert_eq!(addresses_after(Ok(new.clone())), Some(new));
+        assert_eq!(warnings.load(SeqCst), 1);
     }
 }

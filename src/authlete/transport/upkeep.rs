@@ -87,7 +87,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::authlete::{ClientSettings, Protocol};
+    use crate::authlete::{ClientSettings, Protocol, tests::client_of};
 
     #[tokio::test]
     async fn connections_that_are_in_use_are_renewed_in_time() {
@@ -128,5 +128,22 @@ mod tests {
         time::resume();
         until(&|open| open.len() >= 4 && open.is_disjoint(&old) && client.strong_count() == 0)
             .await;
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_is_replaced_after_five_minutes_but_not_closed_while_a_call_waits_on_it() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let transport = client_of(&listener, "https", Protocol::Http1).upstream.transport;
+        transport.start_upkeep(false);
+        let permit = transport.acquire(true, true).await.permit.unwrap();
+        let old = Arc::clone(permit.state());
+        let is_in_use = || Arc::ptr_eq(&transport.live_clients()[0].state, &old);
+
+        sleep(Duration::from_secs(299)).await;
+        assert!(is_in_use());
+        sleep(Duration::from_secs(2)).await;
+        assert!(!is_in_use() && !old.may_close.is_cancelled());
+        drop(permit);
+        assert!(old.may_close.is_cancelled());
     }
 }
