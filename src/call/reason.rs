@@ -207,3 +207,19 @@ pub fn code_name(code: Code) -> &'static str {
         Code::Unauthenticated => "UNAUTHENTICATED",
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_reason_has_the_code_that_its_comment_starts_with() {
+        let proto = include_str!("../../proto/authlete/token/v1/error_reason.proto");
+        for reason in (1..).map_while(|number: i32| Reason::try_from(number).ok()) {
+            let definition = format!("{} = ", reason.as_str_name());
+            let entry = proto.split("\n\n").find(|entry| entry.contains(&definition)).unwrap();
+            let promised = entry.split_whitespace().nth(1).unwrap().trim_end_matches(['.', ',']);
+            assert_eq!(code_name(code(reason)), promised, "{reason:?}");
+        }
+    }
+}

@@ -137,3 +137,84 @@ fn encoded_size(status: &Status) -> usize {
         Err(_) => usize::MAX,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{access::Limited, store, wait::Interruption};
+
+    fn failed(kind: Kind) -> Error {
+        Error::Authlete(kind.into())
+    }
+
+    fn status_of(error: Error) -> Status {
+        Failure::new(error, false).status(None)
+    }
+
+    #[test]
+    fn each_error_has_its_reason_and_says_whether_it_may_be_applied() {
+        let not_applied = Error::NotApplied { sign: "sign", warnings: Vec::new() };
+        let stopped = |count| Error::RevocationStopped(Kind::RateLimited.into(), count);
+        for (error, reason, may_be_applied) in [
+            (failed(Kind::Internal), "AUTHLETE_ERROR", false),
+            (failed(Kind::Unreachable), "AUTHLETE_UNAVAILABLE", false),
+            (failed(Kind::NotProcessed), "AUTHLETE_UNAVAILABLE", false),
+            (failed(Kind::ConnectionClosed), "AUTHLETE_UNAVAILABLE", false),
+            (failed(Kind::TooLate), "DEADLINE_EXCEEDED", false),
+            (failed(Kind::PreconditionFailed), "STORE_UNAVAILABLE", false),
+            (failed(Kind::Stopping), "SHUTTING_DOWN", false),
+            (Error::Interrupted(Interruption::Shutdown), "SHUTTING_DOWN", false),
+            (Error::Interrupted(Interruption::Deadline), "DEADLINE_EXCEEDED", false),
+            (Error::SlowRequest, "DEADLINE_EXCEEDED", false),
+            (Error::Store(store::Error::Full), "STORE_UNAVAILABLE", false),
+            (Error::TokenBusy, "TOKEN_BUSY", false),
+            (Error::KeyReused, "IDEMPOTENCY_KEY_REUSED", false),
+            (Error::Unreadable("scopes"), "AUTHLETE_BAD_RESPONSE", false),
+            (Error::EditsUnsafe("scopes"), "EDITS_UNSAFE", false),
+            (Error::Panic, "SERVER_ERROR", false),
+            (stopped(0), "RATE_LIMITED", false),
+            (stopped(1), "RATE_LIMITED", true),
+            (Error::KeyInDoubt("advice"), "OUTCOME_UNKNOWN", true),
+            (Error::StillRunning, "DEADLINE_EXCEEDED", true),
+            (not_applied, "NOT_APPLIED", true),
+        ] {
+            let status = status_of(error);
+            let info = status.get_details_error_info().unwrap();
+            assert_eq!(
+                (info.reason.as_str(), info.metadata.get("may_be_applied").map(String::as_str)),
+                (reason, may_be_applied.then_some("true")),
+                "{}",
+                status.message()
+            );
+        }
+    }
+
+    #[test]
+    fn an_error_that_asks_for_a_wait_has_retry_info() {
+        let limited = Limited { rule: "max_rate", wait: Duration::from_millis(700) };
+        for (error, millis) in [
+            (Error::Overloaded, Some(100)),
+            (Error::OverBudget, Some(100)),
+            (Error::Limited(limited), Some(700)),
+            (failed(Kind::RateLimited), Some(1000)),
+            (failed(Kind::BadRequest), None),
+        ] {
+            let delay = status_of(error).get_details_retry_info().and_then(|info| info.retry_delay);
+            assert_eq!(delay, millis.map(Duration::from_millis));
+        }
+    }
+
+    #[test]
+    fn pushback_says_at_once_only_for_a_call_that_a_stopping_server_did_not_apply() {
+        let no_wait = Limited { rule: "max_rate", wait: Duration::ZERO };
+        for (error, in_doubt, has_retried, expected) in [
+            (failed(Kind::Stopping), false, false, Some(0)),
+            (failed(Kind::Stopping), true, false, None),
+            (failed(Kind::Stopping), false, true, Some(-1)),
+            (failed(Kind::Unreachable), false, false, None),
+            (Error::Limited(no_wait), false, false, Some(1)),
+        ] {
+            assert_eq!(Failure::new(error, in_doubt).pushback(has_retried), expected);
+        }
+    }
+}

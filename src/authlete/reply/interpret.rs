@@ -221,7 +221,9 @@ mod tests {
             }
         }
         for request in [Request::delete("t"), revoke()] {
-            for code in ["A000201", "A001212", "A001218", "404", "A161203", "A457101"] {
+            for code in
+                ["A000201", "A001212", "A001218", "404", "A134203", "A161203", "A457101", "A458101"]
+            {
                 assert_eq!(
                     meaning(&request, 404, &coded(code)),
                     Err(Kind::Misconfigured),
@@ -229,6 +231,14 @@ mod tests {
                 );
             }
             assert_eq!(meaning(&request, 404, &coded("A999299")), Err(Kind::NotFound));
+            assert_eq!(meaning(&request, 404, "{}"), Err(Kind::Misconfigured));
+        }
+        let read = Request::read(&wire::Update::default()).unwrap();
+        let rotation =
+            wire::Update { access_token_value_updated: Some(true), ..Default::default() };
+        for request in [update(), read, Request::update(rotation).unwrap()] {
+            assert_eq!(meaning(&request, 400, &coded("A134202")), Err(Kind::NotFound));
+            assert_eq!(meaning(&request, 404, &coded("A999299")), Err(Kind::Misconfigured));
         }
         let list = Request::list(None, None, None, 0..20);
         assert_eq!(meaning(&list, 404, &coded("A313301")), Err(Kind::Misconfigured));

@@ -141,7 +141,8 @@ async fn the_limit_on_a_reply_counts_it_inflated() {
         let body = format!(r#"{{"action":"OK"}}{}"#, " ".repeat(spaces));
         Step::bytes(200, gzip(body.as_bytes(), 1))
     };
-    let (_upstream, server) = scripted([padded(4_000_000), padded(5_000_000)]).await;
+    let (_upstream, server) =
+        scripted([padded(4 * 1024 * 1024 - 15), padded(4 * 1024 * 1024 - 14)]).await;
     server.update(update()).await.unwrap();
     assert_error(server.update(update()).await, Code::Internal, "AUTHLETE_BAD_RESPONSE");
 }
@@ -190,4 +191,20 @@ async fn a_cut_429_still_holds_other_calls_back_and_a_huge_failure_keeps_its_sta
     assert_error(server.update(update()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
     assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
     assert_eq!(upstream.count(), 2);
+}
+
+#[tokio::test]
+async fn a_404_with_an_unknown_code_means_no_such_token_only_where_one_token_is_removed() {
+    let (_upstream, server) = scripted([Step::json(404, json!({"resultCode": "A999299"}))]).await;
+    let token = json!({"accessTokenIdentifier": "t"});
+    for (method, request, expected) in [
+        ("Delete", token.clone(), "TOKEN_NOT_FOUND"),
+        ("Revoke", token, "TOKEN_NOT_FOUND"),
+        ("Revoke", json!({"owner": {"subject": "bob"}}), "AUTHLETE_MISCONFIGURED"),
+        ("Get", json!({"accessToken": "t"}), "AUTHLETE_MISCONFIGURED"),
+        ("List", json!({}), "AUTHLETE_MISCONFIGURED"),
+        ("Create", creation(), "AUTHLETE_MISCONFIGURED"),
+    ] {
+        assert_eq!(reason(&server.call(method, request).await.unwrap_err()), expected, "{method}");
+    }
 }
