@@ -7,6 +7,7 @@ use std::sync::{
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tokio_util::sync::CancellationToken;
 use tonic_health::pb::health_check_response::ServingStatus::{self, NotServing, Serving};
 
 use crate::support::{client::SERVICE, *};
@@ -131,5 +132,76 @@ async fn each_operation_has_its_own_and_health_follows_updates() {
         assert!(
             upstream.seen().iter().all(|seen| !seen.is_probe() || !seen.body.contains("client"))
         );
+        for probe in upstream.seen().iter().filter(|seen| seen.is_probe() && !seen.body.is_empty())
+        {
+            let body = probe.json();
+            let members = Vec::from_iter(body.as_object().unwrap().keys().map(String::as_str));
+            assert!(
+                matches!(members[..], ["accessToken" | "accessTokenIdentifier" | "grantType"]),
+                "{body}"
+            );
+        }
     }
+}
+
+#[tokio::test]
+async fn a_probe_follows_the_20th_failure_in_a_row_and_any_answer_ends_a_run() {
+    let internal = Step::json(200, json!({"action": "INTERNAL_SERVER_ERROR"}));
+    let mut script = Vec::new();
+    for answer in [Step::ok(), Step::status(400), Step::status(401), Step::status(429), internal] {
+        script.extend(vec![Step::status(503); 19]);
+        script.push(answer);
+    }
+    script.push(Step::status(503));
+    let upstream = Upstream::script(script).await;
+    let server = Setup::v3(&upstream.url).args(["--max-attempts", "1"]).start().await;
+    for _ in 0..120 {
+        let _ = server.update(update()).await;
+    }
+    server.logged("the circuit breaker opened").await;
+    assert_eq!(upstream.seen().iter().position(|seen| seen.is_probe()), Some(120));
+}
+
+#[tokio::test]
+async fn it_opens_when_no_request_can_be_delivered() {
+    let (closed, files) = (upstream::reserved_port(), Files::new());
+    let acceptor = pki::Authority::new().issue(&["127.0.0.1"]).acceptor();
+    let untrusted = Upstream::on(upstream::reserved_port(), Some(acceptor), async |_| Step::ok());
+    let misdirected = Upstream::script([Step::status(421)]).await;
+    let ca = files.write("ca", pki::Authority::new().pem());
+    for setup in [
+        Setup::v3(&upstream::url_of(&closed)),
+        Setup::v3(&untrusted.url).args(["--upstream-ca", &ca]),
+        Setup::v3(&misdirected.url),
+    ] {
+        let server = setup.args(["--max-attempts", "1"]).start().await;
+        join_all((0..20).map(|_| server.update(rotation()))).await;
+        server.logged("the circuit breaker opened").await;
+    }
+}
+
+#[tokio::test]
+async fn a_success_while_the_probe_is_out_keeps_it_closed() {
+    let gate = CancellationToken::new();
+    let failing_probe = Step::status(503).gated(&gate);
+    let first_probe = std::sync::Mutex::new(Some(failing_probe));
+    let upstream = Upstream::new(move |seen| match seen.headers["request-id"].as_str() {
+        "good" => Step::ok(),
+        _ if seen.is_probe() => first_probe.lock().unwrap().take().unwrap_or(Step::Hang),
+        _ => Step::status(503),
+    })
+    .await;
+    let flags = ["--max-attempts", "1", "--timeout", "1h"];
+    let server = Setup::v3(&upstream.url).args(flags).start().await;
+    join_all((0..20).map(|_| server.update(rotation()))).await;
+    upstream.received(21).await;
+    server.id("good").update(update()).await.unwrap();
+    gate.cancel();
+    // A second probe proves that the breaker has acted on the first one.
+    eventually("a second probe", async || {
+        let status = server.update(update()).await.unwrap_err();
+        assert!(!status.message().contains("circuit breaker"));
+        upstream.seen().into_iter().filter(|seen| seen.is_probe()).nth(1)
+    })
+    .await;
 }

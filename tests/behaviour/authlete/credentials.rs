@@ -84,3 +84,17 @@ async fn a_401_is_not_retried_with_the_same_value() {
     assert_error(server.update(update()).await, Code::FailedPrecondition, "AUTHLETE_ACCESS_DENIED");
     assert_eq!(upstream.count(), 1);
 }
+
+#[tokio::test]
+async fn a_401_is_retried_only_once_however_often_the_file_changes() {
+    let files = Arc::new(Files::new());
+    let (path, changing) = (files.write("secret", "old"), Arc::clone(&files));
+    let upstream = Upstream::new(move |_| {
+        changing.write("secret", format!("secret-{}", fastrand::u64(..)));
+        Step::status(401)
+    })
+    .await;
+    let server = from_file(&upstream.url, &path).start().await;
+    assert_error(server.update(update()).await, Code::FailedPrecondition, "AUTHLETE_ACCESS_DENIED");
+    assert_eq!(upstream.count(), 2);
+}

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
+use tokio_util::sync::CancellationToken;
 
 use crate::support::*;
 
@@ -92,4 +93,20 @@ async fn a_rotation_does_not_wait_to_be_sent_at_the_last_moment() {
     let result = server.deadline(2300).update(rotation()).await;
     assert_error(result, Code::ResourceExhausted, "RATE_LIMITED");
     assert_eq!(upstream.count(), 1);
+}
+
+#[tokio::test]
+async fn a_cooldown_holds_back_the_retry_of_a_call_that_failed_otherwise() {
+    let gate = CancellationToken::new();
+    let script =
+        [Step::status(503).gated(&gate), throttled().header("retry-after", "2"), Step::ok()];
+    let (upstream, server) = scripted(script).await;
+    let retrying = server.deadline(60_000).spawn("Update", json!({"accessToken": "another"}));
+    upstream.received(1).await;
+    let hasty = server.deadline(2000).update(rotation()).await;
+    assert_error(hasty, Code::ResourceExhausted, "RATE_LIMITED");
+    gate.cancel();
+    retrying.await.unwrap().unwrap();
+    let seen = upstream.seen();
+    assert!(seen[2].at - seen[1].at >= Duration::from_secs(2));
 }

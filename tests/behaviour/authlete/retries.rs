@@ -103,6 +103,10 @@ async fn the_budget_keeps_retries_to_about_a_fifth_of_the_calls() {
         })
         .await;
     assert!((2200..2500).contains(&upstream.count()), "{}", upstream.count());
+
+    server.call("List", json!({})).await.unwrap_err();
+    let lists = upstream.seen().iter().filter(|seen| seen.line.contains("/list")).count();
+    assert_eq!(lists, 3, "each method has its own budget");
 }
 
 #[tokio::test]
@@ -180,5 +184,55 @@ async fn any_error_after_a_doubtful_attempt_says_that_it_may_be_applied() {
             "{expected}"
         );
         assert_eq!(server.audit(0).await["may_be_applied"].as_bool(), doubt.then_some(true));
+    }
+}
+
+#[tokio::test]
+async fn each_kind_of_call_is_retried_after_the_failures_that_the_manual_lists() {
+    let token = json!({"accessTokenIdentifier": "t"});
+    // The last two columns are whether the call may be repeated, and whether it writes.
+    let calls = [
+        ("Update", rotation(), false, true),
+        ("Create", creation(), false, true),
+        ("Update", update(), true, true),
+        ("Revoke", token.clone(), true, true),
+        ("Revoke", json!({"owner": {"subject": "bob"}}), true, true),
+        ("Delete", token, true, true),
+        ("Get", json!({"accessToken": "t"}), true, false),
+        ("List", json!({}), true, false),
+    ];
+    let internal = Step::json(200, json!({"action": "INTERNAL_SERVER_ERROR"}));
+    // The last three columns are whether it leaves doubt, and a repeatable call's attempts and reason.
+    let failures = [
+        (Step::status(429), false, 3, "RATE_LIMITED"),
+        (Step::status(503), true, 3, "AUTHLETE_UNAVAILABLE"),
+        (internal, true, 1, "AUTHLETE_ERROR"),
+        (Step::status(200), true, 1, "AUTHLETE_BAD_RESPONSE"),
+    ];
+    for (failure, leaves_doubt, attempts, usual_reason) in failures {
+        let (upstream, server) = scripted([failure]).await;
+        for (method, request, is_repeatable, writes) in calls.clone() {
+            let before = upstream.count();
+            let status = server.call(method, request).await.unwrap_err();
+            let expected: (usize, &str) = match leaves_doubt && !is_repeatable {
+                true => (1, "OUTCOME_UNKNOWN"),
+                false => (attempts, usual_reason),
+            };
+            assert_eq!((upstream.count() - before, reason(&status).as_str()), expected, "{method}");
+            assert_eq!(
+                error_metadata(&status, "may_be_applied").is_some(),
+                leaves_doubt && writes,
+                "{method} {usual_reason}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_421_is_retried_and_leaves_no_doubt() {
+    for (method, request) in [("Update", update()), ("Create", creation())] {
+        let (upstream, server) = scripted([Step::status(421), Step::scopes(&["email"])]).await;
+        assert_eq!(warnings(&server.call(method, request).await.unwrap()), [""; 0]);
+        assert_eq!(upstream.count(), 2);
     }
 }

@@ -127,3 +127,16 @@ async fn the_stream_limit_is_asked_for_again_after_a_failure() {
     let _held: Vec<_> = (0..6).map(|_| server.spawn("Update", rotation())).collect();
     upstream.hears("every call at once", |heard| heard.posts.len() == 6).await;
 }
+
+#[tokio::test]
+async fn every_rotation_on_a_connection_that_breaks_has_an_unknown_outcome() {
+    let upstream = Http2::start(100, &[Answer::Held, Answer::Held, Answer::Held, Answer::Ok]);
+    let server = cold(&upstream).await;
+    let held: Vec<_> = (0..3).map(|_| server.spawn("Update", rotation())).collect();
+    upstream.hears("the rotations", |heard| heard.posts.len() == 3).await;
+    upstream.order(Order::Close);
+    for call in held {
+        assert_error(call.await.unwrap(), Code::Unknown, "OUTCOME_UNKNOWN");
+    }
+    assert_eq!(upstream.heard().posts.len(), 3);
+}

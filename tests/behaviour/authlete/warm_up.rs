@@ -53,10 +53,9 @@ async fn a_few_http1_connections_are_warmed_with_no_credential() {
         Some(upstream.warm_ups.lock().unwrap().clone()).filter(|seen| seen.len() >= 9)
     })
     .await;
-    assert!(
-        warm_ups.iter().all(|seen| seen.line == "GET /gateway/api/info"
-            && !seen.headers.contains_key("authorization"))
-    );
+    assert!(warm_ups.iter().all(|seen| seen.line == "GET /gateway/api/info"
+        && seen.headers["request-id"].starts_with("authlete-grpc-")
+        && !seen.headers.contains_key("authorization")));
     assert_eq!(
         warm_ups.iter().map(|seen| seen.connection).collect::<HashSet<_>>(),
         (0..4).collect()
