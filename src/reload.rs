@@ -154,13 +154,26 @@ fn labels(files: &[File]) -> String {
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
+    use std::{fs, io::Write, path::Path};
+
     use futures_util::future::join_all;
 
     use super::*;
 
+    /// `refresh_all` reaches every watcher in the process, so the tests that would notice take turns.
+    pub static TURN: Mutex<()> = Mutex::const_new(());
+
+    /// Writes `old` to the file, and watches it.
+    pub fn watch(path: &Path) -> Arc<Watched<String>> {
+        fs::write(path, "old").unwrap();
+        let files = vec![File { label: "file".into(), path: path.into() }];
+        Watched::open(files, |texts| Ok(texts.concat())).unwrap()
+    }
+
     #[tokio::test(start_paused = true)]
     async fn those_who_refresh_together_share_a_read() {
+        let _turn = TURN.lock().await;
         let file = tempfile::NamedTempFile::new().unwrap();
         let files = vec![File { label: "file".into(), path: file.path().into() }];
         let watched = Watched::open(files, |texts| Ok(texts.concat())).unwrap();
@@ -171,5 +184,54 @@ mod tests {
         };
         join_all((0..100).map(refresh)).await;
         assert_eq!(watched.source.as_ref().unwrap().reads_started.load(Relaxed), 2);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn each_change_applies_within_a_second() {
+        let _turn = TURN.lock().await;
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let watched = watch(file.path());
+        for text in ["one", "two", "old"] {
+            fs::write(&file, text).unwrap();
+            // The rest of the second is for the contents to settle, which takes real time.
+            tokio::time::sleep(Duration::from_millis(900)).await;
+            assert_eq!(*watched.get(), text);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_missing_file_keeps_its_last_contents_until_it_is_back() {
+        let _turn = TURN.lock().await;
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let watched = watch(file.path());
+        fs::remove_file(&file).unwrap();
+        watched.refresh().await;
+        assert_eq!((watched.get().as_str(), watched.has_failed()), ("old", Some(true)));
+        fs::write(&file, "new").unwrap();
+        watched.refresh().await;
+        assert_eq!((watched.get().as_str(), watched.has_failed()), ("new", Some(false)));
+    }
+
+    #[cfg(unix)]
+    #[tokio::test]
+    async fn a_half_written_file_is_not_used() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        let watched = watch(&path);
+        // With a pipe in the file's place, the writer knows when the first read has begun.
+        fs::remove_file(&path).unwrap();
+        assert!(std::process::Command::new("mkfifo").arg(&path).status().unwrap().success());
+        let writer = std::thread::spawn(move || {
+            let mut pipe = fs::File::options().write(true).open(&path).unwrap();
+            fs::remove_file(&path).unwrap();
+            fs::write(&path, "half and the rest").unwrap();
+            pipe.write_all(b"half").unwrap();
+        });
+        let mut last_seen: Contents = Ok(vec!["old".into()]);
+        watched.reload(&mut last_seen);
+        writer.join().unwrap();
+        assert_eq!(*watched.get(), "old");
+        watched.reload(&mut last_seen);
+        assert_eq!(*watched.get(), "half and the rest");
     }
 }

@@ -53,3 +53,35 @@ pub fn stop_requested() -> io::Result<impl Future<Output = ()>> {
         interrupt.recv().await;
     })
 }
+
+#[cfg(test)]
+#[cfg(unix)]
+mod tests {
+    use std::time::Duration;
+
+    use rustix::process::{Signal, getpid, kill_process};
+
+    use super::*;
+    use crate::reload::tests::{TURN, watch};
+
+    #[tokio::test(start_paused = true)]
+    async fn sighup_reloads_every_file_without_waiting_for_a_poll() {
+        let _turn = TURN.lock().await;
+        survive_the_rest().unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        let paths = ["first", "second"].map(|name| folder.path().join(name));
+        let watched: Vec<_> = paths.iter().map(|path| watch(path)).collect();
+        tokio::time::sleep(Duration::from_millis(1)).await;
+
+        // The paused clock stands still while a blocking task runs, so no poll comes due.
+        let reloaded = tokio::task::spawn_blocking(move || {
+            paths.iter().for_each(|path| std::fs::write(path, "new").unwrap());
+            kill_process(getpid(), Signal::HUP).unwrap();
+            (0..2000).any(|_| {
+                std::thread::sleep(Duration::from_millis(10));
+                watched.iter().all(|file| *file.get() == "new")
+            })
+        });
+        assert!(reloaded.await.unwrap());
+    }
+}
