@@ -121,3 +121,26 @@ fn argument(flag: &Flag) -> Arg {
             .default_missing_value("true"),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_sandbox_alone_defaults_to_port_8080_on_loopback() {
+        let arguments = command().get_matches_from(["authlete-grpc", "sandbox"]);
+        let sandbox = arguments.subcommand_matches("sandbox").unwrap();
+        let address = sandbox.get_one::<std::net::SocketAddr>("listen").unwrap();
+        assert_eq!(address.to_string(), "127.0.0.1:8080");
+    }
+
+    #[test]
+    fn every_flag_but_sandbox_has_a_variable() {
+        for flag in with_settings("serve").get_arguments() {
+            let name = flag.get_long().unwrap();
+            let variable = format!("AUTHLETE_GRPC_{}", name.to_uppercase().replace('-', "_"));
+            let expected = (name != "sandbox").then_some(variable.as_str());
+            assert_eq!(flag.get_env().and_then(|name| name.to_str()), expected);
+        }
+    }
+}

@@ -66,3 +66,16 @@ fn runtime(arguments: &ArgMatches) -> io::Result<Runtime> {
     // Running more tasks between polls for I/O lets more responses go out in one socket write.
     builder.event_interval(255).enable_all().build()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn there_is_one_thread_per_cpu_unless_the_variable_is_set() {
+        let given = env::var("TOKIO_WORKER_THREADS").ok().and_then(|text| text.parse().ok());
+        let expected: usize = given.unwrap_or(available_parallelism().unwrap().get());
+        let runtime = runtime(&ArgMatches::default()).unwrap();
+        assert_eq!(runtime.metrics().num_workers(), expected);
+    }
+}

@@ -88,3 +88,61 @@ pub fn clip(text: &str, max_bytes: usize) -> Cow<'_, str> {
         _ => text.into(),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn encodings(text: &str) -> [Vec<u8>; 4] {
+        let marked = format!("\u{feff}{text}");
+        let little = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        [text.into(), marked.into(), little, big]
+    }
+
+    #[test]
+    fn each_encoding_is_read_and_is_kept_by_a_replacement() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        for (old, new) in encodings("old é").into_iter().zip(encodings("new é")) {
+            fs::write(&path, old).unwrap();
+            assert_eq!(read_file(&path).unwrap(), "old é");
+            replace_file(&path, "new é").unwrap();
+            assert_eq!(fs::read(&path).unwrap(), new);
+        }
+        for unreadable in [&b"o\0l\0d\0"[..], &b"old \xe9"[..]] {
+            fs::write(&path, unreadable).unwrap();
+            assert!(read_file(&path).unwrap_err().contains("save it as UTF-8"));
+        }
+    }
+
+    #[cfg(unix)]
+    #[test]
+    fn a_replaced_file_keeps_its_permissions() {
+        use std::os::unix::fs::PermissionsExt;
+
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::set_permissions(&file, fs::Permissions::from_mode(0o740)).unwrap();
+        replace_file(file.path(), "new").unwrap();
+        assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o740);
+    }
+
+    #[test]
+    fn a_file_may_have_4_mib_and_no_more() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for (size, is_read) in [(4_194_304, true), (4_194_305, false)] {
+            fs::write(&file, vec![b'a'; size]).unwrap();
+            assert_eq!(read_file(file.path()).is_ok(), is_read);
+        }
+    }
+
+    #[test]
+    fn only_a_matching_pair_of_quotes_is_dropped() {
+        for text in ["\"a\"", "'a'", "“a”", "‘a’"] {
+            assert_eq!(unquoted(text), Some("a"));
+        }
+        for text in ["a", "'a", "a'", "'a\""] {
+            assert_eq!(unquoted(text), None);
+        }
+    }
+}

@@ -129,4 +129,28 @@ mod tests {
             assert!(said.starts_with(name) && !said.contains("MARKER"), "{said}");
         }
     }
+
+    #[test]
+    fn the_scheme_picks_the_variable_and_loopback_has_no_proxy() {
+        let url = "http://proxy.invalid:3128";
+        let (plain, secure) = ("http://authlete.invalid", "https://authlete.invalid");
+        let cases: [(_, &[_], _); 11] = [
+            (plain, &[("http_proxy", url), ("ALL_PROXY", url)], Some("http_proxy")),
+            (plain, &[("HTTP_PROXY", ""), ("http_proxy", url)], None),
+            (plain, &[("HTTPS_PROXY", url)], None),
+            (secure, &[("HTTP_PROXY", url)], None),
+            (secure, &[("all_proxy", url)], Some("all_proxy")),
+            (secure, &[("ALL_PROXY", ""), ("all_proxy", url)], None),
+            (secure, &[("ALL_PROXY", url), ("NO_PROXY", ""), ("no_proxy", "*")], Some("ALL_PROXY")),
+            (secure, &[("ALL_PROXY", url), ("no_proxy", "*")], None),
+            ("https://localhost", &[("ALL_PROXY", url)], None),
+            ("https://127.0.0.1", &[("HTTPS_PROXY", url)], None),
+            ("http://[::1]", &[("HTTP_PROXY", url)], None),
+        ];
+        for (target, variables, expected) in cases {
+            let target = Url::parse(target).unwrap();
+            let used = with_source(&[], variables, |mut source| to(&target, &mut source));
+            assert_eq!(used.map(|(_, name)| name).as_deref(), expected, "{target} {variables:?}");
+        }
+    }
 }

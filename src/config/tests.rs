@@ -45,6 +45,121 @@ fn the_defaults_serve_update_and_get_on_loopback() {
     assert_eq!((settings.timeout.as_secs(), settings.max_attempts), (10, 3));
 }
 
+/// The counts, and then the durations in seconds, in the order of the manual's table.
+fn numbers(settings: &Settings) -> ([usize; 3], [u64; 6]) {
+    let Options { max_connections, limits, .. } = settings.server;
+    let durations = [
+        settings.timeout,
+        settings.idempotency_window,
+        limits.handshake_timeout,
+        limits.idle_timeout,
+        limits.max_connection_age,
+        settings.shutdown_timeout,
+    ];
+    (
+        [settings.max_attempts as usize, settings.max_in_flight as usize, max_connections],
+        durations.map(|duration| duration.as_secs()),
+    )
+}
+
+#[test]
+fn the_other_defaults_are_the_manuals_too() {
+    let settings = load(&[], &[]).unwrap();
+    assert_eq!(numbers(&settings), ([3, 1024, 1024], [10, 600, 10, 300, 1800, 15]));
+    assert_eq!((settings.server.health_listen, settings.server.metrics_listen), (None, None));
+    assert!(settings.warm_up && matches!(settings.target, Target::Authlete(_)));
+    assert_eq!(flags::UPSTREAM_PROTOCOL.default, Some("auto"));
+    let (format, _) = with_source(&[], &[], |mut source| logging(&mut source));
+    assert!(matches!(format, crate::telemetry::LogFormat::Text));
+}
+
+#[test]
+fn each_flag_sets_its_own_number() {
+    let flags = [
+        "--max-attempts=1",
+        "--max-in-flight=2",
+        "--max-connections=1000000",
+        "--timeout=4s",
+        "--idempotency-window=5s",
+        "--handshake-timeout=6s",
+        "--idle-timeout=7s",
+        "--max-connection-age=8s",
+        "--shutdown-timeout=9s",
+    ];
+    assert_eq!(numbers(&load(&flags, &[]).unwrap()), ([1, 2, 1_000_000], [4, 5, 6, 7, 8, 9]));
+}
+
+#[test]
+fn the_sandbox_serves_every_method_unless_some_are_listed() {
+    use Method::*;
+    let methods = |flags: &[&str]| load(flags, &[]).unwrap().access.methods;
+    assert!(methods(&["--sandbox"]) == [Update, Get, List, Revoke, Delete, Create]);
+    assert!(methods(&["--sandbox", "--methods=Get"]) == [Get]);
+}
+
+/// Loading the settings opens no port and no connection.
+#[test]
+fn only_loopback_needs_no_waiver_and_false_is_no_waiver() {
+    for (host, is_loopback) in [
+        ("127.0.0.1", true),
+        ("localhost", true),
+        ("[::1]", true),
+        ("[::ffff:127.0.0.1]", true),
+        ("0.0.0.0", false),
+        ("[::]", false),
+        ("192.0.2.1", false),
+        ("[2001:db8::1]", false),
+    ] {
+        let (listen, url) = (format!("--listen={host}:1"), format!("http://{host}:1"));
+        for (value, is_waived) in [("", true), ("=true", true), ("=false", false)] {
+            let waiver = format!("--allow-unauthenticated{value}");
+            let listens = load(&[listen.as_str(), waiver.as_str()], &[]).is_ok();
+            let waiver = format!("--allow-insecure-upstream{value}");
+            let calls = load(&[waiver.as_str()], &[("AUTHLETE_BASE_URL", url.as_str())]).is_ok();
+            assert_eq!([listens, calls], [is_loopback || is_waived; 2], "{host} {value}");
+        }
+    }
+}
+
+#[test]
+fn the_api_version_is_v3_unless_an_api_secret_is_set_or_it_is_named() {
+    let (v2, v3) = ("/api/auth/token/update", "/api/1000/auth/token/update");
+    for (version, api_secret, path) in
+        [("", "", v3), ("", "secret", v2), ("V3", "secret", v3), ("V2", "secret", v2)]
+    {
+        for url in ["http://127.0.0.1:1", "http://127.0.0.1:1/api"] {
+            let variables = [
+                ("AUTHLETE_BASE_URL", url),
+                ("AUTHLETE_API_VERSION", version),
+                ("AUTHLETE_SERVICE_APISECRET", api_secret),
+            ];
+            let found = match load(&[], &variables).unwrap().target {
+                Target::Authlete(upstream) => upstream.endpoints.get(Method::Update).path().into(),
+                Target::Sandbox(_) => String::new(),
+            };
+            assert_eq!(found, path, "{variables:?}");
+        }
+    }
+}
+
+#[test]
+fn a_dpop_key_is_refused_on_api_v2() {
+    let variables = [("AUTHLETE_SERVICE_APISECRET", "secret"), ("AUTHLETE_DPOP_KEY", "{}")];
+    let refusal = load(&[], &variables).err().unwrap().to_string();
+    assert!(refusal.contains("which API v2 does not have"), "{refusal}");
+}
+
+#[test]
+fn a_setting_that_is_not_used_gets_a_warning() {
+    let said = with_source(&["--sandbox"], &[], |mut source| {
+        assert!(Settings::read(&mut source).is_some());
+        source.take_warnings().concat()
+    });
+    assert!(said.contains("AUTHLETE_BASE_URL and the credentials are not used"), "{said}");
+    let said = warnings(&[("AUTHLETE_GRPC_SENTINEL_PASSWORD", "secret")]);
+    assert!(said.contains("names no sentinels"), "{said}");
+}
+
 #[test]
 fn a_wrong_value_that_could_be_a_secret_is_not_repeated() {
     let cases = [

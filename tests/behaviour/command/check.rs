@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::{
     altered::altered_sandbox,
-    pki::Authority,
+    pki::{Authority, secured},
     process::Sandbox,
     upstream::{reserved_port, url_of},
     *,
@@ -111,4 +111,36 @@ async fn it_warns_of_rights_that_are_dangerous_or_can_never_apply() {
         assert_eq!((finished.code, about_shop.len()), (Some(0), usize::from(expected.is_some())));
         assert_has(&about_shop.concat(), expected.unwrap_or_default());
     }
+}
+
+#[tokio::test]
+async fn with_the_sandbox_it_validates_a_policy_and_a_certificate() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let expired = authority.issue_until(&["localhost"], now_millis() / 1000 - 60);
+    let (cert, key) = (files.write("old", expired.certificate), files.write("its", expired.key));
+    let by_name = files.write("names", "[[caller]]\nname = 'a'\ncertificate = ['a.test']");
+    let broken = files.write("broken", "oops = 1");
+    let cases = [
+        (Setup::sandbox().args(["--tls-cert", &cert, "--tls-key", &key]), 0, "has expired"),
+        (Setup::sandbox().args(["--tls-cert", &key, "--tls-key", &key]), 2, "no PEM certificate"),
+        (Setup::sandbox().args(["--policy", &by_name]), 0, "none can be verified"),
+        (Setup::sandbox().args(["--policy", &broken]), 2, "unknown field `oops`"),
+    ];
+    for (setup, code, said) in cases {
+        let finished = setup.run("check").await;
+        assert_eq!(finished.code, Some(code), "{}", finished.stderr);
+        assert_has(&finished.stderr, said);
+    }
+}
+
+/// `check` opens no port, so nothing here listens beyond loopback.
+#[tokio::test]
+async fn beyond_loopback_a_client_ca_is_enough_and_tls_alone_is_not() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let setup = secured(&authority, &files).args(["--listen", "0.0.0.0:0"]);
+    let finished = setup.run("check").await;
+    assert_eq!(finished.code, Some(2));
+    assert_has(&finished.stderr, "--allow-unauthenticated");
+    let setup = setup.args(["--tls-client-ca", &files.write("ca", authority.pem())]);
+    assert_eq!(setup.run("check").await.code, Some(0));
 }

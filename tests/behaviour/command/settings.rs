@@ -197,3 +197,26 @@ async fn the_version_the_log_and_the_metrics_name_the_same_build() {
         format!("authlete-grpc {version}{suffix}\n")
     );
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_thread_count_is_the_number_of_threads() {
+    let threads = async |count: &str| {
+        let server = Setup::sandbox().env("TOKIO_WORKER_THREADS", count).start().await;
+        std::fs::read_dir(format!("/proc/{}/task", server.child.id().unwrap())).unwrap().count()
+    };
+    // A few threads have other jobs.
+    assert!(threads("2").await < 24);
+    assert!(threads("24").await >= 24);
+}
+
+#[test]
+fn the_service_config_without_idempotency_keys_retries_no_update_or_create() {
+    let config: serde_json::Value =
+        serde_json::from_str(include_str!("../../../examples/service-config.json")).unwrap();
+    let entries = config["methodConfig"].as_array().unwrap().iter();
+    let retried = entries.filter(|entry| entry.get("retryPolicy").is_some());
+    let names = retried.flat_map(|entry| entry["name"].as_array().unwrap());
+    let methods: Vec<_> = names.map(|name| name["method"].as_str().unwrap_or("all")).collect();
+    assert_eq!(methods, ["Get", "List", "Revoke", "Delete"]);
+}
