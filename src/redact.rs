@@ -131,4 +131,35 @@ mod tests {
         }
         assert_eq!(quote("tax\n", &["the-plain-token", "x"]), "`tax\\n`");
     }
+
+    #[test]
+    fn it_takes_30_random_characters_in_a_row_or_40_in_one_case() {
+        for (random, length) in [
+            ("Xk3pQz9LmN2vB7cR5tY8wA1sD4fG6H", 30),
+            ("Xk3pQz9LmN-vB7cR5tY8_A1sD4fG6H", 30),
+            ("9f86d081884c7d659a2feaa0c55ad015a3bf4f1b", 40),
+            ("9F86D081884C7D659A2FEAA0C55AD015A3BF4F1B", 40),
+        ] {
+            assert_eq!(random.len(), length);
+            let (shorter, last) = random.split_at(length - 1);
+            for prefix in ["", "user:"] {
+                assert!(may_be_secret(&format!("{prefix}{random}"), &[]), "{random}");
+                assert!(!may_be_secret(&format!("{prefix}{shorter}"), &[]), "{shorter}");
+                assert!(!may_be_secret(&format!("{prefix}{shorter}.{last}"), &[]), "{shorter}");
+            }
+        }
+    }
+
+    #[test]
+    fn an_overlap_of_eight_characters_with_any_secret_is_redacted() {
+        for (name, secret, is_redacted) in [
+            ("abcdefgh", "abcdefghij", true),
+            ("abcdefg", "abcdefghij", false),
+            ("abcdefghij", "abcdefgh", true),
+            ("abcdefghij", "abcdefg", false),
+            ("plan:x", "x", true),
+        ] {
+            assert_eq!(may_be_secret(name, &["other", secret]), is_redacted, "{name} {secret}");
+        }
+    }
 }

@@ -95,4 +95,22 @@ mod tests {
             assert!(parse_rate(text).is_none(), "{text}");
         }
     }
+
+    #[test]
+    fn a_limit_admits_exactly_its_number_and_a_new_limit_applies_at_once() {
+        let (limiter, name) = (CallerLimiter::default(), Arc::<str>::from("shop"));
+        let admitted = |limits: Limits| -> Vec<CallerPermit> {
+            (0..10).filter_map(|_| limiter.admit(&name, false, limits).ok()).collect()
+        };
+        for max in [3, 5, 1] {
+            assert_eq!(admitted(Limits { max_rate: None, max_in_flight: Some(max) }).len(), max);
+        }
+        for burst in [3, 5, 1] {
+            // No call is earned back during the test.
+            let quota = Quota::per_hour(NonZeroU32::new(burst).unwrap());
+            let limits = Limits { max_rate: Some(quota), max_in_flight: None };
+            assert_eq!(admitted(limits).len(), burst as usize);
+        }
+        assert_eq!(admitted(Limits::default()).len(), 10);
+    }
 }

@@ -204,6 +204,9 @@ mod tests {
             (with_certificate("max_rate = '50'"), "line 8: `max_rate` must be"),
             (with_certificate("max_in_flight = 0"), "line 8: invalid value"),
             (with_certificate("scopes = ['a"), "line 8:"),
+            (with_certificate("max_lifetime = '0s'"), "line 8: `max_lifetime` must be"),
+            (with_certificate("scopes = ['a b']"), "line 8: write one scope per string"),
+            (first.replace("'first'", "' '"), "line 2: the name is empty"),
             (entry(""), "line 6: nothing identifies"),
             (entry("key_sha256 = ['MARKER']"), "line 7: `key_sha256` takes a key's SHA-256"),
             (entry("key_sha256 = 'MARKER'"), "line 7: invalid type: a string"),
@@ -217,6 +220,27 @@ mod tests {
         for (policy, mistake) in cases {
             let refusal = Policy::parse(&policy).err().unwrap();
             assert!(refusal.contains(mistake) && !refusal.contains("MARKER"), "{refusal}");
+        }
+    }
+
+    #[test]
+    fn a_kind_of_change_is_pointed_out_unless_one_of_the_methods_makes_it() {
+        for (kinds, usable_with) in [
+            ("edit_scopes edit_properties rotate", "Update"),
+            ("token_value jwt_claims resources authentication client_identity", "Create"),
+            ("scopes properties expiry persistent binding", "Update Create"),
+            ("authorization_details external_attachment", "Update Create"),
+        ] {
+            for kind in kinds.split(' ') {
+                for method in ["Update", "Create", "Get"] {
+                    let text = format!(
+                        "[[caller]]\nname = 'a'\ncertificate = ['a.test']\nmethods = ['{method}']\nchanges = ['{kind}']"
+                    );
+                    let warnings = Policy::parse(&text).unwrap().callers[0].warnings().concat();
+                    let is_usable = !warnings.contains("no method in `methods`");
+                    assert_eq!(is_usable, usable_with.contains(method), "{kind} {method}");
+                }
+            }
         }
     }
 }

@@ -3,3 +3,4 @@
 mod identity;
 mod policy;
 mod policy_file;
+mod rights;
