@@ -204,4 +204,14 @@ mod tests {
             assert!(refusal.contains(mistake) && !refusal.contains("MARKER"), "{refusal}");
         }
     }
+
+    #[test]
+    fn the_data_may_have_10_000_tokens_and_no_more() {
+        let token =
+            |number: usize| format!("[[token]]\naccess_token = 't{number}'\nclient_id = 7\n");
+        let full = format!("[[client]]\nid = 7\n{}", (0..10_000).map(token).collect::<String>());
+        assert!(Data::parse(&full).is_ok());
+        let refusal = Data::parse(&format!("{full}{}", token(10_000))).err().unwrap();
+        assert!(refusal.contains("at most 10,000 tokens"), "{refusal}");
+    }
 }

@@ -103,3 +103,34 @@ async fn trigger(fault: Fault, mut request: Request, next: Next) -> Response {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tower::ServiceExt;
+
+    use super::*;
+    use crate::sandbox::{Data, routes::router};
+
+    async fn list(request_id: &str) -> Response {
+        let request = http::Request::get("/api/1000/auth/token/get/list")
+            .header("authorization", "Bearer sandbox")
+            .header("request-id", request_id);
+        let request = request.body(Body::empty()).unwrap();
+        router(Data::builtin().unwrap()).oneshot(request).await.unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_answer_takes_two_seconds() {
+        let started = tokio::time::Instant::now();
+        assert_eq!(list("sandbox-slow").await.status(), StatusCode::OK);
+        assert!((2000..2010).contains(&started.elapsed().as_millis()));
+    }
+
+    #[tokio::test]
+    async fn a_rate_limit_lasts_a_second() {
+        let response = list("sandbox-rate-limited").await;
+        for name in ["retry-after", "ratelimit-reset"] {
+            assert_eq!(response.headers()[name], "1");
+        }
+    }
+}

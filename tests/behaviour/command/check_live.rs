@@ -10,12 +10,12 @@ use crate::support::{
     *,
 };
 
-fn live(setup: Setup) -> Setup {
+pub fn live(setup: Setup) -> Setup {
     setup.args(["--methods", "Update", "--live", "--client-id", "2000", "--scope", "email"])
 }
 
 /// The numbers of the assumptions that have this verdict.
-fn numbers(finished: &Finished, verdict: &str) -> Vec<usize> {
+pub fn numbers(finished: &Finished, verdict: &str) -> Vec<usize> {
     let lines = finished.stdout.lines().filter_map(|line| line.strip_prefix(verdict));
     lines.map(|line| line.split_once('.').unwrap().0.trim().parse().unwrap()).collect()
 }
@@ -45,7 +45,7 @@ async fn the_manuals_assumptions_hold_on_the_sandbox_and_its_token_is_left_alone
 
 type Alteration = fn(&mut Passing);
 
-fn refuse(passing: &mut Passing, action: &str) {
+pub fn refuse(passing: &mut Passing, action: &str) {
     let quoted = format!("[A134201] {}", passing.request);
     passing.instead = Some(Step::json(200, json!({"action": action, "resultMessage": quoted})));
 }

@@ -2,5 +2,6 @@
 
 mod check;
 mod check_live;
+mod check_live_steps;
 mod settings;
 mod signals;

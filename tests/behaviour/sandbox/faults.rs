@@ -101,3 +101,38 @@ async fn no_header_changes_the_outcome_of_a_write() {
     }
     assert!(upstream.seen().iter().all(|seen| seen.headers["request-id"] != "again"));
 }
+
+#[tokio::test]
+async fn a_rotation_or_a_create_has_an_unknown_outcome_unless_it_was_refused() {
+    let cases = [
+        ("sandbox-rate-limited", "RATE_LIMITED", false),
+        ("sandbox-unavailable", "OUTCOME_UNKNOWN", false),
+        ("sandbox-lost-reply", "OUTCOME_UNKNOWN", true),
+        ("sandbox-error", "OUTCOME_UNKNOWN", false),
+        ("sandbox-garbled", "OUTCOME_UNKNOWN", false),
+        ("sandbox-forbidden", "AUTHLETE_FORBIDDEN", false),
+    ];
+    join_all(cases.map(async |(id, expected, is_applied)| {
+        let server = Setup::sandbox().args(["--max-attempts", "1"]).start().await;
+        let rotation = by_id(json!({"accessTokenValueUpdated": true}));
+        for (method, request) in [("Update", rotation), ("Create", creation())] {
+            let status = server.id(id).call(method, request).await.unwrap_err();
+            assert_eq!(reason(&status), expected, "{id} {method}");
+        }
+        let page = server.call("List", json!({})).await.unwrap();
+        assert_eq!(page["totalCount"], 1 + u64::from(is_applied), "{id}");
+    }))
+    .await;
+}
+
+#[tokio::test]
+async fn another_clients_read_gets_its_fault_at_once() {
+    let sandbox = Sandbox::start().await;
+    let request = sandbox.http.post(format!("{}/api/1000/auth/token/update", sandbox.url));
+    let request = request
+        .bearer_auth("sandbox")
+        .header("content-type", "application/json")
+        .header("request-id", "sandbox-unavailable")
+        .body(by_id(json!({})).to_string());
+    assert_eq!(request.send().await.unwrap().status(), 503);
+}

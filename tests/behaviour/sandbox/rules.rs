@@ -289,3 +289,41 @@ async fn it_rounds_an_expiry_to_the_nearest_second() {
         assert_eq!([&token["accessTokenExpiresAt"], &token["refreshTokenExpiresAt"]], [stored; 2]);
     }
 }
+
+#[tokio::test]
+async fn your_own_durations_are_in_seconds_and_a_negative_one_has_expired() {
+    let data = "[[scope]]\nname = 'a'\naccess_token_duration = 70\nrefresh_token_duration = 900\n\
+        [[client]]\nid = 7\n\
+        [[token]]\naccess_token = 'sandbox-token'\nrefresh_token = 'r'\nclient_id = 7\n\
+        subject = 'bob'\nexpires_in = -60";
+    let (before, files) = (now_millis(), Files::new());
+    let server =
+        Setup::sandbox().args(["--sandbox-data", &files.write("data", data)]).start().await;
+    let page = server.call("List", json!({"subject": "bob"})).await.unwrap();
+    assert_ahead(&page["tokens"][0]["accessTokenExpiresAt"], -60, before);
+
+    let request = with(scopes(&["a"]), json!({"refreshTokenExpiresAtUpdatedOnScopeUpdate": true}));
+    let token = server.update(request).await.unwrap();
+    assert_ahead(&token["accessTokenExpiresAt"], 70, before);
+    assert_ahead(&token["refreshTokenExpiresAt"], 900, before);
+}
+
+#[tokio::test]
+async fn an_unknown_client_has_no_tokens_to_list_or_revoke() {
+    let server = Setup::sandbox().start().await;
+    for client in ["2001", "alias"] {
+        let owner = json!({"clientIdentifier": client});
+        let page = server.call("List", owner.clone()).await.unwrap();
+        assert_eq!(page["totalCount"].as_u64().unwrap_or_default(), 0);
+        server.call("Revoke", json!({"owner": owner})).await.unwrap();
+    }
+    assert_eq!(server.call("List", json!({})).await.unwrap()["totalCount"], 1);
+}
+
+#[tokio::test]
+async fn a_persistent_token_takes_no_expiry_from_its_scopes() {
+    let server = Setup::sandbox().start().await;
+    server.update(by_id(json!({"accessTokenPersistent": true}))).await.unwrap();
+    let token = server.update(scopes(&["read_profile"])).await.unwrap();
+    assert_eq!(token["accessTokenExpiresAt"], Value::Null);
+}
