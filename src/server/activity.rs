@@ -44,3 +44,27 @@ impl Drop for Busy {
         state.last_used = Instant::now();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_quiet_period_starts_when_the_last_call_ends() {
+        let cases: [(&[u64], u64); 3] = [(&[], 60), (&[10], 70), (&[10, 200], 260)];
+        for (call_ends, expected) in cases {
+            let (activity, started) = (Activity::new(), Instant::now());
+            for end in call_ends {
+                let (busy, length) = (activity.begin_call(), Duration::from_secs(*end));
+                tokio::spawn(async move {
+                    sleep(length).await;
+                    drop(busy);
+                });
+            }
+            activity.quiet_for(Duration::from_secs(60)).await;
+            assert_eq!(started.elapsed().as_secs(), expected);
+        }
+    }
+}

@@ -1,9 +1,15 @@
 //! How the server handles signals, including shutdown.
 
+use std::time::Duration;
+
 use prost::Message;
 use rustix::process::Signal;
 use serde_json::json;
-use tokio::{io::AsyncWriteExt, net::TcpStream};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, copy, duplex, split},
+    net::TcpStream,
+    time::{Instant, sleep},
+};
 use tokio_util::sync::CancellationToken;
 use tonic_health::pb::{HealthCheckResponse, health_check_response::ServingStatus};
 
@@ -25,6 +31,60 @@ async fn calls_in_flight_finish_and_new_ones_are_refused() {
         assert_has(&server.exited().await, r#""code":"OK""#);
         assert_eq!(upstream.count(), 1);
     }
+}
+
+/// Connects a client that is passed every frame but PING and GOAWAY.
+async fn ignoring_goaway(address: &str) -> Client {
+    let (mut from_server, mut to_server) = TcpStream::connect(address).await.unwrap().into_split();
+    let (own_end, filtered) = duplex(65536);
+    let (mut from_client, mut to_client) = split(filtered);
+    tokio::spawn(async move { copy(&mut from_client, &mut to_server).await });
+    tokio::spawn(async move {
+        let mut head = [0; 9];
+        while from_server.read_exact(&mut head).await.is_ok() {
+            let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+            from_server.read_exact(&mut payload).await.unwrap();
+            if ![6, 7].contains(&head[3]) {
+                to_client.write_all(&[&head[..], &payload].concat()).await.unwrap();
+            }
+        }
+    });
+    Client::over(own_end).await
+}
+
+#[tokio::test]
+async fn a_client_that_has_not_heard_of_the_shutdown_is_told_to_go_elsewhere() {
+    let (upstream, server) = scripted([Step::Hang, Step::ok()]).await;
+    let client = ignoring_goaway(&server.address).await;
+    let _held = client.spawn("Update", rotation());
+    upstream.received(1).await;
+    server.signal(Signal::TERM);
+    for name in ["", client::SERVICE] {
+        eventually("NOT_SERVING", async || {
+            client.health(name).await.ok().filter(|status| *status == ServingStatus::NotServing)
+        })
+        .await;
+    }
+    let result = client.call("Create", creation()).await;
+    let status = assert_error(result, Code::Unavailable, "SHUTTING_DOWN");
+    assert_eq!(status.metadata().get("grpc-retry-pushback-ms").unwrap(), "0");
+    assert_eq!(upstream.count(), 1);
+}
+
+#[tokio::test]
+async fn the_exit_waits_for_a_write_whose_caller_has_gone() {
+    let gate = CancellationToken::new();
+    let (upstream, server) = scripted([Step::ok().gated(&gate)]).await;
+    let call = server.spawn("Update", rotation());
+    upstream.received(1).await;
+    call.abort();
+    call.await.unwrap_err();
+    server.signal(Signal::TERM);
+    eventually("the last connection's end", async || server.is_closed().then_some(())).await;
+    // A server that waited only for its connections would exit now.
+    sleep(Duration::from_millis(300)).await;
+    gate.cancel();
+    assert_has(&server.exited().await, r#""abandoned":true"#);
 }
 
 #[tokio::test]
@@ -54,8 +114,13 @@ async fn calls_left_at_the_limit_get_a_true_answer_and_an_audit_line() {
         .start()
         .await;
     let (plain, rotated) = (server.spawn("Update", update()), server.spawn("Update", rotation()));
-    upstream.received(2).await;
+    let created = server.spawn("Create", creation());
+    upstream.received(3).await;
+    let started = Instant::now();
     let log = server.stop().await;
+    // The last second is kept for the answers. The default limit is fifteen seconds.
+    assert!((3..8).contains(&started.elapsed().as_secs()), "{:?}", started.elapsed());
+    assert_error(created.await.unwrap(), Code::Unknown, "OUTCOME_UNKNOWN");
     assert_error(plain.await.unwrap(), Code::Unavailable, "SHUTTING_DOWN");
     assert_error(rotated.await.unwrap(), Code::Unknown, "OUTCOME_UNKNOWN");
     assert_has(&log, r#""reason":"OUTCOME_UNKNOWN""#);

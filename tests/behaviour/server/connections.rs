@@ -2,7 +2,11 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, token_service_client::TokenServiceClient};
 use futures_util::future::join_all;
-use tokio::net::TcpStream;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::Instant,
+};
 
 use crate::support::*;
 
@@ -83,4 +87,53 @@ async fn out_of_file_descriptors_it_warns_and_recovers() {
     drop(crowd);
     Client::connect(&server.address).await.health("").await.unwrap();
     assert!(server.log().matches("cannot accept").count() < 20);
+}
+
+#[tokio::test]
+async fn an_old_connection_ends_even_if_its_client_stays_but_not_during_a_long_call() {
+    // The call outlasts the five seconds that a client gets to leave.
+    let upstream = Upstream::script([Step::ok().after(6500)]).await;
+    let flags = ["--max-connection-age", "1s", "--timeout", "1m"];
+    let server = Setup::v3(&upstream.url).args(flags).start().await;
+    let started = Instant::now();
+    let busy = Client::connect(&server.address).await;
+    let quiet = Client::connect(&server.address).await;
+    let (rotated, _, age) = tokio::join!(
+        busy.update(rotation()),
+        wait_for_hang_up(&server.address, b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"),
+        eventually("GOAWAY", async || quiet.is_closed().then(|| started.elapsed())),
+    );
+    assert_eq!(rotated.unwrap()["accessToken"], "new-token");
+    assert!(age.as_millis() >= 900, "{age:?}");
+}
+
+#[tokio::test]
+async fn the_health_port_keeps_64_connections_and_closes_the_oldest() {
+    let server = Setup::sandbox().args(["--health-listen", "127.0.0.1:0"]).start().await;
+    let (address, mut probes) = (server.port("health").await, Vec::<Client>::new());
+    for count in 1..=65 {
+        let probe = Client::connect(&address).await;
+        probe.health("").await.unwrap();
+        probes.push(probe);
+        assert_eq!(probes[0].health("").await.is_ok(), count <= 64, "{count}");
+    }
+    for probe in &probes[1..] {
+        probe.health("").await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn the_metrics_port_keeps_64_connections_and_closes_the_oldest() {
+    let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let (address, mut sockets) = (server.port("metrics").await, Vec::new());
+    for _ in 0..65 {
+        sockets.push(TcpStream::connect(&address).await.unwrap());
+    }
+    // The newest goes first, because its answer proves that the server has accepted them all.
+    for (index, is_open) in [(64, true), (0, false), (1, true)] {
+        let mut reply = Vec::new();
+        let _ = sockets[index].write_all(b"GET /metrics HTTP/1.1\r\nhost: x\r\n\r\n").await;
+        let _ = sockets[index].read_to_end(&mut reply).await;
+        assert_eq!(reply.starts_with(b"HTTP/1.1 200"), is_open, "{index}");
+    }
 }

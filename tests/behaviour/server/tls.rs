@@ -53,9 +53,12 @@ async fn unusable_files_stop_the_start() {
 async fn a_handshake_has_a_time_limit() {
     let (authority, files) = (Authority::new(), Files::new());
     let server = secured(&authority, &files).args(["--handshake-timeout", "300ms"]).start().await;
-    let waited = wait_for_hang_up(&server.address, b"\x16\x03\x01").await;
-    // The default limit is ten seconds.
-    assert!((300..10_000).contains(&waited.as_millis()), "{waited:?}");
+    let greetings: [&[u8]; 2] = [b"", b"\x16\x03\x01"];
+    for greeting in greetings {
+        let waited = wait_for_hang_up(&server.address, greeting).await;
+        // The default limit is ten seconds.
+        assert!((300..10_000).contains(&waited.as_millis()), "{waited:?}");
+    }
 }
 
 #[tokio::test]
