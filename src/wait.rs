@@ -149,3 +149,47 @@ impl Waiter {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+
+    fn waiter(capacity: usize) -> Waiter {
+        Waiter::new(Duration::from_secs(10), WaitingRoom::new(capacity, CancellationToken::new()))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_wait_ends_at_the_deadline_or_at_once_if_the_caller_goes_or_the_server_stops() {
+        for (cause, seconds) in [
+            (Interruption::Deadline, 10),
+            (Interruption::CallerGone, 0),
+            (Interruption::Shutdown, 0),
+        ] {
+            let waiter = waiter(1);
+            assert!(waiter.check(Instant::now()).is_ok());
+            match cause {
+                Interruption::Deadline => {}
+                Interruption::CallerGone => waiter.caller_gone.set(),
+                Interruption::Shutdown => waiter.room.cutoff.cancel(),
+            }
+            assert!(waiter.queue(pin!(sleep(Duration::from_secs(60)))).await.err() == Some(cause));
+            assert!(waiter.pause(Duration::from_secs(60)).await.is_ok());
+            assert_eq!(waiter.started.elapsed().as_secs(), seconds);
+            assert!(waiter.check(Instant::now()) == Err(cause));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_full_waiting_room_refuses_only_long_waits() {
+        for (capacity, millis, is_allowed) in [(0, 10, true), (0, 100, false), (1, 100, true)] {
+            let waiter = waiter(capacity);
+            // The second round needs the permit that the first one gave back.
+            for _ in 0..2 {
+                let result = waiter.queue(pin!(sleep(Duration::from_millis(millis)))).await;
+                assert_eq!(result.ok().map(|room| room.is_ok()), Some(is_allowed));
+            }
+        }
+    }
+}

@@ -121,3 +121,49 @@ impl Drop for Slot<'_> {
         self.metrics.calls_in_flight.dec();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, future::join_all};
+
+    use super::*;
+
+    fn admission(methods: &[Method], max_in_flight: u32) -> Admission {
+        let access = Access {
+            methods: methods.to_vec(),
+            policy: None,
+            verifies_certificates: false,
+            limiter: Default::default(),
+        };
+        let sink = Arc::new(Sink::default());
+        let metrics = Arc::new(Metrics::new(&sink));
+        Admission::new(access.into(), metrics, sink, None, Duration::from_secs(10), max_in_flight)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn calls_that_wait_may_fill_seven_eighths_of_the_main_pool_and_all_of_revokes() {
+        let (both, update) = (&[Method::Update, Method::Revoke][..], &[Method::Update][..]);
+        for (served, method, max_in_flight, expected) in [
+            (both, Method::Update, 1024, 896),
+            (both, Method::Update, 9, 7),
+            (both, Method::Update, 1, 1),
+            (both, Method::Revoke, 1024, 1024),
+            (update, Method::Revoke, 1024, 896),
+        ] {
+            let waiter = admission(served, max_in_flight).waiter(method, Duration::from_secs(60));
+            let pauses = join_all((0..2000).map(|_| waiter.pause(Duration::from_secs(1)))).await;
+            assert_eq!(pauses.iter().filter(|pause| pause.is_ok()).count(), expected);
+        }
+    }
+
+    #[test]
+    fn a_call_in_either_pool_keeps_the_server_from_being_idle() {
+        let admission = admission(&[Method::Update, Method::Revoke], 4);
+        for method in [Method::Update, Method::Revoke] {
+            let slot = admission.pool(method).slots.try_acquire().unwrap();
+            assert!(admission.idle().now_or_never().is_none());
+            drop(slot);
+            assert!(admission.idle().now_or_never().is_some());
+        }
+    }
+}

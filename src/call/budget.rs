@@ -136,4 +136,22 @@ mod tests {
         drop(charges);
         assert_eq!(budget.used.load(Relaxed), 0);
     }
+
+    #[test]
+    fn requests_over_about_2_kb_share_160_mib() {
+        let budget = MemoryBudget::default();
+        // The first 64 KiB of each charge are not counted, so each of these takes half a MiB.
+        let mut charges: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
+        let granted = charges.iter_mut().filter_map(|charge| charge.raise_to(576 * 1024).ok());
+        assert_eq!(granted.count(), 320);
+
+        let fits = |bytes: usize| {
+            let access_token = Some("t".repeat(bytes));
+            let request = TokenUpdateRequest { access_token, ..Default::default() };
+            budget.open_charge().raise_for(&request.encode_to_vec()).is_ok()
+        };
+        assert_eq!([fits(2000), fits(3000)], [true, false]);
+        drop(charges);
+        assert!(fits(3000));
+    }
 }

@@ -117,3 +117,23 @@ pub async fn discard(body: impl Body<Data = Bytes, Error: Into<tower::BoxError>>
     let mut body = Limited::new(body, MAX_BODY_BYTES);
     let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
 }
+
+#[cfg(test)]
+mod tests {
+    use http_body_util::Full;
+
+    use super::*;
+    use crate::call::budget::MemoryBudget;
+
+    #[tokio::test]
+    async fn a_body_is_charged_while_it_arrives() {
+        let budget = MemoryBudget::default();
+        let mut others: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
+        assert!(others.iter_mut().any(|charge| charge.raise_to(576 * 1024).is_err()));
+        for (bytes, is_refused) in [(2000, false), (200_000, true)] {
+            let mut body = Full::new(Bytes::from(vec![0_u8; bytes]));
+            let result = read(&mut body, &mut budget.open_charge()).await;
+            assert_eq!(matches!(result, Err(Error::OverBudget)), is_refused);
+        }
+    }
+}

@@ -30,6 +30,18 @@ async fn revoke_works_while_updates_fill_every_slot() {
 }
 
 #[tokio::test]
+async fn revokes_own_pool_is_as_large_as_the_main_one() {
+    let upstream = troubled(Step::Hang).await;
+    let server =
+        Setup::v3(&upstream.url).args(["--max-in-flight", "8", "--timeout", "5m"]).start().await;
+    let stuck = |number: u8| json!({"accessTokenIdentifier": format!("the-token-{number}")});
+    let _held: Vec<_> = (0..8).map(|number| server.spawn("Revoke", stuck(number))).collect();
+    upstream.received(8).await;
+    assert_error(server.call("Revoke", revocation()).await, Code::Unavailable, "OVERLOADED");
+    server.call("List", json!({})).await.unwrap();
+}
+
+#[tokio::test]
 async fn calls_that_wait_leave_a_slot_for_others() {
     let edit = json!({"accessToken": "the-token", "addScopes": ["a"]});
     let cases = [

@@ -1,13 +1,18 @@
 //! Limits on calls.
 
+use std::convert::Infallible;
+
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use http_body::Frame;
+use http_body_util::{BodyExt, Full, StreamBody};
 use serde_json::json;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic_health::pb::health_check_response::ServingStatus;
 
 use crate::support::{
-    client::{encode, framed},
+    client::{Answer, SERVICE, encode, framed},
     *,
 };
 
@@ -85,13 +90,22 @@ async fn a_request_that_is_not_one_plain_message_is_refused() {
 #[tokio::test]
 async fn health_watches_are_bounded_and_cannot_crowd_out_a_probe() {
     let server = Setup::sandbox().args(["--max-in-flight", "5000"]).start().await;
-    let watches: Vec<_> =
+    let mut watches: Vec<_> =
         stream::iter(0..4097).map(|_| server.open_health("Watch", "")).buffered(50).collect().await;
     let refused = watches
         .iter()
         .filter_map(|watch| tonic::Status::from_header_map(watch.as_ref().unwrap().headers()));
     assert_eq!(Vec::from_iter(refused.map(|status| status.code())), [Code::ResourceExhausted]);
     assert_eq!(server.health("").await.unwrap(), ServingStatus::Serving);
+
+    let is_reflection_refused = async || {
+        let path = "grpc.reflection.v1.ServerReflection/ServerReflectionInfo";
+        let response = server.open(path, Full::new(Bytes::new()).boxed()).await.unwrap();
+        response.headers().get("grpc-status").is_some_and(|code| code == "8")
+    };
+    assert!(is_reflection_refused().await);
+    drop(watches.swap_remove(0));
+    eventually("a free stream", async || (!is_reflection_refused().await).then_some(())).await;
 }
 
 #[tokio::test]
@@ -126,5 +140,50 @@ async fn large_requests_beyond_the_budget_are_refused_while_ordinary_calls_go_on
         gate.cancel();
         assert!(calls.collect::<Vec<_>>().await.iter().any(Result::is_ok));
         send().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn metadata_may_be_16_kib_and_no_more() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let padded = |bytes: usize| server.header("x-padding", "a".repeat(bytes));
+    // As HTTP/2 counts them, the other headers take about 400 bytes.
+    padded(16 * 1024 - 512).update(update()).await.unwrap();
+    let body = Full::new(encode("Update", update())).boxed();
+    let response = padded(16 * 1024 - 256).open(&format!("{SERVICE}/Update"), body).await;
+    // The stream is reset after the 431, and the client may see the reset first.
+    let status = response.ok().map(|response| response.status().as_u16());
+    assert!(matches!(status, None | Some(431)), "{status:?}");
+    assert_eq!(upstream.count(), 1);
+}
+
+#[tokio::test]
+async fn a_request_of_unknown_length_is_refused_as_soon_as_it_is_too_large() {
+    let server = Setup::sandbox().start().await;
+    let result = server.stall("Update", vec![0_u8; 260 * 1024].into()).await;
+    assert_error(result, Code::OutOfRange, "REQUEST_TOO_LARGE");
+}
+
+#[tokio::test]
+async fn a_request_has_10_s_to_arrive_however_distant_its_deadline_is() {
+    let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let (client, metrics) = (server.deadline(3_600_000), server.port("metrics").await);
+    let started = Instant::now();
+    let call = async {
+        let result = client.stall("Update", encode("Update", update())).await;
+        assert_error(result, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+        started.elapsed()
+    };
+    let probe = async {
+        let body = StreamBody::new(stream::pending::<Result<Frame<Bytes>, Infallible>>());
+        let response = client.open("grpc.health.v1.Health/Check", BodyExt::boxed(body)).await;
+        let answer = Answer::read(response.unwrap()).await.unwrap();
+        assert_eq!(answer.message().unwrap_err().code(), Code::DeadlineExceeded);
+        started.elapsed()
+    };
+    let all = async { tokio::join!(call, probe, wait_for_hang_up(&metrics, b"GET /")) };
+    let (call, probe, scrape) = timeout(PATIENCE, all).await.expect("three answers");
+    for waited in [call, probe, scrape] {
+        assert!((10..15).contains(&waited.as_secs()), "{waited:?}");
     }
 }

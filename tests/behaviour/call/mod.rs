@@ -1,6 +1,7 @@
 //! What applies to a call of any method.
 
 mod deadlines;
+mod endings;
 mod fairness;
 mod limits;
 mod protocol;
