@@ -209,3 +209,65 @@ impl Audit {
         log.add(line);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// About 2 KiB of names, of which the last is `last`.
+    fn long_list() -> Vec<String> {
+        (0..400).map(|number| format!("x{number}")).chain(["last".to_owned()]).collect()
+    }
+
+    #[test]
+    fn a_name_is_cut_after_1_kib() {
+        let shown = |length: usize| Names::of(["s".repeat(length)], &[]).unwrap().0;
+        assert_eq!([shown(1024), shown(1025)], ["s".repeat(1024), "s".repeat(1024) + "..."]);
+    }
+
+    #[test]
+    fn all_six_lists_are_whole_only_if_the_call_may_have_changed_them() {
+        let names = || Names::of(long_list(), &[]);
+        let audit = Audit {
+            scopes: names(),
+            add_scopes: names(),
+            remove_scopes: names(),
+            properties: names(),
+            set_properties: names(),
+            remove_properties: names(),
+            ..Audit::default()
+        };
+        for (attempts, code, may_be_applied, whole) in [
+            (1, "OK", false, 6),
+            (1, "UNKNOWN", true, 6),
+            (1, "NOT_FOUND", false, 0),
+            (0, "OK", false, 0),
+        ] {
+            let ending = Ending {
+                method: Method::Update,
+                peer: "",
+                request_id: "",
+                trace_id: None,
+                code,
+                reason: None,
+                detail: None,
+                result_code: None,
+                warnings: None,
+                may_be_applied,
+                abandoned: false,
+                attempts,
+                duration: Duration::ZERO,
+            };
+            let sink = Sink::default();
+            audit.write(&ending, &sink);
+            assert_eq!(sink.pending().matches(" last").count(), whole, "{attempts} {code}");
+        }
+    }
+
+    #[test]
+    fn a_long_list_of_ignored_scopes_is_cut() {
+        let mut audit = Audit::default();
+        audit.learn_ignored_scopes(&long_list(), &[]);
+        assert_eq!(audit.ignored_scopes.unwrap().0.len(), 1024 + "...".len());
+    }
+}

@@ -222,3 +222,38 @@ fn per_method<M: Clone>(family: &Family<Labels<1>, M>) -> PerMethod<M> {
 fn labels(method: Method, code: &'static str, reason: &'static str) -> Labels<3> {
     [("method", method.into()), ("code", code), ("reason", reason)]
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn breaker_open_is_that_of_update_alone() {
+        let metrics = Metrics::new(&Sink::default());
+        for (method, open, expected) in [
+            (Method::Revoke, true, 0),
+            (Method::Update, true, 1),
+            (Method::Revoke, false, 1),
+            (Method::Update, false, 0),
+        ] {
+            metrics.set_breaker_open(method, open);
+            assert_eq!(metrics.method_breaker_open.get(method).get(), i64::from(open));
+            assert_eq!(metrics.breaker_open.get(), expected);
+        }
+    }
+
+    #[test]
+    fn store_info_has_one_series_or_none() {
+        let metrics = Metrics::new(&Sink::default());
+        let series = |identity: Option<&str>| -> Vec<String> {
+            metrics.set_store(identity);
+            let text = metrics.render().unwrap();
+            let lines = text.lines().filter(|line| line.starts_with("authlete_grpc_store_info{"));
+            lines.map(String::from).collect()
+        };
+        let (first, second) = (series(Some("first")), series(Some("second")));
+        assert_eq!([first.len(), second.len(), series(None).len()], [1, 1, 0]);
+        assert_ne!(first, second);
+        assert_eq!(series(Some("first")), first);
+    }
+}

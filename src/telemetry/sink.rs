@@ -182,4 +182,23 @@ mod tests {
         };
         assert_eq!([mebibytes_after(64 * 1024), mebibytes_after(32 * 1024)], [2.0, 4.0]);
     }
+
+    #[test]
+    fn a_line_is_long_from_one_byte_over_32_kib() {
+        let sink = Sink::default();
+        (0..64).for_each(|_| sink.queue(&vec![b'x'; 32 * 1024], false));
+        for (length, dropped) in [(32 * 1024, 0), (32 * 1024 + 1, 1)] {
+            sink.queue(&vec![b'x'; length], false);
+            assert_eq!(sink.dropped.get(), dropped);
+        }
+    }
+
+    #[test]
+    fn the_line_before_a_write_does_not_wait_for_its_batch() {
+        let sink = Sink::default();
+        sink.add(Line::new(sink.format, "INFO", "ordinary"));
+        assert!(!sink.state.lock().is_due);
+        super::super::Audit::default().write_sending(crate::method::Method::Create, "id", &sink);
+        assert!(sink.state.lock().is_due);
+    }
 }

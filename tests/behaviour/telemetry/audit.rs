@@ -79,7 +79,9 @@ async fn the_request_id_is_taken_or_made_and_goes_both_ways() {
     let too_long = "x".repeat(129);
     let cases = [
         (Some(&b"order 17/a"[..]), true),
+        (Some(&too_long.as_bytes()[1..]), true),
         (None, false),
+        (Some(b""), false),
         (Some(too_long.as_bytes()), false),
         (Some(b"\xff"), false),
     ];

@@ -1,5 +1,11 @@
 //! The Prometheus metrics.
 
+use aws_lc_rs::{
+    encoding::AsBigEndian,
+    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
+};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
+use rustix::process::Signal;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -7,6 +13,7 @@ use crate::support::{
     client::framed,
     pki::{Authority, secured},
     relay::Relay,
+    upstream::reserved_port,
     *,
 };
 
@@ -79,7 +86,9 @@ async fn they_show_callers_a_failed_reload_and_the_certificates_expiry() {
     );
 
     let successes = r#"calls_by_caller_total{caller="the \"shop\"",code="OK"}"#;
-    assert_eq!(server.metric(successes).await, Some(0.0));
+    for code in ["OK", "PERMISSION_DENIED", "RESOURCE_EXHAUSTED"] {
+        assert_eq!(server.metric(&successes.replace("OK", code)).await, Some(0.0), "{code}");
+    }
     let client = authority.connect(&server.address, None).await.unwrap();
     client.key(r#"the "shop""#).call("Create", creation()).await.unwrap();
     assert_eq!(server.metric(successes).await, Some(1.0));
@@ -107,7 +116,9 @@ async fn a_call_that_ends_after_its_caller_was_answered_counts_as_that_answer() 
         [server.metric(&late).await.unwrap(), server.metric(&calls("OK", "")).await.unwrap()]
     };
     let first = server.id("held").deadline(1500).update(idempotent_rotation()).await;
-    assert_error(first, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    let status = assert_error(first, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    assert_eq!(status.metadata().get("x-request-id").unwrap(), "held");
+    assert_eq!(error_metadata(&status, "may_be_applied").as_deref(), Some("true"));
     assert_eq!(counts().await, [1.0, 0.0]);
     relay.gate.cancel();
     assert_eq!(server.audit(0).await["code"], "OK");
@@ -147,4 +158,70 @@ async fn warnings_are_counted_from_zero_even_if_the_call_then_fails() {
     assert_has(assert_error(failure, Code::Internal, "NOT_APPLIED").message(), "NOT_PRESENT");
     assert_eq!(server.audit(1).await["warnings"], "NOT_PRESENT");
     assert_eq!([count("LOCK_LOST").await, count("NOT_PRESENT").await], [Some(0.0), Some(2.0)]);
+}
+
+fn dpop_key() -> String {
+    let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
+    let (x, y) = key.public_key().as_ref()[1..].split_at(32);
+    let d = BASE64.encode(key.private_key().as_be_bytes().unwrap().as_ref());
+    json!({"kty": "EC", "crv": "P-256", "x": BASE64.encode(x), "y": BASE64.encode(y), "d": d})
+        .to_string()
+}
+
+#[tokio::test]
+async fn each_file_that_reloads_has_its_own_reload_failed() {
+    let (upstream, files, closed) = (Upstream::granting().await, Files::new(), reserved_port());
+    let identity = Authority::new().issue(&["localhost"]);
+    let store = format!("redis+sentinel://{}/main", closed.local_addr().unwrap());
+    let cases = [
+        ("credential", "AUTHLETE_SERVICE_ACCESSTOKEN_FILE", "sandbox".to_owned()),
+        ("dpop_key", "AUTHLETE_DPOP_KEY_FILE", dpop_key()),
+        ("tls", "AUTHLETE_GRPC_TLS_CERT", identity.certificate),
+        ("store_url", "AUTHLETE_GRPC_STORE_URL_FILE", store),
+        ("sentinel_password", "AUTHLETE_GRPC_SENTINEL_PASSWORD_FILE", "password".to_owned()),
+    ];
+    let mut setup = Setup::v3(&upstream.url).env("AUTHLETE_SERVICE_ACCESSTOKEN", "").args([
+        "--metrics-listen",
+        "127.0.0.1:0",
+        "--tls-key",
+        &files.write("key", identity.key),
+    ]);
+    for (file, variable, contents) in &cases {
+        setup = setup.env(variable, &files.write(file, contents));
+    }
+    let server = setup.start().await;
+    for (file, ..) in &cases {
+        let series = format!(r#"reload_failed{{file="{file}"}}"#);
+        assert_eq!(server.metric(&series).await, Some(0.0), "{file}");
+        files.write(file, "");
+        server.signal(Signal::HUP);
+        eventually(file, async || server.metric(&series).await.filter(|failed| *failed == 1.0))
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn the_expiry_follows_a_renewed_certificate() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let server =
+        secured(&authority, &files).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let expiry =
+        async || server.metric(r#"certificate_expiry_timestamp_seconds{file="tls"}"#).await;
+    assert_eq!(expiry().await, Some(pki::DISTANT as f64));
+    let renewed = authority.issue_until(&["localhost"], 3_900_000_000);
+    files.write("cert", renewed.certificate);
+    files.write("key", renewed.key);
+    eventually("the new expiry", async || expiry().await.filter(|time| *time == 3.9e9)).await;
+}
+
+#[tokio::test]
+async fn they_are_served_as_open_metrics_at_one_path() {
+    let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let url = format!("http://{}", server.port("metrics").await);
+    assert_eq!(http_client().get(&url).send().await.unwrap().status(), 404);
+    let response = http_client().get(url + "/metrics").send().await.unwrap();
+    assert_has(
+        response.headers()["content-type"].to_str().unwrap(),
+        "application/openmetrics-text",
+    );
 }

@@ -1,6 +1,8 @@
 //! Logs, metrics and traces.
 
 mod audit;
+mod fields;
+mod log;
 mod metrics;
 mod secrets;
 mod traces;

@@ -48,6 +48,10 @@ async fn a_call_and_each_attempt_are_exported_in_the_callers_trace() {
         let [failed, retried, call] = collector.spans().try_into().expect("three spans");
         assert_eq!(call.name, "authlete.token.v1.TokenService/Update");
         assert_eq!(
+            Vec::from_iter(call.attributes.iter().map(|attribute| attribute.key.as_str())),
+            ["rpc.system", "rpc.service", "rpc.method", "rpc.grpc.status_code", "request_id"]
+        );
+        assert_eq!(
             (hex::encode(&call.trace_id), hex::encode(&call.parent_span_id)),
             (TRACE.into(), PARENT.into())
         );
@@ -115,9 +119,12 @@ async fn a_calls_span_is_an_error_only_for_the_servers_own_faults() {
     for _ in 0..2 {
         server.update(rotation()).await.unwrap_err();
     }
+    for (name, value) in [("grpc-encoding", "snappy"), ("grpc-timeout", "1n")] {
+        server.header(name, value).update(rotation()).await.unwrap_err();
+    }
     server.stop().await;
     let calls = collector.spans().into_iter().filter(|span| span.name.ends_with("/Update"));
-    assert_eq!(calls.map(|span| span.status.unwrap().code).collect::<Vec<_>>(), [0, 2]);
+    assert_eq!(calls.map(|span| span.status.unwrap().code).collect::<Vec<_>>(), [0, 2, 2, 2]);
 }
 
 #[tokio::test]
