@@ -50,10 +50,14 @@ impl Names {
     /// Joins `names` with spaces, and truncates each. One that may be a token or one of the
     /// call's `secrets` is replaced by its fingerprint. Returns `None` if there are no names.
     pub fn of(names: impl IntoIterator<Item: AsRef<str>>, secrets: &[&str]) -> Option<Self> {
-        let mut text = None::<String>;
+        let (mut text, mut seen) = (None::<String>, HashSet::new());
         for name in names {
             let (name, is_first) = (name.as_ref(), text.is_none());
             let text = text.get_or_insert_with(|| String::with_capacity(64));
+            // Repeats are left out of a long list, or their fingerprints could outgrow the log's buffer.
+            if text.len() > MAX_FIELD_BYTES && !seen.insert(name.to_owned()) {
+                continue;
+            }
             text.extend((!is_first).then_some(' '));
             match redact::may_be_secret(name, secrets).then(|| Fingerprint::of(name)).flatten() {
                 Some(fingerprint) => text.extend([REDACTED, ":", fingerprint.as_ref()]),
@@ -180,7 +184,11 @@ impl Audit {
         line.text("changes", self.changes.as_ref());
         let may_have_changed =
             ending.attempts > 0 && (ending.code == "OK" || ending.may_be_applied);
-        let limit = if may_have_changed { usize::MAX } else { MAX_FIELD_BYTES };
+        let limit = if may_have_changed && log.has_room_for_long_lines() {
+            usize::MAX
+        } else {
+            MAX_FIELD_BYTES
+        };
         for (field, names) in [
             ("scopes", &self.scopes),
             ("add_scopes", &self.add_scopes),

@@ -21,11 +21,6 @@ use prometheus_client::metrics::counter::Counter;
 use super::{LogFormat, line::Line};
 
 const CAPACITY: usize = 4 * 1024 * 1024;
-
-/// A line longer than this may use only half of `CAPACITY`, so that one caller's long lists cannot
-/// cause other callers' lines to be dropped.
-const LONG_LINE: usize = 32 * 1024;
-
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
 /// A batch of this many bytes is written without waiting for `BATCH_INTERVAL` to end.
@@ -67,6 +62,11 @@ impl Sink {
         self.queue(&line.finish(), false);
     }
 
+    /// The longest possible line takes under half of the buffer, so it leaves room for others' lines.
+    pub(super) fn has_room_for_long_lines(&self) -> bool {
+        self.state.lock().pending.len() < CAPACITY / 4
+    }
+
     /// Like `add`, but has the line written at once.
     pub(super) fn add_urgent(&self, line: Line) {
         self.queue(&line.finish(), true);
@@ -79,8 +79,7 @@ impl Sink {
         if state.pending.is_empty() || falls_due {
             self.changed.notify_all();
         }
-        let capacity = if line.len() > LONG_LINE { CAPACITY / 2 } else { CAPACITY };
-        if state.pending.len() + line.len() <= capacity {
+        if state.pending.len() + line.len() <= CAPACITY {
             state.pending.extend_from_slice(line);
         } else {
             self.dropped.inc();
@@ -174,22 +173,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn long_lines_leave_half_of_the_buffer_to_others() {
-        let sink = Sink::default();
-        let mebibytes_after = |length: usize| {
-            (0..1000).for_each(|_| sink.queue(&vec![b'x'; length], false));
-            sink.pending().len() as f64 / 1024.0 / 1024.0
-        };
-        assert_eq!([mebibytes_after(64 * 1024), mebibytes_after(32 * 1024)], [2.0, 4.0]);
-    }
-
-    #[test]
-    fn a_line_is_long_from_one_byte_over_32_kib() {
-        let sink = Sink::default();
-        (0..64).for_each(|_| sink.queue(&vec![b'x'; 32 * 1024], false));
-        for (length, dropped) in [(32 * 1024, 0), (32 * 1024 + 1, 1)] {
-            sink.queue(&vec![b'x'; length], false);
-            assert_eq!(sink.dropped.get(), dropped);
+    fn lines_are_cut_from_1_mib_on_and_dropped_from_4_mib_on() {
+        let (sink, mebibyte) = (Sink::default(), 1024 * 1024);
+        for (added, has_room, dropped) in
+            [(mebibyte - 1, true, 0), (1, false, 0), (3 * mebibyte, false, 0), (1, false, 1)]
+        {
+            sink.queue(&vec![b'x'; added], false);
+            assert_eq!((sink.has_room_for_long_lines(), sink.dropped.get()), (has_room, dropped));
         }
     }
 

@@ -372,3 +372,23 @@ async fn the_log_is_whole_again_after_a_failed_write() {
     assert_eq!(serde_json::from_str::<Value>(whole).unwrap()["request_id"], "whole");
     assert_has(report, "a write failed: File too large");
 }
+
+#[tokio::test]
+async fn a_long_list_costs_neither_its_own_line_nor_that_of_another_call() {
+    let server = Setup::sandbox().start().await;
+    // Each `x` overlaps a name of the token, so it is shown as a fingerprint of eight times its size.
+    let scopes = [vec!["x"; 87_000], vec!["email"]].concat();
+    let request =
+        json!({"accessToken": "sandbox-token", "tokenId": "x", "scopes": {"values": scopes}});
+    server.update(request).await.unwrap();
+    let line = server.audit(0).await;
+    assert!(line.to_string().len() < 8192 && line["scopes"].as_str().unwrap().contains("email"));
+
+    let stall = server.log_gate.write().await;
+    let absent = Vec::from_iter((0..200).map(|number| format!("{number:-<1000}")));
+    for _ in 0..30 {
+        server.update(by_id(json!({"removeScopes": absent}))).await.unwrap();
+    }
+    drop(stall);
+    assert_eq!(server.stop().await.matches(r#""message":"call""#).count(), 31);
+}
