@@ -49,8 +49,8 @@ impl Upkeep {
         let (mut recovery, mut has_warned) = (Duration::ZERO, false);
         loop {
             self.follow_url(&mut discovery, &mut successor, &mut tasks);
-            let is_down = self.link.shards.borrow().down_since.is_some();
-            if let Some(found) = discovery.topology(is_down) {
+            let is_any_down = self.link.shards.borrow().is_any_down();
+            if let Some(found) = discovery.topology(is_any_down) {
                 match found {
                     Ok(topology) => {
                         if std::mem::take(&mut has_warned) {
@@ -60,7 +60,7 @@ impl Upkeep {
                     }
                     Err(cause) if tasks.is_empty() => self.set_state(None, State::Down(cause)),
                     // The known primaries may still work, and each reports its own state.
-                    Err(_) if has_warned || self.link.shards.borrow().is_any_down() => {}
+                    Err(_) if has_warned || is_any_down => {}
                     Err(Cause { text, advice }) => {
                         has_warned = true;
                         tracing::warn!(

@@ -4,10 +4,11 @@
 use std::{
     hash::{BuildHasher, RandomState},
     sync::Arc,
+    time::Duration,
 };
 
 use redis::{FromRedisValue, Value};
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::Instant};
 
 use super::{
     Topology,
@@ -15,8 +16,13 @@ use super::{
 };
 use crate::store::redis::{Address, Cause, address::Node, connection::Session};
 
-/// How many working nodes are asked. Two of them outvote the third.
-const NODES_ASKED: usize = 3;
+/// Nodes are asked until this many agree. While a shard is down more must agree, because those that
+/// were asked may all be on the wrong side of a network split.
+const QUORUM: usize = 3;
+const QUORUM_IN_OUTAGE: usize = 7;
+
+/// Nodes may list different members, so following every answer could reconnect without pause.
+const MEMBERS_KEPT_FOR: Duration = Duration::from_secs(1);
 
 /// One node's view of the cluster.
 #[derive(PartialEq)]
@@ -30,13 +36,19 @@ pub struct Cluster {
     polls: Polls<Arc<View>>,
     /// The known nodes, in the order in which they are asked.
     members: Vec<Node>,
+    members_read_at: Option<Instant>,
     /// Gives each process its own order, which spreads the load.
     order: RandomState,
 }
 
 impl Cluster {
     pub fn new(changed: &Arc<Notify>) -> Self {
-        Self { polls: Polls::new(changed), members: Vec::new(), order: RandomState::new() }
+        Self {
+            polls: Polls::new(changed),
+            members: Vec::new(),
+            members_read_at: None,
+            order: RandomState::new(),
+        }
     }
 
     /// Closes the connections. The members stay known, because the URL's node may have left the cluster.
@@ -44,32 +56,54 @@ impl Cluster {
         self.polls = Polls::new(changed);
     }
 
-    pub fn topology(&mut self, address: &Arc<Address>) -> Option<Result<Topology, Cause>> {
+    pub fn topology(
+        &mut self,
+        address: &Arc<Address>,
+        is_any_down: bool,
+    ) -> Option<Result<Topology, Cause>> {
         let answers = self.polls.answers();
         let votes = |view: &View| {
             answers.iter().filter(|other| other.value.topology == view.topology).count()
         };
         // In a tie, the node that has just changed its mind knows more.
         let best = answers.iter().max_by_key(|answer| (votes(&answer.value), answer.since));
-        if let Some(best) = best {
+        if let Some(best) = best
+            && self.members_read_at.is_none_or(|at| at.elapsed() > MEMBERS_KEPT_FOR)
+        {
+            self.members_read_at = Some(Instant::now());
             self.members.clone_from(&best.value.members);
             self.members.sort_by_cached_key(|node| self.order.hash_one(node));
         }
         let question =
             |node: &Node| Slots { address: Arc::clone(address), node: node.clone(), session: None };
-        self.polls.ask(&self.nodes_to_ask(address), question);
+        let (best, quorum) = (
+            best.map(|best| &best.value.topology),
+            if is_any_down { QUORUM_IN_OUTAGE } else { QUORUM },
+        );
+        self.polls.ask(&self.nodes_to_ask(address, best, quorum), question);
         if self.polls.is_settling() {
             return None;
         }
-        best.map(|best| Ok(best.value.topology.clone())).or_else(|| self.polls.failure().map(Err))
+        best.cloned().map(Ok).or_else(|| self.polls.failure().map(Err))
     }
 
-    fn nodes_to_ask(&self, address: &Address) -> Vec<Node> {
-        let (mut nodes, mut working) = (Vec::new(), 0);
+    fn nodes_to_ask(
+        &self,
+        address: &Address,
+        believed: Option<&Topology>,
+        quorum: usize,
+    ) -> Vec<Node> {
+        let (mut nodes, mut agreeing) = (Vec::new(), 0);
         for node in &self.members {
-            if working < NODES_ASKED {
-                working +=
-                    usize::from(self.polls.heard(node).is_none_or(|heard| heard.failure.is_none()));
+            if agreeing < quorum {
+                // A node that has not answered yet may still agree.
+                let may_agree = self.polls.heard(node).is_none_or(|heard| {
+                    heard.failure.is_none()
+                        && heard
+                            .answer
+                            .is_none_or(|answer| Some(&answer.value.topology) == believed)
+                });
+                agreeing += usize::from(may_agree);
                 nodes.push(node.clone());
             }
         }
@@ -137,8 +171,6 @@ fn parse_node(node: &Value, asked_host: &str) -> Option<Node> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use tokio::time::sleep;
 
     use super::*;
@@ -173,13 +205,22 @@ mod tests {
     async fn three_working_nodes_are_asked_and_the_urls_host_only_while_none_answers() {
         let mut cluster = Cluster::new(&Arc::default());
         cluster.members = nodes("a b c d e");
-        assert_eq!(cluster.nodes_to_ask(&address()), nodes("a b c url"));
+        assert_eq!(
+            cluster.nodes_to_ask(&address(), Some(&led_by("a")), QUORUM),
+            nodes("a b c url")
+        );
         cluster.polls.ask(&nodes("a"), |_| Says(Ok(view("a")), 1));
         sleep(Duration::from_millis(10)).await;
-        assert_eq!(cluster.nodes_to_ask(&address()), nodes("a b c"));
+        assert_eq!(cluster.nodes_to_ask(&address(), Some(&led_by("a")), QUORUM), nodes("a b c"));
         cluster.polls.ask(&nodes("a b"), |_| Says(Err(Cause::new("it is down")), 1));
         sleep(Duration::from_millis(10)).await;
-        assert_eq!(cluster.nodes_to_ask(&address()), nodes("a b c d"));
+        assert_eq!(cluster.nodes_to_ask(&address(), Some(&led_by("a")), QUORUM), nodes("a b c d"));
+        cluster.polls.ask(&nodes("a b c"), |_| Says(Ok(view("another")), 1));
+        sleep(Duration::from_millis(10)).await;
+        assert_eq!(
+            cluster.nodes_to_ask(&address(), Some(&led_by("a")), QUORUM),
+            nodes("a b c d e")
+        );
     }
 
     #[tokio::test(start_paused = true)]
@@ -199,7 +240,24 @@ mod tests {
                 Says(Ok(view(primary)), delay)
             });
             sleep(Duration::from_secs(1)).await;
-            assert!(cluster.topology(&address()) == Some(Ok(led_by(expected))), "{answers:?}");
+            assert!(
+                cluster.topology(&address(), false) == Some(Ok(led_by(expected))),
+                "{answers:?}"
+            );
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn more_nodes_are_asked_while_a_shard_is_down() {
+        for (is_any_down, is_last_asked) in [(false, false), (true, true)] {
+            let mut cluster = Cluster::new(&Arc::default());
+            (cluster.members, cluster.members_read_at) =
+                (nodes("a b c 127.0.0.1"), Some(Instant::now()));
+            cluster.polls.ask(&nodes("a b c"), |_| Says(Ok(view("a")), 1));
+            sleep(Duration::from_millis(10)).await;
+            // The members were read just now, so these answers do not replace them.
+            cluster.topology(&address(), is_any_down);
+            assert_eq!(cluster.polls.heard(&nodes("127.0.0.1")[0]).is_some(), is_last_asked);
         }
     }
 

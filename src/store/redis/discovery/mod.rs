@@ -70,21 +70,21 @@ impl Discovery {
     }
 
     /// What the latest answers say, or `None` while it is too early to tell. It never waits.
-    /// `is_down` is whether no primary works, so that the URL may now lead to another kind of server.
-    pub fn topology(&mut self, is_down: bool) -> Option<Result<Topology, Cause>> {
+    pub fn topology(&mut self, is_any_down: bool) -> Option<Result<Topology, Cause>> {
         if !self.context.address.has_sentinels() {
-            self.identify(is_down);
+            self.identify(is_any_down);
         }
         let address = &self.context.address;
         match &mut self.source {
             Source::Unknown => self.is_cluster.failure().map(Err),
             Source::Url => address.nodes.first().cloned().map(Topology::Single).map(Ok),
             Source::Sentinels(sentinels) => sentinels.topology(&self.context),
-            Source::Cluster(cluster) => cluster.topology(address),
+            Source::Cluster(cluster) => cluster.topology(address, is_any_down),
         }
     }
 
-    fn identify(&mut self, is_down: bool) {
+    /// While a primary is down, the URL may have come to lead to another kind of server.
+    fn identify(&mut self, is_any_down: bool) {
         let Context { address, changed, .. } = &self.context;
         let said = self.is_cluster.answers().pop().map(|answer| answer.value);
         let has_redirected = address.has_redirected.swap(false, Relaxed);
@@ -95,7 +95,7 @@ impl Discovery {
             (_, Some(Some(false))) | (Source::Unknown, Some(None)) => self.source = Source::Url,
             _ => {}
         }
-        let is_in_doubt = is_down || matches!(self.source, Source::Unknown);
+        let is_in_doubt = is_any_down || matches!(self.source, Source::Unknown);
         let nodes = if is_in_doubt { address.nodes.as_slice() } else { &[] };
         self.is_cluster.ask(nodes, |node| IsCluster(Arc::clone(address), node.clone()));
     }
