@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use redis::Value;
+use redis::{RedisResult, Value};
 use tokio::time::{Instant, sleep};
 
 use super::{
@@ -30,18 +30,20 @@ pub async fn probe(
         sleep(REFUSAL_PAUSE).await;
     }
     // A replica can be set to take writes, but no other server would see them.
-    match role(session).await.as_deref() {
-        Some("replica" | "slave") => Err(Cause::replica()),
+    match role(session).await {
+        Ok(Some(role)) if role == "replica" || role == "slave" => Err(Cause::replica()),
+        Err(error) if error.is_io_error() => Err(Cause::of(&error, &session.address.login)),
         _ => Ok(()),
     }
 }
 
 /// `HELLO` comes first, because no ACL can deny it. Behind a proxy, neither command may work.
-async fn role(session: &Session) -> Option<String> {
+async fn role(session: &Session) -> RedisResult<Option<String>> {
     let role = match session.query::<HashMap<String, Value>>("HELLO", &[]).await {
-        Ok(mut hello) => hello.remove("role"),
-        Err(error) if error.is_io_error() => None,
-        Err(_) => session.query::<Vec<Value>>("ROLE", &[]).await.ok()?.into_iter().next(),
+        Err(error) if !error.is_io_error() => {
+            session.query::<Vec<Value>>("ROLE", &[]).await?.into_iter().next()
+        }
+        hello => hello?.remove("role"),
     };
-    redis::from_redis_value(role?).ok()
+    Ok(role.and_then(|role| redis::from_redis_value(role).ok()))
 }

@@ -50,7 +50,10 @@ impl Sentinels {
         } else if self.polls.answers().is_empty() {
             return self.polls.failure().map(Err);
         }
-        let primary = choose(&named, |node| self.candidates.answer(node).is_some())?;
+        // One failed try must not send this server back to the old primary alone.
+        let last_proof = |node: &Node| self.candidates.heard(node)?.answer.map(|proof| proof.at);
+        let primary =
+            choose(&named, |node| last_proof(node).is_some_and(|at| at.elapsed() < CATCH_UP_TIME))?;
         Some(Ok(Topology::Single(primary.clone())))
     }
 }
