@@ -16,6 +16,7 @@ const CHECK_CLUSTER: &str = "Run CLUSTER INFO, and give every slot a working pri
 const CHECK_ACL: &str = "Give the user the ACL line in docs/store.md.";
 const CHECK_SENTINEL_LOGIN: &str = "Check the password in AUTHLETE_GRPC_STORE_URL. If the sentinels \
                                     have their own, give it in AUTHLETE_GRPC_SENTINEL_PASSWORD.";
+const RAISE_MAXCLIENTS: &str = "Raise its maxclients.";
 const NAME_PRIMARY: &str =
     "Name the primary in AUTHLETE_GRPC_STORE_URL, or its sentinels with redis+sentinel://.";
 
@@ -87,11 +88,7 @@ const KNOWN: &[Known] = &[
         "NOREPLICAS: the server has too few replicas to take writes",
         "Bring its replicas back, or lower its min-replicas-to-write.",
     ),
-    (
-        &["max number of clients"],
-        "the server has its max number of clients",
-        "Raise its maxclients.",
-    ),
+    (&["max number of clients"], "the server has its max number of clients", RAISE_MAXCLIENTS),
     (
         &["protected mode"],
         "DENIED: the server is in protected mode",
@@ -210,6 +207,11 @@ impl Cause {
 
     pub(super) fn is_unreachable(&self) -> bool {
         self.advice == CHECK_URL
+    }
+
+    /// Whether Redis refuses only new connections, so that other servers may still be using it.
+    pub(super) fn spares_others(&self) -> bool {
+        [CHECK_LOGIN, CHECK_SENTINEL_LOGIN, RAISE_MAXCLIENTS].contains(&self.advice)
     }
 
     fn look_up(table: &[Known], error: &RedisError) -> Option<Self> {

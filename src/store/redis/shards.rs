@@ -32,7 +32,7 @@ pub struct Shards {
     /// The state of any hash slot that no known primary serves. It is `Starting` until the first
     /// discovery ends, and `Down` from then on, even if there is no such slot.
     pub fallback_state: State,
-    /// Since when no primary at all has worked, if none does.
+    /// Since when no primary at all has worked, as far as can be told for any server.
     pub down_since: Option<Instant>,
 }
 
@@ -99,7 +99,8 @@ impl Shards {
     /// Brings `down_since` up to date after a change.
     pub fn note_outage(&mut self) {
         let mut all = self.states.values().chain([&self.fallback_state]);
-        let is_down = all.all(|state| matches!(state, State::Down(_)));
+        let is_down =
+            all.all(|state| matches!(state, State::Down(cause) if !cause.spares_others()));
         self.down_since = is_down.then(|| self.down_since.unwrap_or_else(Instant::now));
     }
 

@@ -1,7 +1,8 @@
 //! A store that a reloaded URL names, while the old one is still in use.
 //!
-//! Servers reload their URL at different times, so that cannot be their signal to move. They all see
-//! at the same time that the old store has stayed down, and that the new one takes writes.
+//! Servers reload their URL at different times, so that cannot be their signal to move. They move when
+//! the old store has stayed down and the new one takes writes, which they all see at the same time
+//! unless one of them is cut off from the old store.
 
 use tokio::time::Instant;
 

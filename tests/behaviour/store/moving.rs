@@ -145,3 +145,17 @@ async fn on_redis_another_database_of_the_same_server_is_another_store() {
     assert_replays(&server).await;
     assert!(!redis.query::<String>("INFO", "keyspace").await.contains("db1:"));
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_server_whose_login_is_refused_does_not_move_alone() {
+    let (relay, files) = (Relay::start().await, Files::new());
+    let (old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let own_user = store_checks::as_documented_user([&old], &old.url()).await;
+    let server = told_to_move(&relay, &files, &own_user, &new.url()).await;
+    old.query::<()>("ACL", &["DELUSER", "authlete-grpc"]).await;
+    store_down_becomes(&server, 1).await;
+    // The new store gets at most 24 commands a second, so this outlasts the 5 s before a move.
+    new.is_asked(160).await;
+    assert!(!server.stop().await.contains(&new.address()));
+}
