@@ -1,13 +1,13 @@
 //! Receives a request's message, and checks and inflates it before tonic decodes it.
 
-use std::{io::Read, time::Duration};
+use std::{io::Read, pin::pin, time::Duration};
 
 use bytes::Bytes;
 use flate2::bufread::GzDecoder;
 use http::{HeaderMap, HeaderName};
 use http_body::Body;
 use http_body_util::{BodyExt, Limited};
-use tokio::time::{timeout, timeout_at};
+use tokio::time::timeout;
 
 use super::{Call, Error, budget::Charge};
 use crate::wait::Interruption;
@@ -44,8 +44,11 @@ pub async fn receive(
 ) -> Result<Bytes, Error> {
     let waiter = &call.context.waiter;
     let limit = waiter.deadline.min(waiter.started + READ_TIMEOUT);
-    let mut frame =
-        timeout_at(limit, read(body, charge)).await.map_err(|_| Error::SlowRequest)??;
+    let mut frame = match waiter.regardless_of_caller(limit, pin!(read(body, charge))).await {
+        Ok(frame) => frame?,
+        Err(Interruption::Deadline) => return Err(Error::SlowRequest),
+        Err(interruption) => return Err(Error::Interrupted(interruption)),
+    };
     let malformed = |cause: &str| Err(Error::Malformed(cause.into()));
     // tonic would act on the first of two messages, and drop the second.
     let (flag, message) = match frame.split_first_chunk::<PREFIX_BYTES>() {

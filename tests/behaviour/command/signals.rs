@@ -156,3 +156,19 @@ async fn other_signals_end_neither_a_call_nor_the_server() {
     assert_eq!(call.await.unwrap().unwrap()["accessToken"], "new-token");
     server.update(update()).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_request_that_is_still_arriving_at_the_cutoff_is_answered_and_logged() {
+    let flags = ["--shutdown-timeout", "2s", "--metrics-listen", "127.0.0.1:0"];
+    let server = Setup::sandbox().args(flags).start().await;
+    let stop = async {
+        eventually("the call", async || {
+            server.metric("calls_in_flight").await.filter(|calls| *calls == 1.0)
+        })
+        .await;
+        server.signal(Signal::TERM);
+    };
+    let (answer, ()) = tokio::join!(server.stall("Update", bytes::Bytes::from_static(&[0])), stop);
+    assert_error(answer, Code::Unavailable, "SHUTTING_DOWN");
+    assert_has(&server.exited().await, "SHUTTING_DOWN");
+}
