@@ -6,6 +6,7 @@ mod compare;
 mod details;
 mod edit;
 mod expiry;
+mod locks;
 mod mistakes;
 mod no_effect;
 mod translate;
@@ -15,8 +16,8 @@ use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
 use self::{
     compare::compare,
-    edit::locks::{self, TokenLocks},
     expiry::{ShownExpiries, expiries},
+    locks::TokenLocks,
     translate::translate,
 };
 pub use self::{

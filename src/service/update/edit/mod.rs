@@ -1,9 +1,7 @@
-//! An edit: lock the token, read it, and write its new lists. A plain Update needs nothing from this
-//! folder, except that it takes a shared lock if it replaces a list.
+//! An edit: lock the token, read it, and write its new lists. A plain Update needs nothing from here.
 
 mod known_ids;
 pub mod lists;
-pub mod locks;
 mod not_present;
 mod revealed;
 mod trust;
@@ -12,11 +10,12 @@ use authlete_grpc::v1::{
     Property, PropertyList, ScopeList, TokenUpdateRequest, TokenUpdateResponse, WarningReason,
 };
 
+use self::lists::Lists;
 pub use self::{known_ids::KnownIds, trust::ReadTrust};
-use self::{lists::Lists, locks::TokenLocks};
 use super::{
     Updated,
     expiry::ShownExpiries,
+    locks::{self, TokenLocks},
     translate::{read, translate},
 };
 use crate::{
