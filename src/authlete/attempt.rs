@@ -2,17 +2,16 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use http::StatusCode;
 use tokio::time::Instant;
 
 use super::{
-    Client, Context, Credential, Error, Kind, Object, Request, Upstream,
-    reply::{Meaning, Reply},
-    retry::FREE_CONNECTIONS,
+    Client, Context, Error, Kind, Object, Report, Request,
+    head::Secrets,
+    retry::{self, Next, Used},
     rules::Effect,
     transport::{Acquired, ClientState, Exchange, Pending},
 };
-use crate::wait::Interruption;
+use crate::{telemetry::Span, wait::Interruption};
 
 /// Ends an attempt that hangs, however distant the deadline is.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -22,97 +21,99 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
 const GONE_CALLER_GRACE: Duration = Duration::from_secs(2);
 
 /// What happened in one attempt.
-pub(super) struct Attempt {
-    pub reply: Result<Reply, Error>,
-    was_sent: bool,
-    /// How many connections the request has opened, or got HTTP 421 on, in all its attempts.
-    pub connections_used: u32,
-    /// The pooled client that was given the request.
+pub(super) struct Attempt<T> {
+    pub result: Result<T, Error>,
+    pub report: Report,
+    /// How many connections it opened. An HTTP 421 counts as one, even if that came from the pool.
+    pub new_connections: u32,
+    /// The pooled client that was given the request, and the secrets that went with it.
     pub client: Option<Arc<ClientState>>,
+    pub secrets: Secrets,
+    pub span: Span,
 }
 
-impl Client {
-    /// Makes one attempt, unless it has no connection by `send_by`. `head` builds the HTTP request
-    /// without its body, and `used_before` is `connections_used` of the previous attempt.
-    pub(super) async fn attempt(
-        &self,
-        request: &Request,
-        head: impl Fn() -> Result<reqwest::Request, Error>,
-        context: &Context,
-        send_by: Instant,
-        used_before: u32,
-    ) -> Attempt {
-        let (transport, waiter) = (&self.upstream.transport, &context.waiter);
-        let mut used = used_before;
-        // Every attempt may open at least one new connection.
-        let connection_limit = FREE_CONNECTIONS.max(used_before + 1);
-        // This loops only while the request has certainly not been sent.
-        loop {
-            let may_hedge = used == 0;
-            let acquiring = pin!(transport.acquire(request.is_repeatable(), may_hedge));
-            let Acquired { permit, connections_opened } =
-                waiter.until(send_by, acquiring).await.unwrap_or_else(|cause| Acquired {
-                    permit: Err(unsent(cause, context)),
-                    connections_opened: 0,
-                });
-            used += connections_opened;
-            let client = permit.as_ref().ok().map(|permit| Arc::clone(permit.state()));
-            let (mut reply, was_sent) = match permit.and_then(|permit| Ok((permit, head()?))) {
-                Ok((permit, head)) => {
-                    let precondition = request.precondition.as_ref();
-                    let mut exchange = transport.start(permit, head, request.body(), precondition);
-                    let ended = await_reply(&mut exchange, request, context, send_by).await;
-                    let was_sent = !exchange.try_withdraw();
-                    (exchange.into_reply(ended), was_sent)
-                }
-                Err(error) => (Err(error), false),
-            };
-
-            match reply.as_ref().map(|reply| reply.status).map_err(|error| error.kind) {
-                // A 421 counts as one connection, even if that came from the pool.
-                Ok(StatusCode::MISDIRECTED_REQUEST) => used = used.max(used_before + 1),
-                Err(Kind::ConnectionClosed) if used < connection_limit => continue,
-                Err(Kind::ConnectionClosed) => {
-                    reply = reply.map_err(|error| error.into_kind(Kind::NotProcessed))
-                }
-                Err(Kind::Unreachable) => {
-                    match waiter.until(send_by, Box::pin(transport.finish_slow_look_up())).await {
-                        Ok(true) => continue,
-                        Ok(false) => {}
-                        Err(cause) => reply = Err(unsent(cause, context)),
-                    }
-                }
-                _ => {}
-            }
-            return Attempt { reply, was_sent, connections_used: used, client };
-        }
+impl<T> Attempt<T> {
+    /// What follows this attempt. It also adds to what the request has `used`.
+    pub fn next(&self, used: &mut Used, max_attempts: u32) -> Next {
+        let Err(error) = &self.result else { return Next::Stop };
+        let next;
+        (next, *used) =
+            retry::decide(error, self.new_connections, *used, max_attempts, fastrand::f32());
+        next
     }
 }
 
-impl Attempt {
-    /// Passes the body of a successful reply to `read`. An error says whether the request may have
-    /// been applied all the same.
-    pub fn interpret<T>(
+impl Client {
+    /// Makes one attempt, unless it has no connection by `send_by`, and passes the body of a successful
+    /// reply to `read`. With `may_hedge`, a second connection is opened if the first is slow.
+    pub(super) async fn attempt<T>(
         &self,
         request: &Request,
-        upstream: &Upstream,
-        credential: &Credential,
+        context: &Context,
+        send_by: Instant,
+        may_hedge: bool,
         read: impl Fn(&Object) -> T,
-    ) -> Meaning<T> {
-        let mut meaning = match &self.reply {
-            Ok(reply) => reply.interpret(request, credential, read),
-            Err(error) => Meaning { result: Err(error.clone()), result_code: None },
-        };
-        if let Err(error) = &mut meaning.result {
-            if !self.was_sent && !request.meets_precondition() {
-                *error = Kind::PreconditionFailed.into();
-            } else if self.was_sent && error.kind.leaves_doubt() {
-                error.in_doubt = request.rules.effect != Effect::Reads;
-                error.recovery = request.rules.recovery();
+    ) -> Attempt<T> {
+        let (upstream, secrets) = (&self.upstream, self.upstream.secrets());
+        let (span, started) = (context.span.attempt(request.rules.method), Instant::now());
+        let acquiring = pin!(upstream.transport.acquire(request.is_repeatable(), may_hedge));
+        let Acquired { permit, connections_opened } =
+            context.waiter.until(send_by, acquiring).await.unwrap_or_else(|cause| Acquired {
+                permit: Err(unsent(cause, context)),
+                connections_opened: 0,
+            });
+        let client = permit.as_ref().ok().map(|permit| Arc::clone(permit.state()));
+
+        let head = upstream.head(request, &secrets, &context.request_id, &span);
+        let (reply, was_sent) = match permit.and_then(|permit| Ok((permit, head?))) {
+            Ok((permit, head)) => {
+                let precondition = request.precondition.as_ref();
+                let mut exchange =
+                    upstream.transport.start(permit, head, request.body(), precondition);
+                let ended = await_reply(&mut exchange, request, context, send_by).await;
+                let was_sent = !exchange.try_withdraw();
+                (exchange.into_reply(ended), was_sent)
             }
-            error.suspect = upstream.suspect_of(error.kind).map(Into::into);
+            Err(error) => (Err(error), false),
+        };
+
+        let mut report = Report { attempts: 1, ..Report::default() };
+        let result = match reply {
+            Ok(reply) => {
+                span.set("http.response.status_code", i64::from(reply.status.as_u16()));
+                let (result, result_code) = reply.interpret(request, &secrets.credential, read);
+                (report.result_code, report.follow_up) = (result_code, reply.follow_up);
+                result
+            }
+            Err(error) if error.kind == Kind::Unreachable => {
+                let look_up = Box::pin(upstream.transport.finish_slow_look_up());
+                match context.waiter.until(send_by, look_up).await {
+                    Ok(true) => Err(Kind::SlowLookUp.into()),
+                    Ok(false) => Err(error),
+                    Err(cause) => Err(unsent(cause, context)),
+                }
+            }
+            Err(error) => Err(error),
+        };
+        let result = result.map_err(|error| self.explain(error, request, was_sent));
+        let error = result.as_ref().err();
+        report.in_doubt = error.is_some_and(|error| error.in_doubt);
+        report.time_in_attempts = started.elapsed();
+        let is_misdirected = error.is_some_and(|error| error.status == Some(421));
+        let new_connections = connections_opened.max(is_misdirected.into());
+        Attempt { result, report, new_connections, client, secrets, span }
+    }
+
+    /// Adds to an attempt's error whether the request may have been applied, and any likely cause.
+    fn explain(&self, mut error: Error, request: &Request, was_sent: bool) -> Error {
+        if !was_sent && !request.meets_precondition() {
+            return Kind::PreconditionFailed.into();
+        } else if was_sent && error.kind.leaves_doubt() {
+            error.in_doubt = request.rules.effect != Effect::Reads;
+            error.recovery = request.rules.recovery();
         }
-        meaning
+        error.suspect = self.upstream.suspect_of(error.kind).map(Into::into);
+        error
     }
 }
 
@@ -136,9 +137,7 @@ async fn await_reply(
     // A request that has been sent is worth a longer wait, because only its reply says what it did.
     let grace_end = Instant::now() + GONE_CALLER_GRACE;
     let (wait_until, cause) = match interruption {
-        _ if context.outlives_deadline && request.rules.effect != Effect::Reads => {
-            (timeout_at, Interruption::Deadline)
-        }
+        _ if request.outlives_deadline => (timeout_at, Interruption::Deadline),
         Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, interruption),
         _ => (waiter.deadline, Interruption::Deadline),
     };

@@ -18,7 +18,12 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{Client, Context, Error, Kind, Request, wire};
+use super::{
+    Client, Context, Error, Kind, Request,
+    attempt::Attempt,
+    retry::{Next, Used},
+    wire,
+};
 use crate::{crypto::random_secret, method::Method};
 
 /// How many attempts in a row must fail before a probe is sent.
@@ -132,13 +137,17 @@ impl Client {
             return Err(Error::cooling_down(wait));
         }
         let context = &Context::without_caller("authlete-grpc-probe", timeout);
-        let secrets = &self.upstream.secrets();
-        let head = || self.upstream.head(&request, secrets, &context.request_id, &context.span);
-        let attempt = self.attempt(&request, head, context, context.waiter.deadline, 0).await;
-        let result =
-            attempt.interpret(&request, &self.upstream, &secrets.credential, |_| ()).result;
+        // A probe passes the breaker, is never retried, and counts in no metric.
+        let (send_by, mut used) = (context.waiter.deadline, Used::default());
+        let Attempt { result, client, .. } = loop {
+            let attempt =
+                self.attempt(&request, context, send_by, used.connections == 0, |_| ()).await;
+            if attempt.next(&mut used, 1) != Next::Reconnect {
+                break attempt;
+            }
+        };
         // The fault may lie with the one server at the end of this connection.
-        if let (Err(error), Some(client)) = (&result, attempt.client)
+        if let (Err(error), Some(client)) = (&result, client)
             && error.kind.suggests_outage()
         {
             client.retire();

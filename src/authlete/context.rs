@@ -17,31 +17,38 @@ pub struct Context {
     pub waiter: Waiter,
     pub request_id: HeaderValue,
     pub span: Span,
-    /// Whether a write that was sent is awaited even after the deadline, or after the caller has gone.
-    pub outlives_deadline: bool,
 }
 
-/// What the attempts of one call have found, over all its requests.
-#[derive(Default)]
+/// How a request ended.
+pub struct Sent<T> {
+    pub result: Result<T, Error>,
+    pub report: Report,
+}
+
+/// What the attempts at one request have found, or the sum over several requests.
+#[derive(Clone, Default)]
 pub struct Report {
     pub attempts: u32,
     /// How long those attempts took in all, including their waits for a connection.
     pub time_in_attempts: Duration,
     /// Whether a request was sent again.
     pub has_retried: bool,
-    /// The result code in the latest reply.
-    pub result_code: Option<String>,
     /// Whether an attempt that failed may have been applied all the same.
     pub in_doubt: bool,
-    /// The request id of the follow-up that the latest reply asked for.
-    pub(super) follow_up: Option<HeaderValue>,
+    /// The result code in the latest reply.
+    pub result_code: Option<String>,
+    /// The request id of the follow-up that a sandbox's latest reply asked for.
+    pub follow_up: Option<HeaderValue>,
 }
 
 impl Report {
-    pub(super) fn count_attempt(&mut self, duration: Duration, error: Option<&Error>) {
-        self.attempts += 1;
-        self.time_in_attempts += duration;
-        self.in_doubt |= error.is_some_and(|error| error.in_doubt);
+    pub fn add(&mut self, later: &Self) {
+        self.attempts += later.attempts;
+        self.time_in_attempts += later.time_in_attempts;
+        self.has_retried |= later.has_retried;
+        self.in_doubt |= later.in_doubt;
+        self.result_code.clone_from(&later.result_code);
+        self.follow_up.clone_from(&later.follow_up);
     }
 }
 
@@ -53,7 +60,6 @@ impl Context {
             waiter: Waiter::new(timeout, room),
             request_id: HeaderValue::from_static(request_id),
             span: Span::default(),
-            outlives_deadline: false,
         }
     }
 }

@@ -31,6 +31,9 @@ pub enum Kind {
     /// The pooled connection had closed, so the request can take another.
     #[error("the connection to Authlete had closed")]
     ConnectionClosed,
+    /// Connecting timed out during a name look-up, which has now found addresses.
+    #[error("Authlete's name took too long to look up")]
+    SlowLookUp,
     #[error("TLS with Authlete failed")]
     Tls,
     #[error("Authlete is failing, so the circuit breaker is open")]
@@ -67,18 +70,20 @@ impl Kind {
         )
     }
 
+    /// Whether the same request may well succeed a little later.
+    pub(super) fn is_transient(self) -> bool {
+        self == Self::RateLimited || self.is_failure_to_deliver()
+    }
+
     /// Whether an outage would fail a request like this.
     pub(super) fn suggests_outage(self) -> bool {
-        matches!(
-            self,
-            Self::Unreachable
-                | Self::NotProcessed
-                | Self::Tls
-                | Self::ServerOrNetwork
-                | Self::Deadline
-                | Self::TooLate
-                | Self::CallerGone
-        )
+        matches!(self, Self::Deadline | Self::TooLate | Self::CallerGone)
+            || self.is_failure_to_deliver()
+    }
+
+    fn is_failure_to_deliver(self) -> bool {
+        use Kind::*;
+        matches!(self, Unreachable | NotProcessed | ConnectionClosed | Tls | ServerOrNetwork)
     }
 }
 
@@ -94,8 +99,8 @@ pub struct Error {
     detail: Option<String>,
     /// Something on this machine that may have caused the failure.
     pub suspect: Option<Box<str>>,
-    /// Whether the request may have been applied all the same.
-    pub(super) in_doubt: bool,
+    /// Whether any attempt at the request may have been applied all the same.
+    pub in_doubt: bool,
     /// How to recover, if the request is in doubt and must not be repeated.
     pub recovery: Option<&'static str>,
     /// The wait that Authlete asked for, if it named one.

@@ -22,11 +22,14 @@ pub fn send_deadline(request: &Request, context: &Context, report: &Report) -> I
     if !request.needs_time_for_reply() {
         return deadline;
     }
-    let average_attempt = report.time_in_attempts.checked_div(report.attempts).unwrap_or_default();
+    let (earlier_attempts, earlier_time) = request.earlier_attempts;
+    let time_in_attempts = earlier_time + report.time_in_attempts;
+    let average_attempt =
+        time_in_attempts.checked_div(earlier_attempts + report.attempts).unwrap_or_default();
     let allowed = deadline - started;
     let normal_limit = allowed.saturating_sub(REPLY_RESERVE);
     let short_call_limit =
-        (allowed / 4 + report.time_in_attempts).min(allowed.saturating_sub(average_attempt));
+        (allowed / 4 + time_in_attempts).min(allowed.saturating_sub(average_attempt));
     started + normal_limit.max(short_call_limit)
 }
 

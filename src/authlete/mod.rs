@@ -7,7 +7,6 @@ mod cooldown;
 mod credential;
 mod dpop;
 mod error;
-mod follow_up;
 mod head;
 mod last_moment;
 mod reply;
@@ -25,7 +24,7 @@ use tower::retry::budget::TpsBudget;
 
 use self::{breaker::Breaker, cooldown::Cooldown};
 pub use self::{
-    context::{Context, Report},
+    context::{Context, Report, Sent},
     credential::{Credential, Scheme},
     dpop::DpopKey,
     error::{Error, Kind},
@@ -176,7 +175,8 @@ mod tests {
         match kind {
             "read" => Request::read(&update),
             "update" => Request::update(update),
-            "edit" => Request::update(update).map(|write| write.only_while(Arc::new(|| true))),
+            "edit" => Request::update(update)
+                .map(|write| Request { precondition: Some(Arc::new(|| true)), ..write }),
             "rotation" => {
                 Request::update(wire::Update { access_token_value_updated: Some(true), ..update })
             }
@@ -192,8 +192,7 @@ mod tests {
         request: &Request,
         context: &Context,
     ) -> (Result<(), Kind>, bool) {
-        let mut report = Report::default();
-        let result = client.send(request, context, &mut report, |_| ()).await;
+        let Sent { result, report } = client.send(request, context, |_| ()).await;
         (result.map_err(|error| error.kind), report.in_doubt)
     }
 
@@ -211,14 +210,13 @@ mod tests {
             ("rotation", 10, true, false, 60, Kind::ServerOrNetwork),
             ("rotation", 10, true, true, 60, Kind::ServerOrNetwork),
             ("update", 10, true, false, 60, Kind::ServerOrNetwork),
-            ("read", 10, true, false, 10, Kind::Deadline),
         ] {
             let row = format!("{kind} {deadline} {outlives_deadline} {caller_goes}");
             let hold = hold_the_clock();
             let (client, mut count) = answered_with(SILENCE).await;
-            let mut context = Context::without_caller("id", Duration::from_secs(deadline));
-            context.outlives_deadline = outlives_deadline;
-            let (request, started) = (request(kind), Instant::now());
+            let context = Context::without_caller("id", Duration::from_secs(deadline));
+            let (request, started) =
+                (Request { outlives_deadline, ..request(kind) }, Instant::now());
             let mut call = Box::pin(outcome(&client, &request, &context));
             tokio::select! {
                 early = &mut call => unreachable!("{row}: {early:?}"),
@@ -280,7 +278,7 @@ mod tests {
             let (client, count) = answered_with(OK).await;
             let checks = AtomicUsize::new(0);
             let holds = move || checks.fetch_add(1, SeqCst) < checks_that_pass;
-            let write = request("update").only_while(Arc::new(holds));
+            let write = Request { precondition: Some(Arc::new(holds)), ..request("update") };
             let ended = outcome(&client, &write, &Context::without_caller("id", HOUR)).await;
             assert_eq!(ended, (Err(Kind::PreconditionFailed), false));
             assert_eq!(*count.borrow(), 0);

@@ -1,6 +1,6 @@
 //! A request to Authlete, encoded once and sent unchanged on every attempt.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -55,7 +55,12 @@ pub type Precondition = Arc<dyn Fn() -> bool + Send + Sync>;
 pub struct Request {
     pub(super) rules: &'static Rules,
     pub(super) payload: Payload,
-    pub(super) precondition: Option<Precondition>,
+    /// No attempt is sent once this has failed.
+    pub precondition: Option<Precondition>,
+    /// Whether its reply is awaited even after the deadline, or after the caller has gone.
+    pub outlives_deadline: bool,
+    /// How many reads this write follows, and how long they took.
+    pub earlier_attempts: (u32, Duration),
 }
 
 pub(super) enum Payload {
@@ -66,7 +71,13 @@ pub(super) enum Payload {
 
 impl Request {
     fn new(rules: &'static Rules, payload: Payload) -> Self {
-        Self { rules, payload, precondition: None }
+        Self {
+            rules,
+            payload,
+            precondition: None,
+            outlives_deadline: false,
+            earlier_attempts: Default::default(),
+        }
     }
 
     pub fn update(body: wire::Update) -> Result<Self, Error> {
@@ -95,11 +106,6 @@ impl Request {
     /// The same as `read`, but counted as the method `Get`.
     pub fn get(names: &wire::Update) -> Result<Self, Error> {
         Ok(Self { rules: &rules::GET, ..Self::read(names)? })
-    }
-
-    /// No attempt is sent once `precondition` has failed.
-    pub fn only_while(self, precondition: Precondition) -> Self {
-        Self { precondition: Some(precondition), ..self }
     }
 
     pub(super) fn meets_precondition(&self) -> bool {

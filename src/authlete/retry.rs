@@ -1,8 +1,8 @@
-//! Decides whether a failed request is sent again.
+//! Decides what follows an attempt that has failed.
 
 use std::time::Duration;
 
-use tower::retry::budget::{Budget, TpsBudget};
+use tower::retry::budget::TpsBudget;
 
 use super::{Error, Kind};
 
@@ -18,7 +18,7 @@ const FREE_REFUSALS: u32 = 32;
 const REFUSALS_WITHOUT_PAUSE: u32 = 4;
 
 /// Once a request has used this many connections, a further one costs it an attempt.
-pub const FREE_CONNECTIONS: u32 = 3;
+const FREE_CONNECTIONS: u32 = 3;
 
 /// After a refusal, a request pauses this long for each connection that it has used.
 const REDIAL_PAUSE: Duration = Duration::from_millis(25);
@@ -29,144 +29,157 @@ pub fn budget() -> TpsBudget {
     TpsBudget::new(Duration::from_secs(10), 2, 0.2)
 }
 
-/// One request's retries.
-pub struct Retries<'a> {
-    left: u32,
+/// What follows an attempt.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Next {
+    Stop,
+    /// The request had no working connection, and gets another at once. That costs no attempt.
+    Reconnect,
+    /// The server did not process the request, which goes again after this pause. That costs no attempt.
+    Resend(Duration),
+    /// Another attempt after this pause, if the deadline and the retry budget allow it.
+    Retry(Duration),
+    /// Another attempt, if the credential's file has changed.
+    ReloadSecrets,
+}
+
+/// What one request has used up.
+#[derive(Clone, Copy, Default)]
+pub struct Used {
+    pub connections: u32,
     refusals: u32,
-    /// A 401 gets one more attempt if the credential has changed meanwhile.
-    pub may_reload: bool,
-    backoff: Duration,
-    budget: &'a TpsBudget,
+    retries: u32,
+    has_reloaded: bool,
 }
 
-impl<'a> Retries<'a> {
-    pub fn new(max_attempts: u32, budget: &'a TpsBudget) -> Self {
-        budget.deposit();
-        Self {
-            left: max_attempts.saturating_sub(1),
-            refusals: 0,
-            may_reload: true,
-            backoff: FIRST_PAUSE,
-            budget,
-        }
-    }
-
-    /// The pause before a refused request goes again, if that costs it no attempt.
-    pub fn free_retry_pause(&mut self, error: &Error, connections_used: u32) -> Option<Duration> {
-        let is_free = self.refusals < FREE_REFUSALS && connections_used < FREE_CONNECTIONS;
-        (error.kind == Kind::NotProcessed && is_free).then(|| {
-            self.refusals += 1;
-            Duration::from_millis(self.refusals.saturating_sub(REFUSALS_WITHOUT_PAUSE).into())
-                + REDIAL_PAUSE * connections_used
-        })
-    }
-
-    /// The pause before another attempt, or `None` if there is to be none. The
-    /// endpoint is `cooling_down` for a time, and the call can wait for `longest`.
-    pub fn pause_after(
-        &mut self,
-        error: &Error,
-        cooling_down: Duration,
-        longest: Duration,
-    ) -> Option<Duration> {
-        let pause = self.backoff.mul_f32(1.0 + fastrand::f32());
-        self.backoff = LONGEST_PAUSE.min(self.backoff * 2);
-        // A 429 is waited out in the cooldown, which adds jitter to the calls that it releases.
-        let pause = error
-            .wait
-            .filter(|_| error.kind != Kind::RateLimited)
-            .map_or(pause, |wait| wait.max(pause));
-        self.left = self.left.checked_sub(1)?;
-        (is_worth_retrying(error) && pause.max(cooling_down) < longest && self.budget.withdraw())
-            .then_some(pause)
-    }
-}
-
-fn is_worth_retrying(error: &Error) -> bool {
-    let is_transient = matches!(
-        error.kind,
-        Kind::Unreachable
-            | Kind::NotProcessed
-            | Kind::Tls
-            | Kind::ServerOrNetwork
-            | Kind::RateLimited
-    );
+/// Decides what follows an attempt that used `new_connections` and failed with `error`, and returns
+/// what the request has then `used`. `jitter` is a random number from 0 to 1.
+pub fn decide(
+    error: &Error,
+    new_connections: u32,
+    mut used: Used,
+    max_attempts: u32,
+    jitter: f32,
+) -> (Next, Used) {
+    used.connections += new_connections;
+    let has_free_connection = used.connections < FREE_CONNECTIONS;
     // Only a request that may have been applied, and must not be applied twice, has a recovery.
-    let is_safe_to_repeat = error.recovery.is_none();
-    is_transient && is_safe_to_repeat
+    let may_retry = used.retries + 1 < max_attempts && error.recovery.is_none();
+    let next = match error.kind {
+        Kind::SlowLookUp => Next::Reconnect,
+        // Every attempt may open at least one new connection.
+        Kind::ConnectionClosed if has_free_connection || new_connections == 0 => Next::Reconnect,
+        Kind::NotProcessed if has_free_connection && used.refusals < FREE_REFUSALS => {
+            used.refusals += 1;
+            let millis = used.refusals.saturating_sub(REFUSALS_WITHOUT_PAUSE);
+            Next::Resend(Duration::from_millis(millis.into()) + REDIAL_PAUSE * used.connections)
+        }
+        Kind::Unauthorized if !used.has_reloaded => {
+            used.has_reloaded = true;
+            Next::ReloadSecrets
+        }
+        kind if kind.is_transient() && may_retry => {
+            let backoff = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(used.retries));
+            used.retries += 1;
+            // A 429 is waited out in the cooldown, which adds jitter to the calls that it releases.
+            let asked = error.wait.filter(|_| kind != Kind::RateLimited).unwrap_or_default();
+            Next::Retry(backoff.min(LONGEST_PAUSE).mul_f32(1.0 + jitter).max(asked))
+        }
+        _ => Next::Stop,
+    };
+    (next, used)
 }
 
 #[cfg(test)]
 mod tests {
+    use tower::retry::budget::Budget;
+
     use super::*;
 
-    const HOUR: Duration = Duration::from_secs(3600);
-
-    fn is_retried(error: impl Into<Error>, budget: &TpsBudget) -> bool {
-        Retries::new(2, budget).pause_after(&error.into(), Duration::ZERO, HOUR).is_some()
+    /// What follows each of these failures of one request, with every pause in whole milliseconds.
+    fn steps(failures: &[(Error, u32)], max_attempts: u32, jitter: f32) -> String {
+        let mut used = Used::default();
+        let step = |(error, new_connections): &(Error, u32)| {
+            let next;
+            (next, used) = decide(error, *new_connections, used, max_attempts, jitter);
+            let millis = |pause: Duration| (pause.as_micros() + 500) / 1000;
+            match next {
+                Next::Resend(pause) => format!("Resend {}", millis(pause)),
+                Next::Retry(pause) => format!("Retry {}", millis(pause)),
+                next => format!("{next:?}"),
+            }
+        };
+        failures.iter().map(step).collect::<Vec<_>>().join(", ")
     }
 
     #[test]
-    fn only_a_passing_failure_that_is_safe_to_repeat_is_retried() {
-        for kind in [Kind::Unreachable, Kind::Tls, Kind::ServerOrNetwork] {
-            assert!(is_retried(kind, &budget()), "{kind:?}");
+    fn each_run_of_failures_is_followed_by_its_steps() {
+        use Kind::*;
+        // Each failure is its kind and the connections that its attempt used. Three attempts are allowed.
+        let cases: [(&[(Kind, u32)], &str); 12] = [
+            (&[(ServerOrNetwork, 0), (Unreachable, 1), (Tls, 1)], "Retry 50, Retry 100, Stop"),
+            (&[(Tls, 1), (RateLimited, 0), (RateLimited, 0)], "Retry 50, Retry 100, Stop"),
+            (
+                &[(BadRequest, 0), (NotFound, 0), (Forbidden, 0), (AccessDenied, 0)],
+                "Stop, Stop, Stop, Stop",
+            ),
+            (&[(Internal, 0), (BadResponse, 0), (Misconfigured, 0)], "Stop, Stop, Stop"),
+            (
+                &[(Deadline, 0), (TooLate, 0), (CallerGone, 0), (Stopping, 0)],
+                "Stop, Stop, Stop, Stop",
+            ),
+            (&[(PreconditionFailed, 0), (BreakerOpen, 0)], "Stop, Stop"),
+            (&[(Unauthorized, 0), (Unauthorized, 0)], "ReloadSecrets, Stop"),
+            (&[(Unauthorized, 0), (Tls, 0), (Tls, 0)], "ReloadSecrets, Retry 50, Retry 100"),
+            (
+                &[(SlowLookUp, 9), (SlowLookUp, 9), (Unreachable, 1)],
+                "Reconnect, Reconnect, Retry 50",
+            ),
+            (&[(ConnectionClosed, 1); 5], "Reconnect, Reconnect, Retry 50, Retry 100, Stop"),
+            (&[(ConnectionClosed, 3), (ConnectionClosed, 0)], "Retry 50, Reconnect"),
+            (&[(NotProcessed, 1); 5], "Resend 25, Resend 50, Retry 50, Retry 100, Stop"),
+        ];
+        for (failures, expected) in cases {
+            let failures: Vec<_> =
+                failures.iter().map(|(kind, used)| ((*kind).into(), *used)).collect();
+            assert_eq!(steps(&failures, 3, 0.0), expected, "{failures:?}");
         }
-        for kind in [Kind::BadRequest, Kind::NotFound, Kind::BadResponse, Kind::Deadline] {
-            assert!(!is_retried(kind, &budget()), "{kind:?}");
-        }
-        let mut in_doubt = Error::from(Kind::ServerOrNetwork);
-        in_doubt.recovery = Some("advice");
-        assert!(!is_retried(in_doubt, &budget()));
     }
 
     #[test]
-    fn pauses_double_up_to_a_second_until_the_attempts_are_used() {
-        let (budget, error) = (budget(), Kind::ServerOrNetwork.into());
-        let mut retries = Retries::new(8, &budget);
-        for least in [50, 100, 200, 400, 800, 1000, 1000] {
-            let pause = retries.pause_after(&error, Duration::ZERO, HOUR).unwrap();
-            assert!((least - 1..=least * 2).contains(&pause.as_millis()), "{pause:?}");
-        }
-        assert_eq!(retries.pause_after(&error, Duration::ZERO, HOUR), None);
-    }
-
-    #[test]
-    fn a_wait_that_was_asked_for_is_the_least_pause() {
-        let (budget, second) = (budget(), Duration::from_secs(1));
-        let error = Error::from(Kind::ServerOrNetwork).with_wait(Some(second));
-        assert_eq!(
-            Retries::new(3, &budget).pause_after(&error, Duration::ZERO, HOUR),
-            Some(second)
-        );
-        assert_eq!(Retries::new(3, &budget).pause_after(&error, Duration::ZERO, second), None);
+    fn pauses_double_up_to_a_second_and_jitter_adds_as_much_again() {
+        let failures = vec![(Kind::ServerOrNetwork.into(), 0); 100];
+        assert!(steps(&failures, 8, 0.0).starts_with(
+            "Retry 50, Retry 100, Retry 200, Retry 400, Retry 800, Retry 1000, Retry 1000, Stop"
+        ));
+        assert!(steps(&failures, 1000, 1.0).ends_with("Retry 2000"));
     }
 
     #[test]
     fn only_so_many_refusals_are_free() {
-        let budget = budget();
-        let mut retries = Retries::new(1, &budget);
-        assert_eq!(retries.free_retry_pause(&Kind::ServerOrNetwork.into(), 0), None);
-        assert_eq!(retries.free_retry_pause(&Kind::NotProcessed.into(), 3), None);
-        assert_eq!(
-            (0..100)
-                .filter_map(|_| retries.free_retry_pause(&Kind::NotProcessed.into(), 2))
-                .count(),
-            32
-        );
+        let all = steps(&vec![(Kind::NotProcessed.into(), 0); 33], 1, 0.0);
+        assert!(all.starts_with("Resend 0, Resend 0, Resend 0, Resend 0, Resend 1, Resend 2"));
+        assert!(all.ends_with("Resend 27, Resend 28, Stop"));
     }
 
     #[test]
-    fn no_retry_waits_past_the_deadline() {
-        let (budget, error) = (budget(), Kind::ServerOrNetwork.into());
-        for (cooling_down, longest) in [(Duration::ZERO, Duration::from_millis(40)), (HOUR, HOUR)] {
-            assert_eq!(Retries::new(3, &budget).pause_after(&error, cooling_down, longest), None);
+    fn the_error_can_lengthen_the_pause_or_forbid_a_retry() {
+        let waiting = |kind: Kind| Error::from(kind).with_wait(Some(Duration::from_secs(1)));
+        let mut in_doubt = Error::from(Kind::ServerOrNetwork);
+        in_doubt.recovery = Some("advice");
+        for (error, expected) in [
+            (waiting(Kind::ServerOrNetwork), "Retry 1000"),
+            (waiting(Kind::RateLimited), "Retry 50"),
+            (in_doubt, "Stop"),
+        ] {
+            assert_eq!(steps(&[(error, 0)], 3, 0.0), expected);
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn the_budget_runs_out_and_comes_back() {
         let budget = budget();
-        let retried = (0..1000).filter(|_| is_retried(Kind::ServerOrNetwork, &budget)).count();
+        let retried = (0..1000).inspect(|_| budget.deposit()).filter(|_| budget.withdraw()).count();
         assert!((200..=225).contains(&retried), "{retried}");
         while budget.withdraw() {}
         tokio::time::advance(Duration::from_secs(11)).await;

@@ -3,97 +3,83 @@
 use std::time::Duration;
 
 use tokio::time::Instant;
+use tower::retry::budget::Budget;
 
 use super::{
-    Client, Context, Error, Guards, Kind, Object, Report, Request, head::Secrets, last_moment,
-    reply::Meaning, retry::Retries, rules::Effect,
+    Client, Context, Error, Guards, Kind, Object, Report, Request, Sent,
+    attempt::Attempt,
+    last_moment::send_deadline,
+    retry::{Next, Used},
 };
-use crate::{method::Method, telemetry::Span};
+use crate::method::Method;
 
 /// Spreads out the calls that are released when a rate-limit cooldown ends.
 const COOLDOWN_JITTER: Duration = Duration::from_millis(100);
 
 impl Client {
-    /// Sends `request`, again where that is safe and may help, and reads the
-    /// reply with `read`.
+    /// Sends `request`, again where that is safe and may help, and reads the reply with `read`.
     pub async fn send<T>(
         &self,
         request: &Request,
         context: &Context,
-        report: &mut Report,
         read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
+    ) -> Sent<T> {
         let method = request.rules.method;
-        (report.result_code, report.follow_up) = (None, None);
-        let mut send_by = last_moment::send_deadline(request, context, report);
-        self.wait_until_clear(request, context, send_by).await?;
-        let mut retries = Retries::new(self.max_attempts, &self.guards(method).retry_budget);
-        let mut connections_used = 0;
-        loop {
-            let secrets = self.upstream.secrets();
-            let (span, started) = (context.span.attempt(method), Instant::now());
-            let head = || self.upstream.head(request, &secrets, &context.request_id, &span);
-            let attempt = self.attempt(request, head, context, send_by, connections_used).await;
-            connections_used = attempt.connections_used;
-            if let Ok(reply) = &attempt.reply {
-                span.set("http.response.status_code", i64::from(reply.status.as_u16()));
+        let Guards { retry_budget, cooldown, .. } = self.guards(method);
+        let (mut report, mut used, mut next) = (Report::default(), Used::default(), None);
+        let mut send_by = send_deadline(request, context, &report);
+        let mut result = loop {
+            if let Err(error) = self.wait_until_clear(request, context, send_by).await {
+                break Err(error);
             }
-            let Meaning { result, result_code } =
-                attempt.interpret(request, &self.upstream, &secrets.credential, &read);
-            // Nothing but a write's own reply may decide its outcome.
-            let reply = attempt.reply.ok().filter(|_| request.rules.effect == Effect::Reads);
-            report.follow_up = reply.and_then(|reply| reply.follow_up);
-            report.result_code = result_code;
-
-            let error = result.as_ref().err();
-            if let Some(pause) =
-                error.and_then(|error| retries.free_retry_pause(error, connections_used))
-            {
-                // The request was not processed, so this does not count as an attempt.
-                drop(span);
-                // If the waiting room is full, the request skips the pause rather than fail.
-                let _ = context.waiter.pause(pause).await;
-                self.wait_until_clear(request, context, send_by).await?;
-                continue;
+            match next {
+                None => retry_budget.deposit(),
+                Some(Next::Retry(_) | Next::ReloadSecrets) => {
+                    report.has_retried = true;
+                    self.metrics.count_retry(method);
+                }
+                Some(_) => {}
             }
-            let duration = started.elapsed();
-            report.count_attempt(duration, error);
-            self.observe(method, error, span, duration);
-            let Err(error) = result else { return result };
 
-            send_by = last_moment::send_deadline(request, context, report);
-            // Boxed, so that a call which needs no retry does not carry this state.
-            Box::pin(self.wait_to_retry(error, &mut retries, &secrets, request, context, send_by))
-                .await?;
-            report.has_retried = true;
-            self.metrics.count_retry(method);
+            let attempt =
+                self.attempt(request, context, send_by, used.connections == 0, &read).await;
+            let step = attempt.next(&mut used, self.max_attempts);
+            if !matches!(step, Next::Reconnect | Next::Resend(_)) {
+                report.add(&attempt.report);
+                self.observe(method, &attempt);
+            }
+            let Attempt { result, secrets, span, .. } = attempt;
+            drop(span);
+            let Err(error) = result else { break result };
+
+            send_by = send_deadline(request, context, &report);
+            let goes_on = match step {
+                Next::Stop => false,
+                Next::Reconnect => true,
+                Next::Resend(pause) => {
+                    // If the waiting room is full, the request skips the pause rather than fail.
+                    let _ = context.waiter.pause(pause).await;
+                    true
+                }
+                Next::Retry(pause) => {
+                    pause.max(cooldown.remaining().unwrap_or_default()) < send_by - Instant::now()
+                        && retry_budget.withdraw()
+                        && context.waiter.pause(pause).await.is_ok()
+                }
+                // Boxed, so that other calls do not carry this state.
+                Next::ReloadSecrets => {
+                    Box::pin(self.upstream.reload_secrets(&secrets, context.waiter.deadline)).await
+                }
+            };
+            if !goes_on {
+                break Err(error);
+            }
+            next = Some(step);
+        };
+        if let Err(error) = &mut result {
+            error.in_doubt = report.in_doubt;
         }
-    }
-
-    /// Returns once the next attempt may start, or with `error` if there is to be none.
-    async fn wait_to_retry(
-        &self,
-        error: Error,
-        retries: &mut Retries<'_>,
-        used: &Secrets,
-        request: &Request,
-        context: &Context,
-        send_by: Instant,
-    ) -> Result<(), Error> {
-        if error.kind == Kind::Unauthorized
-            && retries.may_reload
-            && self.upstream.reload_secrets(used, context.waiter.deadline).await
-        {
-            retries.may_reload = false;
-        } else {
-            let cooldown =
-                self.guards(request.rules.method).cooldown.remaining().unwrap_or_default();
-            match retries.pause_after(&error, cooldown, send_by - Instant::now()) {
-                Some(pause) if context.waiter.pause(pause).await.is_ok() => {}
-                _ => return Err(error),
-            }
-        }
-        self.wait_until_clear(request, context, send_by).await
+        Sent { result, report }
     }
 
     /// Waits out the rate-limit cooldown, or returns the reason why no attempt may start.
@@ -123,8 +109,9 @@ impl Client {
     }
 
     /// Tells the metrics, the breaker, the span and the cooldown how an attempt ended.
-    fn observe(&self, method: Method, error: Option<&Error>, span: Span, duration: Duration) {
-        self.metrics.time_attempt(method, duration);
+    fn observe<T>(&self, method: Method, Attempt { result, report, span, .. }: &Attempt<T>) {
+        let error = result.as_ref().err();
+        self.metrics.time_attempt(method, report.time_in_attempts);
         let Guards { breaker, cooldown, .. } = self.guards(method);
         breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
         let Some(error) = error else { return };

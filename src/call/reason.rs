@@ -105,6 +105,7 @@ fn of_authlete(kind: Kind) -> Reason {
         Kind::Unreachable
         | Kind::NotProcessed
         | Kind::ConnectionClosed
+        | Kind::SlowLookUp
         | Kind::Tls
         | Kind::BreakerOpen
         | Kind::ServerOrNetwork => Reason::AuthleteUnavailable,

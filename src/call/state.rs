@@ -33,7 +33,8 @@ pub struct Call {
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
     pub context: Context,
-    pub report: Report,
+    /// The sum over the requests so far. Only the answer and the audit line read it.
+    pub(super) report: Report,
     pub audit: Audit,
     /// `None` until the caller has been identified.
     pub caller: Option<Caller>,
@@ -58,12 +59,7 @@ impl Call {
             method,
             peer,
             now: now_millis(),
-            context: Context {
-                waiter,
-                request_id: request_id(headers),
-                span,
-                outlives_deadline: false,
-            },
+            context: Context { waiter, request_id: request_id(headers), span },
             report: Report::default(),
             audit: Audit::default(),
             caller: None,
@@ -72,6 +68,15 @@ impl Call {
             early_answer: Arc::default(),
             admission: Arc::clone(admission),
         }
+    }
+
+    pub fn record(&mut self, request: &Report) {
+        self.report.add(request);
+    }
+
+    /// Records a request that has no bearing on the call's outcome.
+    pub fn record_extra_attempts(&mut self, attempts: u32) {
+        self.report.attempts += attempts;
     }
 
     /// Logs that a rotation or a Create is about to be sent.
@@ -96,6 +101,8 @@ impl Call {
             Error::NotApplied { warnings, .. } => warnings.clone(),
             _ => Vec::new(),
         };
+        // A later failure must not carry the result code of a read that succeeded.
+        self.report.result_code.take_if(|_| !error.is_about_reply());
         let failure = Failure::new(error, self.report.in_doubt);
         let mut status = failure.status(self.report.result_code.clone());
         if let Some(millis) = failure.pushback(self.report.has_retried) {

@@ -54,7 +54,7 @@ pub async fn inject(request: Request, next: Next) -> Response {
     let is_deferred = !is_follow_up && is_read_by_the_grpc_server(&head, &body);
     let request = Request::from_parts(head, body.into());
     match is_deferred {
-        // `authlete/follow_up.rs` says why.
+        // `service/follow_up.rs` says why.
         true => ([("sandbox-follow-up", follow_up_id)], next.run(request).await).into_response(),
         false => trigger(fault, request, next).await,
     }

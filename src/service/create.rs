@@ -160,7 +160,9 @@ impl Operation for TokenCreateRequest {
         service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let token = service.send(&Request::create(translate(self))?, call, read).await?;
+        let mut request = Request::create(translate(self))?;
+        request.outlives_deadline = !self.idempotency_key.is_empty();
+        let token = service.send(&request, call, read).await.result?;
         audit_reply(self, &token, &mut call.audit);
         Ok(token)
     }

@@ -68,9 +68,9 @@ impl Operation for TokenDeleteRequest {
     ) -> Result<Self::Response, Error> {
         let Self { access_token_identifier } = self;
         let request = Request::delete(access_token_identifier);
-        match service.send(&request, call, |_| ()).await {
+        match service.send(&request, call, |_| ()).await.result {
             // An earlier attempt of this call may have removed the token.
-            Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => {}
+            Err(error) if error.kind == Kind::NotFound && error.in_doubt => {}
             result => result?,
         }
         Ok(TokenDeleteResponse {})

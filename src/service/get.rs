@@ -40,7 +40,9 @@ impl Operation for TokenGetRequest {
         service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let token = service.send(&Request::get(&names(self))?, call, update::read).await?;
+        let sent = service.send(&Request::get(&names(self))?, call, update::read).await;
+        service.follow_up(&sent.report, call).await?;
+        let token = sent.result?;
         service.read_trust.note_read(&token);
         call.audit.learn_token_id(&token.token_id);
         let TokenUpdateResponse {

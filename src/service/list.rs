@@ -84,7 +84,7 @@ impl Operation for TokenListRequest {
                 reply.objects("accessTokens").map(|token| read_token(&token)).collect();
             (tokens, reply.count("totalCount"))
         };
-        let (tokens, total) = service.send(&request, call, read).await?;
+        let (tokens, total) = service.send(&request, call, read).await.result?;
 
         let next = start.saturating_add(tokens.len().try_into().unwrap_or(i32::MAX));
         let more = next > start && total.map_or(next >= end, |total| next < total);

@@ -4,6 +4,7 @@ mod audit;
 mod convert;
 mod create;
 mod delete;
+mod follow_up;
 mod get;
 mod hint;
 mod idempotency;
@@ -30,8 +31,8 @@ use self::{
     operation::{Operation, Owner},
 };
 use crate::{
-    access::{Access, RequestedChanges, Unidentified},
-    authlete::{self, Kind, Object},
+    access::{Access, Unidentified},
+    authlete::{self, Kind, Object, Sent},
     call::{Call, Error, Handler, Violations},
     store::{self, Store},
     wait::{Interruption, NoRoom},
@@ -123,37 +124,26 @@ impl Service {
         caller.permit(&changes, &secrets)?;
 
         let result = match request.idempotency_key() {
-            "" => self.run(request, &changes, call).await,
+            "" => request.run(&changes, self, call).await,
             // Boxed, so that other calls do not carry this one's state.
             _ => Box::pin(idempotency::run_once(request, &changes, self, call)).await,
         };
         result.map_err(|error| add_hint(error, request.identifier()))
     }
 
-    async fn run<R: Operation>(
-        &self,
-        request: &R,
-        changes: &RequestedChanges<'_>,
-        call: &mut Call,
-    ) -> Result<R::Response, Error> {
-        let result = request.run(changes, self, call).await;
-        if let Ok(_) | Err(Error::Authlete(_)) = result {
-            self.authlete.follow_up(&call.context, &mut call.report).await?;
-        }
-        result
-    }
-
     /// Sends a request. One that is not safe to repeat is logged first, in case the process dies.
-    fn send<T>(
+    async fn send<T>(
         &self,
         request: &authlete::Request,
         call: &mut Call,
         read: impl Fn(&Object) -> T,
-    ) -> impl Future<Output = Result<T, authlete::Error>> {
+    ) -> Sent<T> {
         if !request.is_repeatable() {
             call.log_sending();
         }
-        self.authlete.send(request, &call.context, &mut call.report, read)
+        let sent = self.authlete.send(request, &call.context, read).await;
+        call.record(&sent.report);
+        sent
     }
 
     /// Waits for a lock or an idempotency key that another call has.

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::{Call, Error, Operation, Owner, Service, Violations};
 use crate::{
     access::RequestedChanges,
-    authlete::{Kind, Object, Request, is_no_such_token, wire},
+    authlete::{Kind, Object, Request, Sent, is_no_such_token, wire},
     method::Method,
 };
 
@@ -98,9 +98,10 @@ async fn revoke_one(
     service: &Service,
     call: &mut Call,
 ) -> Result<TokenRevokeResponse, Error> {
-    let count = match service.send(&Request::revoke(body)?, call, read).await {
-        Err(error) if error.kind == Kind::NotFound && call.report.in_doubt => 0,
-        Ok(0) if !call.report.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
+    let Sent { result, report } = service.send(&Request::revoke(body)?, call, read).await;
+    let count = match result {
+        Err(error) if error.kind == Kind::NotFound && report.in_doubt => 0,
+        Ok(0) if !report.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
         result => result?,
     };
     call.audit.count = Some(count);
@@ -119,10 +120,11 @@ async fn revoke_all(
     let more_may_remain = loop {
         call.audit.count = Some(count);
         let started = Instant::now();
-        match service.send(&request, call, read).await {
+        let Sent { result, report } = service.send(&request, call, read).await;
+        match result {
             Ok(0) => break false,
             // Authlete's way to say that no token is left is not documented.
-            Err(_) if call.report.result_code.as_deref().is_some_and(is_no_such_token) => {
+            Err(_) if report.result_code.as_deref().is_some_and(is_no_such_token) => {
                 break false;
             }
             Ok(revoked) => count = count.saturating_add(revoked),

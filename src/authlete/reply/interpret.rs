@@ -7,21 +7,15 @@ use serde_json::value::to_raw_value;
 use super::{Object, Reply, code, scrub::Scrubber};
 use crate::authlete::{Credential, Error, Kind, Request, rules::Absence};
 
-/// What a reply says.
-pub struct Meaning<T> {
-    pub result: Result<T, Error>,
-    /// Authlete's result code, if the reply has one that is safe to log.
-    pub result_code: Option<String>,
-}
-
 impl Reply {
     /// Passes the body of a successful reply to `read`, and converts any other reply to an error.
+    /// It also returns Authlete's result code, if the reply has one that is safe to log.
     pub fn interpret<T>(
         &self,
         request: &Request,
         credential: &Credential,
         read: impl Fn(&Object) -> T,
-    ) -> Meaning<T> {
+    ) -> (Result<T, Error>, Option<String>) {
         let content = self.content();
         // Try `from_utf8` first, because it is much faster than the lossy conversion.
         let text =
@@ -59,7 +53,7 @@ impl Reply {
             let mut body = body;
             body.is_lossy = is_lossy;
             scrubbed.iter().flatten().for_each(|(name, value)| body.set(name, value));
-            return Meaning { result: Ok(read(&body)), result_code };
+            return (Ok(read(&body)), result_code);
         };
         let mut detail = format!("HTTP {}", self.status.as_u16());
         if kind == Kind::BadResponse {
@@ -69,7 +63,7 @@ impl Reply {
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
         }
-        Meaning { result: Err(Error::new(kind, detail).after(self)), result_code }
+        (Err(Error::new(kind, detail).after(self)), result_code)
     }
 
     fn failure(
@@ -132,7 +126,7 @@ mod tests {
             body: body.to_owned().into(),
         };
         let credential = Credential::new(&Scheme::Bearer, "secret").unwrap();
-        reply.interpret(request, &credential, |_| ()).result.map_err(|error| error.kind)
+        reply.interpret(request, &credential, |_| ()).0.map_err(|error| error.kind)
     }
 
     #[test]

@@ -13,11 +13,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use http::{HeaderValue, StatusCode, header::CONTENT_ENCODING};
+use http::{HeaderName, HeaderValue, StatusCode, header::CONTENT_ENCODING};
 use tokio::time::sleep;
 
-pub use self::{decode::MAX_REPLY_BYTES, interpret::Meaning, json::Object, scrub::SHARED_RUN};
-use super::{Error, Kind, follow_up};
+pub use self::{decode::MAX_REPLY_BYTES, json::Object, scrub::SHARED_RUN};
+use super::{Error, Kind};
 
 /// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
@@ -42,7 +42,7 @@ impl Reply {
             wait: (!status.is_success())
                 .then(|| retry_after::requested(status, headers, SystemTime::now()))
                 .flatten(),
-            follow_up: follow_up::requested(headers),
+            follow_up: headers.get(const { HeaderName::from_static("sandbox-follow-up") }).cloned(),
             encoding: encodings.collect::<Vec<_>>().join(","),
             body: Vec::new(),
         }

@@ -11,6 +11,7 @@ use self::record::{Record, RecordCipher};
 use super::{Operation, Service};
 use crate::{
     access::RequestedChanges,
+    authlete,
     call::{Call, Error},
     crypto::sha256,
     store::{self, FinalAction, Reservation, Reserved},
@@ -43,19 +44,17 @@ pub async fn run_once<R: Operation>(
     };
 
     let result = run_past_the_deadline(request, changes, service, call).await;
-    let action = match &result {
-        Ok(response) => {
-            record.response = Some(response.encode_to_vec());
-            cipher.seal(&record).map_or(FinalAction::Keep, FinalAction::Replace)
-        }
-        Err(error)
-            if request.recovery().is_some()
-                && (call.report.in_doubt || matches!(error, Error::NotApplied { .. })) =>
-        {
-            FinalAction::Keep
-        }
-        Err(_) => FinalAction::Forget,
-    };
+    let action =
+        match &result {
+            Ok(response) => {
+                record.response = Some(response.encode_to_vec());
+                cipher.seal(&record).map_or(FinalAction::Keep, FinalAction::Replace)
+            }
+            Err(
+                Error::Authlete(authlete::Error { in_doubt: true, .. }) | Error::NotApplied { .. },
+            ) if request.recovery().is_some() => FinalAction::Keep,
+            Err(_) => FinalAction::Forget,
+        };
     // The store finishes this in the background if the wait is cut short.
     let _ = service.wait_for(reservation.end(action), call).await;
     result
@@ -109,9 +108,8 @@ async fn run_past_the_deadline<R: Operation>(
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
-    call.context.outlives_deadline = true;
     let (due, answer_early) = (call.context.waiter.deadline + OVERDUE_AFTER, call.early_answerer());
-    let mut work = pin!(service.run(request, changes, call));
+    let mut work = pin!(request.run(changes, service, call));
     tokio::select! {
         biased;
         result = &mut work => return result,

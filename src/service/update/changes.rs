@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::{Property, TokenUpdateRequest};
 
-use super::{edit::lists, expiries};
+use super::expiries;
 use crate::access::{Change, Lifetime, RequestedChanges};
 
 /// Names every field, with no `..`, so that a new one cannot be overlooked.
@@ -50,8 +50,8 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
         (Change::Scopes, scopes.is_some()),
         (Change::Expiry, new_expiries.iter().any(Option::is_some)),
         (Change::Properties, properties.is_some()),
-        (Change::EditScopes, lists::edits_scopes(request)),
-        (Change::EditProperties, lists::edits_properties(request)),
+        (Change::EditScopes, edits_scopes(request)),
+        (Change::EditProperties, edits_properties(request)),
         (Change::Persistent, persistent.is_some()),
         (Change::Rotate, *rotate == Some(true)),
         (Change::Binding, certificate_thumbprint.is_some() || dpop_key_thumbprint.is_some()),
@@ -70,4 +70,12 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
         remove_properties,
         lifetimes: lifetimes.flatten().collect(),
     }
+}
+
+pub fn edits_scopes(request: &TokenUpdateRequest) -> bool {
+    !(request.add_scopes.is_empty() && request.remove_scopes.is_empty())
+}
+
+pub fn edits_properties(request: &TokenUpdateRequest) -> bool {
+    !(request.set_properties.is_empty() && request.remove_properties.is_empty())
 }

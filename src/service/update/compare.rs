@@ -7,7 +7,7 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{details, edit::lists::Lists, expiries, expiry::ShownExpiries, no_effect, selectors};
+use super::{details, expiries, expiry::ShownExpiries, no_effect, selectors};
 use crate::{
     authlete::Object,
     redact::quote_all,
@@ -17,14 +17,22 @@ use crate::{
 /// Authlete may keep an expiry in whole seconds.
 const EXPIRY_TOLERANCE_MILLIS: u64 = 999;
 
+#[derive(Default)]
+pub struct EditFacts<'a> {
+    /// The scopes that the edit read.
+    pub old_scopes: &'a [String],
+    /// Why the reply does not show the edit's removals, if it does not.
+    pub failed_removal: Option<&'static str>,
+}
+
 /// Adds the ignored scopes to `token`, which was read from `reply`, and a warning for each field that
 /// the reply contradicts. Returns the contradiction that fails the call, if there is one.
 ///
-/// For an edit, `request` also has the whole lists that were sent, and `old_scopes` has the scopes
-/// that were read. This names every field, with no `..`, so that a new one cannot go unchecked.
+/// For an edit, `request` also has the whole lists that were sent. This names every field, with no
+/// `..`, so that a new one cannot go unchecked.
 pub fn compare(
     request: &TokenUpdateRequest,
-    old_scopes: &[String],
+    EditFacts { old_scopes, failed_removal }: EditFacts,
     now: i64,
     reply: &Object,
     shown: ShownExpiries,
@@ -43,7 +51,7 @@ pub fn compare(
         access_token_expires_at_updated_on_scope_update: _,
         refresh_token_expires_at_updated_on_scope_update: _,
         certificate_thumbprint: _,
-        // `failed_removal` checks these.
+        // `failed_removal` is about these.
         remove_scopes: _,
         remove_properties: _,
         // `expiries` reads these four.
@@ -63,7 +71,6 @@ pub fn compare(
     } = request;
     let is_persistent = *access_token_persistent == Some(true);
     let is_rotation = *access_token_value_updated == Some(true);
-    let failed_removal = failed_removal(request, reply);
     let mut contradictions = Vec::new();
     let mut check = |field, is_contradicted: bool| {
         if is_contradicted {
@@ -126,18 +133,6 @@ pub fn compare(
             None
         }
         sign => sign,
-    }
-}
-
-fn failed_removal(edit: &TokenUpdateRequest, reply: &Object) -> Option<&'static str> {
-    if edit.remove_scopes.is_empty() && edit.remove_properties.is_empty() {
-        return None;
-    }
-    match Lists::read(reply, edit) {
-        Ok(lists) => {
-            lists.still_have_removed(edit).then_some("the token still has what the edit removed")
-        }
-        Err(_) => Some("its reply cannot be read, so it does not show that the removal happened"),
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 use crate::{
-    authlete::{self, Object, Precondition, Request},
+    authlete::{Object, Precondition, Request, Sent},
     call::{Call, Error},
     crypto::sha256,
     service::{SHORTEST_STORE_SILENCE, Service, update::selectors},
@@ -89,18 +89,18 @@ impl<'a> TokenLocks<'a> {
         request: &Request,
         call: &mut Call,
         read: impl Fn(&Object) -> T,
-    ) -> Result<T, authlete::Error> {
+    ) -> Sent<T> {
         self.is_write_in_doubt = true;
-        let result = self.service.send(request, call, read).await;
-        self.is_write_in_doubt = call.report.in_doubt;
-        result
+        let sent = self.service.send(request, call, read).await;
+        self.is_write_in_doubt = sent.report.in_doubt;
+        sent
     }
 
-    /// Whether the store proves that the locks held until the write's reply. A caller
+    /// Whether the store proves that the locks held until the reply to `write`. A caller
     /// that is still waiting is not kept past its deadline for that.
-    pub async fn held_throughout(&self, call: &Call) -> bool {
+    pub async fn held_throughout(&self, write: &Request, call: &Call) -> bool {
         let waiter = &call.context.waiter;
-        let is_answered = call.context.outlives_deadline && waiter.time_left().is_zero();
+        let is_answered = write.outlives_deadline && waiter.time_left().is_zero();
         let end = if is_answered { Instant::now() + LATE_CONFIRMATION } else { waiter.deadline };
         let proof = try_join_all(self.held.iter().map(Lock::confirm));
         matches!(waiter.regardless_of_caller(end, proof).await, Ok(Ok(_)))

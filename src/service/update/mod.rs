@@ -14,21 +14,21 @@ mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
-use self::{
-    compare::compare,
-    expiry::{ShownExpiries, expiries},
-    locks::TokenLocks,
-    translate::translate,
-};
 pub use self::{
     compare::missing,
     edit::{KnownIds, ReadTrust},
     translate::read,
 };
+use self::{
+    compare::{EditFacts, compare},
+    expiry::{ShownExpiries, expiries},
+    locks::TokenLocks,
+    translate::translate,
+};
 use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
     access::RequestedChanges,
-    authlete::{Object, Request, rules},
+    authlete::{Object, Request, Sent, rules},
     method::Method,
     store::Mode,
     telemetry::Audit,
@@ -64,22 +64,21 @@ impl Operation for TokenUpdateRequest {
         if self.validate_only {
             return Ok(TokenUpdateResponse { warnings, ..Default::default() });
         }
-        let Updated { mut token, failure, expiries } = match changes.is_edit() {
-            // Boxed, so that other updates do not carry an edit's state.
-            true => Box::pin(edit::apply(self, changes, service, call)).await?,
-            false => send(self, changes, service, call).await?,
+        // The first two are boxed, so that a plain update does not carry their state.
+        let Updated { mut token, failure, expiries } = if changes.is_edit() {
+            Box::pin(edit::apply(self, changes, service, call)).await?
+        } else if changes.is_empty() {
+            Box::pin(read_only(self, service, call)).await?
+        } else {
+            write(self, service, call).await?
         };
         audit::reply(self, &token, expiries, &mut call.audit);
         token.warnings.splice(..0, warnings);
-        token.warnings.extend(warning::doubt(call));
         if let Some(sign) = failure {
             let warnings = token.warnings.iter().map(Warning::reason).collect();
             return Err(Error::NotApplied { sign, warnings });
         }
 
-        if changes.is_empty() {
-            service.read_trust.note_read(&token);
-        }
         if self.access_token_value_updated()
             && let Some(id) = locks::by_id(&token.token_id)
         {
@@ -119,25 +118,30 @@ struct Updated {
 }
 
 impl Updated {
-    fn read(reply: &Object, request: &TokenUpdateRequest, old_scopes: &[String], now: i64) -> Self {
+    /// `edit` is what only an edit knows, and is the default for any other update.
+    fn read(reply: &Object, request: &TokenUpdateRequest, edit: EditFacts, now: i64) -> Self {
         let (mut token, expiries) = (read(reply), ShownExpiries::read(reply));
-        let failure = compare(request, old_scopes, now, reply, expiries, &mut token);
+        let failure = compare(request, edit, now, reply, expiries, &mut token);
         Self { token, failure, expiries }
+    }
+
+    /// The result of a write, with a warning if an earlier attempt at it is in doubt.
+    fn of_write(Sent { result, report }: Sent<Self>) -> Result<Self, Error> {
+        let mut updated = result?;
+        updated.token.warnings.extend(report.in_doubt.then(warning::doubt));
+        Ok(updated)
     }
 }
 
-/// Sends an update that is not an edit.
-async fn send(
+/// Sends a plain update: one that changes something, and is not an edit.
+async fn write(
     request: &TokenUpdateRequest,
-    changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
 ) -> Result<Updated, Error> {
     let now = call.now;
-    let update = match changes.is_empty() {
-        true => Request::update_that_only_reads(translate(request, now))?,
-        false => Request::update(translate(request, now))?,
-    };
+    let mut update = Request::update(translate(request, now))?;
+    update.outlives_deadline = !request.idempotency_key.is_empty();
     // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
     let mut held = TokenLocks::new(service);
     if request.scopes.is_some() || request.properties.is_some() {
@@ -147,7 +151,22 @@ async fn send(
             Err(error) => return Err(error),
         }
     }
-    Ok(held.write(&update, call, |reply| Updated::read(reply, request, &[], now)).await?)
+    let read = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
+    Updated::of_write(held.write(&update, call, read).await)
+}
+
+/// Sends an update that asks for no change.
+async fn read_only(
+    request: &TokenUpdateRequest,
+    service: &Service,
+    call: &mut Call,
+) -> Result<Updated, Error> {
+    let now = call.now;
+    let read = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
+    let sent =
+        service.send(&Request::update_that_only_reads(translate(request, now))?, call, read).await;
+    service.follow_up(&sent.report, call).await?;
+    Ok(sent.result.inspect(|updated| service.read_trust.note_read(&updated.token))?)
 }
 
 /// The identifier that Authlete will go by.

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use authlete_grpc::v1::TokenUpdateRequest;
 
 use super::{
-    edit::lists::{edits_properties, edits_scopes},
+    changes::{edits_properties, edits_scopes},
     expiries, selector,
 };
 use crate::call::Violations;

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Options;
 use crate::{
-    authlete::{Client, Context, Error, Kind, Object, Report, Request, wire},
+    authlete::{Client, Context, Error, Kind, Object, Request, wire},
     crypto::random_secret,
 };
 
@@ -204,7 +204,7 @@ impl<'a> Throwaway<'a> {
         read: impl Fn(&Object) -> T,
     ) -> Result<T, Error> {
         let context = Context::without_caller("authlete-grpc-check", self.timeout);
-        self.client.send(request, &context, &mut Report::default(), read).await
+        self.client.send(request, &context, read).await.result
     }
 
     /// Deletes the token, or says how to find it.

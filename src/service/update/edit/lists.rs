@@ -11,7 +11,10 @@ use serde_json::value::RawValue;
 use crate::{
     authlete::{Object, wire::Item},
     call::Error,
-    service::convert::wire_property,
+    service::{
+        convert::wire_property,
+        update::changes::{edits_properties, edits_scopes},
+    },
 };
 
 /// The lists that a request edits. One that it leaves alone is not read.
@@ -28,12 +31,17 @@ struct Stored {
     hidden: Option<bool>,
 }
 
-pub fn edits_scopes(request: &TokenUpdateRequest) -> bool {
-    !(request.add_scopes.is_empty() && request.remove_scopes.is_empty())
-}
-
-pub fn edits_properties(request: &TokenUpdateRequest) -> bool {
-    !(request.set_properties.is_empty() && request.remove_properties.is_empty())
+/// Why `reply` does not show that the removals of `edit` happened, if it does not.
+pub fn failed_removal(edit: &TokenUpdateRequest, reply: &Object) -> Option<&'static str> {
+    if edit.remove_scopes.is_empty() && edit.remove_properties.is_empty() {
+        return None;
+    }
+    match Lists::read(reply, edit) {
+        Ok(lists) => {
+            lists.still_have_removed(edit).then_some("the token still has what the edit removed")
+        }
+        Err(_) => Some("its reply cannot be read, so it does not show that the removal happened"),
+    }
 }
 
 /// The properties that a token should have after `edit`, in no particular order.
@@ -97,7 +105,7 @@ impl Lists {
     }
 
     /// Whether these lists have something that `edit` removes.
-    pub fn still_have_removed(&self, edit: &TokenUpdateRequest) -> bool {
+    fn still_have_removed(&self, edit: &TokenUpdateRequest) -> bool {
         let scopes: HashSet<_> = self.scopes.iter().collect();
         let keys: HashSet<_> = self.properties.iter().map(|(stored, _)| &stored.key).collect();
         edit.remove_scopes.iter().any(|scope| scopes.contains(scope))

@@ -1,7 +1,8 @@
-//! An edit: lock the token, read it, and write its new lists. A plain Update needs nothing from here.
+//! An edit: lock the token, read it, and write its new lists. A plain Update needs nothing from this
+//! folder.
 
 mod known_ids;
-pub mod lists;
+mod lists;
 mod not_present;
 mod revealed;
 mod trust;
@@ -14,13 +15,14 @@ use self::lists::Lists;
 pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use super::{
     Updated,
+    compare::EditFacts,
     expiry::ShownExpiries,
     locks::{self, TokenLocks},
     translate::{read, translate},
 };
 use crate::{
     access::RequestedChanges,
-    authlete::{Object, Request, wire},
+    authlete::{Object, Report, Request, Sent, wire},
     call::{Call, Error},
     service::{Operation, Service, warning},
     store::Mode,
@@ -29,7 +31,8 @@ use crate::{
 /// The token as it was read, and what the edit makes of it.
 struct Plan<'a> {
     before: TokenUpdateResponse,
-    result_code: Option<String>,
+    /// The sum over the reads so far.
+    reads: Report,
     /// The new lists. One that would stay as it is is `None`, and is not sent.
     scopes: Option<Vec<String>>,
     properties: Option<Vec<wire::Item<'a>>>,
@@ -50,7 +53,7 @@ pub async fn apply(
     if let Some(id) = guess {
         held.acquire(id, Mode::Exclusive, call).await?;
     }
-    let mut plan = read_and_plan(edit, service, call).await?;
+    let mut plan = read_and_plan(edit, Report::default(), service, call).await?;
 
     // If the read shows another id than the one that is locked, it may already be stale. That
     // matters even if there seems to be nothing to write, because another write may be on its way.
@@ -60,13 +63,13 @@ pub async fn apply(
         service.known_ids.remember(name, id);
         held.keep_only_first();
         held.acquire(id, Mode::Exclusive, call).await?;
-        plan = read_and_plan(edit, service, call).await?;
+        plan = read_and_plan(edit, plan.reads, service, call).await?;
     }
     if plan.scopes.is_some() || plan.properties.is_some() || changes.has_more_than_edits() {
         return write(edit, plan, held, service, call).await;
     }
 
-    call.report.result_code = plan.result_code;
+    service.follow_up(&plan.reads, call).await?;
     let warnings = not_present::warnings(edit, &plan.before, &service.read_trust);
     Ok(Updated {
         token: TokenUpdateResponse { warnings, ..plan.before },
@@ -77,25 +80,29 @@ pub async fn apply(
 
 async fn read_and_plan<'a>(
     edit: &'a TokenUpdateRequest,
+    mut reads: Report,
     service: &Service,
     call: &mut Call,
 ) -> Result<Plan<'a>, Error> {
     let request = Request::read(&translate(edit, call.now))?;
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
-    let (before, lists) = service.send(&request, call, read_both).await?;
-    // A failure from here on must not carry the code of this success.
-    let result_code = call.report.result_code.take();
+    let Sent { result, report } = service.send(&request, call, read_both).await;
+    reads.add(&report);
+    if result.is_err() {
+        service.follow_up(&report, call).await?;
+    }
+    let (before, lists) = result?;
     call.audit.learn_token_id(&before.token_id);
     let lists = lists?;
     service.read_trust.note_read(&before);
     service.read_trust.permit(edit, &before)?;
     let (scopes, properties) = (lists.scopes_after(edit), lists.properties_after(edit));
-    Ok(Plan { before, result_code, scopes, properties })
+    Ok(Plan { before, reads, scopes, properties })
 }
 
 async fn write(
     edit: &TokenUpdateRequest,
-    Plan { before, scopes, properties, .. }: Plan<'_>,
+    Plan { before, reads, scopes, properties }: Plan<'_>,
     mut held: TokenLocks<'_>,
     service: &Service,
     call: &mut Call,
@@ -117,13 +124,19 @@ async fn write(
     let now = call.now;
     let mut update = translate(&sent, now);
     update.properties = properties.or(update.properties);
-    let request = Request::update(update)?.only_while(locks_are_valid);
-    let read = |reply: &Object| Updated::read(reply, &sent, &before.scopes, now);
-    let mut updated = held.write(&request, call, read).await?;
+    let mut request = Request::update(update)?;
+    request.precondition = Some(locks_are_valid);
+    request.outlives_deadline = !edit.idempotency_key.is_empty();
+    request.earlier_attempts = (reads.attempts, reads.time_in_attempts);
+    let read = |reply: &Object| {
+        let failed_removal = lists::failed_removal(edit, reply);
+        Updated::read(reply, &sent, EditFacts { old_scopes: &before.scopes, failed_removal }, now)
+    };
+    let mut updated = Updated::of_write(held.write(&request, call, read).await)?;
 
     let mut warnings = not_present::warnings(edit, &before, &service.read_trust);
     warnings.extend(revealed::warning(edit, &before, &updated.token));
-    if !held.held_throughout(call).await {
+    if !held.held_throughout(&request, call).await {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";
         warnings.push(warning::new(WarningReason::LockLost, message));

@@ -20,13 +20,13 @@ use tokio::{
     time::timeout,
 };
 
-use super::lists::{edits_properties, edits_scopes};
 use crate::{
-    authlete::{Report, Request, wire},
+    authlete::{Request, wire},
     call::{Call, Error},
     service::{
         Service,
         update::{
+            changes::{edits_properties, edits_scopes},
             compare::not_applied,
             translate::{read, translate},
         },
@@ -210,7 +210,7 @@ impl Trial<'_> {
 }
 
 /// If this read fails, a later edit makes the trial again. The caller must still get
-/// its response, so the read has its own deadline and its own `Report`.
+/// its response, so the read has its own deadline, and only its attempts are recorded.
 async fn read_again(
     edit: &TokenUpdateRequest,
     written: &TokenUpdateResponse,
@@ -221,10 +221,9 @@ async fn read_again(
         true => wire::Update { access_token: Some(&written.access_token), ..Default::default() },
         false => translate(edit, call.now),
     };
-    let (mut context, mut report) = (call.context.clone(), Report::default());
+    let mut context = call.context.clone();
     context.waiter.deadline -= context.waiter.time_left() / 2;
-    let request = Request::read(&names).ok()?;
-    let token = service.authlete.send(&request, &context, &mut report, read).await;
-    call.report.attempts += report.attempts;
-    token.ok()
+    let sent = service.authlete.send(&Request::read(&names).ok()?, &context, read).await;
+    call.record_extra_attempts(sent.report.attempts);
+    sent.result.ok()
 }

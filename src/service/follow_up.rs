@@ -1,0 +1,27 @@
+//! The one thing that this server does for the sandbox, and only in a call that has written nothing.
+//!
+//! A caller can ask the sandbox to inject a fault. That fault should fail an edit's write, and not
+//! the reads before it, but the sandbox cannot know whether a write will follow a read. So it answers
+//! a read normally, and asks for one more read if the call ends there. It fails that last read.
+
+use super::{Call, Service};
+use crate::authlete::{Context, Error, Kind, Report, Request, Sent, wire};
+
+impl Service {
+    /// Sends the follow-up that the call's last `read` asked for, if any.
+    pub(super) async fn follow_up(&self, read: &Report, call: &mut Call) -> Result<(), Error> {
+        let Some(request_id) = read.follow_up.clone() else { return Ok(()) };
+        let context = Context { request_id, ..call.context.clone() };
+        let no_such_token = wire::Update { access_token: Some("follow-up"), ..Default::default() };
+        let Sent { result, report } =
+            Box::pin(self.authlete.send(&Request::read(&no_such_token)?, &context, |_| ())).await;
+        match result {
+            Err(error) if error.kind != Kind::NotFound => {
+                call.record(&report);
+                return Err(error);
+            }
+            _ => call.record_extra_attempts(report.attempts),
+        }
+        Ok(())
+    }
+}
