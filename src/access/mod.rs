@@ -27,6 +27,7 @@ pub struct Access {
     pub limiter: CallerLimiter,
 }
 
+#[derive(Clone)]
 pub struct Caller {
     pub name: Arc<str>,
     /// The SHA-256 of the caller key, if the caller was identified by one.

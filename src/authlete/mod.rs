@@ -99,7 +99,7 @@ impl Client {
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use std::{
         sync::{
             atomic::{AtomicUsize, Ordering::SeqCst},
@@ -125,7 +125,7 @@ mod tests {
     const THROTTLED: &str = "HTTP/1.1 429 X\r\nretry-after: 9\r\ncontent-length: 0\r\n\r\n";
 
     /// A client of `listener` that makes one attempt.
-    pub(super) fn client_of(listener: &TcpListener, scheme: &str, protocol: Protocol) -> Client {
+    pub fn client_of(listener: &TcpListener, scheme: &str, protocol: Protocol) -> Client {
         let base = Url::parse(&format!("{scheme}://{}", listener.local_addr().unwrap())).unwrap();
         let root = rcgen::generate_simple_self_signed(vec!["localhost".to_owned()]).unwrap();
         let settings = ClientSettings::new(base.clone(), protocol, vec![root.cert.der().clone()]);

@@ -8,11 +8,11 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use super::{Call, Error, budget::MemoryBudget, message};
+use super::{Error, budget::MemoryBudget, message};
 use crate::{
-    access::{Access, CallerPermit},
+    access::{Access, Caller, CallerPermit},
     method::Method,
-    telemetry::{Fingerprint, Metrics, Sink},
+    telemetry::{Metrics, Sink},
     wait::{Interruption, Waiter, WaitingRoom},
 };
 
@@ -80,17 +80,19 @@ impl Admission {
         if is_revoke { &self.revoke } else { &self.common }
     }
 
-    /// Identifies the caller, and takes a slot for the call.
-    pub(super) fn admit(&self, headers: &HeaderMap, call: &mut Call) -> Result<Slot<'_>, Error> {
-        let caller = call.caller.insert(self.access.identify(headers, &call.peer)?);
-        call.audit.caller = Some(caller.name.clone());
-        call.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
+    /// Takes a slot for a call, if the limits allow one.
+    pub(super) fn admit(
+        &self,
+        caller: &Caller,
+        method: Method,
+        headers: &HeaderMap,
+    ) -> Result<Slot<'_>, Error> {
         let allows_gzip = message::announces_gzip(headers)?;
         if self.stopping.is_cancelled() {
             return Err(Error::Interrupted(Interruption::Shutdown));
         }
-        let caller_permit = self.access.admit(caller, call.method).map_err(Error::Limited)?;
-        let permit = self.pool(call.method).slots.try_acquire().map_err(|_| Error::Overloaded)?;
+        let caller_permit = self.access.admit(caller, method).map_err(Error::Limited)?;
+        let permit = self.pool(method).slots.try_acquire().map_err(|_| Error::Overloaded)?;
         self.metrics.calls_in_flight.inc();
         Ok(Slot {
             allows_gzip,

@@ -49,17 +49,6 @@ pub enum Error {
     },
 }
 
-impl Error {
-    /// Whether this is about the call's latest request to Authlete.
-    pub fn is_about_reply(&self) -> bool {
-        use Error::*;
-        matches!(
-            self,
-            Authlete(_) | RevocationStopped(..) | NotFoundWithHint(..) | NotApplied { .. }
-        )
-    }
-}
-
 impl From<Violations> for Error {
     fn from(violations: Violations) -> Self {
         Self::Invalid(violations)

@@ -9,8 +9,8 @@ use http_body::Body;
 use http_body_util::{BodyExt, Limited};
 use tokio::time::timeout;
 
-use super::{Call, Error, budget::Charge};
-use crate::wait::Interruption;
+use super::{Error, budget::Charge};
+use crate::wait::{Interruption, Waiter};
 
 pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
 
@@ -40,9 +40,8 @@ pub async fn receive(
     body: &mut (impl Body<Data = Bytes> + Unpin),
     allows_gzip: bool,
     charge: &mut Charge<'_>,
-    call: &Call,
+    waiter: &Waiter,
 ) -> Result<Bytes, Error> {
-    let waiter = &call.context.waiter;
     let limit = waiter.deadline.min(waiter.started + READ_TIMEOUT);
     let mut frame = match waiter.regardless_of_caller(limit, pin!(read(body, charge))).await {
         Ok(frame) => frame?,

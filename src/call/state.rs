@@ -7,46 +7,40 @@ use std::{
 
 use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
-use tonic::{Code, Status, body::Body};
+use tonic::{Code, Status, body::Body, metadata::MetadataMap};
 
-use super::{
-    Admission, Error, deadline,
-    outcome::{CallLabels, Outcome},
-    reason,
-    status::Failure,
-};
+use super::{Admission, Error, deadline, reason, status::CallFailure};
 use crate::{
     access::{Caller, Peer},
     authlete::{Context, Report},
     clock::now_millis,
     method::Method,
-    telemetry::{Audit, Ending, Span},
+    telemetry::{Audit, Ending, Fingerprint, Span},
     text::is_printable_ascii,
 };
 
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
+/// A copy of a call shares its deadline, its span and its early answer. Exactly one copy ends the call.
+#[derive(Clone)]
 pub struct Call {
-    pub method: Method,
-    pub peer: Arc<Peer>,
+    method: Method,
+    peer: Arc<Peer>,
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
     pub context: Context,
     /// The sum over the requests so far. Only the answer and the audit line read it.
-    pub(super) report: Report,
+    report: Report,
     pub audit: Audit,
     /// `None` until the caller has been identified.
     pub caller: Option<Caller>,
-    /// Whether the message was decoded and given to the service.
-    pub was_handled: bool,
-    outcome: Outcome,
     pub(super) early_answer: Arc<OnceLock<Status>>,
     admission: Arc<Admission>,
 }
 
 impl Call {
-    pub(super) fn begin(
+    pub fn begin(
         admission: &Arc<Admission>,
         method: Method,
         headers: &HeaderMap,
@@ -63,11 +57,17 @@ impl Call {
             report: Report::default(),
             audit: Audit::default(),
             caller: None,
-            was_handled: false,
-            outcome: Outcome::default(),
             early_answer: Arc::default(),
             admission: Arc::clone(admission),
         }
+    }
+
+    /// Finds out who is calling.
+    pub fn identify(&mut self, headers: &HeaderMap) -> Result<&Caller, Error> {
+        let caller = self.admission.access.identify(headers, &self.peer)?;
+        self.audit.caller = Some(Arc::clone(&caller.name));
+        self.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
+        Ok(self.caller.insert(caller))
     }
 
     pub fn record(&mut self, request: &Report) {
@@ -85,114 +85,81 @@ impl Call {
         self.audit.write_sending(self.method, request_id, &self.admission.log);
     }
 
-    /// Notes that the call succeeded, with the `warnings` in its response.
-    pub fn succeed(&mut self, warnings: &[Warning]) {
+    /// Ends the call with a response, which has these `warnings`. Returns the answer's metadata.
+    pub fn succeed(&self, warnings: &[Warning]) -> MetadataMap {
         let mut warnings: Vec<_> = warnings.iter().map(Warning::reason).collect();
         // Only Update's response has a place for warnings, but any method's can be in doubt.
         if self.report.in_doubt && !warnings.contains(&WarningReason::EarlierAttemptInDoubt) {
             warnings.push(WarningReason::EarlierAttemptInDoubt);
         }
-        self.outcome = Outcome { failure: None, warnings };
+        self.finish(None, &warnings);
+        MetadataMap::from_headers(
+            [(REQUEST_ID, self.context.request_id.clone())].into_iter().collect(),
+        )
     }
 
-    /// Notes why the call failed, and returns the status that says so.
-    pub fn fail(&mut self, error: Error) -> Status {
+    /// Ends the call with an error, and returns the status that says so.
+    pub fn fail(&self, error: Error) -> Status {
         let warnings = match &error {
             Error::NotApplied { warnings, .. } => warnings.clone(),
             _ => Vec::new(),
         };
-        // A later failure must not carry the result code of a read that succeeded.
-        self.report.result_code.take_if(|_| !error.is_about_reply());
-        let failure = Failure::new(error, self.report.in_doubt);
-        let mut status = failure.status(self.report.result_code.clone());
-        if let Some(millis) = failure.pushback(self.report.has_retried) {
-            status.metadata_mut().insert("grpc-retry-pushback-ms", millis.into());
-        }
-        self.outcome = Outcome { failure: Some(failure), warnings };
-        status
-    }
-
-    /// Returns a function that answers the caller with an error, while the call goes on to its real
-    /// end and its audit line.
-    pub fn early_answerer(&self) -> impl FnOnce(Error) + use<> {
-        let (answer, metrics) =
-            (Arc::clone(&self.early_answer), Arc::clone(&self.admission.metrics));
-        let (context, labels) = (self.context.clone(), self.labels());
-        move |error| {
-            let failure = Failure::new(error, true);
-            let mut status = failure.status(None);
-            status.metadata_mut().as_mut().insert(REQUEST_ID, context.request_id);
-            if !context.waiter.caller_gone.is_set() && answer.set(status).is_ok() {
-                labels.count(
-                    failure.code,
-                    failure.reason,
-                    context.waiter.started.elapsed(),
-                    &metrics,
-                );
-            }
-        }
+        let failure = CallFailure::new(error, &self.report);
+        self.finish(Some(&failure), &warnings);
+        failure.status(&self.context.request_id)
     }
 
     /// Ends a call whose handler did not run, or gave no answer.
-    pub(super) fn refuse(&mut self, error: Error) -> Response<Body> {
+    pub(super) fn refuse(&self, error: Error) -> Response<Body> {
         let mut response = self.fail(error).into_http();
-        response
-            .headers_mut()
-            .insert("grpc-accept-encoding", HeaderValue::from_static("gzip,identity"));
-        self.finish(response)
-    }
-
-    /// Records how the call ended, and completes its answer.
-    pub(super) fn finish(&self, mut response: Response<Body>) -> Response<Body> {
-        let duration = self.context.waiter.started.elapsed();
-        self.count(duration);
-        self.log(duration);
-        response.headers_mut().insert(REQUEST_ID, self.context.request_id.clone());
+        let encodings = HeaderValue::from_static("gzip,identity");
+        response.headers_mut().insert("grpc-accept-encoding", encodings);
         response
     }
 
-    /// Counts what the caller was told, and the call's warnings.
-    fn count(&self, duration: Duration) {
-        for warning in &self.outcome.warnings {
+    /// Answers the caller with an error, while the call goes on to its real end and its audit line.
+    pub fn answer_early(&self, error: Error) {
+        let Context { request_id, waiter, .. } = &self.context;
+        let failure = CallFailure::new(error, &Report::default());
+        if !waiter.caller_gone.is_set() && self.early_answer.set(failure.status(request_id)).is_ok()
+        {
+            self.count_answer(failure.code, failure.reason, waiter.started.elapsed());
+        }
+    }
+
+    /// Writes how the call ended to the metrics, the audit log and the span.
+    fn finish(&self, failure: Option<&CallFailure>, warnings: &[WarningReason]) {
+        let Context { request_id, span, waiter } = &self.context;
+        let (code, reason) = failure
+            .map_or((Code::Ok, ErrorReason::Unspecified), |failure| (failure.code, failure.reason));
+        let (duration, has_gone) = (waiter.started.elapsed(), waiter.caller_gone.is_set());
+        let is_answered = self.early_answer.get().is_some();
+        for warning in warnings {
             self.admission.metrics.count_warning(self.method, reason::warning_name(*warning));
         }
-        let has_gone = self.context.waiter.caller_gone.is_set();
-        let (code, reason) = match self.outcome.reason() {
-            _ if self.early_answer.get().is_some() => return,
-            reason if !has_gone => (self.outcome.code(), reason),
+        match reason {
+            _ if is_answered => {}
+            _ if !has_gone => self.count_answer(code, reason, duration),
             // A caller that has gone is told nothing, but a lost token must still raise an alert.
-            ErrorReason::OutcomeUnknown => (Code::Cancelled, ErrorReason::OutcomeUnknown),
-            _ => (Code::Cancelled, ErrorReason::Unspecified),
-        };
-        self.labels().count(code, reason, duration, &self.admission.metrics);
-    }
+            ErrorReason::OutcomeUnknown => self.count_answer(Code::Cancelled, reason, duration),
+            _ => self.count_answer(Code::Cancelled, ErrorReason::Unspecified, duration),
+        }
 
-    fn labels(&self) -> CallLabels {
-        let caller = self.caller.as_ref().filter(|caller| caller.is_in_policy());
-        let caller = caller.map(|caller| Arc::clone(&caller.name));
-        CallLabels { method: self.method, caller }
-    }
-
-    /// Writes what became of the request to the audit log and the span.
-    fn log(&self, duration: Duration) {
-        let (failure, code) = (self.outcome.failure.as_ref(), self.outcome.code());
-        let Context { request_id, span, waiter, .. } = &self.context;
-        let Report { result_code, attempts, .. } = &self.report;
         let ending = Ending {
             method: self.method,
             peer: &self.peer.address,
             request_id: request_id.to_str().unwrap_or_default(),
             trace_id: span.trace_id(),
             code: reason::code_name(code),
-            reason: reason::name(self.outcome.reason()),
+            reason: reason::name(reason),
             detail: failure.map(|failure| failure.message.as_str()),
-            result_code: result_code.as_deref(),
-            warnings: reason::warning_names(&self.outcome.warnings),
+            result_code: failure
+                .map_or(&self.report.result_code, |failure| &failure.result_code)
+                .as_deref(),
+            warnings: reason::warning_names(warnings),
             may_be_applied: failure.is_some_and(|failure| failure.may_be_applied),
-            abandoned: waiter.caller_gone.is_set()
-                || code == Code::Cancelled
-                || self.early_answer.get().is_some(),
-            attempts: *attempts,
+            abandoned: has_gone || is_answered || code == Code::Cancelled,
+            attempts: self.report.attempts,
             duration,
         };
         self.audit.write(&ending, &self.admission.log);
@@ -202,6 +169,16 @@ impl Call {
             if is_servers_fault(code) {
                 span.fail(ending.reason.unwrap_or(ending.code));
             }
+        }
+    }
+
+    /// Counts what the caller was told.
+    fn count_answer(&self, code: Code, reason: ErrorReason, duration: Duration) {
+        let (metrics, code) = (&self.admission.metrics, reason::code_name(code));
+        metrics.count_call(self.method, code, reason::name(reason), duration);
+        // A caller chooses any name that is not in the policy, so as a label it would be unbounded.
+        if let Some(caller) = self.caller.as_ref().filter(|caller| caller.is_in_policy()) {
+            metrics.count_caller(&caller.name, code);
         }
     }
 }

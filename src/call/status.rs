@@ -3,16 +3,16 @@
 use std::{collections::HashMap, time::Duration};
 
 use authlete_grpc::v1::ErrorReason as Reason;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
 use super::{
-    Error, Violations,
+    Error, REQUEST_ID, Violations,
     reason::{self, describe},
 };
 use crate::{
-    authlete::{self, Kind},
+    authlete::{self, Kind, Report},
     clock::millis,
     text::clip,
 };
@@ -32,28 +32,39 @@ const OVERLOAD_WAIT: Duration = Duration::from_millis(100);
 /// The retry delay that is advised after a 429 that gave none.
 const RATE_LIMIT_WAIT: Duration = Duration::from_secs(1);
 
-pub struct Failure {
+/// Why a call failed. Its status, its audit line and its metrics all come from this.
+pub struct CallFailure {
     pub code: Code,
     pub reason: Reason,
     pub message: String,
+    pub result_code: Option<String>,
     retry_after: Option<Duration>,
+    has_retried: bool,
     violations: Violations,
     revoked: Option<i32>,
     pub may_be_applied: bool,
 }
 
-impl Failure {
-    /// `in_doubt` is whether an attempt of the call may have been applied.
-    pub fn new(error: Error, in_doubt: bool) -> Self {
+impl CallFailure {
+    /// `report` is the sum over the call's requests to Authlete.
+    pub fn new(error: Error, report: &Report) -> Self {
         let (error, revoked) = match error {
             Error::RevocationStopped(cause, count) => (Error::Authlete(cause), Some(count)),
             error => (error, None),
         };
-        let may_be_applied = in_doubt
+        // A later failure must not carry the result code of a read that succeeded.
+        let is_about_reply = matches!(
+            error,
+            Error::Authlete(_) | Error::NotFoundWithHint(..) | Error::NotApplied { .. }
+        );
+        let may_be_applied = report.in_doubt
             || revoked > Some(0)
             || matches!(
                 error,
-                Error::NotApplied { .. } | Error::KeyInDoubt(_) | Error::StillRunning
+                Error::NotApplied { .. }
+                    | Error::KeyInDoubt(_)
+                    | Error::StillRunning
+                    | Error::Panic
             );
         let (reason, message) = describe(&error, MAX_MESSAGE_BYTES);
         let code = match &error {
@@ -79,7 +90,9 @@ impl Failure {
             code,
             reason,
             message: clip(&message, MAX_MESSAGE_BYTES).into(),
+            result_code: report.result_code.clone().filter(|_| is_about_reply),
             retry_after,
+            has_retried: report.has_retried,
             violations,
             revoked,
             may_be_applied,
@@ -88,19 +101,28 @@ impl Failure {
 
     /// What `grpc-retry-pushback-ms` tells a client or a proxy that retries by
     /// itself. -1 stops it: its retries would multiply with ours.
-    pub fn pushback(&self, has_retried: bool) -> Option<i64> {
+    fn pushback(&self) -> Option<i64> {
         match self.retry_after {
-            Some(_) if has_retried && self.code == Code::Unavailable => Some(-1),
+            Some(_) if self.has_retried && self.code == Code::Unavailable => Some(-1),
             // 0 is kept for "try another replica now".
             Some(wait) => Some(millis(wait).max(1)),
-            None if has_retried => Some(-1),
+            None if self.has_retried => Some(-1),
             None => (self.reason == Reason::ShuttingDown && !self.may_be_applied).then_some(0),
         }
     }
 
-    pub fn status(&self, result_code: Option<String>) -> Status {
+    pub fn status(&self, request_id: &HeaderValue) -> Status {
+        let mut status = self.status_with_details();
+        status.metadata_mut().as_mut().insert(REQUEST_ID, request_id.clone());
+        if let Some(millis) = self.pushback() {
+            status.metadata_mut().insert("grpc-retry-pushback-ms", millis.into());
+        }
+        status
+    }
+
+    fn status_with_details(&self) -> Status {
         let metadata = [
-            ("result_code", result_code),
+            ("result_code", self.result_code.clone()),
             ("count", self.revoked.map(|count| count.to_string())),
             ("may_be_applied", self.may_be_applied.then(|| "true".into())),
         ];
@@ -148,7 +170,7 @@ mod tests {
     }
 
     fn status_of(error: Error) -> Status {
-        Failure::new(error, false).status(None)
+        CallFailure::new(error, &Report::default()).status_with_details()
     }
 
     #[test]
@@ -171,7 +193,7 @@ mod tests {
             (Error::KeyReused, "IDEMPOTENCY_KEY_REUSED", false),
             (Error::Unreadable("scopes"), "AUTHLETE_BAD_RESPONSE", false),
             (Error::EditsUnsafe("scopes"), "EDITS_UNSAFE", false),
-            (Error::Panic, "SERVER_ERROR", false),
+            (Error::Panic, "SERVER_ERROR", true),
             (stopped(0), "RATE_LIMITED", false),
             (stopped(1), "RATE_LIMITED", true),
             (Error::KeyInDoubt("advice"), "OUTCOME_UNKNOWN", true),
@@ -214,7 +236,8 @@ mod tests {
             (failed(Kind::Unreachable), false, false, None),
             (Error::Limited(no_wait), false, false, Some(1)),
         ] {
-            assert_eq!(Failure::new(error, in_doubt).pushback(has_retried), expected);
+            let report = Report { in_doubt, has_retried, ..Report::default() };
+            assert_eq!(CallFailure::new(error, &report).pushback(), expected);
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::{
     access::Peer,
     call::{self, Admission, discard},
     method::Method,
-    service::{self, Service, TokenServiceServer},
+    service::{self, Service},
     text::clip,
 };
 
@@ -83,8 +83,13 @@ impl Router {
             (&refusal, &self.tokens, token_method(request.uri().path()))
         {
             let (admission, service) = (Arc::clone(admission), Arc::clone(service));
-            let (server, peer) = (TokenServiceServer::from_arc, Arc::clone(peer));
-            return Either::Left(call::serve(admission, service, server, method, peer, request));
+            return Either::Left(call::serve(
+                admission,
+                service,
+                method,
+                Arc::clone(peer),
+                request,
+            ));
         }
         let (open, streams) = (self.open.clone(), Arc::clone(&self.open_streams));
         Either::Right(Box::pin(async {

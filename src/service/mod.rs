@@ -33,7 +33,7 @@ use self::{
 use crate::{
     access::{Access, Unidentified},
     authlete::{self, Kind, Object, Sent},
-    call::{Call, Error, Handler, Violations},
+    call::{Call, Error, Violations, catch_panic},
     store::{self, Store},
     wait::{Interruption, NoRoom},
 };
@@ -50,10 +50,16 @@ pub struct Service {
     pub idempotency_window: Duration,
 }
 
+/// The service, together with the one call that it is to handle.
+pub struct Handler {
+    pub service: Arc<Service>,
+    pub call: Call,
+}
+
 type Answer<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
-impl TokenService for Handler<Service> {
+impl TokenService for Handler {
     async fn update(
         &self,
         request: Request<v1::TokenUpdateRequest>,
@@ -91,17 +97,14 @@ impl TokenService for Handler<Service> {
     }
 }
 
-impl Handler<Service> {
+impl Handler {
     async fn answer<R: Operation>(&self, request: &R) -> Answer<R::Response> {
-        let mut call = self.call.lock().await;
-        call.was_handled = true;
-        match self.service.process(request, &mut call).await {
-            Ok(response) => {
-                call.succeed(R::warnings(&response));
-                Ok(Response::new(response))
-            }
-            Err(error) => Err(call.fail(error)),
-        }
+        // tonic only lends the handler, so the call goes on as a copy.
+        let mut call = self.call.clone();
+        let result = catch_panic(self.service.process(request, &mut call)).await.flatten();
+        let response = result.map_err(|error| call.fail(error))?;
+        let metadata = call.succeed(R::warnings(&response));
+        Ok(Response::from_parts(metadata, response, Default::default()))
     }
 }
 
@@ -178,5 +181,83 @@ fn add_hint(error: Error, identifier: Option<&str>) -> Error {
             Error::NotFoundWithHint(cause, hint)
         }
         (error, _) => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+    use tonic_types::StatusExt;
+
+    use super::*;
+    use crate::{
+        access::{Peer, RequestedChanges},
+        authlete::{Protocol, tests::client_of},
+        call::Admission,
+        method::Method,
+        telemetry::{Metrics, Sink},
+    };
+
+    /// No input makes a real method panic, so this request stands in for one.
+    impl Operation for () {
+        const METHOD: Method = Method::Update;
+        type Response = ();
+
+        fn identifier(&self) -> Option<&str> {
+            Some("a token")
+        }
+
+        fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
+            RequestedChanges::default()
+        }
+
+        fn validate(&self, _: i64, _: &mut Violations) {}
+
+        #[expect(clippy::panic)]
+        async fn run(
+            &self,
+            _: &RequestedChanges<'_>,
+            _: &Service,
+            _: &mut Call,
+        ) -> Result<(), Error> {
+            tokio::task::yield_now().await;
+            panic!("in a library")
+        }
+
+        fn recovery(&self) -> Option<&'static str> {
+            None
+        }
+    }
+
+    #[tokio::test]
+    async fn a_panic_in_a_method_is_internal_and_audited() {
+        let (sink, timeout) = (Arc::new(Sink::default()), Duration::from_secs(10));
+        let metrics = Arc::new(Metrics::new(&sink));
+        let access = Arc::new(Access {
+            methods: vec![Method::Update],
+            policy: None,
+            verifies_certificates: false,
+            limiter: Default::default(),
+        });
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let service = Arc::new(Service {
+            authlete: client_of(&listener, "http", Protocol::Http1).into(),
+            access: Arc::clone(&access),
+            store: Store::in_memory(&metrics),
+            known_ids: KnownIds::default(),
+            read_trust: ReadTrust::new(Arc::clone(&metrics)),
+            idempotency_window: timeout,
+        });
+        let admission = Admission::new(access, metrics, Arc::clone(&sink), None, timeout, 1).into();
+        let (peer, headers) = (Peer::new(([127, 0, 0, 1], 1).into(), &[]), Default::default());
+        let mut call = Call::begin(&admission, Method::Update, &headers, peer.into());
+        assert!(call.identify(&headers).is_ok());
+
+        let status = Handler { service, call }.answer(&()).await.unwrap_err();
+        let info = status.get_details_error_info().unwrap();
+        assert_eq!((status.code(), &*info.reason), (tonic::Code::Internal, "SERVER_ERROR"));
+        for field in [r#"code="INTERNAL""#, "may_be_applied=true", " token="] {
+            assert!(sink.pending().contains(field), "{field}");
+        }
     }
 }

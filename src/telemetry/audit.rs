@@ -22,6 +22,7 @@ const MAX_FIELD_BYTES: usize = 1024;
 
 /// The first 48 bits of an identifier's SHA-256, in hex. That is enough to follow a token through
 /// the log, but cannot be used to name the token in a request to Authlete.
+#[derive(Clone)]
 pub struct Fingerprint([u8; 12]);
 
 impl Fingerprint {
@@ -43,7 +44,7 @@ impl AsRef<str> for Fingerprint {
 }
 
 /// Names from a caller, such as scopes, in the form that is safe to log.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Names(String);
 
 impl Names {
@@ -87,7 +88,7 @@ impl AsRef<str> for Names {
 }
 
 /// The audit fields that are collected while a call runs.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Audit {
     pub caller: Option<Arc<str>>,
     pub caller_key: Option<Fingerprint>,

@@ -108,14 +108,14 @@ async fn run_past_the_deadline<R: Operation>(
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
-    let (due, answer_early) = (call.context.waiter.deadline + OVERDUE_AFTER, call.early_answerer());
+    let (due, copy) = (call.context.waiter.deadline + OVERDUE_AFTER, call.clone());
     let mut work = pin!(request.run(changes, service, call));
     tokio::select! {
         biased;
         result = &mut work => return result,
         () = sleep_until(due) => {}
     }
-    answer_early(Error::StillRunning);
+    copy.answer_early(Error::StillRunning);
     work.await
 }
 
