@@ -21,14 +21,11 @@ pub struct Data {
     pub is_builtin: bool,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 struct File {
-    #[serde(default)]
     scope: Vec<ScopeEntry>,
-    #[serde(default)]
     client: Vec<ClientEntry>,
-    #[serde(default)]
     token: Vec<TokenEntry>,
 }
 
@@ -80,30 +77,21 @@ impl Data {
         }
         let mut data =
             Self { catalog: Catalog::default(), store: Store::default(), is_builtin: false };
+        let Catalog { scopes, clients } = &mut data.catalog;
         for ScopeEntry { name, access_token_duration, refresh_token_duration } in file.scope {
             let [access, refresh] = [access_token_duration, refresh_token_duration]
                 .map(|seconds| Some(seconds?.get().into()));
-            let is_word =
-                !name.get_ref().is_empty() && !name.get_ref().contains(char::is_whitespace);
-            mistakes.require(
-                is_word,
-                &name,
-                "a scope's name must be one word; give each its own [[scope]]",
-            );
-            let is_new = data
-                .catalog
-                .scopes
-                .insert(name.get_ref().clone(), Durations { access, refresh })
-                .is_none();
+            let text = name.get_ref();
+            let mistake = "a scope's name must be one word; give each its own [[scope]]";
+            let is_word = !text.is_empty() && !text.contains(char::is_whitespace);
+            mistakes.require(is_word, &name, mistake);
+            let is_new = scopes.insert(text.clone(), Durations { access, refresh }).is_none();
             mistakes.require(is_new, &name, "another [[scope]] has this name");
         }
         for ClientEntry { id } in file.client {
-            mistakes.require(
-                !data.catalog.clients.contains(id.get_ref()),
-                &id,
-                "another [[client]] has this id",
-            );
-            data.catalog.clients.push(id.into_inner());
+            let is_new = !clients.contains(id.get_ref());
+            mistakes.require(is_new, &id, "another [[client]] has this id");
+            clients.push(id.into_inner());
         }
         for (entry, number) in file.token.into_iter().zip(1..) {
             data.add(entry, number, &mut mistakes);
@@ -112,28 +100,17 @@ impl Data {
     }
 
     fn add(&mut self, entry: TokenEntry, number: usize, mistakes: &mut Mistakes) {
-        let TokenEntry {
-            access_token,
-            refresh_token,
-            token_id,
-            client_id,
-            subject,
-            scopes,
-            properties,
-            expires_in,
-        } = entry;
-        for text in
-            [&refresh_token, &token_id, &subject].into_iter().flatten().chain([&access_token])
-        {
+        let optional = [&entry.refresh_token, &entry.token_id, &entry.subject];
+        for text in optional.into_iter().flatten().chain([&entry.access_token]) {
             mistakes.require(!text.get_ref().trim().is_empty(), text, "the text is empty");
         }
-        let has_client = self.catalog.clients.contains(client_id.get_ref());
-        mistakes.require(has_client, &client_id, "no [[client]] has this id; add one");
-        for scope in &scopes {
+        let has_client = self.catalog.clients.contains(entry.client_id.get_ref());
+        mistakes.require(has_client, &entry.client_id, "no [[client]] has this id; add one");
+        for scope in &entry.scopes {
             let is_known = self.catalog.scopes.contains_key(scope.get_ref());
             mistakes.require(is_known, scope, "no [[scope]] has this name; add one");
         }
-        let properties = properties.map(|entries| {
+        let properties = entry.properties.map(|entries| {
             let given = entries.get_ref().iter().map(|PropertyEntry { key, value, hidden }| {
                 Property { key: Some(key.clone()), value: value.clone(), hidden: *hidden }
             });
@@ -142,33 +119,31 @@ impl Data {
             mistakes.require(kept.len() == entries.get_ref().len(), &entries, mistake);
             kept
         });
+        let scopes = entry.scopes.into_iter().map(Spanned::into_inner).collect();
+        let expires_in = entry.expires_in.map_or(ACCESS_TOKEN_DURATION, NonZeroI64::get);
+        let refresh_hash = entry.refresh_token.map(|value| hash(value.get_ref()));
+        let subject = entry.subject.map(Spanned::into_inner);
         let token = Token {
-            id: token_id.map_or_else(|| format!("token-id-{number}"), Spanned::into_inner),
-            hash: hash(access_token.get_ref()),
-            expires_at: from_now(expires_in.map_or(ACCESS_TOKEN_DURATION, NonZeroI64::get))
-                .max(1000),
-            refresh_expires_at: refresh_token
+            id: entry.token_id.map_or_else(|| format!("token-id-{number}"), Spanned::into_inner),
+            hash: hash(entry.access_token.get_ref()),
+            expires_at: from_now(expires_in).max(1000),
+            refresh_expires_at: refresh_hash
                 .as_ref()
                 .map_or(0, |_| from_now(REFRESH_TOKEN_DURATION)),
-            refresh_hash: refresh_token.map(|value| hash(value.get_ref())),
+            refresh_hash,
             created_at: now_millis(),
             grant_type: if subject.is_some() { "AUTHORIZATION_CODE" } else { "CLIENT_CREDENTIALS" }
                 .into(),
-            client_id: client_id.into_inner(),
-            subject: subject.map(Spanned::into_inner),
-            scopes: self
-                .catalog
-                .known_scopes(scopes.into_iter().map(Spanned::into_inner).collect()),
+            client_id: entry.client_id.into_inner(),
+            subject,
+            scopes: self.catalog.known_scopes(scopes),
             properties: properties.unwrap_or_default(),
             ..Token::default()
         };
         let mistake = "another [[token]] has this one's access_token, refresh_token or token_id";
-        mistakes.require(!self.store.clashes_with(&token), &access_token, mistake);
-        mistakes.require(
-            self.store.make_room(),
-            &access_token,
-            "the sandbox keeps at most 10,000 tokens",
-        );
+        mistakes.require(!self.store.clashes_with(&token), &entry.access_token, mistake);
+        let has_room = self.store.make_room();
+        mistakes.require(has_room, &entry.access_token, "the sandbox keeps at most 10,000 tokens");
         self.store.insert(token);
     }
 }
