@@ -20,12 +20,7 @@ pub use self::{
     threads::worker_threads,
 };
 use crate::{
-    access::Access,
-    authlete::Upstream,
-    sandbox,
-    server::{Limits, Options},
-    store,
-    telemetry::Exporter,
+    access::Access, authlete::Upstream, sandbox, server::Options, store, telemetry::Exporter,
 };
 
 pub struct Settings {
@@ -148,12 +143,6 @@ impl Settings {
         worker_threads(source);
         unknown_variables::warn(source);
 
-        let limits = Limits {
-            handshake_timeout: handshake_timeout?,
-            idle_timeout: idle_timeout?,
-            max_connection_age: max_connection_age?,
-        };
-        let max_connections = max_connections? as usize;
         Some(Self {
             target: target?,
             access,
@@ -162,8 +151,10 @@ impl Settings {
                 health_listen,
                 metrics_listen,
                 tls,
-                max_connections,
-                limits,
+                max_connections: max_connections? as usize,
+                handshake_timeout: handshake_timeout?,
+                idle_timeout: idle_timeout?,
+                max_connection_age: max_connection_age?,
             },
             store,
             exporter,

@@ -47,17 +47,17 @@ fn the_defaults_serve_update_and_get_on_loopback() {
 
 /// The counts, and then the durations in seconds, in the order of the manual's table.
 fn numbers(settings: &Settings) -> ([usize; 3], [u64; 6]) {
-    let Options { max_connections, limits, .. } = settings.server;
+    let server @ Options { max_connections, .. } = &settings.server;
     let durations = [
         settings.timeout,
         settings.idempotency_window,
-        limits.handshake_timeout,
-        limits.idle_timeout,
-        limits.max_connection_age,
+        server.handshake_timeout,
+        server.idle_timeout,
+        server.max_connection_age,
         settings.shutdown_timeout,
     ];
     (
-        [settings.max_attempts as usize, settings.max_in_flight as usize, max_connections],
+        [settings.max_attempts as usize, settings.max_in_flight as usize, *max_connections],
         durations.map(|duration| duration.as_secs()),
     )
 }

@@ -22,15 +22,13 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    Limits, Tls,
+    Options,
     activity::Activity,
     listener::{Accepted, Listener},
     non_grpc,
     routes::Router,
 };
-use crate::{
-    access::Peer, call::Admission, certificate, clock, reload::Watched, telemetry::Metrics,
-};
+use crate::{access::Peer, call::Admission, certificate, clock, telemetry::Metrics};
 
 /// The length of the connection preface that every HTTP/2 client sends first.
 const PREFACE_BYTES: usize = 24;
@@ -48,20 +46,14 @@ const SHUTDOWN_LINGER: Duration = Duration::from_secs(1);
 
 pub struct Port {
     router: Router,
-    tls: Option<Arc<Watched<Tls>>>,
-    limits: Limits,
+    options: Options,
     http2: http2::Builder<TokioExecutor>,
     metrics: Arc<Metrics>,
     stopping: CancellationToken,
 }
 
 impl Port {
-    pub fn new(
-        router: Router,
-        tls: Option<Arc<Watched<Tls>>>,
-        limits: Limits,
-        admission: &Admission,
-    ) -> Arc<Self> {
+    pub fn new(router: Router, options: Options, admission: &Admission) -> Arc<Self> {
         let streams = admission.max_in_flight + SPARE_STREAMS;
         let mut http2 = http2::Builder::new(TokioExecutor::new());
         http2
@@ -72,7 +64,7 @@ impl Port {
             // all its other calls.
             .max_pending_accept_reset_streams(streams as usize);
         let (metrics, stopping) = (Arc::clone(&admission.metrics), admission.stopping.clone());
-        Arc::new(Self { router, tls, limits, http2, metrics, stopping })
+        Arc::new(Self { router, options, http2, metrics, stopping })
     }
 
     /// Serves `listener` until shutdown, and then closes it.
@@ -91,8 +83,8 @@ impl Port {
     }
 
     async fn open(self: &Arc<Self>, stream: TcpStream, address: SocketAddr) {
-        let preface_due = Instant::now() + self.limits.handshake_timeout;
-        let Some(tls) = &self.tls else {
+        let preface_due = Instant::now() + self.options.handshake_timeout;
+        let Some(tls) = &self.options.tls else {
             return self.serve(stream, Peer::new(address, &[]), preface_due).await;
         };
         // A TCP health probe disconnects without sending a byte. Wait for the first byte, so that a
@@ -161,7 +153,7 @@ impl Port {
             }
         };
         // Jitter keeps clients that connected together from leaving together.
-        let age = self.limits.max_connection_age.mul_f64(0.9 + 0.2 * fastrand::f64());
+        let age = self.options.max_connection_age.mul_f64(0.9 + 0.2 * fastrand::f64());
         // A certificate is valid throughout its last second, so calls that are on their way still count.
         let certificate_life = peer.certificate_expiry.map_or(age, clock::time_until);
         tokio::select! {
@@ -169,7 +161,7 @@ impl Port {
             _ = &mut connection => return,
             () = silent => return,
             () = self.stopping.cancelled() => {}
-            () = activity.quiet_for(self.limits.idle_timeout) => {}
+            () = activity.quiet_for(self.options.idle_timeout) => {}
             () = sleep(age.min(certificate_life)) => {}
         }
 

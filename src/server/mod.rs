@@ -34,18 +34,14 @@ use crate::{
 /// The most connections to the health port, and to the metrics port.
 const MAX_SIDE_CONNECTIONS: usize = 64;
 
+#[derive(Clone)]
 pub struct Options {
     pub listen: SocketAddr,
     pub health_listen: Option<SocketAddr>,
     pub metrics_listen: Option<SocketAddr>,
     pub tls: Option<Arc<Watched<Tls>>>,
     pub max_connections: usize,
-    pub limits: Limits,
-}
-
-/// How long a connection may last.
-#[derive(Clone, Copy)]
-pub struct Limits {
+    // How long a connection may last.
     pub handshake_timeout: Duration,
     pub idle_timeout: Duration,
     pub max_connection_age: Duration,
@@ -79,22 +75,21 @@ impl Server {
         let address = grpc.address;
         let health_address = health_only.as_ref().map(|listener| listener.address.to_string());
         let metrics_address = scrapes.as_ref().map(|listener| listener.address.to_string());
-        let is_tls = options.tls.is_some();
 
         let breaker_open = service.authlete.watch_breaker(Method::Update);
         let health = health::start(breaker_open, admission.stopping.clone()).await;
         let connections = TaskTracker::new();
-        let open = |listener, router, tls| {
-            let port = Port::new(router, tls, options.limits, &admission);
+        let open = |listener, router, options| {
+            let port = Port::new(router, options, &admission);
             connections.spawn(port.accept(listener, connections.clone()));
         };
         open(
             grpc,
             Router::full(Arc::clone(&admission), Arc::clone(&service), health.clone())?,
-            options.tls,
+            options.clone(),
         );
         if let Some(listener) = health_only {
-            open(listener, Router::health_only(health)?, None);
+            open(listener, Router::health_only(health)?, Options { tls: None, ..options.clone() });
         }
         if let Some(listener) = scrapes {
             tokio::spawn(metrics::serve(listener, render));
@@ -102,7 +97,7 @@ impl Server {
         connections.close();
         tracing::info!(
             address = address.to_string(),
-            tls = is_tls,
+            tls = options.tls.is_some(),
             health = health_address,
             metrics = metrics_address,
             version = VERSION,
