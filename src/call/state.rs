@@ -135,7 +135,7 @@ impl Call {
         let (duration, has_gone) = (waiter.started.elapsed(), waiter.caller_gone.is_set());
         let is_answered = self.early_answer.get().is_some();
         for warning in warnings {
-            self.admission.metrics.count_warning(self.method, reason::warning_name(*warning));
+            self.admission.metrics.warnings(self.method, reason::warning_name(*warning)).inc();
         }
         match reason {
             _ if is_answered => {}
@@ -178,7 +178,7 @@ impl Call {
         metrics.count_call(self.method, code, reason::name(reason), duration);
         // A caller chooses any name that is not in the policy, so as a label it would be unbounded.
         if let Some(caller) = self.caller.as_ref().filter(|caller| caller.is_in_policy()) {
-            metrics.count_caller(&caller.name, code);
+            metrics.calls_of(&caller.name, code).inc();
         }
     }
 }

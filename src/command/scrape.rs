@@ -16,7 +16,7 @@ pub fn renderer(
 ) -> impl Fn() -> Result<String, fmt::Error> + use<> {
     for method in &access.methods {
         call::failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
-        call::warnings().for_each(|reason| metrics.expect_warning(*method, reason));
+        call::warnings().for_each(|reason| drop(metrics.warnings(*method, reason)));
     }
     let (credential, dpop_key) = (Arc::clone(&upstream.credential), upstream.dpop_key.clone());
     move || {
@@ -40,7 +40,7 @@ pub fn renderer(
         if let Some(policy) = &access.policy {
             for caller in policy.get().names() {
                 for code in ["OK", "PERMISSION_DENIED", "RESOURCE_EXHAUSTED"] {
-                    metrics.expect_caller(caller, code);
+                    metrics.calls_of(caller, code);
                 }
             }
         }

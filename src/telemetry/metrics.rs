@@ -49,13 +49,11 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new(log: &Sink) -> Self {
-        let mut all = Registry::with_prefix("authlete_grpc");
-        all.register(
-            "log_lines_dropped",
-            "Log lines that could not be written",
-            log.dropped.clone(),
-        );
-        let build: Family<Labels<2>, Gauge> = add(&mut all, "build_info", "Always 1");
+        let mut registry = Registry::with_prefix("authlete_grpc");
+        let all = &mut registry;
+        let dropped = log.dropped.clone();
+        all.register("log_lines_dropped", "Log lines that could not be written", dropped);
+        let build: Family<Labels<2>, Gauge> = add(all, "build_info", "Always 1");
         build.get_or_create(&[("version", VERSION), ("commit", COMMIT)]).set(1);
         let mut histograms = |name, help| {
             let family: Family<Labels<1>, Histogram> =
@@ -66,77 +64,68 @@ impl Metrics {
         let call_duration = histograms("call_duration", "Time from a call's arrival to its answer");
         let attempt_duration = histograms("upstream_duration", "Time of each attempt at Authlete");
         let calls: Family<Labels<3>, Counter> =
-            add(&mut all, "calls", "Calls, by what their callers were told");
+            add(all, "calls", "Calls, by what their callers were told");
+        let successes =
+            PerMethod::new(|method| calls.get_or_create_owned(&labels(method, "OK", "")));
+        let calls_by_caller = add(all, "calls_by_caller", "Finished calls of the policy's callers");
+        let warnings = add(all, "warnings", "Warnings that calls got");
+        let retries = add(all, "retries", "Attempts at Authlete after a request's first");
+        let breaker_open = add(all, "breaker_open", "1 while Update's circuit breaker is open");
+        let breakers = add(all, "method_breaker_open", "1 while a method's breaker is open");
         Self {
-            successes: PerMethod::new(|method| {
-                calls.get_or_create_owned(&labels(method, "OK", ""))
-            }),
+            successes,
             calls,
-            calls_by_caller: add(
-                &mut all,
-                "calls_by_caller",
-                "Finished calls of the policy's callers",
-            ),
-            warnings: add(&mut all, "warnings", "Warnings that calls got"),
+            calls_by_caller,
+            warnings,
             call_duration,
             attempt_duration,
-            retries: per_method(&add(
-                &mut all,
-                "retries",
-                "Attempts at Authlete after a request's first",
-            )),
-            breaker_open: add(&mut all, "breaker_open", "1 while Update's circuit breaker is open"),
-            method_breaker_open: per_method(&add(
-                &mut all,
-                "method_breaker_open",
-                "1 while a method's breaker is open",
-            )),
+            retries: per_method(&retries),
+            breaker_open,
+            method_breaker_open: per_method(&breakers),
             edits_unsafe: add(
-                &mut all,
+                all,
                 "edits_unsafe",
                 "1 while Authlete's reads are known to leave a list out",
             ),
             reload_failed: add(
-                &mut all,
+                all,
                 "reload_failed",
                 "1 while a changed file cannot be loaded, and its last valid contents are used",
             ),
             certificate_expiry: add(
-                &mut all,
+                all,
                 "certificate_expiry_timestamp_seconds",
                 "When the certificate expires",
             ),
             calls_in_flight: add(
-                &mut all,
+                all,
                 "calls_in_flight",
                 "Calls that have been admitted and have not ended",
             ),
-            connections: add(&mut all, "connections", "Open gRPC connections"),
-            store_down: add(&mut all, "store_down", "1 while Redis, or any shard of it, is down"),
+            connections: add(all, "connections", "Open gRPC connections"),
+            store_down: add(all, "store_down", "1 while Redis, or any shard of it, is down"),
             store_info: add(
-                &mut all,
+                all,
                 "store_info",
                 "Always 1; servers that share a store have the same id",
             ),
-            store_errors: add(&mut all, "store_errors", "Requests to the store that failed"),
-            registry: all,
+            store_errors: add(all, "store_errors", "Requests to the store that failed"),
+            registry,
         }
     }
 
     /// Creates a failure's series at zero, because Prometheus's `increase()` misses the first event
-    /// of a series that starts at 1.
+    /// of a series that starts at 1. Asking for one of the next two counters does the same.
     pub fn expect_failure(&self, method: Method, code: &'static str, reason: &'static str) {
         drop(self.calls.get_or_create(&labels(method, code, reason)));
     }
 
-    pub fn expect_warning(&self, method: Method, reason: &'static str) {
-        drop(self.warnings.get_or_create(&[("method", method.into()), ("reason", reason)]));
+    pub fn warnings(&self, method: Method, reason: &'static str) -> Counter {
+        self.warnings.get_or_create_owned(&[("method", method.into()), ("reason", reason)])
     }
 
-    pub fn expect_caller(&self, caller: &Arc<str>, code: &'static str) {
-        drop(
-            self.calls_by_caller.get_or_create(&CallerLabels { caller: Arc::clone(caller), code }),
-        );
+    pub fn calls_of(&self, caller: &Arc<str>, code: &'static str) -> Counter {
+        self.calls_by_caller.get_or_create_owned(&CallerLabels { caller: Arc::clone(caller), code })
     }
 
     pub fn count_call(
@@ -151,16 +140,6 @@ impl Metrics {
             _ => self.calls.get_or_create(&labels(method, code, reason.unwrap_or_default())).inc(),
         };
         self.call_duration.get(method).observe(duration.as_secs_f64());
-    }
-
-    pub fn count_caller(&self, caller: &Arc<str>, code: &'static str) {
-        self.calls_by_caller
-            .get_or_create(&CallerLabels { caller: Arc::clone(caller), code })
-            .inc();
-    }
-
-    pub fn count_warning(&self, method: Method, reason: &'static str) {
-        self.warnings.get_or_create(&[("method", method.into()), ("reason", reason)]).inc();
     }
 
     pub fn time_attempt(&self, method: Method, duration: Duration) {
