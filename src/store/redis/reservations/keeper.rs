@@ -51,14 +51,6 @@ pub struct CallEnded {
 /// Tells the call whether it has the reservation, and if so gives it the way to end it.
 type ReplyToCall = oneshot::Sender<Result<Reserved<oneshot::Sender<CallEnded>>, Error>>;
 
-/// How holding a reservation ended.
-enum HoldOutcome {
-    /// Redis certainly has no reservation, so there is nothing to store.
-    NotReserved,
-    CallEnded(CallEnded),
-    ProcessExiting,
-}
-
 /// The result of sending a final action to Redis.
 struct Sent {
     session: Session,
@@ -67,39 +59,31 @@ struct Sent {
 }
 
 impl Keeper {
-    pub fn new(redis: Redis, keys: RecordKeys, request_id: &str) -> Self {
-        Self {
-            redis,
-            keys,
-            request_id: request_id.into(),
-            unconfirmed_scripts: AtomicUsize::new(0),
-        }
+    pub fn new(redis: Redis, keys: RecordKeys, request_id: String) -> Self {
+        Self { redis, keys, request_id, unconfirmed_scripts: AtomicUsize::new(0) }
     }
 
     pub async fn run(self, reply: ReplyToCall) {
         let outcome = self.redis.exiting.run_until_cancelled(Box::pin(self.hold(reply))).await;
-        match outcome.unwrap_or(HoldOutcome::ProcessExiting) {
-            HoldOutcome::NotReserved => {}
-            HoldOutcome::ProcessExiting => {
-                self.log_loss("a call had not ended", "the server is exiting")
-            }
-            HoldOutcome::CallEnded(CallEnded { action, first_try }) => {
-                let expiry = Instant::now() + self.keys.window;
-                if let Some(sent) = self.store(&action, expiry, first_try).await {
-                    self.restore_if_lost(&action, sent, expiry).await;
-                }
-            }
+        let Some(ended) = outcome else {
+            return self.log_loss("a call had not ended", "the server is exiting");
+        };
+        let Some(CallEnded { action, first_try }) = ended else { return };
+        let expiry = Instant::now() + self.keys.window;
+        if let Some(sent) = self.store(&action, expiry, first_try).await {
+            self.restore_if_lost(&action, sent, expiry).await;
         }
     }
 
-    /// Reserves the idempotency key, and renews its lease until the call ends.
-    async fn hold(&self, reply: ReplyToCall) -> HoldOutcome {
+    /// Reserves the idempotency key, and renews its lease until the call ends. Returns `None` if
+    /// Redis certainly has no reservation, so there is nothing to store.
+    async fn hold(&self, reply: ReplyToCall) -> Option<CallEnded> {
         let free_the_key = CallEnded { action: FinalAction::Forget, first_try: None };
         match self.send::<Option<Vec<u8>>>(self.keys.reserve_script(), Recovery::Await).await {
             // If a proxy sent the script twice, it has found this call's own record.
             Ok((Some(record), _)) if record != self.keys.record => {
                 let _ = reply.send(Ok(Reserved::Taken(record)));
-                HoldOutcome::NotReserved
+                None
             }
             Ok((_, session)) => {
                 let (to_keeper, ended) = oneshot::channel();
@@ -107,16 +91,12 @@ impl Keeper {
                 tokio::select! {
                     biased;
                     // The channel closes with no message if the call gave up before it got the reply.
-                    ended = ended => HoldOutcome::CallEnded(ended.unwrap_or(free_the_key)),
+                    ended = ended => Some(ended.unwrap_or(free_the_key)),
                     never = self.renew_for_ever(session) => match never {},
                 }
             }
             Err(failure) => {
-                let outcome = if failure.may_have_run {
-                    HoldOutcome::CallEnded(free_the_key)
-                } else {
-                    HoldOutcome::NotReserved
-                };
+                let outcome = failure.may_have_run.then_some(free_the_key);
                 let _ = reply.send(Err(failure.into()));
                 outcome
             }

@@ -40,7 +40,7 @@ impl Redis {
         }
         let keys = RecordKeys::new(&self.link, key, record, window);
         let (reply, reserved) = oneshot::channel();
-        self.tasks.spawn(Keeper::new(self.clone(), keys, request_id).run(reply));
+        self.tasks.spawn(Keeper::new(self.clone(), keys, request_id.into()).run(reply));
         let reserved = reserved.await.map_err(|_| Error::Down(Cause::new("it has stopped")))??;
         Ok(reserved.map(|to_keeper| Reservation(Some(to_keeper))))
     }
