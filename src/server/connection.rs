@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
@@ -21,13 +22,7 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
-use super::{
-    Options,
-    activity::Activity,
-    listener::{Accepted, Listener},
-    non_grpc,
-    routes::Router,
-};
+use super::{Options, activity::Activity, listener::Listener, non_grpc, routes::Router};
 use crate::{access::Peer, call::Admission, certificate, clock, telemetry::Metrics};
 
 /// The length of the connection preface that every HTTP/2 client sends first.
@@ -69,7 +64,7 @@ impl Port {
 
     /// Serves `listener` until shutdown, and then closes it.
     pub async fn accept(self: Arc<Self>, mut listener: Listener, connections: TaskTracker) {
-        while let Some(Accepted { stream, address, permit }) =
+        while let Some((stream, address, permit)) =
             self.stopping.run_until_cancelled(listener.accept()).await
         {
             let port = Arc::clone(&self);
@@ -137,12 +132,8 @@ impl Port {
         });
         let (peer, activity) = (Arc::new(peer), Activity::new());
         let service = service_fn(|request| {
-            let (busy, answer) = (activity.begin_call(), self.router.route(request, &peer));
-            async move {
-                let response = answer.await;
-                drop(busy);
-                response
-            }
+            let busy = activity.begin_call();
+            self.router.route(request, &peer).inspect(move |_| drop(busy))
         });
         let mut connection = pin!(self.http2.serve_connection(TokioIo::new(stream), service));
 

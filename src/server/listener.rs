@@ -42,12 +42,6 @@ pub struct Listener {
     warnings: Throttle,
 }
 
-pub struct Accepted {
-    pub stream: TcpStream,
-    pub address: SocketAddr,
-    pub permit: ConnectionPermit,
-}
-
 pub struct ConnectionPermit {
     _permit: OwnedSemaphorePermit,
     ended: DropGuard,
@@ -67,33 +61,28 @@ impl Listener {
         limit: usize,
         overflow: Overflow,
     ) -> Result<Self, String> {
-        let bind = || {
-            let socket = match listen(address) {
-                // `[::]` means every address, so it must also work on a host without IPv6.
-                Err(error)
-                    if address.ip() == Ipv6Addr::UNSPECIFIED
-                        && error.kind() != io::ErrorKind::AddrInUse =>
-                {
-                    listen((Ipv4Addr::UNSPECIFIED, address.port()).into())
-                }
-                socket => socket,
-            }?;
-            let permits = Arc::new(Semaphore::new(limit));
-            io::Result::Ok(Self {
-                address: socket.local_addr()?,
-                socket,
-                permits,
-                overflow,
-                open: VecDeque::new(),
-                warnings: Throttle::default(),
-            })
-        };
-        bind().map_err(|error| {
+        let explain = |error: io::Error| {
             format!("cannot listen on {address}: {error}; choose another address with {flag}")
+        };
+        let mut socket = listen(address);
+        // `[::]` means every address, so it must also work on a host without IPv6.
+        if address.ip() == Ipv6Addr::UNSPECIFIED
+            && socket.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::AddrInUse)
+        {
+            socket = listen((Ipv4Addr::UNSPECIFIED, address.port()).into());
+        }
+        let socket = socket.map_err(explain)?;
+        Ok(Self {
+            address: socket.local_addr().map_err(explain)?,
+            socket,
+            permits: Arc::new(Semaphore::new(limit)),
+            overflow,
+            open: VecDeque::new(),
+            warnings: Throttle::default(),
         })
     }
 
-    pub async fn accept(&mut self) -> Accepted {
+    pub async fn accept(&mut self) -> (TcpStream, SocketAddr, ConnectionPermit) {
         loop {
             match self.socket.accept().await {
                 Ok((stream, mut address)) => match self.permit().await {
@@ -102,7 +91,7 @@ impl Listener {
                         let _ = stream.set_nodelay(true);
                         // An IPv6 socket shows an IPv4 peer as `::ffff:a.b.c.d`.
                         address.set_ip(address.ip().to_canonical());
-                        return Accepted { stream, address, permit };
+                        return (stream, address, permit);
                     }
                     None => self.warn("the port's connection limit is reached"),
                 },
@@ -159,6 +148,6 @@ mod tests {
         let mut listener =
             Listener::bind("--listen", ([127, 0, 0, 1], 0).into(), 1, Overflow::Refuse).unwrap();
         let _client = TcpStream::connect(listener.address).await.unwrap();
-        assert!(listener.accept().await.stream.nodelay().unwrap());
+        assert!(listener.accept().await.0.nodelay().unwrap());
     }
 }

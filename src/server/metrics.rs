@@ -7,7 +7,7 @@ use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 
-use super::listener::{Accepted, Listener};
+use super::listener::Listener;
 
 pub type Render = Arc<dyn Fn() -> Result<String, fmt::Error> + Send + Sync>;
 
@@ -17,7 +17,7 @@ const OPEN_METRICS: HeaderValue =
 
 pub async fn serve(mut listener: Listener, render: Render) {
     loop {
-        let Accepted { stream, permit, .. } = listener.accept().await;
+        let (stream, _, permit) = listener.accept().await;
         let render = Arc::clone(&render);
         tokio::spawn(async move {
             let service = service_fn(|request| ready(answer(request.uri().path(), &render)));
