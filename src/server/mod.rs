@@ -83,13 +83,10 @@ impl Server {
             let port = Port::new(router, options, &admission);
             connections.spawn(port.accept(listener, connections.clone()));
         };
-        open(
-            grpc,
-            Router::full(Arc::clone(&admission), Arc::clone(&service), health.clone())?,
-            options.clone(),
-        );
+        let tokens = (Arc::clone(&admission), Arc::clone(&service));
+        open(grpc, Router::new(health.clone(), Some(tokens))?, options.clone());
         if let Some(listener) = health_only {
-            open(listener, Router::health_only(health)?, Options { tls: None, ..options.clone() });
+            open(listener, Router::new(health, None)?, Options { tls: None, ..options.clone() });
         }
         if let Some(listener) = scrapes {
             tokio::spawn(metrics::serve(listener, render));

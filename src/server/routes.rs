@@ -37,40 +37,28 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn health_only(health: Routes) -> Result<Self, Error> {
-        Self::with_reflection(health, &[])
-    }
-
-    /// Without `google.rpc` in its reflection, grpcurl could not print error details.
-    pub fn full(
-        admission: Arc<Admission>,
-        service: Arc<Service>,
+    /// Serves health and reflection, and the token service if `tokens` is given.
+    pub fn new(
         health: Routes,
+        tokens: Option<(Arc<Admission>, Arc<Service>)>,
     ) -> Result<Self, Error> {
-        let router =
-            Self::with_reflection(health, &[DESCRIPTORS, tonic_types::pb::FILE_DESCRIPTOR_SET])?;
-        Ok(Self { tokens: Some((admission, service)), ..router })
-    }
-
-    /// Older grpcurl and Postman know only reflection v1alpha, so both versions are served.
-    fn with_reflection(health: Routes, descriptors: &[&[u8]]) -> Result<Self, Error> {
+        // Without `google.rpc` in its reflection, grpcurl could not print error details.
+        let descriptors: &[&[u8]] = match tokens {
+            Some(_) => &[DESCRIPTORS, tonic_types::pb::FILE_DESCRIPTOR_SET],
+            None => &[],
+        };
         let reflection = || {
             let all = descriptors.iter().copied().chain([tonic_health::pb::FILE_DESCRIPTOR_SET]);
             all.fold(Builder::configure(), Builder::register_encoded_file_descriptor_set)
         };
-        let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
+        // Older grpcurl and Postman know only reflection v1alpha, so both versions are served.
+        let v1 = reflection().build_v1()?.accept_compressed(Gzip);
+        let v1alpha = reflection().build_v1alpha()?.accept_compressed(Gzip);
         let open = health
-            .add_service(
-                v1.accept_compressed(Gzip).max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
-            )
-            .add_service(
-                v1alpha.accept_compressed(Gzip).max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES),
-            );
-        Ok(Self {
-            tokens: None,
-            open: open.prepare(),
-            open_streams: Arc::new(Semaphore::new(MAX_OPEN_STREAMS)),
-        })
+            .add_service(v1.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES))
+            .add_service(v1alpha.max_decoding_message_size(MAX_OPEN_MESSAGE_BYTES))
+            .prepare();
+        Ok(Self { tokens, open, open_streams: Arc::new(Semaphore::new(MAX_OPEN_STREAMS)) })
     }
 
     pub fn route(
