@@ -33,12 +33,8 @@ impl Successor {
             "the store's URL is new; if it leads to other data, it applies once the old store stays down"
         );
         let primaries = Polls::new(&context.changed);
-        Self {
-            discovery: Discovery::new(context),
-            shards: Shards::default(),
-            primaries,
-            has_warned: false,
-        }
+        let discovery = Discovery::new(context);
+        Self { discovery, shards: Shards::default(), primaries, has_warned: false }
     }
 
     /// `current` is the old store's state, and `database` the number of its database.
@@ -74,9 +70,9 @@ impl Successor {
             }
             _ => {}
         }
-        let Context { link, address, .. } = &self.discovery.context;
+        let context = &self.discovery.context;
         self.primaries.ask(&Vec::from_iter(self.shards.states.keys().cloned()), |node| {
-            IsPrimary::new(link, address, node, self.shards.key_on(node).unwrap_or_default())
+            IsPrimary::new(context, node, self.shards.key_on(node).unwrap_or_default())
         });
         self.shards.gap().cloned().or_else(|| self.primaries.failure())
     }

@@ -1,16 +1,13 @@
 //! Tries out a server that is said to be a primary, before any call depends on it.
 
-use std::sync::Arc;
-
-use super::polls::Question;
+use super::{Context, polls::Question};
 use crate::store::{
     Key,
-    redis::{Address, Cause, address::Node, connection::Session, link::Link, probe::probe},
+    redis::{Cause, address::Node, connection::Session, probe::probe},
 };
 
 pub struct IsPrimary {
-    link: Arc<Link>,
-    address: Arc<Address>,
+    context: Context,
     node: Node,
     /// A lock key that the server should serve.
     key: Key,
@@ -18,17 +15,16 @@ pub struct IsPrimary {
 }
 
 impl IsPrimary {
-    pub fn new(link: &Arc<Link>, address: &Arc<Address>, node: &Node, key: Key) -> Self {
-        let (link, address) = (Arc::clone(link), Arc::clone(address));
-        Self { link, address, node: node.clone(), key, session: None }
+    pub fn new(context: &Context, node: &Node, key: Key) -> Self {
+        Self { context: context.clone(), node: node.clone(), key, session: None }
     }
 }
 
 impl Question<()> for IsPrimary {
     async fn ask(&mut self) -> Result<(), Cause> {
-        let session =
-            Session::reuse_or_open(self.session.take(), &self.address, &self.node).await?;
-        probe(&session, &self.link, || self.key).await?;
+        let Context { address, link, .. } = &self.context;
+        let session = Session::reuse_or_open(self.session.take(), address, &self.node).await?;
+        probe(&session, link, || self.key).await?;
         self.session = Some(session);
         Ok(())
     }

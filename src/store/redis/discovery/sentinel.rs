@@ -4,10 +4,10 @@ use std::{collections::HashMap, sync::Arc};
 
 use redis::{ErrorKind, RedisConnectionInfo, RedisError, RedisResult, aio::MultiplexedConnection};
 
-use super::polls::Question;
+use super::{Context, polls::Question};
 use crate::{
     reload::Watched,
-    store::redis::{Address, Cause, address::Node, connection::connect, script::is_denied},
+    store::redis::{Cause, address::Node, connection::connect, script::is_denied},
 };
 
 /// The primary that a sentinel names, and the configuration epoch in which it became that.
@@ -18,16 +18,15 @@ pub struct Named {
 }
 
 pub struct Sentinel {
-    address: Arc<Address>,
+    context: Context,
     node: Node,
-    password: Option<Arc<Watched<String>>>,
     /// The open connection, and the sentinels' own password at the time when it was opened.
     connection: Option<(MultiplexedConnection, Option<Arc<String>>)>,
 }
 
 impl Question<Named> for Sentinel {
     async fn ask(&mut self) -> Result<Named, Cause> {
-        let password = self.password.as_deref().map(Watched::get);
+        let password = self.context.sentinel_password.as_deref().map(Watched::get);
         if let Some((connection, used)) = &self.connection
             && *used == password
             && let Ok(named) = self.ask_on(connection.clone()).await
@@ -42,12 +41,8 @@ impl Question<Named> for Sentinel {
 }
 
 impl Sentinel {
-    pub fn new(
-        address: &Arc<Address>,
-        node: &Node,
-        password: Option<Arc<Watched<String>>>,
-    ) -> Self {
-        Self { address: Arc::clone(address), node: node.clone(), password, connection: None }
+    pub fn new(context: &Context, node: &Node) -> Self {
+        Self { context: context.clone(), node: node.clone(), connection: None }
     }
 
     /// Returns a connection on which the sentinel answers, and its answer. Sentinels may have other
@@ -56,7 +51,7 @@ impl Sentinel {
         &self,
         own_password: Option<&String>,
     ) -> Result<(MultiplexedConnection, Named), Cause> {
-        let url = &self.address.login;
+        let url = &self.context.address.login;
         let mut logins = vec![RedisConnectionInfo::default()];
         if let Some(password) = own_password.map(String::as_str).or(url.password()) {
             let default_user = RedisConnectionInfo::default().set_password(password);
@@ -66,7 +61,7 @@ impl Sentinel {
         let mut failures = Vec::new();
         for login in logins.into_iter().rev() {
             let attempt = async {
-                let connection = connect(&self.address, &self.node, &login).await?;
+                let connection = connect(&self.context.address, &self.node, &login).await?;
                 self.ask_on(connection.clone()).await.map(|named| (connection, named))
             };
             match attempt.await {
@@ -85,7 +80,7 @@ impl Sentinel {
     }
 
     async fn ask_on(&self, mut connection: MultiplexedConnection) -> RedisResult<Named> {
-        let name = self.address.primary_name.as_deref().unwrap_or_default();
+        let name = self.context.address.primary_name.as_deref().unwrap_or_default();
         let sentinel = |arguments: &[&str]| redis::cmd("SENTINEL").arg(arguments).take();
         let asked = async {
             let state: Fields = sentinel(&["MASTER", name]).query_async(&mut connection).await?;

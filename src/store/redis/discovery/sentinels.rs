@@ -25,17 +25,15 @@ pub struct Sentinels {
 }
 
 impl Sentinels {
-    pub fn new(Context { address, sentinel_password, changed, .. }: &Context) -> Self {
-        let mut polls = Polls::new(changed);
-        polls.ask(&address.nodes, |node| Sentinel::new(address, node, sentinel_password.clone()));
-        Self { polls, candidates: Polls::new(changed) }
+    pub fn new(context: &Context) -> Self {
+        let mut polls = Polls::new(&context.changed);
+        polls.ask(&context.address.nodes, |node| Sentinel::new(context, node));
+        Self { polls, candidates: Polls::new(&context.changed) }
     }
 
-    pub fn topology(
-        &mut self,
-        Context { link, address, .. }: &Context,
-    ) -> Option<Result<Topology, Cause>> {
-        let answers = address.nodes.iter().filter_map(|node| self.polls.heard(node)?.answer);
+    pub fn topology(&mut self, context: &Context) -> Option<Result<Topology, Cause>> {
+        let answers =
+            context.address.nodes.iter().filter_map(|node| self.polls.heard(node)?.answer);
         let recent = answers.filter(|answer| answer.at.elapsed() < CATCH_UP_TIME);
         let named: Vec<_> = recent.map(|answer| answer.value).collect();
 
@@ -43,7 +41,7 @@ impl Sentinels {
         if disputed.array_windows().all(|[one, next]| one == next) {
             disputed.clear();
         }
-        self.candidates.ask(&disputed, |node| IsPrimary::new(link, address, node, [0; 32]));
+        self.candidates.ask(&disputed, |node| IsPrimary::new(context, node, [0; 32]));
 
         if self.polls.is_settling() || self.candidates.is_settling() {
             return None;
