@@ -69,11 +69,8 @@ impl Policy {
         let unique = self.callers.iter().all(|caller| *caller.name != **name);
         require(unique, &entry.name, "another caller has this name; rename or merge them");
         let identifiable = !entry.key_sha256.is_empty() || !entry.certificate.is_empty();
-        require(
-            identifiable,
-            &entry.name,
-            "nothing identifies this caller; add `key_sha256` or `certificate`",
-        );
+        let mistake = "nothing identifies this caller; add `key_sha256` or `certificate`";
+        require(identifiable, &entry.name, mistake);
         for scope in &entry.scopes {
             let stem = scope.get_ref().strip_suffix('*').unwrap_or(scope.get_ref());
             let valid = !scope.get_ref().is_empty()
@@ -87,11 +84,8 @@ impl Policy {
         }
         let max_lifetime = entry.max_lifetime.map(|text| {
             let lifetime = humantime::parse_duration(text.get_ref()).unwrap_or(Duration::ZERO);
-            require(
-                !lifetime.is_zero(),
-                &text,
-                "`max_lifetime` must be a positive duration, such as \"24h\"",
-            );
+            let mistake = "`max_lifetime` must be a positive duration, such as \"24h\"";
+            require(!lifetime.is_zero(), &text, mistake);
             lifetime
         });
 
@@ -115,11 +109,8 @@ impl Policy {
         for key in &entry.key_sha256 {
             let mut hash = [0; 32];
             let is_hash = hex::decode_to_slice(key.get_ref(), &mut hash).is_ok();
-            require(
-                is_hash,
-                key,
-                "`key_sha256` takes a key's SHA-256 as 64 hex digits, not the key; `keygen` prints one",
-            );
+            let mistake = "`key_sha256` takes a key's SHA-256 as 64 hex digits, not the key; `keygen` prints one";
+            require(is_hash, key, mistake);
             let own = !is_hash || is_own(self.keys.insert(hash, Arc::clone(&rules)));
             require(own, key, "another caller has this key; give each its own");
         }
@@ -128,17 +119,11 @@ impl Policy {
             let name = certificate.get_ref();
             let name = if name.contains(':') { name.clone() } else { name.to_ascii_lowercase() };
             let valid = !name.is_empty() && !name.contains(|c: char| c == '*' || c.is_whitespace());
-            require(
-                valid,
-                certificate,
-                "`certificate` takes a whole URI or DNS name, with no wildcard",
-            );
+            let mistake = "`certificate` takes a whole URI or DNS name, with no wildcard";
+            require(valid, certificate, mistake);
             let own = is_own(self.certificates.insert(name, Arc::clone(&rules)));
-            require(
-                own,
-                certificate,
-                "another caller has this certificate name; give each its own",
-            );
+            let mistake = "another caller has this certificate name; give each its own";
+            require(own, certificate, mistake);
         }
         self.callers.push(rules);
     }
