@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    api::Api,
+    Api,
     catalog::{self, ACCESS_TOKEN_DURATION, REFRESH_TOKEN_DURATION},
     given,
     reply::{Failure, Reply, Success},
@@ -68,7 +68,7 @@ pub fn create(api: &Api, request: Request) -> Reply {
         for_external_attachment: request.for_external_attachment == Some(true),
     };
 
-    let mut store = api.store();
+    let mut store = api.store.lock();
     if store.clashes_with(&token) {
         return Err(Failure::bad_request("A token with that value exists."));
     }

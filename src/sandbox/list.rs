@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    api::Api,
+    Api,
     catalog::BATCH,
     given,
     reply::{Failure, Reply, Success},
@@ -39,7 +39,7 @@ pub fn list(api: &Api, request: Request) -> Reply {
     let client = given(request.client_identifier);
     let subject = given(request.subject);
 
-    let store = api.store();
+    let store = api.store.lock();
     let now = now_millis();
     let has_status = |token: &Token| match request.token_status {
         Some(Status::Valid) => !token.has_expired(now),

@@ -1,7 +1,6 @@
 //! A stateful stand-in for Authlete's token API. It shares no wire types with the `authlete`
 //! module, so that the same mistake on both sides cannot go unnoticed.
 
-mod api;
 mod catalog;
 mod create;
 mod data;
@@ -13,11 +12,14 @@ mod routes;
 mod store;
 mod update;
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, sync::Arc};
 
 use axum::serve::ListenerExt;
+use base64::{Engine, prelude::BASE64_STANDARD};
+use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
+use self::{catalog::Catalog, store::Store};
 pub use self::{
     catalog::{SECRET, SERVICE_ID},
     data::Data,
@@ -25,6 +27,34 @@ pub use self::{
 
 /// The access token in the built-in data.
 pub const ACCESS_TOKEN: &str = "sandbox-token";
+
+/// The state that the handlers of one API version use.
+#[derive(Clone)]
+struct Api {
+    v3: bool,
+    /// The value that a request's `Authorization` header must have.
+    authorization: Arc<str>,
+    catalog: Arc<Catalog>,
+    /// Set for a request that asks for the fault `sandbox-not-applied`.
+    keeps_old_items: bool,
+    store: Arc<Mutex<Store>>,
+}
+
+impl Api {
+    /// Returns the v2 and v3 APIs, which share one token store.
+    fn both_versions(data: Data) -> (Self, Self) {
+        let basic = BASE64_STANDARD.encode(format!("{SERVICE_ID}:{SECRET}"));
+        let v2 = Self {
+            v3: false,
+            keeps_old_items: false,
+            authorization: format!("Basic {basic}").into(),
+            catalog: Arc::new(data.catalog),
+            store: Arc::new(Mutex::new(data.store)),
+        };
+        let v3 = Self { v3: true, authorization: format!("Bearer {SECRET}").into(), ..v2.clone() };
+        (v2, v3)
+    }
+}
 
 /// Starts a new sandbox and returns its address. It runs until the process exits.
 pub async fn start(address: SocketAddr, data: Data) -> io::Result<SocketAddr> {

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    api::Api,
+    Api,
     catalog::BATCH,
     given,
     reply::{Failure, Reply, Success},
@@ -22,7 +22,7 @@ pub struct Request {
 }
 
 pub fn revoke(api: &Api, request: Request) -> Reply {
-    let mut store = api.store();
+    let mut store = api.store.lock();
     let absent = Failure::NoSuchToken("A313301");
     let count = if let Some(identifier) = given(request.access_token_identifier) {
         remove_one(&mut store, Key::Access, &identifier).map(|()| 1).ok_or(absent)
@@ -39,7 +39,7 @@ pub fn revoke(api: &Api, request: Request) -> Reply {
 }
 
 pub fn delete(api: &Api, identifier: String) -> Result<(), Failure> {
-    let mut store = api.store();
+    let mut store = api.store.lock();
     remove_one(&mut store, Key::Access, &identifier)
         .or_else(|| remove_one(&mut store, Key::Refresh, &identifier))
         .ok_or(Failure::NoSuchToken("A161202"))

@@ -15,8 +15,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::{
-    Data,
-    api::Api,
+    Api, Data,
     catalog::SERVICE_ID,
     create, faults, list, remove,
     reply::{Failure, Reply},

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    api::Api,
+    Api,
     catalog::{self, Catalog, Durations},
     given,
     reply::{Failure, Reply, Success},
@@ -44,7 +44,7 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
     let new_value = rotate.then(random_secret).transpose()?;
     let old_value = given(request.access_token.take());
 
-    let mut store = api.store();
+    let mut store = api.store.lock();
     let found = store.find(&key).and_then(|slot| Some((slot, store.take(slot)?)));
     let (slot, mut token) =
         found.ok_or_else(|| Failure::Action("NOT_FOUND", "There is no such token.".into()))?;
