@@ -152,24 +152,19 @@ pub struct Cause {
 
 impl Cause {
     pub fn new(text: impl Into<String>) -> Self {
-        Self {
-            text: text.into(),
-            advice: "The server was reached, so look at its log and its load.",
-        }
+        Self::with_advice(text, "The server was reached, so look at its log and its load.")
+    }
+
+    pub(super) fn with_advice(text: impl Into<String>, advice: &'static str) -> Self {
+        Self { text: text.into(), advice }
     }
 
     pub(super) fn replica() -> Self {
-        Self {
-            text: "the server is a replica, though it takes writes".into(),
-            advice: NAME_PRIMARY,
-        }
+        Self::with_advice("the server is a replica, though it takes writes", NAME_PRIMARY)
     }
 
     pub(super) fn unserved_slots() -> Self {
-        Self {
-            text: "some hash slots of the cluster have no primary".into(),
-            advice: CHECK_CLUSTER,
-        }
+        Self::with_advice("some hash slots of the cluster have no primary", CHECK_CLUSTER)
     }
 
     /// Describes the `error` of a command. Its own text is used only as a last resort, because Redis

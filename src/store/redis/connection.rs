@@ -9,7 +9,6 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -119,10 +118,6 @@ impl Session {
         }
     }
 
-    pub fn recovering_until(&self, recovery_ends_at: Instant) -> Self {
-        Self { recovery_ends_at, ..self.clone() }
-    }
-
     pub async fn query<T: FromRedisValue>(
         &self,
         command: &str,
@@ -143,9 +138,5 @@ impl Session {
             self.address.has_redirected.store(true, Relaxed);
         }
         reply
-    }
-
-    pub fn recovery_left(&self) -> Duration {
-        self.recovery_ends_at.saturating_duration_since(Instant::now())
     }
 }

@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 use redis::{FromRedisValue, cluster_routing::Slot};
 use tokio::{
     sync::{oneshot, watch},
-    time::{Instant, sleep, timeout},
+    time::{Instant, sleep_until, timeout},
 };
 
 use super::{
@@ -81,11 +81,11 @@ impl Link {
                 return Err(self.count(cause.clone(), false));
             }
             let Some(session) = self.current(slot) else { continue };
-            if recovery == Recovery::Ignore || session.recovery_left().is_zero() {
+            if recovery == Recovery::Ignore || session.recovery_ends_at <= Instant::now() {
                 return Ok(session);
             }
             // The primary may change again during this wait.
-            sleep(session.recovery_left()).await;
+            sleep_until(session.recovery_ends_at).await;
         }
     }
 

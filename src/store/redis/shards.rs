@@ -79,7 +79,7 @@ impl Shards {
         let State::Up(session) = self.state(slot) else { return None };
         let of_slot =
             self.slots.get(&slot).map_or(session.recovery_ends_at, |owner| owner.recovery_ends_at);
-        Some(session.recovering_until(session.recovery_ends_at.max(of_slot)))
+        Some(Session { recovery_ends_at: session.recovery_ends_at.max(of_slot), ..session.clone() })
     }
 
     /// Why some hash slots have no primary, if that is so.

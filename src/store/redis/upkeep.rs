@@ -149,7 +149,7 @@ impl Upkeep {
         let choose_key = || self.link.shards.borrow().key_on(node).unwrap_or_default();
         probe(&session, &self.link, choose_key).await?;
         let recovery_ends_at = Instant::now() + recovery;
-        self.set_state(Some(node), State::Up(session.recovering_until(recovery_ends_at)));
+        self.set_state(Some(node), State::Up(Session { recovery_ends_at, ..session.clone() }));
         loop {
             sleep(PROBE_INTERVAL).await;
             probe(&session, &self.link, choose_key).await?;
