@@ -38,8 +38,10 @@ pub struct File {
 }
 
 impl File {
-    pub fn read(&self) -> Result<String, String> {
-        text::read_file(&self.path).map_err(|cause| format!("{}: {cause}", self.label))
+    /// Reads and parses the file. An error starts with the file's label.
+    pub fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, String> {
+        let parsed = text::read_file(&self.path).and_then(|text| parse(&text));
+        parsed.map_err(|cause| format!("{}: {cause}", self.label))
     }
 }
 
@@ -144,7 +146,7 @@ impl<T: Send + Sync + 'static> Watched<T> {
 }
 
 fn read(files: &[File]) -> Contents {
-    let texts: Vec<_> = files.iter().map(File::read).collect();
+    let texts: Vec<_> = files.iter().map(|file| file.parse(|text| Ok(text.to_owned()))).collect();
     let errors: Vec<_> = texts.iter().filter_map(|text| text.as_ref().err().cloned()).collect();
     if errors.is_empty() { texts.into_iter().collect() } else { Err(errors.join("\n")) }
 }

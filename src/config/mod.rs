@@ -57,9 +57,7 @@ impl Target {
 
 pub fn sandbox_data(source: &mut Source) -> Option<sandbox::Data> {
     let data = match source.file(&flags::SANDBOX_DATA) {
-        Some(file) => file.read().and_then(|text| {
-            sandbox::Data::parse(&text).map_err(|cause| format!("{}: {cause}", file.label))
-        }),
+        Some(file) => file.parse(sandbox::Data::parse),
         None => sandbox::Data::builtin(),
     };
     source.check(data)

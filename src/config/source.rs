@@ -145,10 +145,8 @@ impl<'a> Source<'a> {
             true => format!("{} (--{})", flag.variable(), flag.name),
             false => format!("--{}", flag.name),
         };
-        let given = self
-            .arguments
-            .get_one::<OsString>(flag.name)
-            .and_then(|value| self.clean(&name, value));
+        let given = self.arguments.get_one::<OsString>(flag.name);
+        let given = given.and_then(|value| self.clean(&name, value));
         let given = given.filter(|value| !(is_variable && value.is_empty()));
         Some((name, given.or(flag.default.map(String::from))?))
     }
@@ -222,15 +220,9 @@ impl<'a> Source<'a> {
     }
 
     pub fn duration(&mut self, flag: &Flag) -> Option<Duration> {
-        self.parse(
-            flag,
-            "use a positive duration with a unit, such as 500ms, 10s or 5m, up to a year",
-            |text| {
-                humantime::parse_duration(text)
-                    .ok()
-                    .filter(|time| !time.is_zero() && *time <= MAX_DURATION)
-            },
-        )
+        let fix = "use a positive duration with a unit, such as 500ms, 10s or 5m, up to a year";
+        let is_in_range = |time: &Duration| !time.is_zero() && *time <= MAX_DURATION;
+        self.parse(flag, fix, |text| humantime::parse_duration(text).ok().filter(is_in_range))
     }
 
     pub fn address(&mut self, flag: &Flag) -> Option<SocketAddr> {
@@ -245,11 +237,7 @@ impl<'a> Source<'a> {
     /// The CA certificates in the flag's file, if it has one. `what` names the file in messages.
     pub fn extra_roots(&mut self, flag: &Flag, what: &str) -> Option<Vec<CertificateDer<'static>>> {
         let Some(file) = self.file(flag) else { return Some(Vec::new()) };
-        let pem = self.check(file.read())?;
-        self.check(
-            certificate::authorities(&pem, what)
-                .map_err(|cause| format!("{}: {cause}", file.label)),
-        )
+        self.check(file.parse(|pem| certificate::authorities(pem, what)))
     }
 }
 
