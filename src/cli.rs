@@ -28,22 +28,16 @@ Variables:
   OTEL_EXPORTER_OTLP_ENDPOINT             Where to export spans; other OTEL_* variables apply too";
 
 pub fn command() -> Command {
-    let sandbox_listen = Arg::new("listen")
-        .long("listen")
-        .value_name("ADDR")
+    let sandbox_listen = option("listen", "ADDR", "Address of the HTTP port")
         .default_value("127.0.0.1:8080")
-        .value_parser(|text: &str| parse_address(text).ok_or(ADDRESS_FIX))
-        .help("Address of the HTTP port");
+        .value_parser(|text: &str| parse_address(text).ok_or(ADDRESS_FIX));
     let caller_name = Arg::new("name")
         .value_name("NAME")
         .default_value("my-service")
         .value_parser(NonEmptyStringValueParser::new())
         .help("The caller's name in the policy and in audit lines");
-    let append = Arg::new("append")
-        .long("append")
-        .value_name("FILE")
-        .value_parser(value_parser!(PathBuf))
-        .help("Add the caller key to this policy file, in a new entry or the caller's own, and print it alone");
+    let help = "Add the caller key to this policy file, in a new entry or the caller's own, and print it alone";
+    let append = option("append", "FILE", help).value_parser(value_parser!(PathBuf));
     clap::command!()
         .version(if COMMIT.is_empty() { VERSION.into() } else { format!("{VERSION} ({COMMIT})") })
         .subcommand_required(true)
@@ -73,33 +67,29 @@ pub fn command() -> Command {
 /// environment can make `check` write to Authlete.
 fn live_check() -> [Arg; 3] {
     [
-        Arg::new("live")
-            .long("live")
-            .action(ArgAction::SetTrue)
-            .requires_all(["client-id", "scope"])
-            .help("Try what this service assumes of Authlete, on a throwaway token"),
-        Arg::new("client-id")
-            .long("client-id")
-            .value_name("ID")
+        switch("live", "Try what this service assumes of Authlete, on a throwaway token")
+            .requires_all(["client-id", "scope"]),
+        option("client-id", "ID", "The numeric id of the client that gets that token")
             .value_parser(value_parser!(i64))
-            .requires("live")
-            .help("The numeric id of the client that gets that token"),
-        Arg::new("scope")
-            .long("scope")
-            .value_name("NAME")
+            .requires("live"),
+        option("scope", "NAME", "A harmless scope that the client may have")
             .value_parser(NonEmptyStringValueParser::new())
-            .requires("live")
-            .help("A harmless scope that the client may have"),
+            .requires("live"),
     ]
+}
+
+fn option(name: &'static str, value_name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).value_name(value_name).help(help)
+}
+
+fn switch(name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).action(ArgAction::SetTrue).help(help)
 }
 
 /// Builds a subcommand that takes the server's settings. Their values stay unparsed, because clap
 /// would stop at the first mistake, while `config` reports them all.
 fn with_settings(name: &'static str) -> Command {
-    let sandbox = Arg::new("sandbox")
-        .long("sandbox")
-        .action(ArgAction::SetTrue)
-        .help("Use a built-in stand-in for Authlete, which needs no account");
+    let sandbox = switch("sandbox", "Use a built-in stand-in for Authlete, which needs no account");
     let settings = flags::ALL.iter().map(argument);
     Command::new(name).arg(sandbox).args(settings).after_help(VARIABLES)
 }
