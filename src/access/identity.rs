@@ -77,7 +77,9 @@ pub fn find(policy: &Policy, headers: &HeaderMap, peer: &Peer) -> Result<Caller,
     let (rules, key_hash) = match (authorization.next(), authorization.next()) {
         (Some(header), None) => {
             let hash = sha256(bearer_key(header).ok_or(Unidentified::Malformed)?);
-            (by_key(policy, &hash)?, Some(hash))
+            // The look-up need not take constant time. Its timing could reveal only part of a hash,
+            // and a caller key cannot be recovered from that.
+            (policy.keys.get(&hash).ok_or(Unidentified::UnknownKey)?, Some(hash))
         }
         (Some(_), Some(_)) => return Err(Unidentified::Malformed),
         (None, _) => {
@@ -92,20 +94,12 @@ fn bearer_key(header: &HeaderValue) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| key.trim_start())
 }
 
-/// The look-up need not take constant time. Its timing could reveal only part of a hash, and a
-/// caller key cannot be recovered from that.
-fn by_key<'a>(policy: &'a Policy, hash: &[u8; 32]) -> Result<&'a Arc<Rules>, Unidentified> {
-    policy.keys.get(hash).ok_or(Unidentified::UnknownKey)
-}
-
 fn by_certificate<'a>(
     policy: &'a Policy,
     names: &[String],
 ) -> Result<&'a Arc<Rules>, Unidentified> {
     let mut matches = names.iter().filter_map(|name| policy.certificates.get(name));
     let first = matches.next().ok_or(Unidentified::UnknownCertificate)?;
-    matches
-        .all(|other| Arc::ptr_eq(other, first))
-        .then_some(first)
-        .ok_or(Unidentified::AmbiguousCertificate)
+    let is_one_caller = matches.all(|other| Arc::ptr_eq(other, first));
+    is_one_caller.then_some(first).ok_or(Unidentified::AmbiguousCertificate)
 }

@@ -60,7 +60,8 @@ impl Access {
         if !self.methods.contains(&method) {
             return Err(Denial::MethodOff(method));
         }
-        caller.rules.as_ref().map_or(Ok(()), |rules| rules.permit_method(method))
+        let is_listed = caller.rules.as_ref().is_none_or(|rules| rules.methods.contains(&method));
+        is_listed.then_some(()).ok_or(Denial::Method(method))
     }
 }
 

@@ -42,10 +42,6 @@ pub enum Denial {
 }
 
 impl Rules {
-    pub fn permit_method(&self, method: Method) -> Result<(), Denial> {
-        self.methods.contains(&method).then_some(()).ok_or(Denial::Method(method))
-    }
-
     /// A denial never quotes any of the call's `secrets`.
     pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {
         // Every field is named, so that a new one cannot go unchecked.
