@@ -121,7 +121,7 @@ impl Settings {
         let [listen, health_listen, metrics_listen] =
             [flags::LISTEN, flags::HEALTH_LISTEN, flags::METRICS_LISTEN]
                 .map(|flag| source.address(&flag));
-        let security::Security { access, tls } = security::load(source, listen);
+        let (access, tls) = security::load(source, listen);
         let [max_attempts, max_in_flight, max_connections] =
             [flags::MAX_ATTEMPTS, flags::MAX_IN_FLIGHT, flags::MAX_CONNECTIONS]
                 .map(|flag| source.count(&flag));

@@ -12,12 +12,10 @@ use crate::{
     server::Tls,
 };
 
-pub struct Security {
-    pub access: Access,
-    pub tls: Option<Arc<Watched<Tls>>>,
-}
-
-pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Security {
+pub fn load(
+    source: &mut Source,
+    listen: Option<SocketAddr>,
+) -> (Access, Option<Arc<Watched<Tls>>>) {
     let [certificate, key, client_ca, policy] =
         [flags::TLS_CERT, flags::TLS_KEY, flags::TLS_CLIENT_CA, flags::POLICY]
             .map(|flag| source.file(&flag));
@@ -58,10 +56,7 @@ pub fn load(source: &mut Source, listen: Option<SocketAddr>) -> Security {
                 .inspect(|policy| policy.review(&enabled, has_tls, verifies_certificates))
         }))
     });
-    Security {
-        access: Access { methods, policy, verifies_certificates, limiter: Default::default() },
-        tls,
-    }
+    (Access { methods, policy, verifies_certificates, limiter: Default::default() }, tls)
 }
 
 fn methods(source: &mut Source) -> Vec<Method> {
@@ -69,11 +64,8 @@ fn methods(source: &mut Source) -> Vec<Method> {
     let listed = source.parse(&flags::METHODS, fix, |text| {
         text.split(',').map(|name| name.trim().parse().ok()).collect()
     });
-    listed.unwrap_or_else(|| {
-        if source.wants_sandbox() {
-            Method::VARIANTS.into()
-        } else {
-            vec![Method::Update, Method::Get]
-        }
+    listed.unwrap_or_else(|| match source.wants_sandbox() {
+        true => Method::VARIANTS.into(),
+        false => vec![Method::Update, Method::Get],
     })
 }
