@@ -11,7 +11,7 @@ use x509_parser::{parse_x509_certificate, prelude::X509Version};
 
 use crate::clock::now_millis;
 
-const VERSION_1: &str = "is X.509 version 1, as `openssl x509 -req` makes with no extensions; issue it again with a subjectAltName";
+pub const VERSION_1: &str = "is X.509 version 1, as `openssl x509 -req` makes with no extensions; issue it again with a subjectAltName";
 
 pub struct Certificate {
     pub der: CertificateDer<'static>,
@@ -40,10 +40,6 @@ impl Certificate {
             issuer: parsed.issuer().as_raw().into(),
         };
         Some((certificate, rest))
-    }
-
-    pub fn version_fault(&self) -> Option<&'static str> {
-        self.is_version_1.then_some(VERSION_1)
     }
 }
 
@@ -114,12 +110,10 @@ pub fn authorities(pem: &str, what: &str) -> Result<Vec<CertificateDer<'static>>
 
 pub fn read_key(pem: &str) -> Result<PrivateKeyDer<'static>, String> {
     let pem = tidy(pem);
-    PrivateKeyDer::from_pem_slice(pem.as_bytes())
-        .ok()
-        .filter(|_| !pem.contains(",ENCRYPTED"))
-        .ok_or_else(|| {
-            format!("the key file holds no unencrypted PEM private key{}", instead(&pem))
-        })
+    let key = PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok();
+    key.filter(|_| !pem.contains(",ENCRYPTED")).ok_or_else(|| {
+        format!("the key file holds no unencrypted PEM private key{}", instead(&pem))
+    })
 }
 
 /// Removes the indentation and `\n` escapes that PEM text gets when copied from YAML or JSON.
@@ -142,10 +136,8 @@ fn instead(pem: &str) -> &'static str {
         (" CERTIFICATE-", ", but a certificate; check that the files are not swapped"),
         (" PRIVATE KEY-", ", but a private key; check that the files are not swapped"),
     ];
-    known
-        .into_iter()
-        .find(|(label, _)| pem.contains(label))
-        .map_or("; convert it to PEM", |(_, said)| said)
+    let found = known.into_iter().find(|(label, _)| pem.contains(label));
+    found.map_or("; convert it to PEM", |(_, said)| said)
 }
 
 /// Explains why a TLS handshake failed. Two common certificate mistakes get a full sentence,

@@ -9,7 +9,7 @@ use rustls::{
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
-use crate::certificate::{self, Certificate};
+use crate::certificate::{self, Certificate, VERSION_1};
 
 pub struct Tls {
     pub config: Arc<ServerConfig>,
@@ -25,8 +25,8 @@ impl Tls {
             "this kind of private key is not supported; use RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519"
         })?;
         let own = chain.first().ok_or("the certificate file is empty")?;
-        if let Some(fault) = own.version_fault() {
-            return Err(format!("the certificate {fault}"));
+        if own.is_version_1 {
+            return Err(format!("the certificate {VERSION_1}"));
         }
         let pair_of = |chain: &[Certificate]| {
             CertifiedKey::new(chain.iter().map(|link| link.der.clone()).collect(), Arc::clone(&key))
