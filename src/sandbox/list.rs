@@ -1,6 +1,5 @@
 //! `GET /auth/token/get/list`.
 
-use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -34,8 +33,7 @@ enum Status {
 pub fn list(api: &Api, request: Request) -> Reply {
     let start = request.start.unwrap_or(0);
     let size = request.end.unwrap_or(5).checked_sub(start).filter(|size| *size <= BATCH);
-    let size =
-        size.ok_or(Failure::Http(StatusCode::BAD_REQUEST, "end must be from 0 to 20 past start."))?;
+    let size = size.ok_or(Failure::malformed("end must be from 0 to 20 past start."))?;
     let client = given(request.client_identifier);
     let subject = given(request.subject);
 

@@ -1,6 +1,5 @@
 //! `POST /auth/token/revoke` and `DELETE /auth/token/delete/{identifier}`.
 
-use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -58,15 +57,9 @@ fn remove_batch(
     subject: Option<String>,
 ) -> Result<usize, Failure> {
     if client.is_none() && subject.is_none() {
-        return Err(Failure::Http(
-            StatusCode::BAD_REQUEST,
-            "No token, client or subject is named.",
-        ));
+        return Err(Failure::malformed("No token, client or subject is named."));
     }
-    let slots: Vec<_> = store
-        .of_owner(client.as_deref(), subject.as_deref())
-        .take(BATCH)
-        .map(|(slot, _)| slot)
-        .collect();
+    let owned = store.of_owner(client.as_deref(), subject.as_deref());
+    let slots: Vec<_> = owned.take(BATCH).map(|(slot, _)| slot).collect();
     Ok(slots.into_iter().filter_map(|slot| store.take(slot)).count())
 }

@@ -30,6 +30,10 @@ pub enum Failure {
 pub type Reply = Result<Success, Failure>;
 
 impl Failure {
+    pub fn malformed(message: &'static str) -> Self {
+        Self::Http(StatusCode::BAD_REQUEST, message)
+    }
+
     pub fn bad_request(message: impl Into<String>) -> Self {
         Self::Action("BAD_REQUEST", message.into())
     }

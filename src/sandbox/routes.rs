@@ -64,31 +64,29 @@ where
         move |State(api): State<Api>,
               fault: Option<Extension<faults::KeepsOldItems>>,
               body: Result<Json<T>, JsonRejection>| async move {
-            // axum's error message is replaced, because it can quote a token from the body.
-            let Json(request) = body.map_err(|rejection| {
-                let message = match rejection {
-                    JsonRejection::MissingJsonContentType(_) => {
-                        "Send the body as application/json."
-                    }
-                    JsonRejection::JsonSyntaxError(_) => "The body is not JSON.",
-                    JsonRejection::JsonDataError(_) => {
-                        "A field has the wrong type, or a required one is missing."
-                    }
-                    _ => "The body is cut short or over 512 KiB.",
-                };
-                Failure::Http(StatusCode::BAD_REQUEST, message)
-            })?;
+            let Json(request) = body.map_err(refuse_body)?;
             operation(&Api { keeps_old_items: fault.is_some(), ..api }, request)
         },
     )
+}
+
+/// axum's error message is replaced, because it can quote a token from the body.
+fn refuse_body(rejection: JsonRejection) -> Failure {
+    Failure::malformed(match rejection {
+        JsonRejection::MissingJsonContentType(_) => "Send the body as application/json.",
+        JsonRejection::JsonSyntaxError(_) => "The body is not JSON.",
+        JsonRejection::JsonDataError(_) => {
+            "A field has the wrong type, or a required one is missing."
+        }
+        _ => "The body is cut short or over 512 KiB.",
+    })
 }
 
 async fn list_tokens(
     State(api): State<Api>,
     query: Result<Query<list::Request>, QueryRejection>,
 ) -> Reply {
-    let refusal = Failure::Http(
-        StatusCode::BAD_REQUEST,
+    let refusal = Failure::malformed(
         "start and end must be whole numbers, 0 or more, and tokenStatus VALID, INVALID or ALL.",
     );
     list::list(&api, query.map_err(|_| refusal)?.0)
