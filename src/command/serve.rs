@@ -79,11 +79,8 @@ pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
     let cutoff = Instant::now() + settings.shutdown_timeout - reserve;
     server.drain(cutoff, cutoff + reserve / 4).await;
     if let Some(exporter) = settings.exporter {
-        exporter
-            .finish(
-                (cutoff + reserve / 2).duration_since(Instant::now()).min(Duration::from_secs(5)),
-            )
-            .await;
+        let time_left = (cutoff + reserve / 2).duration_since(Instant::now());
+        exporter.finish(time_left.min(Duration::from_secs(5))).await;
     }
     Ok(())
 }

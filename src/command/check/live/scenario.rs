@@ -102,12 +102,10 @@ async fn reads_show_everything(token: &Throwaway<'_>, created: &View) -> Step {
         if !read.scopes.contains(scope) {
             let cause = &format!("no reply shows the scope; give a {SCOPE_ADVICE}");
             need(created.scopes.contains(scope).then_some(()), cause)?;
-            return expect(
-                false,
-                &format!(
-                    "the reply left out the scopes, unless you must give another {SCOPE_ADVICE}"
-                ),
+            let seen = format!(
+                "the reply left out the scopes, unless you must give another {SCOPE_ADVICE}"
             );
+            return Err(Finding::Differs(seen));
         }
     }
     Ok(())
@@ -138,10 +136,8 @@ async fn empty_lists_clear(token: &Throwaway<'_>) -> Step {
     let has_property = |views: &[View; 2]| views.iter().any(|view| view.has_key(LATER_PROPERTY));
     expect(!has_scopes(&after), "the scopes stayed")?;
     expect(!has_property(&after), "the properties stayed")?;
-    need(
-        (has_scopes(&before) && has_property(&before)).then_some(()),
-        "no reply shows one of the lists",
-    )
+    let had_both = has_scopes(&before) && has_property(&before);
+    need(had_both.then_some(()), "no reply shows one of the lists")
 }
 
 async fn list(token: &Throwaway<'_>) -> Result<Listed, Finding> {
