@@ -7,7 +7,6 @@ mod security;
 mod source;
 #[cfg(test)]
 mod tests;
-mod threads;
 mod traces;
 mod unknown_variables;
 mod upstream;
@@ -17,7 +16,6 @@ use std::{error::Error, net::Ipv4Addr, time::Duration};
 pub use self::{
     log::logging,
     source::{ADDRESS_FIX, Mistakes, Source, parse_address},
-    threads::worker_threads,
 };
 use crate::{
     access::Access, authlete::Upstream, sandbox, server::Options, store, telemetry::Exporter,
@@ -61,6 +59,17 @@ pub fn sandbox_data(source: &mut Source) -> Option<sandbox::Data> {
         None => sandbox::Data::builtin(),
     };
     source.check(data)
+}
+
+/// Returns `None` if the variable is unset or wrong. tokio would read it too, but panics if it is wrong.
+pub fn worker_threads(source: &mut Source) -> Option<usize> {
+    const NAME: &str = "TOKIO_WORKER_THREADS";
+    const MAX_THREADS: usize = 4096;
+    let text = source.variable(NAME)?;
+    let count = text.parse().ok().filter(|count| (1..=MAX_THREADS).contains(count));
+    source.check(count.ok_or_else(|| {
+        format!("{NAME} cannot be {text:?}; use a whole number from 1 to {MAX_THREADS}")
+    }))
 }
 
 fn store_settings(source: &mut Source) -> Option<store::Settings> {
