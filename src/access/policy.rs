@@ -29,21 +29,16 @@ struct File {
     caller: Option<Vec<Entry>>,
 }
 
+#[serde_with::apply(Vec => #[serde(default)])]
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Entry {
     name: Spanned<String>,
-    #[serde(default)]
     key_sha256: Vec<Spanned<String>>,
-    #[serde(default)]
     certificate: Vec<Spanned<String>>,
-    #[serde(default)]
     methods: Vec<Method>,
-    #[serde(default)]
     changes: Vec<Change>,
-    #[serde(default)]
     scopes: Vec<Spanned<String>>,
-    #[serde(default)]
     properties: Vec<Spanned<String>>,
     max_lifetime: Option<Spanned<String>>,
     max_rate: Option<Spanned<String>>,
