@@ -62,12 +62,8 @@ impl Reservations {
             return Err(Error::Full);
         }
         state.insert(key, Entry { record, running: Some(CancellationToken::new()) });
-        Ok(Reserved::Ours(Reservation {
-            reservations: Arc::clone(self),
-            key,
-            window,
-            action: FinalAction::Keep,
-        }))
+        let reservations = Arc::clone(self);
+        Ok(Reserved::Ours(Reservation { reservations, key, window, action: FinalAction::Keep }))
     }
 
     pub async fn wait_for_original_call(&self, key: Key, record: &[u8]) -> bool {

@@ -24,7 +24,8 @@ impl Redis {
         }
         for key in keys {
             let session = self.link.session(slot_of(key), Recovery::Ignore).await?;
-            match session.info("memory", "maxmemory_policy").await {
+            let policy = session.info("memory", "maxmemory_policy").await;
+            match policy.map_err(|error| Cause::of(&error, &session.address.login).text) {
                 Ok(Some(policy)) if policy == "noeviction" => continue,
                 Ok(Some(policy)) => tracing::warn!(
                     policy,
@@ -32,9 +33,7 @@ impl Redis {
                      its maxmemory-policy to noeviction"
                 ),
                 unreadable => tracing::warn!(
-                    cause = unreadable
-                        .err()
-                        .map(|error| Cause::of(&error, &session.address.login).text),
+                    cause = unreadable.err(),
                     "could not tell whether the store's maxmemory-policy is noeviction, because INFO \
                      does not show it; check that by hand, and give the user +info, which the metric \
                      store_info needs too"
