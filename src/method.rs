@@ -4,7 +4,7 @@ use serde::Deserialize;
 use strum::{Display, EnumString, IntoStaticStr, VariantArray};
 
 #[derive(
-    Clone, Copy, PartialEq, Eq, Deserialize, Display, EnumString, IntoStaticStr, VariantArray,
+    Clone, Copy, Debug, PartialEq, Deserialize, Display, EnumString, IntoStaticStr, VariantArray,
 )]
 #[strum(ascii_case_insensitive)]
 pub enum Method {

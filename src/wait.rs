@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 const SHORT_WAIT: Duration = Duration::from_millis(20);
 
 /// Why a call had to stop waiting.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Interruption {
     Deadline,
     CallerGone,

@@ -7,7 +7,7 @@ use strum::{AsRefStr, Display};
 use crate::method::Method;
 
 /// A kind of change, as a policy's `changes` lists it.
-#[derive(Clone, Copy, PartialEq, AsRefStr, Deserialize, Display)]
+#[derive(Clone, Copy, Debug, PartialEq, AsRefStr, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Change {

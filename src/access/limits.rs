@@ -33,6 +33,7 @@ pub fn parse_rate(text: &str) -> Option<Quota> {
 }
 
 /// A call exceeded a per-caller limit. `rule` is that limit's name in the policy.
+#[derive(Debug)]
 pub struct Limited {
     pub rule: &'static str,
     pub wait: Duration,

@@ -17,27 +17,23 @@ pub struct Rules {
     pub max_lifetime: Option<Duration>,
 }
 
-#[derive(strum::Display)]
+#[derive(Debug, thiserror::Error)]
 pub enum Denial {
-    #[strum(to_string = "{0} is off on this server; its --methods setting turns it on")]
+    #[error("{0} is off on this server; its --methods setting turns it on")]
     MethodOff(Method),
-    #[strum(to_string = "the caller's `methods` rule does not list {0}")]
+    #[error("the caller's `methods` rule does not list {0}")]
     Method(Method),
-    #[strum(to_string = "the caller's `changes` rule does not list `{0}`")]
+    #[error("the caller's `changes` rule does not list `{0}`")]
     Change(Change),
-    #[strum(to_string = "the caller's `scopes` rule does not cover the scope {0}")]
+    #[error("the caller's `scopes` rule does not cover the scope {0}")]
     Scope(String),
-    #[strum(to_string = "the caller's `properties` rule does not cover the property key {0}")]
+    #[error("the caller's `properties` rule does not cover the property key {0}")]
     Property(String),
-    #[strum(to_string = "{0} goes past the caller's `max_lifetime` of {1}")]
+    #[error("{0} goes past the caller's `max_lifetime` of {1}")]
     TooLong(&'static str, FormattedDuration),
-    #[strum(
-        to_string = "{0} could go past the caller's `max_lifetime` of {1}; set an expiry instead"
-    )]
+    #[error("{0} could go past the caller's `max_lifetime` of {1}; set an expiry instead")]
     Unbounded(&'static str, FormattedDuration),
-    #[strum(
-        to_string = "set {0}: Authlete's default could go past the caller's `max_lifetime` of {1}"
-    )]
+    #[error("set {0}: Authlete's default could go past the caller's `max_lifetime` of {1}")]
     Default(&'static str, FormattedDuration),
 }
 

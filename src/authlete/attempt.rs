@@ -144,11 +144,11 @@ async fn await_reply(
     let receiving = Box::pin(exchange.receive());
     match waiter.regardless_of_caller(wait_until.min(timeout_at), receiving).await {
         Ok(ended) => ended,
-        Err(Interruption::Shutdown) => Err(Interruption::Shutdown.into()),
+        Err(Interruption::Shutdown) => Err(Kind::Stopping.into()),
         Err(_) if timeout_at <= Instant::now() => {
             Err(Error::new(Kind::ServerOrNetwork, "no reply in 60 s"))
         }
-        Err(_) => Err(cause.into()),
+        Err(_) => Err(Kind::from(cause).into()),
     }
 }
 
@@ -156,6 +156,6 @@ async fn await_reply(
 fn unsent(cause: Interruption, context: &Context) -> Error {
     match cause {
         Interruption::Deadline if !context.waiter.time_left().is_zero() => Kind::TooLate.into(),
-        cause => cause.into(),
+        cause => Kind::from(cause).into(),
     }
 }

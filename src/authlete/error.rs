@@ -146,13 +146,13 @@ impl From<Kind> for Error {
     }
 }
 
-impl From<Interruption> for Error {
+impl From<Interruption> for Kind {
     fn from(interruption: Interruption) -> Self {
-        Self::from(match interruption {
-            Interruption::Deadline => Kind::Deadline,
-            Interruption::CallerGone => Kind::CallerGone,
-            Interruption::Shutdown => Kind::Stopping,
-        })
+        match interruption {
+            Interruption::Deadline => Self::Deadline,
+            Interruption::CallerGone => Self::CallerGone,
+            Interruption::Shutdown => Self::Stopping,
+        }
     }
 }
 

@@ -92,7 +92,7 @@ impl Client {
         let Guards { breaker, cooldown, .. } = self.guards(request.rules.method);
         loop {
             let now = Instant::now();
-            context.waiter.check(now)?;
+            context.waiter.check(now).map_err(Kind::from)?;
             if !request.meets_precondition() {
                 return Err(Kind::PreconditionFailed.into());
             } else if breaker.is_open() {

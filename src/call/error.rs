@@ -2,79 +2,76 @@
 
 use authlete_grpc::v1::WarningReason;
 
-use super::Violations;
+use super::{Violations, reason::warning_names};
 use crate::{
     access::{Denial, Limited, Unidentified},
-    authlete, store,
+    authlete::{self, Kind},
+    store,
     wait::Interruption,
 };
 
+#[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error("{}", .0.summary())]
     Invalid(Violations),
+    #[error("the request cannot be decoded: {0}")]
     Malformed(String),
+    #[error("this compression is not supported; use gzip, or none")]
     UnknownCompression,
+    #[error("the request is over 256 KiB")]
     TooLarge,
+    #[error("the request did not arrive in time")]
     SlowRequest,
     /// The call had to stop waiting for something other than Authlete.
+    #[error("{}", match .0 {
+        Interruption::Deadline => "the deadline passed while the call waited for the store".into(),
+        other => Kind::from(*other).to_string(),
+    })]
     Interrupted(Interruption),
+    #[error("too many calls are in flight; try again shortly")]
     Overloaded,
-    /// The large requests in flight have used up the memory budget.
+    #[error("too many large requests are in flight; try again shortly")]
     OverBudget,
+    #[error("the caller is over its own `{}`", .0.rule)]
     Limited(Limited),
+    #[error(
+        "another call has locked the token or is using the idempotency key; this call changed nothing"
+    )]
     TokenBusy,
+    #[error("the idempotency key was used for another request; use a new one for each change")]
     KeyReused,
-    /// The first call with this idempotency key left no response. The text says how to recover.
+    /// The text says how to recover.
+    #[error("the first call with this idempotency key left no response: {0}")]
     KeyInDoubt(&'static str),
-    /// The deadline has passed, but the call has an idempotency key and is still running.
+    #[error(
+        "the call was sent and is still running; repeat it with the same idempotency key to get its result"
+    )]
     StillRunning,
-    Store(store::Error),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error("this server has a bug, which its log locates; please report it")]
     Panic,
-    Unidentified(Unidentified),
-    Denied(Denial),
-    Authlete(authlete::Error),
+    #[error(transparent)]
+    Unidentified(#[from] Unidentified),
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error("{}{}", .0.recovery.map(|advice| format!("{advice}. Cause: ")).unwrap_or_default(), .0)]
+    Authlete(#[from] authlete::Error),
     /// Revoking an owner's tokens failed, after this many had been revoked.
+    #[error("{0}")]
     RevocationStopped(authlete::Error, i32),
-    /// Authlete's reply has this list in a form that cannot be read.
+    #[error(
+        "the token's {0} cannot be edited, because their form in Authlete's reply cannot be read"
+    )]
     Unreadable(&'static str),
-    /// Authlete's reads leave this list out, and the edit read it as empty.
+    #[error(
+        "this Authlete's reads leave out {0}, so an edit could erase the token's others; nothing was written. Send the whole set in `{0}`, and tell the operator"
+    )]
     EditsUnsafe(&'static str),
     /// There is no such token, and the text guesses how its identifier was mis-pasted.
+    #[error("check the identifier: {1}. {0}")]
     NotFoundWithHint(authlete::Error, &'static str),
-    /// Authlete said OK, but its reply shows otherwise.
-    NotApplied {
-        /// What the reply shows.
-        sign: &'static str,
-        /// The warnings that the response would have had.
-        warnings: Vec<WarningReason>,
-    },
-}
-
-impl From<Violations> for Error {
-    fn from(violations: Violations) -> Self {
-        Self::Invalid(violations)
-    }
-}
-
-impl From<Unidentified> for Error {
-    fn from(error: Unidentified) -> Self {
-        Self::Unidentified(error)
-    }
-}
-
-impl From<store::Error> for Error {
-    fn from(error: store::Error) -> Self {
-        Self::Store(error)
-    }
-}
-
-impl From<Denial> for Error {
-    fn from(denial: Denial) -> Self {
-        Self::Denied(denial)
-    }
-}
-
-impl From<authlete::Error> for Error {
-    fn from(error: authlete::Error) -> Self {
-        Self::Authlete(error)
-    }
+    /// `sign` is what the reply shows, and `warnings` are those that the response would have had.
+    #[error("Authlete said OK, but {sign}{}", warning_names(.warnings).map(|names| format!("; other warnings: {names}")).unwrap_or_default())]
+    NotApplied { sign: &'static str, warnings: Vec<WarningReason> },
 }

@@ -4,93 +4,32 @@ use authlete_grpc::v1::{ErrorReason as Reason, WarningReason};
 use tonic::Code;
 
 use super::Error;
-use crate::{
-    authlete::{self, Kind},
-    wait::Interruption,
-};
+use crate::authlete::Kind;
 
-/// The reason and the message. A list of violations is cut to `max_bytes`.
-pub fn describe(error: &Error, max_bytes: usize) -> (Reason, String) {
-    let (reason, message): (_, &str) = match error {
-        Error::Invalid(violations) => (Reason::InvalidRequest, &violations.summary(max_bytes)),
-        Error::Malformed(cause) => {
-            (Reason::InvalidRequest, &format!("the request cannot be decoded: {cause}"))
+pub fn of(error: &Error) -> Reason {
+    use Error::*;
+    match error {
+        Invalid(_) | Malformed(_) | UnknownCompression => Reason::InvalidRequest,
+        TooLarge => Reason::RequestTooLarge,
+        SlowRequest | StillRunning => Reason::DeadlineExceeded,
+        Interrupted(cause) => of_authlete((*cause).into()),
+        Overloaded | OverBudget => Reason::Overloaded,
+        Limited(_) => Reason::CallerLimited,
+        TokenBusy => Reason::TokenBusy,
+        KeyReused => Reason::IdempotencyKeyReused,
+        KeyInDoubt(_) => Reason::OutcomeUnknown,
+        Store(_) => Reason::StoreUnavailable,
+        Unreadable(_) => Reason::AuthleteBadResponse,
+        EditsUnsafe(_) => Reason::EditsUnsafe,
+        Panic => Reason::ServerError,
+        Unidentified(_) => Reason::CallerUnknown,
+        Denied(_) => Reason::PolicyDenied,
+        NotApplied { .. } => Reason::NotApplied,
+        Authlete(cause) if cause.recovery.is_some() => Reason::OutcomeUnknown,
+        Authlete(cause) | RevocationStopped(cause, _) | NotFoundWithHint(cause, _) => {
+            of_authlete(cause.kind)
         }
-        Error::UnknownCompression => {
-            (Reason::InvalidRequest, "this compression is not supported; use gzip, or none")
-        }
-        Error::TooLarge => (Reason::RequestTooLarge, "the request is over 256 KiB"),
-        Error::SlowRequest => (Reason::DeadlineExceeded, "the request did not arrive in time"),
-        Error::Interrupted(Interruption::CallerGone) => {
-            (Reason::Unspecified, &Kind::CallerGone.to_string())
-        }
-        Error::Interrupted(Interruption::Shutdown) => {
-            (Reason::ShuttingDown, &Kind::Stopping.to_string())
-        }
-        Error::Interrupted(Interruption::Deadline) => {
-            (Reason::DeadlineExceeded, "the deadline passed while the call waited for the store")
-        }
-        Error::Overloaded => {
-            (Reason::Overloaded, "too many calls are in flight; try again shortly")
-        }
-        Error::OverBudget => {
-            (Reason::Overloaded, "too many large requests are in flight; try again shortly")
-        }
-        Error::Limited(limited) => {
-            (Reason::CallerLimited, &format!("the caller is over its own `{}`", limited.rule))
-        }
-        Error::TokenBusy => (
-            Reason::TokenBusy,
-            "another call has locked the token or is using the idempotency key; this call changed nothing",
-        ),
-        Error::KeyReused => (
-            Reason::IdempotencyKeyReused,
-            "the idempotency key was used for another request; use a new one for each change",
-        ),
-        Error::KeyInDoubt(advice) => (
-            Reason::OutcomeUnknown,
-            &format!("the first call with this idempotency key left no response: {advice}"),
-        ),
-        Error::StillRunning => (
-            Reason::DeadlineExceeded,
-            "the call was sent and is still running; repeat it with the same idempotency key to get its result",
-        ),
-        Error::Store(cause) => (Reason::StoreUnavailable, &cause.to_string()),
-        Error::Unreadable(list) => (
-            Reason::AuthleteBadResponse,
-            &format!(
-                "the token's {list} cannot be edited, because their form in Authlete's reply cannot be read"
-            ),
-        ),
-        Error::EditsUnsafe(list) => (
-            Reason::EditsUnsafe,
-            &format!(
-                "this Authlete's reads leave out {list}, so an edit could erase the token's others; nothing was written. Send the whole set in `{list}`, and tell the operator"
-            ),
-        ),
-        Error::Panic => {
-            (Reason::ServerError, "this server has a bug, which its log locates; please report it")
-        }
-        Error::Unidentified(cause) => (Reason::CallerUnknown, &cause.to_string()),
-        Error::Denied(denial) => (Reason::PolicyDenied, &denial.to_string()),
-        Error::NotFoundWithHint(cause, hint) => {
-            (Reason::TokenNotFound, &format!("check the identifier: {hint}. {cause}"))
-        }
-        Error::NotApplied { sign, warnings } => {
-            let also = warning_names(warnings).map(|names| format!("; other warnings: {names}"));
-            (
-                Reason::NotApplied,
-                &format!("Authlete said OK, but {sign}{}", also.unwrap_or_default()),
-            )
-        }
-        Error::Authlete(cause @ authlete::Error { recovery: Some(advice), .. }) => {
-            (Reason::OutcomeUnknown, &format!("{advice}. Cause: {cause}"))
-        }
-        Error::Authlete(cause) | Error::RevocationStopped(cause, _) => {
-            (of_authlete(cause.kind), &cause.to_string())
-        }
-    };
-    (reason, message.into())
+    }
 }
 
 fn of_authlete(kind: Kind) -> Reason {

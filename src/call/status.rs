@@ -7,10 +7,7 @@ use http::{HeaderMap, HeaderValue};
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use super::{
-    Error, REQUEST_ID, Violations,
-    reason::{self, describe},
-};
+use super::{Error, REQUEST_ID, Violations, reason};
 use crate::{
     authlete::{self, Kind, Report},
     clock::millis,
@@ -25,7 +22,7 @@ const MAX_ENCODED_BYTES: usize = 3800;
 
 /// A message can take three times its length once percent-encoded, and is in
 /// the details again, in base64.
-const MAX_MESSAGE_BYTES: usize = 720;
+pub const MAX_MESSAGE_BYTES: usize = 720;
 
 const OVERLOAD_WAIT: Duration = Duration::from_millis(100);
 
@@ -66,7 +63,7 @@ impl CallFailure {
                     | Error::StillRunning
                     | Error::Panic
             );
-        let (reason, message) = describe(&error, MAX_MESSAGE_BYTES);
+        let (reason, message) = (reason::of(&error), error.to_string());
         let code = match &error {
             Error::UnknownCompression => Code::Unimplemented,
             Error::Authlete(authlete::Error { kind: Kind::Deadline, .. }) => Code::DeadlineExceeded,
@@ -138,7 +135,7 @@ impl CallFailure {
         if self.retry_after.is_some() {
             details.set_retry_info(self.retry_after);
         }
-        let mut violations = self.violations.listed();
+        let mut violations = self.violations.listed.as_slice();
         loop {
             if !violations.is_empty() {
                 details.set_bad_request(violations);

@@ -4,12 +4,14 @@ use std::fmt::Display;
 
 use tonic_types::FieldViolation;
 
+use super::{Error, status::MAX_MESSAGE_BYTES};
+
 /// A status never has room for more violations than this, so the rest are only counted.
 const MAX_LISTED: usize = 40;
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct Violations {
-    listed: Vec<FieldViolation>,
+    pub(super) listed: Vec<FieldViolation>,
     total: usize,
 }
 
@@ -21,17 +23,13 @@ impl Violations {
         }
     }
 
-    pub fn into_result(self) -> Result<(), Self> {
-        if self.total == 0 { Ok(()) } else { Err(self) }
+    pub fn into_result(self) -> Result<(), Error> {
+        if self.total == 0 { Ok(()) } else { Err(Error::Invalid(self)) }
     }
 
-    pub fn listed(&self) -> &[FieldViolation] {
-        &self.listed
-    }
-
-    /// As many violations as fit `max_bytes`, and a count of the rest.
-    pub fn summary(&self, max_bytes: usize) -> String {
-        let mut room = max_bytes.saturating_sub("; and 999999 more".len());
+    /// As many violations as fit a status's message, and a count of the rest.
+    pub fn summary(&self) -> String {
+        let mut room = MAX_MESSAGE_BYTES.saturating_sub("; and 999999 more".len());
         let mut shown = Vec::new();
         for violation in &self.listed {
             let line = format!("{}: {}", violation.field, violation.description);
