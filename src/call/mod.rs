@@ -40,17 +40,17 @@ use crate::{
 
 /// Takes a call from its headers to its answer.
 pub fn serve(
-    admission: Arc<Admission>,
     service: Arc<Service>,
     method: Method,
     peer: Arc<Peer>,
     request: Request<Incoming>,
 ) -> Detached {
     let (Parts { headers, uri, .. }, mut body) = request.into_parts();
-    let mut call = Call::begin(&admission, method, &headers, peer);
+    let mut call = Call::begin(&service.admission, method, &headers, peer);
     let early_answer = Arc::clone(&call.early_answer);
     let caller_gone = call.context.waiter.caller_gone.clone();
     let serving = Box::pin(async move {
+        let admission = &service.admission;
         // The slot is held until the audit line is written, so shutdown waits for it.
         let admitted =
             call.identify(&headers).and_then(|caller| admission.admit(caller, method, &headers));
@@ -75,7 +75,7 @@ pub fn serve(
         };
 
         // The generated server decodes the message and passes it to the handler, which ends the call.
-        let handler = Arc::new(Handler { service, call });
+        let handler = Arc::new(Handler { service: Arc::clone(&service), call });
         let handling = {
             let mut request = Request::new(Full::new(message));
             *request.uri_mut() = uri;

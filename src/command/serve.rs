@@ -48,27 +48,16 @@ pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
         || Store::in_memory(&metrics),
         |store| Store::Redis(Redis::open(store, &upstream.service, Arc::clone(&metrics))),
     );
-    let service = Service {
-        authlete: Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)).into(),
-        access: Arc::clone(&access),
-        store,
-        known_ids: KnownIds::default(),
-        read_trust: ReadTrust::new(Arc::clone(&metrics)),
-        idempotency_window: settings.idempotency_window,
-    };
+    let authlete = Arc::new(Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)));
+    let read_trust = ReadTrust::new(Arc::clone(&metrics));
     let tracer = settings.exporter.as_ref().map(Exporter::tracer);
-    let admission = Admission::new(
-        access,
-        metrics,
-        Arc::clone(log),
-        tracer,
-        settings.timeout,
-        settings.max_in_flight,
-    );
-    service.authlete.start_breakers(&service.access.methods, settings.timeout, &admission.stopping);
-    let server =
-        Server::start(settings.server, Arc::new(admission), Arc::new(service), Arc::new(render))
-            .await?;
+    let Settings { timeout, max_in_flight, idempotency_window, .. } = settings;
+    let admission =
+        Arc::new(Admission::new(access, metrics, Arc::clone(log), tracer, timeout, max_in_flight));
+    authlete.start_breakers(&admission.access.methods, timeout, &admission.stopping);
+    let known_ids = KnownIds::default();
+    let service = Service { authlete, admission, store, known_ids, read_trust, idempotency_window };
+    let server = Server::start(settings.server, Arc::new(service), Arc::new(render)).await?;
     if let Some(request) = first_request {
         greet(&grpcurl_flags, &request, server.address);
     }

@@ -24,7 +24,6 @@ use self::{
     routes::Router,
 };
 use crate::{
-    call::Admission,
     method::Method,
     reload::Watched,
     service::Service,
@@ -49,7 +48,6 @@ pub struct Options {
 
 pub struct Server {
     pub address: SocketAddr,
-    admission: Arc<Admission>,
     service: Arc<Service>,
     connections: TaskTracker,
 }
@@ -58,7 +56,6 @@ impl Server {
     /// Binds every port, and only then starts to serve.
     pub async fn start(
         options: Options,
-        admission: Arc<Admission>,
         service: Arc<Service>,
         render: metrics::Render,
     ) -> Result<Self, Box<dyn Error>> {
@@ -77,14 +74,13 @@ impl Server {
         let metrics_address = scrapes.as_ref().map(|listener| listener.address.to_string());
 
         let breaker_open = service.authlete.watch_breaker(Method::Update);
-        let health = health::start(breaker_open, admission.stopping.clone()).await;
+        let health = health::start(breaker_open, service.admission.stopping.clone()).await;
         let connections = TaskTracker::new();
         let open = |listener, router, options| {
-            let port = Port::new(router, options, &admission);
+            let port = Port::new(router, options, &service.admission);
             connections.spawn(port.accept(listener, connections.clone()));
         };
-        let tokens = (Arc::clone(&admission), Arc::clone(&service));
-        open(grpc, Router::new(health.clone(), Some(tokens))?, options.clone());
+        open(grpc, Router::new(health.clone(), Some(Arc::clone(&service)))?, options.clone());
         if let Some(listener) = health_only {
             open(listener, Router::new(health, None)?, Options { tls: None, ..options.clone() });
         }
@@ -101,7 +97,7 @@ impl Server {
             commit = COMMIT,
             "listening"
         );
-        Ok(Self { address, admission, service, connections })
+        Ok(Self { address, service, connections })
     }
 
     /// Refuses new calls and lets those in flight finish. Any that are left at
@@ -110,17 +106,18 @@ impl Server {
     /// Merely exiting would show callers UNAVAILABLE, and they would repeat a
     /// rotation that may have been applied.
     pub async fn drain(self, cutoff: Instant, end: Instant) {
-        self.admission.stopping.cancel();
+        let Service { admission, store, .. } = &*self.service;
+        admission.stopping.cancel();
         let drained = async || {
             self.connections.wait().await;
-            self.admission.idle().await;
-            self.service.store.flush().await;
+            admission.idle().await;
+            store.flush().await;
         };
         if timeout_at(cutoff, drained()).await.is_err() {
             tracing::warn!("--shutdown-timeout is nearly over: ending the calls that are left");
-            self.admission.cutoff.cancel();
+            admission.cutoff.cancel();
             let _ = timeout_at(end, drained()).await;
-            self.service.store.abandon().await;
+            store.abandon().await;
         }
     }
 }

@@ -14,7 +14,7 @@ use tower::ServiceExt;
 use super::non_grpc;
 use crate::{
     access::Peer,
-    call::{self, Admission, discard},
+    call::{self, discard},
     method::Method,
     service::{self, Service},
     text::clip,
@@ -30,7 +30,7 @@ const OPEN_READ_TIMEOUT: Duration = Duration::from_secs(10);
 const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 
 pub struct Router {
-    tokens: Option<(Arc<Admission>, Arc<Service>)>,
+    tokens: Option<Arc<Service>>,
     /// The services that are open to anyone.
     open: Routes,
     open_streams: Arc<Semaphore>,
@@ -38,10 +38,7 @@ pub struct Router {
 
 impl Router {
     /// Serves health and reflection, and the token service if `tokens` is given.
-    pub fn new(
-        health: Routes,
-        tokens: Option<(Arc<Admission>, Arc<Service>)>,
-    ) -> Result<Self, Error> {
+    pub fn new(health: Routes, tokens: Option<Arc<Service>>) -> Result<Self, Error> {
         // Without `google.rpc` in its reflection, grpcurl could not print error details.
         let descriptors: &[&[u8]] = match tokens {
             Some(_) => &[DESCRIPTORS, tonic_types::pb::FILE_DESCRIPTOR_SET],
@@ -67,13 +64,11 @@ impl Router {
         peer: &Arc<Peer>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
         let refusal = non_grpc::refusal(&request);
-        if let (None, Some((admission, service)), Some(method)) =
+        if let (None, Some(service), Some(method)) =
             (&refusal, &self.tokens, token_method(request.uri().path()))
         {
-            let (admission, service) = (Arc::clone(admission), Arc::clone(service));
             return Either::Left(call::serve(
-                admission,
-                service,
+                Arc::clone(service),
                 method,
                 Arc::clone(peer),
                 request,

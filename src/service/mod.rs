@@ -31,9 +31,9 @@ use self::{
     operation::{Operation, Owner},
 };
 use crate::{
-    access::{Access, Unidentified},
+    access::Unidentified,
     authlete::{self, Kind, Object, Sent},
-    call::{Call, Error, Violations, catch_panic},
+    call::{Admission, Call, Error, Violations, catch_panic},
     store::{self, Store},
     wait::{Interruption, NoRoom},
 };
@@ -43,7 +43,7 @@ const SHORTEST_STORE_SILENCE: Duration = Duration::from_millis(100);
 
 pub struct Service {
     pub authlete: Arc<authlete::Client>,
-    pub access: Arc<Access>,
+    pub admission: Arc<Admission>,
     pub store: Store,
     pub known_ids: KnownIds,
     pub read_trust: ReadTrust,
@@ -120,7 +120,7 @@ impl Service {
         request.audit_request(call.now, &mut call.audit);
 
         let caller = call.caller.as_ref().ok_or(Unidentified::Nothing)?;
-        self.access.permit_method(caller, R::METHOD)?;
+        self.admission.access.permit_method(caller, R::METHOD)?;
         let mut violations = Violations::default();
         request.validate(call.now, &mut violations);
         violations.into_result()?;
@@ -191,9 +191,8 @@ mod tests {
 
     use super::*;
     use crate::{
-        access::{Peer, RequestedChanges},
+        access::{Access, Peer, RequestedChanges},
         authlete::{Protocol, tests::client_of},
-        call::Admission,
         method::Method,
         telemetry::{Metrics, Sink},
     };
@@ -242,15 +241,22 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let service = Arc::new(Service {
             authlete: client_of(&listener, "http", Protocol::Http1).into(),
-            access: Arc::clone(&access),
+            admission: Admission::new(
+                access,
+                Arc::clone(&metrics),
+                Arc::clone(&sink),
+                None,
+                timeout,
+                1,
+            )
+            .into(),
             store: Store::in_memory(&metrics),
             known_ids: KnownIds::default(),
             read_trust: ReadTrust::new(Arc::clone(&metrics)),
             idempotency_window: timeout,
         });
-        let admission = Admission::new(access, metrics, Arc::clone(&sink), None, timeout, 1).into();
         let (peer, headers) = (Peer::new(([127, 0, 0, 1], 1).into(), &[]), Default::default());
-        let mut call = Call::begin(&admission, Method::Update, &headers, peer.into());
+        let mut call = Call::begin(&service.admission, Method::Update, &headers, peer.into());
         assert!(call.identify(&headers).is_ok());
 
         let status = Handler { service, call }.answer(&()).await.unwrap_err();
