@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::Property;
 
-use super::{Operation, Owner};
+use super::Operation;
 use crate::{
     access::RequestedChanges,
     telemetry::{Audit, Fingerprint, Names},
@@ -24,10 +24,7 @@ pub fn request(
         remove_properties,
         lifetimes: _,
     } = changes;
-    let Owner { client, subject } = request.owner();
     audit.token = request.identifier().and_then(Fingerprint::of);
-    audit.client = Names::of(client, secrets);
-    audit.subject = Names::of(subject, secrets);
     audit.changes = Names::of(kinds, &[]);
     // An empty whole set is logged too, because it removes every item.
     audit.scopes = scopes.map(|scopes| Names::of(scopes, secrets).unwrap_or_default());

@@ -3,7 +3,7 @@
 use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 
 use super::{
-    Call, Error, Operation, Owner, Service, Violations,
+    Call, Error, Operation, Service, Violations,
     convert::{self, unless_empty},
     update::missing,
     validate::LATEST_EXPIRY,
@@ -27,13 +27,9 @@ impl Operation for TokenCreateRequest {
         vec![self.access_token(), self.refresh_token(), &self.idempotency_key]
     }
 
-    fn owner(&self) -> Owner<'_> {
-        let id = || self.client_id.map(|id| id.to_string().into());
-        let client = self.client_identifier.as_deref().map(Into::into).or_else(id);
-        Owner { client, subject: self.subject.as_deref() }
-    }
-
     fn audit_request(&self, now: i64, audit: &mut Audit) {
+        let client = self.client_identifier.clone().or(self.client_id.map(|id| id.to_string()));
+        audit.note_owner(client.as_deref(), self.subject.as_deref(), &self.secrets());
         let expiry =
             |seconds: i64| (seconds > 0).then(|| now.saturating_add(seconds.saturating_mul(1000)));
         audit.access_token_expires_at = expiry(self.access_token_duration());

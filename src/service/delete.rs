@@ -56,10 +56,6 @@ impl Operation for TokenDeleteRequest {
         );
     }
 
-    fn recovery(&self) -> Option<&'static str> {
-        None
-    }
-
     async fn run(
         &self,
         _: &RequestedChanges<'_>,

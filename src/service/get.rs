@@ -30,10 +30,6 @@ impl Operation for TokenGetRequest {
         violations.names_a_token(self.identifier());
     }
 
-    fn recovery(&self) -> Option<&'static str> {
-        None
-    }
-
     async fn run(
         &self,
         _: &RequestedChanges<'_>,

@@ -3,12 +3,13 @@
 use authlete_grpc::v1::{Token, TokenListRequest, TokenListResponse, TokenStatus};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
-use super::{Call, Error, Operation, Owner, Service, Violations, convert};
+use super::{Call, Error, Operation, Service, Violations, convert};
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Request},
     crypto::sha256,
     method::Method,
+    telemetry::Audit,
 };
 
 /// Authlete refuses a wider range.
@@ -25,9 +26,8 @@ impl Operation for TokenListRequest {
         None
     }
 
-    fn owner(&self) -> Owner<'_> {
-        let client = self.client_identifier.as_deref().map(Into::into);
-        Owner { client, subject: self.subject.as_deref() }
+    fn audit_request(&self, _: i64, audit: &mut Audit) {
+        audit.note_owner(self.client_identifier.as_deref(), self.subject.as_deref(), &[]);
     }
 
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
@@ -57,10 +57,6 @@ impl Operation for TokenListRequest {
             let fix = "does not belong to these filters; repeat those of the first page, or start over without it";
             violations.add("page_token", fix);
         }
-    }
-
-    fn recovery(&self) -> Option<&'static str> {
-        None
     }
 
     async fn run(

@@ -26,10 +26,7 @@ use tonic::{Request, Response, Status};
 
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
 pub use self::update::{KnownIds, ReadTrust};
-use self::{
-    generated::token_service_server::TokenService,
-    operation::{Operation, Owner},
-};
+use self::{generated::token_service_server::TokenService, operation::Operation};
 use crate::{
     access::Unidentified,
     authlete::{self, Kind, Object, Sent},
@@ -221,10 +218,6 @@ mod tests {
         ) -> Result<(), Error> {
             tokio::task::yield_now().await;
             panic!("in a library")
-        }
-
-        fn recovery(&self) -> Option<&'static str> {
-            None
         }
     }
 

@@ -1,23 +1,15 @@
 //! What differs from one method to the next.
 
-use std::borrow::Cow;
-
 use authlete_grpc::v1::Warning;
 use prost::Message;
 
-use super::Service;
+use super::{Service, idempotency::LOOK_FIRST};
 use crate::{
     access::RequestedChanges,
     call::{Call, Error, Violations},
     method::Method,
     telemetry::Audit,
 };
-
-#[derive(Default)]
-pub struct Owner<'a> {
-    pub client: Option<Cow<'a, str>>,
-    pub subject: Option<&'a str>,
-}
 
 /// A method's request. `now` is when the call arrived, in milliseconds since the epoch.
 pub trait Operation: Message {
@@ -46,12 +38,7 @@ pub trait Operation: Message {
         call: &mut Call,
     ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
 
-    /// Whose tokens the request is about.
-    fn owner(&self) -> Owner<'_> {
-        Owner::default()
-    }
-
-    /// Adds to the audit line what the request has besides its token, its owner and its changes.
+    /// Adds to the audit line what the request has besides its token and its changes.
     fn audit_request(&self, _now: i64, _audit: &mut Audit) {}
 
     fn warnings(_response: &Self::Response) -> &[Warning] {
@@ -63,9 +50,11 @@ pub trait Operation: Message {
         ""
     }
 
-    /// For a request that is not safe to repeat, the advice if its outcome is unknown. With
-    /// `None`, a call that is in doubt may run again under the same idempotency key.
-    fn recovery(&self) -> Option<&'static str>;
+    /// The advice if the outcome of a call with an idempotency key is unknown. With `None`, the
+    /// request is safe to repeat, so such a call may run again under the same key.
+    fn recovery(&self) -> Option<&'static str> {
+        Some(LOOK_FIRST)
+    }
 
     /// Marks a stored response as replayed, and adds what it shows to the audit line.
     fn replay(&self, _response: &mut Self::Response, _audit: &mut Audit) {}

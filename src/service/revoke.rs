@@ -7,11 +7,12 @@ use authlete_grpc::v1::{
 };
 use tokio::time::Instant;
 
-use super::{Call, Error, Operation, Owner, Service, Violations};
+use super::{Call, Error, Operation, Service, Violations};
 use crate::{
     access::RequestedChanges,
     authlete::{Kind, Object, Request, Sent, is_no_such_token, wire},
     method::Method,
+    telemetry::Audit,
 };
 
 impl Operation for TokenRevokeRequest {
@@ -27,10 +28,10 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    fn owner(&self) -> Owner<'_> {
-        let Some(Target::Owner(owner)) = &self.target else { return Owner::default() };
-        let client = owner.client_identifier.as_deref().map(Into::into);
-        Owner { client, subject: owner.subject.as_deref() }
+    fn audit_request(&self, _: i64, audit: &mut Audit) {
+        if let Some(Target::Owner(TokenOwner { client_identifier, subject })) = &self.target {
+            audit.note_owner(client_identifier.as_deref(), subject.as_deref(), &[]);
+        }
     }
 
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
@@ -57,10 +58,6 @@ impl Operation for TokenRevokeRequest {
         }
     }
 
-    fn recovery(&self) -> Option<&'static str> {
-        None
-    }
-
     async fn run(
         &self,
         _: &RequestedChanges<'_>,
@@ -68,21 +65,25 @@ impl Operation for TokenRevokeRequest {
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
         let Self { target } = self;
-        match target.as_ref().ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
-            Target::AccessTokenIdentifier(access_token_identifier) => {
-                revoke_one(wire::Revoke::AccessToken { access_token_identifier }, service, call)
-                    .await
+        let body = match target.as_ref().ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
+            Target::AccessTokenIdentifier(token) => {
+                wire::Revoke::AccessToken { access_token_identifier: token }
             }
-            Target::RefreshTokenIdentifier(refresh_token_identifier) => {
-                revoke_one(wire::Revoke::RefreshToken { refresh_token_identifier }, service, call)
-                    .await
+            Target::RefreshTokenIdentifier(token) => {
+                wire::Revoke::RefreshToken { refresh_token_identifier: token }
             }
-            Target::Owner(TokenOwner { client_identifier, subject }) => {
-                let (client_identifier, subject) =
-                    (client_identifier.as_deref(), subject.as_deref());
-                revoke_all(wire::Revoke::Owner { client_identifier, subject }, service, call).await
-            }
-        }
+            Target::Owner(TokenOwner { client_identifier, subject }) => wire::Revoke::Owner {
+                client_identifier: client_identifier.as_deref(),
+                subject: subject.as_deref(),
+            },
+        };
+        let request = Request::revoke(body)?;
+        let (count, more_may_remain) = match self.identifier() {
+            Some(_) => (revoke_one(&request, service, call).await?, false),
+            None => revoke_all(&request, service, call).await?,
+        };
+        call.audit.count = Some(count);
+        Ok(TokenRevokeResponse { count, more_may_remain })
     }
 }
 
@@ -93,40 +94,32 @@ fn read(reply: &Object) -> i32 {
     reply.count("count").unwrap_or_default()
 }
 
-async fn revoke_one(
-    body: wire::Revoke<'_>,
-    service: &Service,
-    call: &mut Call,
-) -> Result<TokenRevokeResponse, Error> {
-    let Sent { result, report } = service.send(&Request::revoke(body)?, call, read).await;
-    let count = match result {
-        Err(error) if error.kind == Kind::NotFound && report.in_doubt => 0,
-        Ok(0) if !report.in_doubt => return Err(Error::Authlete(Kind::NotFound.into())),
-        result => result?,
-    };
-    call.audit.count = Some(count);
-    Ok(TokenRevokeResponse { count, more_may_remain: false })
+async fn revoke_one(request: &Request, service: &Service, call: &mut Call) -> Result<i32, Error> {
+    let Sent { result, report } = service.send(request, call, read).await;
+    match result {
+        Err(error) if error.kind == Kind::NotFound && report.in_doubt => Ok(0),
+        Ok(0) if !report.in_doubt => Err(Error::Authlete(Kind::NotFound.into())),
+        result => Ok(result?),
+    }
 }
 
-/// Authlete revokes at most 20 tokens a request, so this asks until none is left.
+/// Authlete revokes at most 20 tokens a request, so this asks until none is left. It returns the
+/// count, and whether more may remain.
 async fn revoke_all(
-    body: wire::Revoke<'_>,
+    request: &Request,
     service: &Service,
     call: &mut Call,
-) -> Result<TokenRevokeResponse, Error> {
-    let request = Request::revoke(body)?;
+) -> Result<(i32, bool), Error> {
     let mut count = 0_i32;
     let mut quickest = Duration::MAX;
     let more_may_remain = loop {
         call.audit.count = Some(count);
         let started = Instant::now();
-        let Sent { result, report } = service.send(&request, call, read).await;
+        let Sent { result, report } = service.send(request, call, read).await;
         match result {
             Ok(0) => break false,
             // Authlete's way to say that no token is left is not documented.
-            Err(_) if report.result_code.as_deref().is_some_and(is_no_such_token) => {
-                break false;
-            }
+            Err(_) if report.result_code.as_deref().is_some_and(is_no_such_token) => break false,
             Ok(revoked) => count = count.saturating_add(revoked),
             Err(error) if count > 0 && matches!(error.kind, Kind::Deadline | Kind::Stopping) => {
                 break true;
@@ -139,6 +132,5 @@ async fn revoke_all(
             break true;
         }
     };
-    call.audit.count = Some(count);
-    Ok(TokenRevokeResponse { count, more_may_remain })
+    Ok((count, more_may_remain))
 }

@@ -95,8 +95,8 @@ pub struct Audit {
     pub token: Option<Fingerprint>,
     pub token_id: Option<Fingerprint>,
     pub new_token: Option<Fingerprint>,
-    pub client: Option<Names>,
-    pub subject: Option<Names>,
+    client: Option<Names>,
+    subject: Option<Names>,
     pub changes: Option<Names>,
     pub scopes: Option<Names>,
     pub add_scopes: Option<Names>,
@@ -132,6 +132,11 @@ pub struct Ending<'a> {
 }
 
 impl Audit {
+    /// Notes whose tokens the request is about.
+    pub fn note_owner(&mut self, client: Option<&str>, subject: Option<&str>, secrets: &[&str]) {
+        (self.client, self.subject) = (Names::of(client, secrets), Names::of(subject, secrets));
+    }
+
     /// Notes the id in a reply, if it has one. It replaces the request's, which Authlete may not
     /// have gone by.
     pub fn learn_token_id(&mut self, token_id: &str) {

@@ -20,7 +20,7 @@ use crate::{
 /// The early answer waits this long, so that a call which has sent nothing can fail by itself.
 const OVERDUE_AFTER: Duration = Duration::from_millis(2);
 
-const LOOK_FIRST: &str = "look at the token with Get to see whether it changed, then continue with a new idempotency key";
+pub const LOOK_FIRST: &str = "look at the token with Get to see whether it changed, then continue with a new idempotency key";
 
 pub async fn run_once<R: Operation>(
     request: &R,
