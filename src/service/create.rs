@@ -36,6 +36,7 @@ impl Operation for TokenCreateRequest {
         audit.refresh_token_expires_at = expiry(self.refresh_token_duration());
     }
 
+    /// A new field also needs a line in `translate`.
     fn requested_changes(&self, _: i64) -> RequestedChanges<'_> {
         let Self {
             grant_type: _,
@@ -193,58 +194,31 @@ fn audit_reply(request: &TokenCreateRequest, token: &TokenCreateResponse, audit:
     }
 }
 
-/// Names every field, with no `..`, so that a new one cannot go unsent.
 fn translate(request: &TokenCreateRequest) -> wire::Create<'_> {
-    let TokenCreateRequest {
-        grant_type,
-        client_id,
-        subject,
-        scopes,
-        access_token_duration,
-        refresh_token_duration,
-        properties,
-        client_id_alias_used,
-        access_token,
-        refresh_token,
-        access_token_persistent,
-        certificate_thumbprint,
-        dpop_key_thumbprint,
-        authorization_details,
-        resources,
-        for_external_attachment,
-        jwt_at_claims,
-        acr,
-        auth_time,
-        client_entity_id_used,
-        client_identifier,
-        session_id,
-        metadata_document_used,
-        idempotency_key: _,
-    } = request;
     wire::Create {
-        grant_type: convert::wire_grant_type(GrantType::try_from(*grant_type).unwrap_or_default()),
-        client_id: *client_id,
-        subject: subject.as_deref(),
-        scopes: unless_empty(scopes),
-        access_token_duration: *access_token_duration,
-        refresh_token_duration: *refresh_token_duration,
-        properties: unless_empty(properties).map(convert::wire_properties),
-        client_id_alias_used: *client_id_alias_used,
-        access_token: access_token.as_deref(),
-        refresh_token: refresh_token.as_deref(),
-        access_token_persistent: *access_token_persistent,
-        certificate_thumbprint: certificate_thumbprint.as_deref(),
-        dpop_key_thumbprint: dpop_key_thumbprint.as_deref(),
-        authorization_details: authorization_details.as_ref().map(convert::wire_details),
-        resources: unless_empty(resources),
-        for_external_attachment: *for_external_attachment,
-        jwt_at_claims: jwt_at_claims.as_deref(),
-        acr: acr.as_deref(),
-        auth_time: *auth_time,
-        client_entity_id_used: *client_entity_id_used,
-        client_identifier: client_identifier.as_deref(),
-        session_id: session_id.as_deref(),
-        metadata_document_used: *metadata_document_used,
+        grant_type: convert::wire_grant_type(request.grant_type()),
+        client_id: request.client_id,
+        subject: request.subject.as_deref(),
+        scopes: unless_empty(&request.scopes),
+        access_token_duration: request.access_token_duration,
+        refresh_token_duration: request.refresh_token_duration,
+        properties: unless_empty(&request.properties).map(convert::wire_properties),
+        client_id_alias_used: request.client_id_alias_used,
+        access_token: request.access_token.as_deref(),
+        refresh_token: request.refresh_token.as_deref(),
+        access_token_persistent: request.access_token_persistent,
+        certificate_thumbprint: request.certificate_thumbprint.as_deref(),
+        dpop_key_thumbprint: request.dpop_key_thumbprint.as_deref(),
+        authorization_details: request.authorization_details.as_ref().map(convert::wire_details),
+        resources: unless_empty(&request.resources),
+        for_external_attachment: request.for_external_attachment,
+        jwt_at_claims: request.jwt_at_claims.as_deref(),
+        acr: request.acr.as_deref(),
+        auth_time: request.auth_time,
+        client_entity_id_used: request.client_entity_id_used,
+        client_identifier: request.client_identifier.as_deref(),
+        session_id: request.session_id.as_deref(),
+        metadata_document_used: request.metadata_document_used,
     }
 }
 

@@ -1,6 +1,6 @@
 //! `TokenService.Get`, which is the read that an edit starts with.
 
-use authlete_grpc::v1::{TokenGetRequest, TokenGetResponse, TokenUpdateResponse};
+use authlete_grpc::v1::{TokenGetRequest, TokenGetResponse};
 
 use super::{Call, Error, Operation, Service, Violations, convert::given, update};
 use crate::{
@@ -41,26 +41,15 @@ impl Operation for TokenGetRequest {
         let token = sent.result?;
         service.read_trust.note_read(&token);
         call.audit.learn_token_id(&token.token_id);
-        let TokenUpdateResponse {
-            token_type,
-            access_token_expires_at,
-            refresh_token_expires_at,
-            scopes,
-            properties,
-            authorization_details,
-            for_external_attachment,
-            token_id,
-            ..
-        } = token;
         Ok(TokenGetResponse {
-            token_type,
-            access_token_expires_at,
-            refresh_token_expires_at,
-            scopes,
-            properties,
-            authorization_details,
-            for_external_attachment,
-            token_id,
+            token_type: token.token_type,
+            access_token_expires_at: token.access_token_expires_at,
+            refresh_token_expires_at: token.refresh_token_expires_at,
+            scopes: token.scopes,
+            properties: token.properties,
+            authorization_details: token.authorization_details,
+            for_external_attachment: token.for_external_attachment,
+            token_id: token.token_id,
         })
     }
 }

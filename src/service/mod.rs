@@ -21,7 +21,7 @@ mod generated {
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use authlete_grpc::v1;
+use authlete_grpc::v1::*;
 use tonic::{Request, Response, Status};
 
 pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
@@ -57,39 +57,27 @@ type Answer<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl TokenService for Handler {
-    async fn update(
-        &self,
-        request: Request<v1::TokenUpdateRequest>,
-    ) -> Answer<v1::TokenUpdateResponse> {
+    async fn update(&self, request: Request<TokenUpdateRequest>) -> Answer<TokenUpdateResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn get(&self, request: Request<v1::TokenGetRequest>) -> Answer<v1::TokenGetResponse> {
+    async fn get(&self, request: Request<TokenGetRequest>) -> Answer<TokenGetResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn list(&self, request: Request<v1::TokenListRequest>) -> Answer<v1::TokenListResponse> {
+    async fn list(&self, request: Request<TokenListRequest>) -> Answer<TokenListResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn revoke(
-        &self,
-        request: Request<v1::TokenRevokeRequest>,
-    ) -> Answer<v1::TokenRevokeResponse> {
+    async fn revoke(&self, request: Request<TokenRevokeRequest>) -> Answer<TokenRevokeResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn delete(
-        &self,
-        request: Request<v1::TokenDeleteRequest>,
-    ) -> Answer<v1::TokenDeleteResponse> {
+    async fn delete(&self, request: Request<TokenDeleteRequest>) -> Answer<TokenDeleteResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn create(
-        &self,
-        request: Request<v1::TokenCreateRequest>,
-    ) -> Answer<v1::TokenCreateResponse> {
+    async fn create(&self, request: Request<TokenCreateRequest>) -> Answer<TokenCreateResponse> {
         self.answer(request.get_ref()).await
     }
 }
