@@ -43,12 +43,7 @@ pub const UPDATE: Rules = Rules {
 };
 
 /// An update that changes nothing, which is the only way to read one token.
-pub const READ: Rules = Rules {
-    method: Method::Update,
-    effect: Effect::Reads,
-    is_success: says_ok,
-    absence: Absence::Code,
-};
+pub const READ: Rules = Rules { effect: Effect::Reads, ..UPDATE };
 
 pub const GET: Rules = Rules { method: Method::Get, ..READ };
 
@@ -86,12 +81,7 @@ pub const REVOKE_ONE: Rules = Rules {
     absence: Absence::CodeOr404,
 };
 
-pub const REVOKE_OWNER: Rules = Rules {
-    method: Method::Revoke,
-    effect: Effect::Repeatable,
-    is_success: has_count,
-    absence: Absence::Code,
-};
+pub const REVOKE_OWNER: Rules = Rules { absence: Absence::Code, ..REVOKE_ONE };
 
 pub const DELETE: Rules = Rules {
     method: Method::Delete,
