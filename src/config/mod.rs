@@ -96,13 +96,15 @@ fn store_settings(source: &mut Source) -> Option<store::Settings> {
 impl Settings {
     pub fn load(mut source: Source) -> Result<Self, Mistakes> {
         let settings = Self::read(&mut source);
+        worker_threads(&mut source);
+        unknown_variables::warn(&mut source);
         for warning in source.take_warnings() {
             tracing::warn!("{warning}");
         }
         source.finish(settings)
     }
 
-    /// Reads every setting before it returns `None`, so that all mistakes are reported together.
+    /// Each `?` comes after the last read, so that all mistakes are reported together.
     fn read(source: &mut Source) -> Option<Self> {
         let target = if source.wants_sandbox() {
             if source.variable(upstream::BASE_URL).is_some() {
@@ -127,50 +129,29 @@ impl Settings {
             }
             upstream::load(source).map(|upstream| Target::Authlete(upstream.into()))
         };
-        let [listen, health_listen, metrics_listen] =
-            [flags::LISTEN, flags::HEALTH_LISTEN, flags::METRICS_LISTEN]
-                .map(|flag| source.address(&flag));
+        let listen = source.address(&flags::LISTEN);
         let (access, tls) = security::load(source, listen);
-        let [max_attempts, max_in_flight, max_connections] =
-            [flags::MAX_ATTEMPTS, flags::MAX_IN_FLIGHT, flags::MAX_CONNECTIONS]
-                .map(|flag| source.count(&flag));
-        let [timeout, shutdown_timeout, handshake_timeout, idle_timeout, max_connection_age] = [
-            flags::TIMEOUT,
-            flags::SHUTDOWN_TIMEOUT,
-            flags::HANDSHAKE_TIMEOUT,
-            flags::IDLE_TIMEOUT,
-            flags::MAX_CONNECTION_AGE,
-        ]
-        .map(|flag| source.duration(&flag));
-        let idempotency_window = source.duration(&flags::IDEMPOTENCY_WINDOW);
-        let store = store_settings(source);
-        let warm_up = !source.switch(&flags::NO_WARM_UP);
-        let exporter = traces::exporter(source);
-
-        worker_threads(source);
-        unknown_variables::warn(source);
-
         Some(Self {
-            target: target?,
             access,
+            max_attempts: source.count(&flags::MAX_ATTEMPTS),
+            max_in_flight: source.count(&flags::MAX_IN_FLIGHT),
+            timeout: source.duration(&flags::TIMEOUT),
+            shutdown_timeout: source.duration(&flags::SHUTDOWN_TIMEOUT),
+            idempotency_window: source.duration(&flags::IDEMPOTENCY_WINDOW),
+            store: store_settings(source),
+            warm_up: !source.switch(&flags::NO_WARM_UP),
+            exporter: traces::exporter(source),
             server: Options {
-                listen: listen?,
-                health_listen,
-                metrics_listen,
                 tls,
-                max_connections: max_connections? as usize,
-                handshake_timeout: handshake_timeout?,
-                idle_timeout: idle_timeout?,
-                max_connection_age: max_connection_age?,
+                health_listen: source.address(&flags::HEALTH_LISTEN),
+                metrics_listen: source.address(&flags::METRICS_LISTEN),
+                max_connections: source.count(&flags::MAX_CONNECTIONS) as usize,
+                handshake_timeout: source.duration(&flags::HANDSHAKE_TIMEOUT),
+                idle_timeout: source.duration(&flags::IDLE_TIMEOUT),
+                max_connection_age: source.duration(&flags::MAX_CONNECTION_AGE),
+                listen: listen?,
             },
-            store,
-            exporter,
-            timeout: timeout?,
-            shutdown_timeout: shutdown_timeout?,
-            idempotency_window: idempotency_window?,
-            max_attempts: max_attempts?,
-            max_in_flight: max_in_flight?,
-            warm_up,
+            target: target?,
         })
     }
 }

@@ -203,26 +203,26 @@ impl<'a> Source<'a> {
     }
 
     pub fn switch(&mut self, flag: &Flag) -> bool {
-        let value =
-            self.parse(flag, "use true or false", |text| match text.to_lowercase().as_str() {
-                "true" | "1" | "yes" | "on" => Some(true),
-                "false" | "0" | "no" | "off" => Some(false),
-                _ => None,
-            });
-        value.unwrap_or_default()
+        let parse = |text: &str| match text.to_lowercase().as_str() {
+            "true" | "1" | "yes" | "on" => Some(true),
+            "false" | "0" | "no" | "off" => Some(false),
+            _ => None,
+        };
+        self.parse(flag, "use true or false", parse).unwrap_or_default()
     }
 
-    pub fn count(&mut self, flag: &Flag) -> Option<u32> {
+    /// A wrong count or duration is recorded as a mistake, so the zero in its place is never used.
+    pub fn count(&mut self, flag: &Flag) -> u32 {
         let fix = format!("use a whole number from 1 to {MAX_COUNT}");
-        self.parse(flag, &fix, |text| {
-            text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count))
-        })
+        let parse = |text: &str| text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count));
+        self.parse(flag, &fix, parse).unwrap_or_default()
     }
 
-    pub fn duration(&mut self, flag: &Flag) -> Option<Duration> {
+    pub fn duration(&mut self, flag: &Flag) -> Duration {
         let fix = "use a positive duration with a unit, such as 500ms, 10s or 5m, up to a year";
         let is_in_range = |time: &Duration| !time.is_zero() && *time <= MAX_DURATION;
-        self.parse(flag, fix, |text| humantime::parse_duration(text).ok().filter(is_in_range))
+        let parse = |text: &str| humantime::parse_duration(text).ok().filter(is_in_range);
+        self.parse(flag, fix, parse).unwrap_or_default()
     }
 
     pub fn address(&mut self, flag: &Flag) -> Option<SocketAddr> {

@@ -31,6 +31,7 @@ fn warnings(variables: &[(&str, &str)]) -> String {
     with_source(&[], variables, |mut source| {
         logging(&mut source);
         let settings = Settings::read(&mut source);
+        unknown_variables::warn(&mut source);
         let warnings = source.take_warnings().join("\n");
         source.finish(settings).unwrap();
         warnings
