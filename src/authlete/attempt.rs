@@ -86,7 +86,7 @@ impl Client {
                 result
             }
             Err(error) if error.kind == Kind::Unreachable => {
-                let look_up = Box::pin(upstream.transport.finish_slow_look_up());
+                let look_up = Box::pin(upstream.transport.settings.resolver.finish_slow_look_up());
                 match context.waiter.until(send_by, look_up).await {
                     Ok(true) => Err(Kind::SlowLookUp.into()),
                     Ok(false) => Err(error),

@@ -19,7 +19,7 @@ pub struct Credential {
     pub(super) header: HeaderValue,
     pub(super) secret: String,
     /// The secret as it appears in the header.
-    encoded: String,
+    pub(super) encoded: String,
     /// Every substring of `SHARED_RUN` bytes in `secret` and `encoded`.
     runs: FxHashSet<u64>,
 }
@@ -55,11 +55,6 @@ impl Credential {
     pub(super) fn is_quoted_in(&self, text: &str) -> bool {
         runs_of(text).any(|run| self.runs.contains(&run))
             || (self.secret.len() < SHARED_RUN && text.contains(&self.secret))
-    }
-
-    /// The forms in which a reply could quote the secret.
-    pub(super) fn forms(&self) -> [&str; 2] {
-        [&self.secret, &self.encoded]
     }
 }
 

@@ -111,15 +111,11 @@ pub struct Error {
 
 impl Error {
     pub(super) fn cooling_down(wait: Duration) -> Self {
-        Self::from(Kind::RateLimited).with_wait(Some(wait))
+        Self { wait: Some(wait), ..Kind::RateLimited.into() }
     }
 
     pub(super) fn into_kind(self, kind: Kind) -> Self {
         Self { kind, ..self }
-    }
-
-    pub(super) fn with_wait(self, wait: Option<Duration>) -> Self {
-        Self { wait, ..self }
     }
 
     /// Adds the status of `reply`, and the wait that it asks for.

@@ -58,7 +58,8 @@ impl Upstream {
                 Some(self.transport.clock_skew.fault()? + ", so its DPoP proofs may be refused")
             }
             Kind::Unreachable | Kind::Tls => {
-                Some(format!("the proxy in {} is in use", self.transport.proxy_variable()?))
+                let (_, variable) = self.transport.settings.proxy.as_ref()?;
+                Some(format!("the proxy in {variable} is in use"))
             }
             _ => None,
         }

@@ -164,7 +164,7 @@ mod tests {
 
     #[test]
     fn the_error_can_lengthen_the_pause_or_forbid_a_retry() {
-        let waiting = |kind: Kind| Error::from(kind).with_wait(Some(Duration::from_secs(1)));
+        let waiting = |kind: Kind| Error::cooling_down(Duration::from_secs(1)).into_kind(kind);
         let mut in_doubt = Error::from(Kind::ServerOrNetwork);
         in_doubt.recovery = Some("advice");
         for (error, expected) in [

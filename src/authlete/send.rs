@@ -36,7 +36,7 @@ impl Client {
                 None => retry_budget.deposit(),
                 Some(Next::Retry(_) | Next::ReloadSecrets) => {
                     report.has_retried = true;
-                    self.metrics.count_retry(method);
+                    self.metrics.retries.get(method).inc();
                 }
                 Some(_) => {}
             }
@@ -111,7 +111,7 @@ impl Client {
     /// Tells the metrics, the breaker, the span and the cooldown how an attempt ended.
     fn observe<T>(&self, method: Method, Attempt { result, report, span, .. }: &Attempt<T>) {
         let error = result.as_ref().err();
-        self.metrics.time_attempt(method, report.time_in_attempts);
+        self.metrics.attempt_duration.get(method).observe(report.time_in_attempts.as_secs_f64());
         let Guards { breaker, cooldown, .. } = self.guards(method);
         breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
         let Some(error) = error else { return };

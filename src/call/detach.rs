@@ -19,20 +19,10 @@ use crate::wait::CallerGone;
 /// hyper drops it when the caller disconnects or has had an early answer, but a write
 /// that was sent still needs its audit line. Other calls do not pay for a second task.
 pub struct Detached {
-    call: Option<BoxFuture<'static, Response<Body>>>,
+    pub(super) call: Option<BoxFuture<'static, Response<Body>>>,
     /// Only the call itself sets this, while it is being polled, so nothing needs to be woken.
-    early_answer: Arc<OnceLock<Status>>,
-    caller_gone: CallerGone,
-}
-
-impl Detached {
-    pub fn new(
-        call: BoxFuture<'static, Response<Body>>,
-        early_answer: Arc<OnceLock<Status>>,
-        caller_gone: CallerGone,
-    ) -> Self {
-        Self { call: Some(call), early_answer, caller_gone }
-    }
+    pub(super) early_answer: Arc<OnceLock<Status>>,
+    pub(super) caller_gone: CallerGone,
 }
 
 impl Future for Detached {

@@ -93,7 +93,7 @@ pub fn serve(
             Err(panic) => handler.call.refuse(panic),
         }
     });
-    Detached::new(serving, early_answer, caller_gone)
+    Detached { call: Some(serving), early_answer, caller_gone }
 }
 
 async fn refuse_unread(body: Incoming, error: Error, call: &Call) -> Response<Body> {

@@ -19,6 +19,7 @@ pub fn renderer(
         call::warnings().for_each(|reason| drop(metrics.warnings(*method, reason)));
     }
     let (credential, dpop_key) = (Arc::clone(&upstream.credential), upstream.dpop_key.clone());
+    let sentinel_password = store.as_ref().and_then(|store| store.sentinel_password.clone());
     move || {
         let files = [
             ("credential", credential.has_failed()),
@@ -26,16 +27,14 @@ pub fn renderer(
             ("policy", access.policy.as_deref().and_then(Watched::has_failed)),
             ("tls", tls.as_deref().and_then(Watched::has_failed)),
             ("store_url", store.as_ref().and_then(|store| store.address.has_failed())),
-            (
-                "sentinel_password",
-                store.as_ref().and_then(|store| store.sentinel_password.as_ref()?.has_failed()),
-            ),
+            ("sentinel_password", sentinel_password.as_deref().and_then(Watched::has_failed)),
         ];
         for (file, failed) in files {
-            failed.into_iter().for_each(|failed| metrics.set_reload_failed(file, failed));
+            let Some(failed) = failed else { continue };
+            metrics.reload_failed.get_or_create(&[("file", file)]).set(failed.into());
         }
         if let Some(tls) = &tls {
-            metrics.set_certificate_expiry(tls.get().expires_at);
+            metrics.certificate_expiry.get_or_create(&[("file", "tls")]).set(tls.get().expires_at);
         }
         if let Some(policy) = &access.policy {
             for caller in policy.get().names() {

@@ -15,10 +15,6 @@ pub fn unless_empty<T>(list: &[T]) -> Option<&[T]> {
     Some(list).filter(|list| !list.is_empty())
 }
 
-pub fn wire_properties(properties: &[Property]) -> Vec<wire::Property<'_>> {
-    properties.iter().map(wire_property).collect()
-}
-
 pub fn wire_property(Property { key, value, hidden }: &Property) -> wire::Property<'_> {
     wire::Property { key: key.as_deref(), value: value.as_deref(), hidden: *hidden }
 }

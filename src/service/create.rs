@@ -202,7 +202,8 @@ fn translate(request: &TokenCreateRequest) -> wire::Create<'_> {
         scopes: unless_empty(&request.scopes),
         access_token_duration: request.access_token_duration,
         refresh_token_duration: request.refresh_token_duration,
-        properties: unless_empty(&request.properties).map(convert::wire_properties),
+        properties: unless_empty(&request.properties)
+            .map(|all| all.iter().map(convert::wire_property).collect()),
         client_id_alias_used: request.client_id_alias_used,
         access_token: request.access_token.as_deref(),
         refresh_token: request.refresh_token.as_deref(),

@@ -33,13 +33,13 @@ pub struct Metrics {
     calls_by_caller: Family<CallerLabels, Counter>,
     warnings: Family<Labels<2>, Counter>,
     call_duration: PerMethod<Histogram>,
-    attempt_duration: PerMethod<Histogram>,
-    retries: PerMethod<Counter>,
+    pub attempt_duration: PerMethod<Histogram>,
+    pub retries: PerMethod<Counter>,
     breaker_open: Gauge,
     method_breaker_open: PerMethod<Gauge>,
-    edits_unsafe: Family<Labels<1>, Gauge>,
-    reload_failed: Family<Labels<1>, Gauge>,
-    certificate_expiry: Family<Labels<1>, Gauge>,
+    pub edits_unsafe: Family<Labels<1>, Gauge>,
+    pub reload_failed: Family<Labels<1>, Gauge>,
+    pub certificate_expiry: Family<Labels<1>, Gauge>,
     store_info: Family<[(&'static str, String); 1], Gauge>,
     pub calls_in_flight: Gauge,
     pub connections: Gauge,
@@ -142,24 +142,12 @@ impl Metrics {
         self.call_duration.get(method).observe(duration.as_secs_f64());
     }
 
-    pub fn time_attempt(&self, method: Method, duration: Duration) {
-        self.attempt_duration.get(method).observe(duration.as_secs_f64());
-    }
-
-    pub fn count_retry(&self, method: Method) {
-        self.retries.get(method).inc();
-    }
-
     pub fn set_breaker_open(&self, method: Method, open: bool) {
         self.method_breaker_open.get(method).set(open.into());
         if method == Method::Update {
             self.method_breaker_open.get(Method::Get).set(open.into());
             self.breaker_open.set(open.into());
         }
-    }
-
-    pub fn set_edits_unsafe(&self, list: &'static str, is_unsafe: bool) {
-        self.edits_unsafe.get_or_create(&[("list", list)]).set(is_unsafe.into());
     }
 
     /// Shows a hash of the store's `identity`, or no series while that is not known.
@@ -171,14 +159,6 @@ impl Metrics {
                 self.store_info.get_or_create(&id).set(1);
             }
         }
-    }
-
-    pub fn set_reload_failed(&self, file: &'static str, failed: bool) {
-        self.reload_failed.get_or_create(&[("file", file)]).set(failed.into());
-    }
-
-    pub fn set_certificate_expiry(&self, epoch_seconds: i64) {
-        self.certificate_expiry.get_or_create(&[("file", "tls")]).set(epoch_seconds);
     }
 
     /// All metrics in the OpenMetrics text format.

@@ -44,7 +44,7 @@ impl<'a> Object<'a> {
 
     /// Like `text`, but a number does not count.
     pub fn string(&self, name: &str) -> Option<String> {
-        self.get(name).filter(|value| value.get().starts_with('"')).and_then(text)
+        self.text(name).filter(|_| self.raw(name).starts_with('"'))
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -88,7 +88,7 @@ impl<'a> Object<'a> {
     }
 
     pub fn texts(&self, name: &str) -> Vec<String> {
-        self.items(name).filter_map(text).collect()
+        self.items(name).filter_map(borrowed_text).map(String::from).collect()
     }
 
     pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> {
@@ -100,8 +100,7 @@ impl<'a> Object<'a> {
 
     /// Returns a member's JSON text, whether it was sent inside a string or as an object.
     pub fn json_text(&self, name: &str) -> Option<String> {
-        let value = self.get(name)?;
-        text(value).or_else(|| value.get().starts_with('{').then(|| value.get().into()))
+        self.text(name).or_else(|| self.raw(name).starts_with('{').then(|| self.raw(name).into()))
     }
 
     /// Returns a list's items, or `None` if the member is not a list. An absent member counts as an
@@ -125,10 +124,6 @@ impl<'a> Object<'a> {
         let (_, value) = self.members.iter().rfind(|(key, _)| key.0 == name)?;
         Some(*value).filter(|value| value.get() != "null")
     }
-}
-
-fn text(value: &RawValue) -> Option<String> {
-    borrowed_text(value).map(String::from)
 }
 
 fn borrowed_text(value: &RawValue) -> Option<Cow<'_, str>> {

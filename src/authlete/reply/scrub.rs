@@ -41,7 +41,7 @@ pub struct Scrubber(Vec<String>);
 
 impl Scrubber {
     pub fn of(request: &Request, credential: &Credential, reply: &str) -> Self {
-        let mut secrets = Self(credential.forms().map(String::from).into());
+        let mut secrets = Self(vec![credential.secret.clone(), credential.encoded.clone()]);
         let mut values = serde_json::Deserializer::from_str(reply).into_iter();
         secrets.collect(values.next().and_then(Result::ok).unwrap_or_default());
         match &request.payload {

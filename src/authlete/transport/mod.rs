@@ -30,7 +30,7 @@ use self::{
 };
 
 pub struct Transport {
-    settings: ClientSettings,
+    pub settings: ClientSettings,
     /// The pool, with the oldest client first.
     clients: Mutex<Vec<Arc<PooledClient>>>,
     /// Notified when a client's state changes.
@@ -52,16 +52,5 @@ impl Transport {
             abandoned: Arc::default(),
             clock_skew: ClockSkew::default(),
         })
-    }
-
-    /// The variable that names the proxy, if one is in use.
-    pub fn proxy_variable(&self) -> Option<&str> {
-        self.settings.proxy.as_ref().map(|(_, variable)| variable.as_str())
-    }
-
-    /// Waits for a name look-up that has outlasted the connect timeout, if there is one. Returns
-    /// whether it found addresses, which makes the connection worth another try.
-    pub async fn finish_slow_look_up(&self) -> bool {
-        self.settings.resolver.finish_slow_look_up().await
     }
 }

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tower::layer::layer_fn;
 
 use super::{
@@ -137,11 +137,6 @@ impl Transport {
         let mut clients = self.clients.lock();
         self.find(&mut clients, |_, _| false);
         clients.clone()
-    }
-
-    /// Waits until a client's state changes, for at most `limit`.
-    pub(super) async fn changed_within(&self, limit: Duration) {
-        let _ = timeout(limit, self.changed.notified()).await;
     }
 
     /// Adds a client, and waits until it has connected.

@@ -46,9 +46,9 @@ pub enum Protocol {
 pub struct ClientSettings {
     pub(super) base: Url,
     pub(super) protocol: Protocol,
-    pub(super) resolver: Arc<Resolver>,
+    pub resolver: Arc<Resolver>,
     /// The proxy, and the variable that names it.
-    pub(super) proxy: Option<(Proxy, String)>,
+    pub proxy: Option<(Proxy, String)>,
     /// Made once, as reading the system's roots is slow.
     tls: ClientConfig,
 }

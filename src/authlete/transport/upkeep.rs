@@ -58,7 +58,7 @@ impl Transport {
         let mut pause = TICK;
         loop {
             while !self.live_clients().iter().any(|client| client.state.is_http2()) {
-                self.changed_within(TICK).await;
+                let _ = timeout(TICK, self.changed.notified()).await;
             }
             match timeout(LIMIT_TIMEOUT, limit::streams(&self.settings)).await {
                 Ok(Some(streams)) => {

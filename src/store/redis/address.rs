@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use percent_encoding::percent_decode_str;
-use redis::{ConnectionAddr, ProtocolVersion, RedisConnectionInfo, TlsCertificates};
+use redis::{ProtocolVersion, RedisConnectionInfo, TlsCertificates};
 use reqwest::Url;
 use rustls::pki_types::CertificateDer;
 
@@ -102,15 +102,6 @@ impl Address {
 
     pub fn has_sentinels(&self) -> bool {
         self.primary_name.is_some()
-    }
-
-    /// Converts a host and a port to redis-rs's address type.
-    pub(super) fn locate(&self, host: &str, port: u16) -> ConnectionAddr {
-        let host = host.into();
-        match self.uses_tls {
-            true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
-            false => ConnectionAddr::Tcp(host, port),
-        }
     }
 }
 

@@ -13,8 +13,9 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use redis::{
-    AsyncConnectionConfig, Client, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo,
-    RedisFuture, RedisResult, aio::MultiplexedConnection, io::AsyncDNSResolver,
+    AsyncConnectionConfig, Client, ConnectionAddr, FromRedisValue, IntoConnectionInfo,
+    RedisConnectionInfo, RedisFuture, RedisResult, aio::MultiplexedConnection,
+    io::AsyncDNSResolver,
 };
 use tokio::{
     net::lookup_host,
@@ -57,8 +58,12 @@ async fn try_to_connect(
         .set_response_timeout(Some(COMMAND_TIMEOUT));
     // The addresses are fixed, so redis-rs uses `name` only to verify the server's certificate.
     let expecting = async |name: &str| {
-        let info = address.locate(name, *port).into_connection_info()?;
-        let info = info.set_redis_settings(login.clone());
+        let (host, port) = (name.into(), *port);
+        let server = match address.uses_tls {
+            true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+            false => ConnectionAddr::Tcp(host, port),
+        };
+        let info = server.into_connection_info()?.set_redis_settings(login.clone());
         let client = match address.roots.clone() {
             Some(roots) => Client::build_with_tls(info, roots)?,
             None => Client::open(info)?,

@@ -73,8 +73,7 @@ impl List {
 
 /// What this process has seen of reads.
 pub struct ReadTrust {
-    scopes: ListTrust,
-    properties: ListTrust,
+    lists: [ListTrust; 2],
     /// Held by the edit that is on trial, so that a wrong guess harms one token, not many.
     trial: Mutex<()>,
     metrics: Arc<Metrics>,
@@ -95,9 +94,9 @@ pub struct Trial<'a> {
 
 impl ReadTrust {
     pub fn new(metrics: Arc<Metrics>) -> Self {
-        List::BOTH.into_iter().for_each(|list| metrics.set_edits_unsafe(list.into(), false));
-        let [scopes, properties] = Default::default();
-        Self { scopes, properties, trial: Mutex::new(()), metrics }
+        let trust = Self { lists: Default::default(), trial: Mutex::new(()), metrics };
+        List::BOTH.into_iter().for_each(|list| trust.publish(list));
+        trust
     }
 
     /// Learns from the reply to an update that asked for no change.
@@ -158,7 +157,8 @@ impl ReadTrust {
     }
 
     fn publish(&self, list: List) {
-        self.metrics.set_edits_unsafe(list.into(), self.is_unsafe(list));
+        let gauge = self.metrics.edits_unsafe.get_or_create(&[("list", list.into())]);
+        gauge.set(self.is_unsafe(list).into());
     }
 
     /// Whether any read has shown `list` with items.
@@ -171,10 +171,8 @@ impl ReadTrust {
     }
 
     fn trust_in(&self, list: List) -> &ListTrust {
-        match list {
-            List::Scopes => &self.scopes,
-            List::Properties => &self.properties,
-        }
+        let [scopes, properties] = &self.lists;
+        if list == List::Scopes { scopes } else { properties }
     }
 }
 
