@@ -115,14 +115,6 @@ impl Visit for Line {
         self.value(field.name(), Some(value));
     }
 
-    fn record_i64(&mut self, field: &Field, value: i64) {
-        self.value(field.name(), Some(value));
-    }
-
-    fn record_f64(&mut self, field: &Field, value: f64) {
-        self.value(field.name(), Some(value));
-    }
-
     fn record_u64(&mut self, field: &Field, value: u64) {
         self.value(field.name(), Some(value));
     }
