@@ -33,7 +33,7 @@ impl Method {
 
 /// One value for each method.
 #[derive(Default)]
-pub struct PerMethod<T>([T; 6]);
+pub struct PerMethod<T>([T; Method::VARIANTS.len()]);
 
 impl<T> PerMethod<T> {
     pub fn new(make: impl FnMut(Method) -> T) -> Self {
@@ -41,15 +41,8 @@ impl<T> PerMethod<T> {
         Self([Update, Get, List, Revoke, Delete, Create].map(make))
     }
 
+    #[expect(clippy::indexing_slicing, reason = "the array has one value for each method")]
     pub fn get(&self, method: Method) -> &T {
-        let [update, get, list, revoke, delete, create] = &self.0;
-        match method {
-            Method::Update => update,
-            Method::Get => get,
-            Method::List => list,
-            Method::Revoke => revoke,
-            Method::Delete => delete,
-            Method::Create => create,
-        }
+        &self.0[method as usize]
     }
 }
