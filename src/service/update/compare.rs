@@ -7,7 +7,7 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{details, expiries, expiry::ShownExpiries, no_effect, selectors};
+use super::{details, expiries, expiry::ShownExpiries, mistakes, selectors};
 use crate::{
     authlete::Object,
     redact::quote_all,
@@ -82,7 +82,7 @@ pub fn compare(
     // A token that is made persistent has the expiry 0, whatever expiry was asked for.
     check(access.field(), !is_persistent && differs(access.time(now), shown.access));
     check("access_token_persistent", is_persistent && shown.never_expires(now) == Some(false));
-    if !no_effect::lacks_refresh_token(request, shown) {
+    if !mistakes::lacks_refresh_token(request, shown) {
         check(refresh.field(), differs(refresh.time(now), shown.refresh));
     }
 
@@ -119,7 +119,12 @@ pub fn compare(
     if let Some(sent) = authorization_details {
         token.warnings.extend(details::warning(sent, token.authorization_details.as_ref()));
     }
-    token.warnings.extend(no_effect::warnings(request, shown, token.for_external_attachment, now));
+    token.warnings.extend(mistakes::shown_by_reply(
+        request,
+        shown,
+        token.for_external_attachment,
+        now,
+    ));
     match failed_removal {
         _ if is_rotation && selectors(request).contains(&&*token.access_token) => {
             Some("the rotation returned the value that was sent")

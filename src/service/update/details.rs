@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement, Warning};
 use serde_json::Value;
 
-use super::{compare::not_applied, no_effect};
+use super::{compare::not_applied, mistakes::no_effect};
 
 /// The members that have a field of their own, by their JSON name and that field's name. Authlete
 /// overwrites such a member of `other_fields` with the field, even if the field is unset.
@@ -33,7 +33,7 @@ pub fn warning(sent: &AuthzDetails, shown: Option<&AuthzDetails>) -> Option<Warn
         HashSet::from_iter(sent) != shown.elements.iter().map(Meaning::of).collect::<HashSet<_>>()
     });
     if !differs {
-        return advice.map(|advice| no_effect::new("other_fields", &advice));
+        return advice.map(|advice| no_effect("other_fields", &advice));
     }
     let mut warning = not_applied("authorization_details");
     warning.message.extend(advice.map(|advice| format!(". {advice}")));

@@ -8,7 +8,6 @@ mod edit;
 mod expiry;
 mod locks;
 mod mistakes;
-mod no_effect;
 mod translate;
 mod validate;
 
@@ -60,7 +59,7 @@ impl Operation for TokenUpdateRequest {
         service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let warnings = mistakes::warnings(self, changes, call.now);
+        let warnings = mistakes::in_request(self, changes, call.now);
         if self.validate_only {
             return Ok(TokenUpdateResponse { warnings, ..Default::default() });
         }
