@@ -7,7 +7,9 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Cause,
+    address::Node,
     connection::Session,
+    discovery::{Context, Question},
     link::Link,
     locks::probe_script,
     script::is_passing_refusal,
@@ -46,4 +48,29 @@ async fn role(session: &Session) -> RedisResult<Option<String>> {
         hello => hello?.remove("role"),
     };
     Ok(role.and_then(|role| redis::from_redis_value(role).ok()))
+}
+
+/// Tries out a server that is said to be a primary, before any call depends on it.
+pub struct IsPrimary {
+    context: Context,
+    node: Node,
+    /// A lock key that the server should serve.
+    key: Key,
+    session: Option<Session>,
+}
+
+impl IsPrimary {
+    pub fn new(context: &Context, node: &Node, key: Key) -> Self {
+        Self { context: context.clone(), node: node.clone(), key, session: None }
+    }
+}
+
+impl Question<()> for IsPrimary {
+    async fn ask(&mut self) -> Result<(), Cause> {
+        let Context { address, link, .. } = &self.context;
+        let session = Session::reuse_or_open(self.session.take(), address, &self.node).await?;
+        probe(&session, link, || self.key).await?;
+        self.session = Some(session);
+        Ok(())
+    }
 }

@@ -8,7 +8,8 @@ use tokio::time::Instant;
 
 use super::{
     Cause,
-    discovery::{Context, Discovery, IsPrimary, Polls},
+    discovery::{Context, Discovery, Polls},
+    probe::IsPrimary,
     shards::Shards,
     timing::MOVE_DELAY,
 };

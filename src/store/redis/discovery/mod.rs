@@ -4,7 +4,6 @@
 mod cluster;
 mod mode;
 mod polls;
-mod primary;
 mod sentinel;
 mod sentinels;
 
@@ -15,8 +14,8 @@ use std::{
 
 use tokio::sync::Notify;
 
+pub use self::polls::{Polls, Question};
 use self::{cluster::Cluster, mode::IsCluster, sentinels::Sentinels};
-pub use self::{polls::Polls, primary::IsPrimary};
 use super::{Address, Cause, address::Node, link::Link};
 use crate::reload::Watched;
 

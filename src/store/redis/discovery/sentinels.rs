@@ -10,10 +10,9 @@ use std::{cmp::Reverse, time::Duration};
 use super::{
     Context, Topology,
     polls::Polls,
-    primary::IsPrimary,
     sentinel::{Named, Sentinel},
 };
-use crate::store::redis::{Cause, address::Node};
+use crate::store::redis::{Cause, address::Node, probe::IsPrimary};
 
 /// The last answer of a sentinel that fails counts for this long, so that the others can catch up with
 /// it. After that a lower epoch is believed, because sentinels that are set up anew count from 0.
