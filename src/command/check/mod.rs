@@ -31,8 +31,7 @@ pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) ->
     let mut failures = methods::probe(&client, enabled, settings.timeout).await;
     let mut warnings = 0;
     if let Some(options) = live.filter(|_| failures.is_empty()) {
-        let report = live::run(&client, &options, settings.timeout).await?;
-        (failures, warnings) = (report.failures, report.warnings);
+        (failures, warnings) = live::run(&client, &options, settings.timeout).await?;
     }
     if let Some(store) = &store {
         failures.extend(check_store(store).await.err());

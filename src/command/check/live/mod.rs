@@ -26,14 +26,12 @@ pub struct Options {
     pub scope: String,
 }
 
-#[derive(Default)]
-pub struct Report {
-    pub failures: Vec<String>,
-    /// How many assumptions differ that edits do not rest on.
-    pub warnings: u64,
-}
-
-pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::Result<Report> {
+/// Returns the failures, and how many assumptions differ that edits do not rest on.
+pub async fn run(
+    client: &Client,
+    options: &Options,
+    timeout: Duration,
+) -> io::Result<(Vec<String>, u64)> {
     // A signal ends the scenario after its current request, and never the process,
     // so that the token is still deleted.
     let (stop_requested, interrupted) = (signal::stop_requested()?, CancellationToken::new());
@@ -44,14 +42,13 @@ pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::R
         interrupt.cancel();
     });
 
-    let mut report = Report::default();
     let mut token = Throwaway::new(client, options, timeout, interrupted.clone())?;
     let findings = match token.create().await {
         Ok(created) => scenario::run(&mut token, &created).await,
         Err(error) => Err(creation_failure(&error)),
     };
-    report.failures.extend(findings.as_ref().err().cloned());
-    report.failures.extend(token.delete().await.err());
+    let (mut failures, mut warnings) = (Vec::from_iter(findings.as_ref().err().cloned()), 0);
+    failures.extend(token.delete().await.err());
 
     let mut lines = String::new();
     for ((assumption, finding), number) in
@@ -66,21 +63,21 @@ pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::R
         match finding {
             Finding::Holds => {}
             Finding::Differs(cause) | Finding::NotTried(cause) if assumption.edits_rest_on_it => {
-                report.failures.push(format!(
+                failures.push(format!(
                     "edits rest on assumption {number}, which is not shown to hold: {cause}\n  \
                      Until it is, use only whole sets of scopes and properties."
                 ))
             }
-            Finding::Differs(_) => report.warnings += 1,
+            Finding::Differs(_) => warnings += 1,
             Finding::NotTried(_) => {}
         }
     }
     if interrupted.is_cancelled() {
-        report.failures.push("the live check was interrupted".into());
+        failures.push("the live check was interrupted".into());
     }
     // Whether or not anyone reads this, the failures must still be reported.
     let _ = io::stdout().write_all(lines.as_bytes());
-    Ok(report)
+    Ok((failures, warnings))
 }
 
 fn creation_failure(error: &Error) -> String {
