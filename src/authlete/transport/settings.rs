@@ -63,20 +63,14 @@ impl ClientSettings {
         let provider = Arc::new(default_provider());
         let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
             .with_safe_default_protocol_versions()?;
-        if base.scheme() != "https" {
+        let (builder, protocol) = if base.scheme() == "https" {
+            let verifier = Arc::new(Verifier::new_with_extra_roots(extra_roots, provider)?);
+            (builder.dangerous().with_custom_certificate_verifier(verifier), protocol)
+        } else {
             // Plain HTTP must work on a machine with no root certificates.
-            let tls = builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
-            return Ok(Self {
-                base,
-                protocol: Protocol::Http1,
-                resolver: Arc::default(),
-                proxy: None,
-                tls,
-            });
-        }
-        let verifier = Arc::new(Verifier::new_with_extra_roots(extra_roots, provider)?);
-        let mut tls =
-            builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
+            (builder.with_root_certificates(RootCertStore::empty()), Protocol::Http1)
+        };
+        let mut tls = builder.with_no_client_auth();
         tls.alpn_protocols = match protocol {
             Protocol::Auto => vec![b"h2".into(), b"http/1.1".into()],
             Protocol::Http1 => vec![b"http/1.1".into()],
