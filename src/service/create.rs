@@ -134,10 +134,9 @@ impl Operation for TokenCreateRequest {
             ("refresh_token_duration", self.refresh_token_duration()),
         ] {
             if !(0..=(LATEST_EXPIRY - now) / 1000).contains(&seconds) {
-                violations.add(
-                    field,
-                    "is negative or ends past the year 9999; send seconds, or 0 for the default",
-                );
+                let fix =
+                    "is negative or ends past the year 9999; send seconds, or 0 for the default";
+                violations.add(field, fix);
             }
         }
         violations.scopes("scopes", &self.scopes);

@@ -31,14 +31,13 @@ impl Operation for TokenDeleteRequest {
     fn validate(&self, _: i64, violations: &mut Violations) {
         let identifier = &self.access_token_identifier;
         // Slashes are encoded, but some proxies decode them before they resolve `..`.
-        let mut segments = identifier.split(['/', '\\']);
+        let is_dots =
+            |segment: &str| !segment.is_empty() && segment.bytes().all(|byte| byte == b'.');
         let fault = if identifier.is_empty() {
             "is empty"
         } else if has_space_or_control(identifier) {
             "has white space or a control character"
-        } else if segments
-            .any(|segment| !segment.is_empty() && segment.bytes().all(|byte| byte == b'.'))
-        {
+        } else if identifier.split(['/', '\\']).any(is_dots) {
             "has a path segment of dots alone, which could change Authlete's URL"
         } else if identifier.len() > MAX_IDENTIFIER_BYTES
             || encoded_length(identifier) > MAX_ENCODED_BYTES
@@ -47,13 +46,8 @@ impl Operation for TokenDeleteRequest {
         } else {
             return;
         };
-        violations.add(
-            "access_token_identifier",
-            format_args!(
-                "{fault}; {}",
-                hint::for_identifier(identifier).unwrap_or("send the token's value or its hash")
-            ),
-        );
+        let fix = hint::for_identifier(identifier).unwrap_or("send the token's value or its hash");
+        violations.add("access_token_identifier", format_args!("{fault}; {fix}"));
     }
 
     async fn run(

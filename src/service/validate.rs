@@ -45,14 +45,12 @@ impl Violations {
 
     pub fn properties(&mut self, field: &str, properties: &[Property]) {
         for (index, property) in properties.iter().enumerate() {
-            let key = property.key();
+            let (key, field) = (property.key(), format_args!("{field}[{index}].key"));
             if key.is_empty() {
-                self.add(format_args!("{field}[{index}].key"), "is empty; name the property");
+                self.add(field, "is empty; name the property");
             } else if RESERVED_KEYS.contains(&key) {
-                let fix = format_args!(
-                    "`{key}` is reserved, and Authlete would ignore it; choose another key"
-                );
-                self.add(format_args!("{field}[{index}].key"), fix);
+                let fix = "is reserved, and Authlete would ignore it; choose another key";
+                self.add(field, format_args!("`{key}` {fix}"));
             }
         }
     }
@@ -61,10 +59,8 @@ impl Violations {
         for (index, element) in details.iter().flat_map(|details| &details.elements).enumerate() {
             let field = format_args!("authorization_details.elements[{index}]");
             if element.r#type().is_empty() {
-                self.add(
-                    format_args!("{field}.type"),
-                    "is required; name the kind of authorization",
-                );
+                let fix = "is required; name the kind of authorization";
+                self.add(format_args!("{field}.type"), fix);
             }
             self.json_object(format_args!("{field}.other_fields"), element.other_fields.as_deref());
         }
@@ -81,12 +77,8 @@ impl Violations {
             [("certificate_thumbprint", certificate), ("dpop_key_thumbprint", dpop_key)]
         {
             if let Some(fault) = print.and_then(thumbprint_fault) {
-                self.add(
-                    field,
-                    format_args!(
-                        "{fault}; send the SHA-256 as 43 base64url characters, with no padding"
-                    ),
-                );
+                let fix = "send the SHA-256 as 43 base64url characters, with no padding";
+                self.add(field, format_args!("{fault}; {fix}"));
             }
         }
     }
@@ -94,10 +86,8 @@ impl Violations {
     pub fn idempotency_key(&mut self, key: &str) {
         let is_valid = (16..=128).contains(&key.len()) && is_printable_ascii(key.as_bytes());
         if !key.is_empty() && !is_valid {
-            self.add(
-                "idempotency_key",
-                "must be 16 to 128 printable ASCII characters; use a random UUID",
-            );
+            let fix = "must be 16 to 128 printable ASCII characters; use a random UUID";
+            self.add("idempotency_key", fix);
         }
     }
 

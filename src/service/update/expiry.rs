@@ -96,7 +96,7 @@ impl Expiry {
 
     /// For the access token's expiry, in a request that also makes it persistent.
     pub fn ignored_warning(&self, now: i64) -> Option<Warning> {
-        let Lifetime::Millis(field, _) = self.lifetime(now)? else { return None };
+        let field = self.time(now).map(|_| self.field())?;
         let message = format!(
             "{field} has no effect, because access_token_persistent is true and the token never expires; set only one"
         );
@@ -114,34 +114,26 @@ impl Expiry {
             );
             violations.add(at_field, fix);
         } else if at > Some(LATEST_EXPIRY) {
-            violations.add(
-                at_field,
-                "is past the year 9999; send milliseconds, not micro- or nanoseconds",
-            );
+            let fix = "is past the year 9999; send milliseconds, not micro- or nanoseconds";
+            violations.add(at_field, fix);
         }
         let Some(duration) = after else { return };
         if at.is_some() {
             violations
                 .add(after_field, format_args!("cannot be combined with {at_field}; set only one"));
         }
-        if duration.seconds < 0
-            || !(0..1_000_000_000).contains(&duration.nanos)
-            || millis(duration) == 0
-        {
+        let is_well_formed = duration.seconds >= 0 && (0..1_000_000_000).contains(&duration.nanos);
+        if !is_well_formed || millis(duration) == 0 {
             violations.add(after_field, "must be a positive duration, such as 3600s");
         } else if self.resolve(now) > Some(LATEST_EXPIRY) {
-            violations.add(
-                after_field,
-                "ends past the year 9999; for no expiry, set access_token_persistent",
-            );
+            let fix = "ends past the year 9999; for no expiry, set access_token_persistent";
+            violations.add(after_field, fix);
         }
     }
 }
 
 /// Rounded up, so that a positive duration stays positive.
 fn millis(duration: Duration) -> i64 {
-    duration
-        .seconds
-        .saturating_mul(1000)
-        .saturating_add((i64::from(duration.nanos) + 999_999) / 1_000_000)
+    let fraction = (i64::from(duration.nanos) + 999_999) / 1_000_000;
+    duration.seconds.saturating_mul(1000).saturating_add(fraction)
 }

@@ -34,14 +34,12 @@ pub fn validate(request: &TokenUpdateRequest, now: i64, violations: &mut Violati
 
 fn validate_edit(edit: &TokenUpdateRequest, violations: &mut Violations) {
     if edit.scopes.is_some() && edits_scopes(edit) {
-        violations
-            .add("scopes", "cannot be combined with add_scopes or remove_scopes; use one form");
+        let fix = "cannot be combined with add_scopes or remove_scopes; use one form";
+        violations.add("scopes", fix);
     }
     if edit.properties.is_some() && edits_properties(edit) {
-        violations.add(
-            "properties",
-            "cannot be combined with set_properties or remove_properties; use one form",
-        );
+        let fix = "cannot be combined with set_properties or remove_properties; use one form";
+        violations.add("properties", fix);
     }
     violations.scopes("add_scopes", &edit.add_scopes);
     violations.scopes("remove_scopes", &edit.remove_scopes);
@@ -60,14 +58,11 @@ fn validate_edit(edit: &TokenUpdateRequest, violations: &mut Violations) {
         violations.add(format_args!("set_properties[{index}].key"), "is given twice; keep one");
     }
     for (index, key) in edit.remove_properties.iter().enumerate() {
+        let field = format_args!("remove_properties[{index}]");
         if key.is_empty() {
-            violations
-                .add(format_args!("remove_properties[{index}]"), "is empty; name the property");
+            violations.add(field, "is empty; name the property");
         } else if set.contains(key.as_str()) {
-            violations.add(
-                format_args!("remove_properties[{index}]"),
-                "is in set_properties too; choose one",
-            );
+            violations.add(field, "is in set_properties too; choose one");
         }
     }
 }
