@@ -67,6 +67,7 @@ impl Operation for TokenCreateRequest {
         let [access, refresh] = [access_token_duration, refresh_token_duration]
             .map(|seconds| seconds.filter(|s| *s > 0));
         let persistent = *access_token_persistent == Some(true);
+        let identities = [client_id_alias_used, client_entity_id_used, metadata_document_used];
         let kinds = Change::those([
             (Change::Scopes, !scopes.is_empty()),
             (Change::Expiry, access.is_some() || refresh.is_some()),
@@ -79,11 +80,7 @@ impl Operation for TokenCreateRequest {
             (Change::JwtClaims, jwt_at_claims.is_some()),
             (Change::Resources, !resources.is_empty()),
             (Change::Authentication, acr.is_some() || auth_time.is_some() || session_id.is_some()),
-            (
-                Change::ClientIdentity,
-                [client_id_alias_used, client_entity_id_used, metadata_document_used]
-                    .contains(&&Some(true)),
-            ),
+            (Change::ClientIdentity, identities.contains(&&Some(true))),
         ]);
 
         let lifetime = |field, seconds: Option<i64>| {

@@ -11,7 +11,6 @@ use self::record::{Record, RecordCipher};
 use super::{Operation, Service};
 use crate::{
     access::RequestedChanges,
-    authlete,
     call::{Call, Error},
     crypto::sha256,
     store::{self, FinalAction, Reservation, Reserved},
@@ -44,17 +43,16 @@ pub async fn run_once<R: Operation>(
     };
 
     let result = run_past_the_deadline(request, changes, service, call).await;
-    let action =
-        match &result {
-            Ok(response) => {
-                record.response = Some(response.encode_to_vec());
-                cipher.seal(&record).map_or(FinalAction::Keep, FinalAction::Replace)
-            }
-            Err(
-                Error::Authlete(authlete::Error { in_doubt: true, .. }) | Error::NotApplied { .. },
-            ) if request.recovery().is_some() => FinalAction::Keep,
-            Err(_) => FinalAction::Forget,
-        };
+    let may_be_applied = matches!(result, Err(Error::NotApplied { .. }))
+        || matches!(&result, Err(Error::Authlete(error)) if error.in_doubt);
+    let action = match &result {
+        Ok(response) => {
+            record.response = Some(response.encode_to_vec());
+            cipher.seal(&record).map_or(FinalAction::Keep, FinalAction::Replace)
+        }
+        Err(_) if may_be_applied && request.recovery().is_some() => FinalAction::Keep,
+        Err(_) => FinalAction::Forget,
+    };
     // The store finishes this in the background if the wait is cut short.
     let _ = service.wait_for(reservation.end(action), call).await;
     result

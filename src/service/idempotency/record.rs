@@ -36,12 +36,8 @@ impl RecordCipher {
     pub fn new(idempotency_key: &str, caller: &str) -> Option<Self> {
         let secret = Salt::new(HKDF_SHA256, SALT).extract(idempotency_key.as_bytes());
         let derive = |purpose: &[u8]| {
-            let mut bytes = [0; 32];
-            secret
-                .expand(&[purpose, caller.as_bytes()], HKDF_SHA256)
-                .ok()?
-                .fill(&mut bytes)
-                .ok()?;
+            let (info, mut bytes) = ([purpose, caller.as_bytes()], [0; 32]);
+            secret.expand(&info, HKDF_SHA256).ok()?.fill(&mut bytes).ok()?;
             Some(bytes)
         };
         let cipher = RandomizedNonceKey::new(&AES_256_GCM, &derive(b"seal:")?).ok()?;

@@ -72,11 +72,7 @@ pub fn compare(
     let is_persistent = *access_token_persistent == Some(true);
     let is_rotation = *access_token_value_updated == Some(true);
     let mut contradictions = Vec::new();
-    let mut check = |field, is_contradicted: bool| {
-        if is_contradicted {
-            contradictions.push(field);
-        }
-    };
+    let mut check = |field, differs: bool| contradictions.extend(differs.then_some(field));
 
     let [access, refresh] = expiries(request);
     // A token that is made persistent has the expiry 0, whatever expiry was asked for.
@@ -105,11 +101,8 @@ pub fn compare(
         check(field, !has_all(&token.properties, sent) || (counts_extras && has_extras));
     }
 
-    check(
-        "dpop_key_thumbprint",
-        dpop_key_thumbprint.is_some()
-            && !(token.token_type.is_empty() || token.token_type.eq_ignore_ascii_case("DPoP")),
-    );
+    let may_be_dpop = token.token_type.is_empty() || token.token_type.eq_ignore_ascii_case("DPoP");
+    check("dpop_key_thumbprint", dpop_key_thumbprint.is_some() && !may_be_dpop);
     if *for_external_attachment == Some(true) {
         check("for_external_attachment", reply.flag("forExternalAttachment") == Some(false));
     }

@@ -66,10 +66,8 @@ impl Lists {
         if edits_properties(edit) {
             lists.properties = read_list(reply, "properties", |item| {
                 // serde would take an array for a struct too.
-                let stored = serde_json::from_str(item.get())
-                    .ok()
-                    .filter(|_| item.get().starts_with('{'))?;
-                Some((stored, item.to_owned()))
+                let object = Some(item.get()).filter(|json| json.starts_with('{'))?;
+                Some((serde_json::from_str(object).ok()?, item.to_owned()))
             })?;
         }
         Ok(lists)

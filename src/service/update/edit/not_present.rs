@@ -56,15 +56,11 @@ fn describe(field: &str, removed: &[String], present: &[&str], secrets: &[&str])
         let spellings: HashSet<_> = spellings(name).collect();
         let near = present.iter().filter(|name| spellings.contains(&name.to_lowercase()));
         let near: Vec<_> = near.take(2).map(|name| quote(name, secrets)).collect();
-        let hint = if near.is_empty() {
-            String::new()
-        } else {
-            format!(", but had {}", near.join(" and "))
-        };
-        parts.push(format!(
-            "{field}[{index}]: the token did not have {}{hint}",
-            quote(name, secrets)
-        ));
+        let mut part = format!("{field}[{index}]: the token did not have {}", quote(name, secrets));
+        if !near.is_empty() {
+            part += &format!(", but had {}", near.join(" and "));
+        }
+        parts.push(part);
     }
     if missing.len() > MAX_NAMED {
         parts.push(format!("and {} more", missing.len() - MAX_NAMED));

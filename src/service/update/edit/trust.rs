@@ -117,10 +117,8 @@ impl ReadTrust {
         let is_suspect = |list: &List| {
             list.is_edited_by(edit) && list.is_empty_in(token) && self.is_unsafe(*list)
         };
-        List::BOTH
-            .into_iter()
-            .find(is_suspect)
-            .map_or(Ok(()), |list| Err(Error::EditsUnsafe(list.into())))
+        let suspect = List::BOTH.into_iter().find(is_suspect);
+        suspect.map_or(Ok(()), |list| Err(Error::EditsUnsafe(list.into())))
     }
 
     /// Returns a trial if the edit read a list as empty, and no read has yet shown that list.
