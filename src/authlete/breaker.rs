@@ -118,10 +118,7 @@ impl Client {
         let no_such_token =
             &random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
         let request = match method {
-            Method::Update | Method::Get => Request::update(wire::Update {
-                access_token: Some(no_such_token),
-                ..Default::default()
-            })?,
+            Method::Update | Method::Get => Request::update(wire::Update::of(no_such_token))?,
             Method::List => Request::list(None, Some(no_such_token), None, 0..1),
             Method::Revoke => Request::revoke(wire::Revoke::AccessToken {
                 access_token_identifier: no_such_token,

@@ -43,11 +43,8 @@ impl DpopKey {
         let (pair, algorithm, public) = match (word("kty"), word("alg"), word("crv")) {
             (Some("RSA"), Some("RS256") | None, _) => {
                 // Some Java libraries prefix a number with a zero sign byte, so strip it.
-                let number = |name| {
-                    number(name).map(|bytes| {
-                        bytes.into_iter().skip_while(|byte| *byte == 0).collect::<Vec<_>>()
-                    })
-                };
+                let unsigned = |bytes: Vec<u8>| bytes.into_iter().skip_while(|byte| *byte == 0);
+                let number = |name| number(name).map(unsigned).map(Vec::from_iter);
                 let (n, e) = (number("n")?, number("e")?);
                 let public = json!({"kty": "RSA", "n": BASE64.encode(&n), "e": BASE64.encode(&e)});
                 let components = KeyPairComponents {
@@ -59,28 +56,18 @@ impl DpopKey {
                     dQ: number("dq")?,
                     qInv: number("qi")?,
                 };
-                (
-                    Pair::Rsa(RsaKeyPair::from_components(&components).map_err(rejected)?),
-                    "RS256",
-                    public,
-                )
+                let pair = RsaKeyPair::from_components(&components).map_err(rejected)?;
+                (Pair::Rsa(pair), "RS256", public)
             }
             (Some("EC"), Some("ES256") | None, Some("P-256")) => {
                 let (x, y) = (number("x")?, number("y")?);
                 let public = json!({"kty": "EC", "crv": "P-256", "x": BASE64.encode(&x), "y": BASE64.encode(&y)});
-                let point = [vec![4], x, y].concat();
-                let pair = EcdsaKeyPair::from_private_key_and_public_key(
-                    &ECDSA_P256_SHA256_FIXED_SIGNING,
-                    &number("d")?,
-                    &point,
-                );
+                let (point, d) = ([vec![4], x, y].concat(), number("d")?);
+                let curve = &ECDSA_P256_SHA256_FIXED_SIGNING;
+                let pair = EcdsaKeyPair::from_private_key_and_public_key(curve, &d, &point);
                 (Pair::Ecdsa(pair.map_err(rejected)?), "ES256", public)
             }
-            _ => {
-                return Err(
-                    "the JWK must be one RSA key for RS256, or one P-256 key for ES256".into()
-                );
-            }
+            _ => Err("the JWK must be one RSA key for RS256, or one P-256 key for ES256")?,
         };
         let header = json!({"typ": "dpop+jwt", "alg": algorithm, "jwk": public});
         Ok(Self { pair, header: BASE64.encode(header.to_string()) })
@@ -102,21 +89,14 @@ impl DpopKey {
             "ath": BASE64.encode(sha256(access_token)),
         });
         let signed = format!("{}.{}", self.header, BASE64.encode(claims.to_string()));
+        let (random, message) = (SystemRandom::new(), signed.as_bytes());
         let signature = match &self.pair {
             Pair::Rsa(pair) => {
                 let mut signature = vec![0; pair.public_modulus_len()];
-                pair.sign(
-                    &RSA_PKCS1_SHA256,
-                    &SystemRandom::new(),
-                    signed.as_bytes(),
-                    &mut signature,
-                )
-                .ok()?;
+                pair.sign(&RSA_PKCS1_SHA256, &random, message, &mut signature).ok()?;
                 BASE64.encode(signature)
             }
-            Pair::Ecdsa(pair) => {
-                BASE64.encode(pair.sign(&SystemRandom::new(), signed.as_bytes()).ok()?)
-            }
+            Pair::Ecdsa(pair) => BASE64.encode(pair.sign(&random, message).ok()?),
         };
         let mut proof = HeaderValue::try_from(format!("{signed}.{signature}")).ok()?;
         proof.set_sensitive(true);

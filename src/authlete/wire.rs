@@ -28,6 +28,11 @@ pub struct Update<'a> {
 }
 
 impl<'a> Update<'a> {
+    /// An update that names a token by its value, and changes nothing.
+    pub fn of(access_token: &'a str) -> Self {
+        Self { access_token: Some(access_token), ..Default::default() }
+    }
+
     /// The ways in which it names its token, in the order that Authlete prefers them.
     pub fn names(&self) -> [Option<&'a str>; 5] {
         [

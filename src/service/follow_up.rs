@@ -12,7 +12,7 @@ impl Service {
     pub(super) async fn follow_up(&self, read: &Report, call: &mut Call) -> Result<(), Error> {
         let Some(request_id) = read.follow_up.clone() else { return Ok(()) };
         let context = Context { request_id, ..call.context.clone() };
-        let no_such_token = wire::Update { access_token: Some("follow-up"), ..Default::default() };
+        let no_such_token = wire::Update::of("follow-up");
         let Sent { result, report } =
             Box::pin(self.authlete.send(&Request::read(&no_such_token)?, &context, |_| ())).await;
         match result {

@@ -29,13 +29,8 @@ impl Reply {
         let body = parsed.unwrap_or_default();
         let scrub = |message: &str| Scrubber::of(request, credential, text).scrub(message);
 
-        let code = body.text("resultCode");
-        let failure = self.failure(
-            request,
-            body.borrowed_text("action").as_deref(),
-            code.as_deref(),
-            is_success,
-        );
+        let (action, code) = (body.borrowed_text("action"), body.text("resultCode"));
+        let failure = self.failure(request, action.as_deref(), code.as_deref(), is_success);
         let result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 

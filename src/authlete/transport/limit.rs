@@ -15,14 +15,8 @@ pub async fn streams(settings: &ClientSettings) -> Option<usize> {
         let _ = hand_over.try_send(connection?);
         Err(BoxError::from(KeptForLater))
     });
-    let _ = settings
-        .client()
-        .connector_layer(take)
-        .build()
-        .ok()?
-        .get(settings.base.clone())
-        .send()
-        .await;
+    let client = settings.client().connector_layer(take).build().ok()?;
+    let _ = client.get(settings.base.clone()).send().await;
 
     let (_requests, mut connection) =
         h2::client::handshake(TokioIo::new(handed.try_recv().ok()?)).await.ok()?;

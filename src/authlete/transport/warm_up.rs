@@ -28,10 +28,8 @@ enum Failure {
     NoConnection,
     /// The request got no reply.
     Cut(Error),
-    ErrorStatus {
-        status: http::StatusCode,
-        wait: Option<Duration>,
-    },
+    /// The reply's status, and the wait that it asks for.
+    ErrorStatus(http::StatusCode, Option<Duration>),
 }
 
 impl Failure {
@@ -40,13 +38,13 @@ impl Failure {
         let [least, most] = match self {
             Self::NoConnection => [TICK, Duration::from_secs(10)],
             Self::Cut(_) => [TICK, Duration::from_secs(3600)],
-            Self::ErrorStatus { status, .. } if status.is_server_error() => {
+            Self::ErrorStatus(status, _) if status.is_server_error() => {
                 [10, 60].map(Duration::from_secs)
             }
             // Firewalls ban an address that causes too many client errors.
-            Self::ErrorStatus { .. } => [30, 3600].map(Duration::from_secs),
+            Self::ErrorStatus(..) => [30, 3600].map(Duration::from_secs),
         };
-        let asked = if let Self::ErrorStatus { wait, .. } = self { *wait } else { None };
+        let asked = if let Self::ErrorStatus(_, wait) = self { *wait } else { None };
         (last * 3).clamp(least, most).max(asked.unwrap_or_default())
     }
 
@@ -54,7 +52,7 @@ impl Failure {
         match self {
             Self::NoConnection => None,
             Self::Cut(error) => Some(error.to_string()),
-            Self::ErrorStatus { status, .. } => Some(format!("HTTP {}", status.as_u16())),
+            Self::ErrorStatus(status, _) => Some(format!("HTTP {}", status.as_u16())),
         }
     }
 }
@@ -140,16 +138,15 @@ impl Transport {
     /// After a failure the client is retired: whatever refused may also cut the connection.
     async fn send_warm_up(&self, client: &Arc<PooledClient>) -> Result<(), Failure> {
         let mut request = reqwest::Request::new(Method::GET, info_url(&self.settings.base));
-        request
-            .headers_mut()
-            .insert("request-id", HeaderValue::from_static("authlete-grpc-warm-up"));
+        let id = HeaderValue::from_static("authlete-grpc-warm-up");
+        request.headers_mut().insert("request-id", id);
         let mut exchange = self.start(Permit::new(client), request, None, None);
         let ended = timeout(TIMEOUT, exchange.receive()).await;
         let ended =
             ended.unwrap_or_else(|_| Err(Error::new(Kind::ServerOrNetwork, "no reply in 4 s")));
         let failure = match exchange.into_reply(ended) {
             Ok(reply) if reply.status.as_u16() < 400 => return Ok(()),
-            Ok(reply) => Failure::ErrorStatus { status: reply.status, wait: reply.wait },
+            Ok(reply) => Failure::ErrorStatus(reply.status, reply.wait),
             Err(error) if error.kind.leaves_doubt() || error.kind == Kind::NotProcessed => {
                 Failure::Cut(error)
             }
@@ -172,9 +169,8 @@ mod tests {
 
     #[test]
     fn a_refusal_backs_off_furthest_and_for_at_least_as_long_as_it_asks() {
-        let refused = |status: u16, wait: Option<u64>| Failure::ErrorStatus {
-            status: status.try_into().unwrap(),
-            wait: wait.map(Duration::from_secs),
+        let refused = |status: u16, wait: Option<u64>| {
+            Failure::ErrorStatus(status.try_into().unwrap(), wait.map(Duration::from_secs))
         };
         assert_eq!(pauses(&refused(403, None)), [30, 90, 270, 810, 2430, 3600, 3600]);
         assert_eq!(pauses(&refused(503, Some(120))), [120; 7]);

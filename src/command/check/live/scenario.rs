@@ -183,12 +183,7 @@ async fn refresh_tokens_name_it(
 async fn only_the_first_identifier_counts(token: &Throwaway<'_>, created: &View) -> Step {
     let (refresh_token, token_id) = (created.refresh_value.as_deref(), created.id.as_deref());
     need(refresh_token.or(token_id), "the token has no second identifier")?;
-    let names = Update {
-        access_token: Some(&token.unknown),
-        refresh_token,
-        token_id,
-        ..Default::default()
-    };
+    let names = Update { refresh_token, token_id, ..Update::of(&token.unknown) };
     match token.update(names).await {
         Err(error) if error.kind == Kind::NotFound => Ok(()),
         Err(error) => Err(error.into()),

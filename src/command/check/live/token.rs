@@ -141,12 +141,11 @@ impl<'a> Throwaway<'a> {
     }
 
     pub async fn rotate(&mut self) -> Result<View, Error> {
-        let request = Request::update(wire::Update {
-            access_token: Some(&self.value),
+        let rotation = wire::Update {
             access_token_value_updated: Some(true),
-            ..Default::default()
-        })?;
-        self.take_new_value(&request).await
+            ..wire::Update::of(&self.value)
+        };
+        self.take_new_value(&Request::update(rotation)?).await
     }
 
     async fn take_new_value(&mut self, request: &Request) -> Result<View, Error> {
@@ -229,13 +228,11 @@ impl<'a> Throwaway<'a> {
         }
         let mut removals = vec![Request::delete(&self.value)];
         // If a rotation was lost, this is the only name left. It deletes the access token too.
-        removals.extend(
-            self.refresh_value.as_deref().filter(|_| self.is_in_doubt).map(Request::delete),
-        );
+        let refresh_value = self.refresh_value.as_deref().filter(|_| self.is_in_doubt);
+        removals.extend(refresh_value.map(Request::delete));
         let revoke = wire::Revoke::AccessToken { access_token_identifier: &self.value };
         removals.push(Request::revoke(revoke)?);
-        let read =
-            Request::read(&wire::Update { access_token: Some(&self.value), ..Default::default() })?;
+        let read = Request::read(&wire::Update::of(&self.value))?;
 
         let mut failure = Error::from(Kind::BadResponse);
         for removal in removals {

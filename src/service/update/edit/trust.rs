@@ -214,7 +214,7 @@ async fn read_again(
     call: &mut Call,
 ) -> Option<TokenUpdateResponse> {
     let names = match edit.access_token_value_updated() {
-        true => wire::Update { access_token: Some(&written.access_token), ..Default::default() },
+        true => wire::Update::of(&written.access_token),
         false => translate(edit, call.now),
     };
     let mut context = call.context.clone();
