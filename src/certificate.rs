@@ -48,9 +48,8 @@ impl Certificate {
 pub fn chain_expiry(chain: &[Certificate]) -> Option<i64> {
     let issuer_of = |link: &&Certificate| {
         let issuers = chain.iter().filter(|other| other.subject == link.issuer);
-        issuers
-            .max_by_key(|issuer| issuer.not_after)
-            .filter(|issuer| issuer.subject != issuer.issuer)
+        let latest = issuers.max_by_key(|issuer| issuer.not_after);
+        latest.filter(|issuer| issuer.subject != issuer.issuer)
     };
     successors(chain.first(), issuer_of).take(chain.len()).map(|link| link.not_after).min()
 }

@@ -15,7 +15,6 @@ pub fn millis(duration: Duration) -> i64 {
 
 /// The time until `seconds` since the epoch, or zero if that has passed.
 pub fn time_until(seconds: i64) -> Duration {
-    Duration::from_millis(
-        seconds.saturating_mul(1000).saturating_sub(now_millis()).try_into().unwrap_or(0),
-    )
+    let millis = seconds.saturating_mul(1000).saturating_sub(now_millis());
+    Duration::from_millis(millis.try_into().unwrap_or(0))
 }

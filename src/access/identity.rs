@@ -27,17 +27,12 @@ impl Peer {
             let uris = certificate.valid_uri_names().map(String::from);
             uris.chain(certificate.valid_dns_names().map(str::to_ascii_lowercase)).collect()
         });
-        let name = match &certificate_names {
+        let name = Arc::from(match &certificate_names {
             Some(names) => names.first().map_or("unnamed certificate", String::as_str),
             None => "anonymous",
-        };
+        });
         let certificate_expiry = certificate::client_expiry(verified_chain);
-        Self {
-            address: address.to_string(),
-            name: name.into(),
-            certificate_names,
-            certificate_expiry,
-        }
+        Self { address: address.to_string(), name, certificate_names, certificate_expiry }
     }
 
     /// The names in the client certificate. It is checked for each call, because a client can keep its

@@ -22,12 +22,10 @@ pub fn parse_rate(text: &str) -> Option<Quota> {
     let (count, unit) = text.split_once('/')?;
     let count: NonZeroU32 =
         count.trim().parse().ok().filter(|count: &NonZeroU32| count.get() <= 1_000_000)?;
+    let sixtieth = NonZeroU32::new(count.get() / 60).unwrap_or(NonZeroU32::MIN);
     match unit.trim() {
         "s" => Some(Quota::per_second(count)),
-        "m" => Some(
-            Quota::per_minute(count)
-                .allow_burst(NonZeroU32::new(count.get() / 60).unwrap_or(NonZeroU32::MIN)),
-        ),
+        "m" => Some(Quota::per_minute(count).allow_burst(sixtieth)),
         _ => None,
     }
 }

@@ -71,12 +71,10 @@ fn add_to_policy(
                 Some('\n') => "\n",
                 Some(_) => "\n\n",
             };
-            (
-                old + &format!("{gap}{new_entry}").replace('\n', line_end),
-                format!(
-                    "The entry is in {path:?}. List there the changes and scopes that the caller needs."
-                ),
-            )
+            let advice = format!(
+                "The entry is in {path:?}. List there the changes and scopes that the caller needs."
+            );
+            (old + &format!("{gap}{new_entry}").replace('\n', line_end), advice)
         }
     };
     Policy::parse(&new)

@@ -3,12 +3,13 @@
 
 use std::io;
 
+#[cfg(unix)]
+use tokio::signal::unix::{SignalKind, signal};
+
 /// Installs handlers for SIGTERM, SIGINT and SIGQUIT at once, and returns a future that completes
 /// when the first of them arrives.
 #[cfg(unix)]
 pub fn stop_requested() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut quit = signal(SignalKind::quit())?;
@@ -25,8 +26,6 @@ pub fn stop_requested() -> io::Result<impl Future<Output = ()>> {
 /// rotate logs or to wake a process.
 #[cfg(unix)]
 pub fn survive_the_rest() -> io::Result<()> {
-    use tokio::signal::unix::{SignalKind, signal};
-
     for kind in [SignalKind::user_defined1(), SignalKind::user_defined2(), SignalKind::alarm()] {
         // tokio never uninstalls a handler, so the signal stays caught after this drop.
         drop(signal(kind)?);

@@ -29,10 +29,8 @@ pub struct Mistakes(Vec<String>);
 impl fmt::Display for Mistakes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("the settings are wrong:")?;
-        self.0
-            .iter()
-            .flat_map(|mistake| mistake.lines())
-            .try_for_each(|line| write!(f, "\n  - {line}"))
+        let mut lines = self.0.iter().flat_map(|mistake| mistake.lines());
+        lines.try_for_each(|line| write!(f, "\n  - {line}"))
     }
 }
 
@@ -167,10 +165,8 @@ impl<'a> Source<'a> {
         let parse = move |text: &str| {
             let text = text.trim();
             let secret = unquoted(text).unwrap_or(text);
-            if secret.starts_with(QUOTES)
-                || secret.ends_with(QUOTES)
-                || secret.starts_with("AUTHLETE_")
-            {
+            let has_quote = secret.starts_with(QUOTES) || secret.ends_with(QUOTES);
+            if has_quote || secret.starts_with("AUTHLETE_") {
                 tracing::warn!(
                     "{variable} has a stray quote or a variable's name in it; give the secret alone"
                 );

@@ -73,10 +73,8 @@ pub fn create(api: &Api, request: Request) -> Reply {
         return Err(Failure::bad_request("A token with that value exists."));
     }
     if !store.make_room() {
-        return Err(Failure::Action(
-            "FORBIDDEN",
-            "The stand-in is full. Revoke tokens, or restart it.".into(),
-        ));
+        let message = "The stand-in is full. Revoke tokens, or restart it.";
+        return Err(Failure::Action("FORBIDDEN", message.into()));
     }
     let reply = json!({
         "resultCode": "A109001",

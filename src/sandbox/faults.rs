@@ -64,9 +64,8 @@ fn is_read_by_the_grpc_server(head: &Parts, body: &[u8]) -> bool {
     const NAMES: [&str; 5] =
         ["accessToken", "accessTokenHash", "refreshToken", "refreshTokenHash", "tokenId"];
     let only_names = |members: Map<_, _>| members.keys().all(|name| NAMES.contains(&name.as_str()));
-    head.headers
-        .get(USER_AGENT)
-        .is_some_and(|agent| agent.as_bytes().starts_with(b"authlete-grpc/"))
+    let agent = head.headers.get(USER_AGENT);
+    agent.is_some_and(|agent| agent.as_bytes().starts_with(b"authlete-grpc/"))
         && head.uri.path().ends_with("/update")
         && serde_json::from_slice(body).is_ok_and(only_names)
 }

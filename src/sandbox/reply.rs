@@ -55,9 +55,7 @@ impl IntoResponse for Success {
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let (status, action, code, message) = match &self {
-            Self::Action(action, message) => {
-                (StatusCode::OK, Some(action), "SANDBOX", message.as_str())
-            }
+            Self::Action(action, message) => (StatusCode::OK, Some(action), "SANDBOX", &**message),
             Self::Http(status, message) => (*status, None, "SANDBOX", *message),
             Self::NoSuchToken(code) => {
                 (StatusCode::NOT_FOUND, None, *code, "There is no such token.")

@@ -96,11 +96,8 @@ impl Port {
             }
             Some(Ok(Err(error))) => {
                 let tls_error = error.get_ref().and_then(|error| error.downcast_ref());
-                tracing::info!(
-                    peer = address.to_string(),
-                    cause = tls_error.map_or_else(|| error.to_string(), certificate::explain),
-                    "a TLS handshake failed"
-                );
+                let cause = tls_error.map_or_else(|| error.to_string(), certificate::explain);
+                tracing::info!(peer = address.to_string(), cause, "a TLS handshake failed");
             }
             Some(Err(_)) => {
                 tracing::debug!(peer = address.to_string(), "a TLS handshake timed out")

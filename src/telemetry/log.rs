@@ -49,10 +49,8 @@ pub fn start_logging(
         .map_err(io::Error::other)?;
     // The default panic hook would bypass the filter and print a message that can quote a token.
     std::panic::set_hook(Box::new(|panic| {
-        tracing::error!(
-            location = panic.location().map(ToString::to_string),
-            "a panic; please report it"
-        );
+        let location = panic.location().map(ToString::to_string);
+        tracing::error!(location, "a panic; please report it");
     }));
     Ok(sink)
 }

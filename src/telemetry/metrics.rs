@@ -82,33 +82,17 @@ impl Metrics {
             retries: per_method(&retries),
             breaker_open,
             method_breaker_open: per_method(&breakers),
-            edits_unsafe: add(
-                all,
-                "edits_unsafe",
-                "1 while Authlete's reads are known to leave a list out",
-            ),
-            reload_failed: add(
-                all,
-                "reload_failed",
-                "1 while a changed file cannot be loaded, and its last valid contents are used",
-            ),
+            edits_unsafe: add(all, "edits_unsafe", "1 while Authlete's reads leave a list out"),
+            reload_failed: add(all, "reload_failed", "1 while a changed file cannot be loaded"),
             certificate_expiry: add(
                 all,
                 "certificate_expiry_timestamp_seconds",
                 "When the certificate expires",
             ),
-            calls_in_flight: add(
-                all,
-                "calls_in_flight",
-                "Calls that have been admitted and have not ended",
-            ),
+            calls_in_flight: add(all, "calls_in_flight", "Admitted calls that have not ended"),
             connections: add(all, "connections", "Open gRPC connections"),
             store_down: add(all, "store_down", "1 while Redis, or any shard of it, is down"),
-            store_info: add(
-                all,
-                "store_info",
-                "Always 1; servers that share a store have the same id",
-            ),
+            store_info: add(all, "store_info", "Always 1; its id tells stores apart"),
             store_errors: add(all, "store_errors", "Requests to the store that failed"),
             registry,
         }

@@ -53,10 +53,8 @@ impl ScriptCall {
     ) -> RedisResult<T> {
         match self.send("EVAL", self.script.code, to).await {
             Err(error) if is_denied(&error) => {
-                redis::cmd("SCRIPT")
-                    .arg(("LOAD", self.script.code))
-                    .exec_async(&mut to.clone())
-                    .await?;
+                let load = redis::cmd("SCRIPT").arg("LOAD").arg(self.script.code).take();
+                load.exec_async(&mut to.clone()).await?;
                 self.send("EVALSHA", &self.script.hash, to).await
             }
             reply => reply,

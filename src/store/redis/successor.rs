@@ -50,9 +50,9 @@ impl Successor {
         } else if is_known && failure.is_none() && !self.primaries.is_pending() {
             return Verdict::Move;
         }
-        if let Some(Cause { text, advice }) = failure.filter(|_| !self.has_warned) {
+        if let Some(Cause { text: cause, advice }) = failure.filter(|_| !self.has_warned) {
             tracing::warn!(
-                cause = text,
+                cause,
                 advice,
                 "the old store is down, but the new one takes no writes yet"
             );

@@ -43,12 +43,8 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn new(changed: &Arc<Notify>) -> Self {
-        Self {
-            polls: Polls::new(changed),
-            members: Vec::new(),
-            members_read_at: None,
-            order: RandomState::new(),
-        }
+        let (polls, order) = (Polls::new(changed), RandomState::new());
+        Self { polls, members: Vec::new(), members_read_at: None, order }
     }
 
     /// Closes the connections. The members stay known, because the URL's node may have left the cluster.
@@ -76,10 +72,8 @@ impl Cluster {
         }
         let question =
             |node: &Node| Slots { address: Arc::clone(address), node: node.clone(), session: None };
-        let (best, quorum) = (
-            best.map(|best| &best.value.topology),
-            if is_any_down { QUORUM_IN_OUTAGE } else { QUORUM },
-        );
+        let best = best.map(|best| &best.value.topology);
+        let quorum = if is_any_down { QUORUM_IN_OUTAGE } else { QUORUM };
         self.polls.ask(&self.nodes_to_ask(address, best, quorum), question);
         if self.polls.is_settling() {
             return None;

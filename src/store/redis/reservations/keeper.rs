@@ -187,10 +187,8 @@ impl Keeper {
             sent = sent_again;
         }
         if sent.is_blocked {
-            self.log_loss(
-                "a call's outcome could not be stored",
-                "another call has its idempotency key",
-            );
+            let cause = "another call has its idempotency key";
+            self.log_loss("a call's outcome could not be stored", cause);
         }
     }
 
