@@ -4,11 +4,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    Api,
-    catalog::{self, ACCESS_TOKEN_DURATION, REFRESH_TOKEN_DURATION},
-    given,
-    reply::{Failure, Reply, Success},
-    store::{Details, Property, Token, accept_properties, hash},
+    ACCESS_TOKEN_DURATION, Api, Details, Failure, Property, REFRESH_TOKEN_DURATION, Reply, Success,
+    Token, accept_properties, from_now, given, hash,
 };
 use crate::{clock::now_millis, crypto::random_secret};
 
@@ -54,8 +51,8 @@ pub fn create(api: &Api, request: Request) -> Reply {
         id: random_secret()?,
         hash: hash(&value),
         refresh_hash: refresh_value.as_deref().map(hash),
-        expires_at: expires_in.map_or(0, catalog::from_now),
-        refresh_expires_at: refresh_expires_in.map_or(0, catalog::from_now),
+        expires_at: expires_in.map_or(0, from_now),
+        refresh_expires_at: refresh_expires_in.map_or(0, from_now),
         created_at: now_millis(),
         subject: request.subject.filter(|_| grant_type != "CLIENT_CREDENTIALS"),
         grant_type,

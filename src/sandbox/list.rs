@@ -3,13 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{
-    Api,
-    catalog::BATCH,
-    given,
-    reply::{Failure, Reply, Success},
-    store::Token,
-};
+use super::{Api, BATCH, Failure, Reply, Success, Token, given};
 use crate::clock::now_millis;
 
 #[derive(Deserialize)]

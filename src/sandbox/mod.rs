@@ -19,7 +19,11 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
-use self::{catalog::Catalog, store::Store};
+use self::{
+    catalog::{ACCESS_TOKEN_DURATION, BATCH, Catalog, Durations, REFRESH_TOKEN_DURATION, from_now},
+    reply::{Failure, Reply, Success},
+    store::{Details, Key, Property, Store, Token, accept_properties, hash},
+};
 pub use self::{
     catalog::{SECRET, SERVICE_ID},
     data::Data,

@@ -3,13 +3,7 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{
-    Api,
-    catalog::BATCH,
-    given,
-    reply::{Failure, Reply, Success},
-    store::{Key, Store, hash},
-};
+use super::{Api, BATCH, Failure, Key, Reply, Store, Success, given, hash};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -14,13 +14,7 @@ use axum::{
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::{
-    Api, Data,
-    catalog::SERVICE_ID,
-    create, faults, list, remove,
-    reply::{Failure, Reply},
-    update,
-};
+use super::{Api, Data, Failure, Reply, SERVICE_ID, create, faults, list, remove, update};
 
 pub const MAX_BODY_BYTES: usize = 512 * 1024;
 

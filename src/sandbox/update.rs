@@ -6,11 +6,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    Api,
-    catalog::{self, Catalog, Durations},
-    given,
-    reply::{Failure, Reply, Success},
-    store::{Details, Key, Property, Token, accept_properties, hash},
+    Api, Catalog, Details, Durations, Failure, Key, Property, Reply, Success, Token,
+    accept_properties, from_now, given, hash,
 };
 use crate::crypto::random_secret;
 
@@ -106,7 +103,7 @@ fn apply(token: &mut Token, request: Request, catalog: &Catalog) {
             let durations =
                 token.scopes.iter().filter_map(|name| attribute(*catalog.scopes.get(name)?));
             let shortest = durations.min().filter(|_| scopes_changed && follow == Some(true));
-            asked.filter(|at| *at > 0).or(shortest.map(catalog::from_now))
+            asked.filter(|at| *at > 0).or(shortest.map(from_now))
         };
     let was_persistent = token.expires_at == 0;
     let access = expiry(
