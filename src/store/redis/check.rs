@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use super::{
-    Cause, Redis,
-    link::Recovery,
+    Cause, Recovery, Redis, State,
     locks::{Entry, IfMissing},
     reservations::RecordKeys,
-    shards::State,
     slot_of,
 };
 use crate::store::{Error, FinalAction, Key, Mode};

@@ -23,10 +23,9 @@ use tokio::{
 };
 
 use super::{
-    Cause,
-    address::{Address, Node},
+    Cause, Node, ScriptCall,
+    address::Address,
     cause::WRONG_NAME,
-    script::ScriptCall,
     timing::{COMMAND_TIMEOUT, CONNECT_TIMEOUT, REDIAL_INTERVAL},
 };
 

@@ -10,10 +10,8 @@ use tokio::{
 };
 
 use super::{
-    Cause,
-    connection::Session,
-    script::{ScriptCall, is_passing_refusal, is_refusal},
-    shards::{Shards, State},
+    Cause, ScriptCall, Session, Shards, State,
+    script::{is_passing_refusal, is_refusal},
     timing::{CALL_PATIENCE, REFUSAL_PAUSE},
 };
 use crate::{

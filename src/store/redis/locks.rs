@@ -15,10 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{
-    Redis,
-    link::{Link, Recovery},
-    script::{Script, ScriptCall},
-    slot_of,
+    Link, Recovery, Redis, Script, ScriptCall, slot_of,
     timing::{LEASE, RENEWAL_INTERVAL},
 };
 use crate::{

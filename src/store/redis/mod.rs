@@ -21,7 +21,15 @@ use std::sync::{Arc, atomic::AtomicUsize};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
-use self::{link::Link, reservations::RecentActions, shards::slot_of, upkeep::Upkeep};
+use self::{
+    address::Node,
+    connection::Session,
+    link::{Link, Recovery},
+    reservations::RecentActions,
+    script::{Script, ScriptCall},
+    shards::{Shards, State, slot_of},
+    upkeep::Upkeep,
+};
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
 
 #[derive(Clone)]

@@ -6,11 +6,8 @@ use redis::{RedisResult, Value};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Cause,
-    address::Node,
-    connection::Session,
+    Cause, Link, Node, Session,
     discovery::{Context, Question},
-    link::Link,
     locks::probe_script,
     script::is_passing_refusal,
     timing::{PROBE_PATIENCE, REFUSAL_PAUSE},

@@ -6,7 +6,7 @@ use std::{collections::HashMap, sync::Arc};
 use redis::cluster_routing::Slot;
 use tokio::time::Instant;
 
-use super::{Cause, address::Node, connection::Session, discovery::Topology};
+use super::{Cause, Node, Session, discovery::Topology};
 use crate::store::Key;
 
 const SLOTS: usize = 16_384;

@@ -7,10 +7,9 @@
 use tokio::time::Instant;
 
 use super::{
-    Cause,
+    Cause, Shards,
     discovery::{Context, Discovery, Polls},
     probe::IsPrimary,
-    shards::Shards,
     timing::MOVE_DELAY,
 };
 

@@ -10,13 +10,9 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Address, Cause, Settings,
-    address::Node,
-    connection::Session,
+    Address, Cause, Link, Node, Session, Settings, Shards, State,
     discovery::{Context, Discovery, Topology},
-    link::Link,
     probe::probe,
-    shards::{Shards, State},
     successor::{Successor, Verdict},
     timing::{POLL_INTERVAL, PROBE_INTERVAL, RECONNECT_PAUSE, RECOVERY},
 };

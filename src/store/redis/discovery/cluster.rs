@@ -14,7 +14,7 @@ use super::{
     Topology,
     polls::{Polls, Question},
 };
-use crate::store::redis::{Address, Cause, address::Node, connection::Session};
+use crate::store::redis::{Address, Cause, Node, Session};
 
 /// Nodes are asked until this many agree. While a shard is down more must agree, because those that
 /// were asked may all be on the wrong side of a network split.

@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 
 pub use self::polls::{Polls, Question};
 use self::{cluster::Cluster, mode::IsCluster, sentinels::Sentinels};
-use super::{Address, Cause, address::Node, link::Link};
+use super::{Address, Cause, Link, Node};
 use crate::reload::Watched;
 
 /// The primaries that accept writes.

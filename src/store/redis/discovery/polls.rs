@@ -11,8 +11,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::store::redis::{
-    Cause,
-    address::Node,
+    Cause, Node,
     timing::{FAILED_POLL_INTERVAL, POLL_INTERVAL, WAIT_FOR_OTHERS},
 };
 

@@ -7,7 +7,7 @@ use redis::{ErrorKind, RedisConnectionInfo, RedisError, RedisResult, aio::Multip
 use super::{Context, polls::Question};
 use crate::{
     reload::Watched,
-    store::redis::{Cause, address::Node, connection::connect, script::is_denied},
+    store::redis::{Cause, Node, connection::connect, script::is_denied},
 };
 
 /// The primary that a sentinel names, and the configuration epoch in which it became that.

@@ -12,7 +12,7 @@ use super::{
     polls::Polls,
     sentinel::{Named, Sentinel},
 };
-use crate::store::redis::{Cause, address::Node, probe::IsPrimary};
+use crate::store::redis::{Cause, Node, probe::IsPrimary};
 
 /// The last answer of a sentinel that fails counts for this long, so that the others can catch up with
 /// it. After that a lower epoch is believed, because sentinels that are set up anew count from 0.

@@ -17,10 +17,8 @@ use super::RecordKeys;
 use crate::store::{
     Error, FinalAction, Reserved,
     redis::{
-        Redis,
-        connection::Session,
-        link::{Failure, Recovery},
-        script::ScriptCall,
+        Recovery, Redis, ScriptCall, Session,
+        link::Failure,
         timing::{RECENT, RENEWAL_INTERVAL},
     },
 };

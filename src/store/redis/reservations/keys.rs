@@ -18,12 +18,7 @@ use crate::{
     crypto::sha256,
     store::{
         FinalAction, Key,
-        redis::{
-            link::Link,
-            script::{Script, ScriptCall},
-            slot_of,
-            timing::LEASE,
-        },
+        redis::{Link, Script, ScriptCall, slot_of, timing::LEASE},
     },
 };
 

@@ -11,7 +11,7 @@ use tokio::{sync::oneshot, time::sleep};
 
 use self::keeper::{CallEnded, Keeper};
 pub(super) use self::{keys::RecordKeys, recent::RecentActions};
-use super::{Cause, Redis, link::Recovery, slot_of};
+use super::{Cause, Recovery, Redis, slot_of};
 use crate::store::{Error, FinalAction, Key, Reserved};
 
 /// The bounds of the interval at which a repeated call polls for the end of the original call.
