@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    ACCESS_TOKEN_DURATION, Api, Details, Failure, Property, REFRESH_TOKEN_DURATION, Reply, Success,
+    ACCESS_TOKEN_DURATION, Api, Details, Property, REFRESH_TOKEN_DURATION, Refusal, Reply, Success,
     Token, accept_properties, from_now, given, hash,
 };
 use crate::{clock::now_millis, crypto::random_secret};
@@ -30,12 +30,12 @@ pub struct Request {
 }
 
 pub fn create(api: &Api, request: Request) -> Reply {
-    check(&request, api).map_err(Failure::bad_request)?;
+    check(&request, api).map_err(Refusal::bad_request)?;
     let client_id = client_of(&request, api)?;
     let grant_type = request.grant_type.unwrap_or_default();
     let refreshable = !matches!(grant_type.as_str(), "IMPLICIT" | "CLIENT_CREDENTIALS");
     if !refreshable && given(request.refresh_token.clone()).is_some() {
-        return Err(Failure::bad_request("This grant type gets no refreshToken."));
+        return Err(Refusal::bad_request("This grant type gets no refreshToken."));
     }
     let chosen_or_random = |chosen: Option<String>| given(chosen).map_or_else(random_secret, Ok);
     let value = chosen_or_random(request.access_token)?;
@@ -59,7 +59,7 @@ pub fn create(api: &Api, request: Request) -> Reply {
         client_id,
         scopes: api.catalog.known_scopes(request.scopes.unwrap_or_default()),
         properties: accept_properties(request.properties.unwrap_or_default())
-            .map_err(Failure::bad_request)?,
+            .map_err(Refusal::bad_request)?,
         details: request.authorization_details,
         dpop: given(request.dpop_key_thumbprint).is_some(),
         for_external_attachment: request.for_external_attachment == Some(true),
@@ -67,11 +67,11 @@ pub fn create(api: &Api, request: Request) -> Reply {
 
     let mut store = api.store.lock();
     if store.clashes_with(&token) {
-        return Err(Failure::bad_request("A token with that value exists."));
+        return Err(Refusal::bad_request("A token with that value exists."));
     }
     if !store.make_room() {
         let message = "The stand-in is full. Revoke tokens, or restart it.";
-        return Err(Failure::Action("FORBIDDEN", message.into()));
+        return Err(Refusal::Action("FORBIDDEN", message.into()));
     }
     let reply = json!({
         "resultCode": "A109001",
@@ -118,13 +118,13 @@ fn check(request: &Request, api: &Api) -> Result<(), &'static str> {
     Ok(())
 }
 
-fn client_of(request: &Request, api: &Api) -> Result<i64, Failure> {
+fn client_of(request: &Request, api: &Api) -> Result<i64, Refusal> {
     let named = match &request.client_identifier {
         Some(identifier) if api.v3 => identifier.parse().ok(),
         _ => request.client_id,
     };
     named.filter(|id| api.catalog.clients.contains(id)).ok_or_else(|| {
         let ids: Vec<_> = api.catalog.clients.iter().take(10).map(i64::to_string).collect();
-        Failure::bad_request(format!("There is no such client. Try the id {}.", ids.join(" or ")))
+        Refusal::bad_request(format!("There is no such client. Try the id {}.", ids.join(" or ")))
     })
 }

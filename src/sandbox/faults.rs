@@ -15,7 +15,7 @@ use futures_util::stream;
 use serde_json::{Map, json};
 use strum::{IntoStaticStr, VariantArray};
 
-use super::{reply::Failure, routes::MAX_BODY_BYTES};
+use super::{reply::Refusal, routes::MAX_BODY_BYTES};
 
 const SLOWNESS: Duration = Duration::from_secs(2);
 
@@ -71,7 +71,7 @@ fn is_read_by_the_grpc_server(head: &Parts, body: &[u8]) -> bool {
 }
 
 async fn trigger(fault: Fault, mut request: Request, next: Next) -> Response {
-    let action = |action| Failure::Action(action, "The request id asks for this.".into());
+    let action = |action| Refusal::Action(action, "The request id asks for this.".into());
     match fault {
         Fault::RateLimited => {
             let body = json!({"resultCode": "A001311", "resultMessage": "[A001311] The request id asks for a rate limit."});
@@ -79,7 +79,7 @@ async fn trigger(fault: Fault, mut request: Request, next: Next) -> Response {
             (StatusCode::TOO_MANY_REQUESTS, wait, Json(body)).into_response()
         }
         Fault::Unavailable => {
-            Failure::Http(StatusCode::SERVICE_UNAVAILABLE, "The request id asks for an outage.")
+            Refusal::Http(StatusCode::SERVICE_UNAVAILABLE, "The request id asks for an outage.")
                 .into_response()
         }
         Fault::Error => action("INTERNAL_SERVER_ERROR").into_response(),

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Api, BATCH, Failure, Reply, Success, Token, given};
+use super::{Api, BATCH, Refusal, Reply, Success, Token, given};
 use crate::clock::now_millis;
 
 #[derive(Deserialize)]
@@ -27,7 +27,7 @@ enum Status {
 pub fn list(api: &Api, request: Request) -> Reply {
     let start = request.start.unwrap_or(0);
     let size = request.end.unwrap_or(5).checked_sub(start).filter(|size| *size <= BATCH);
-    let size = size.ok_or(Failure::malformed("end must be from 0 to 20 past start."))?;
+    let size = size.ok_or(Refusal::malformed("end must be from 0 to 20 past start."))?;
     let client = given(request.client_identifier);
     let subject = given(request.subject);
 

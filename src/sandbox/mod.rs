@@ -21,7 +21,7 @@ use tokio::net::TcpListener;
 
 use self::{
     catalog::{ACCESS_TOKEN_DURATION, BATCH, Catalog, Durations, REFRESH_TOKEN_DURATION, from_now},
-    reply::{Failure, Reply, Success},
+    reply::{Refusal, Reply, Success},
     store::{Details, Key, Property, Store, Token, accept_properties, hash},
 };
 pub use self::{

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Api, BATCH, Failure, Key, Reply, Store, Success, given, hash};
+use super::{Api, BATCH, Key, Refusal, Reply, Store, Success, given, hash};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -16,7 +16,7 @@ pub struct Request {
 
 pub fn revoke(api: &Api, request: Request) -> Reply {
     let mut store = api.store.lock();
-    let absent = Failure::NoSuchToken("A313301");
+    let absent = Refusal::NoSuchToken("A313301");
     let count = if let Some(identifier) = given(request.access_token_identifier) {
         remove_one(&mut store, Key::Access, &identifier).map(|()| 1).ok_or(absent)
     } else if let Some(identifier) = given(request.refresh_token_identifier) {
@@ -31,11 +31,11 @@ pub fn revoke(api: &Api, request: Request) -> Reply {
     })))
 }
 
-pub fn delete(api: &Api, identifier: String) -> Result<(), Failure> {
+pub fn delete(api: &Api, identifier: String) -> Result<(), Refusal> {
     let mut store = api.store.lock();
     remove_one(&mut store, Key::Access, &identifier)
         .or_else(|| remove_one(&mut store, Key::Refresh, &identifier))
-        .ok_or(Failure::NoSuchToken("A161202"))
+        .ok_or(Refusal::NoSuchToken("A161202"))
 }
 
 /// Removes the token whose value or hash is `identifier`.
@@ -49,9 +49,9 @@ fn remove_batch(
     store: &mut Store,
     client: Option<String>,
     subject: Option<String>,
-) -> Result<usize, Failure> {
+) -> Result<usize, Refusal> {
     if client.is_none() && subject.is_none() {
-        return Err(Failure::malformed("No token, client or subject is named."));
+        return Err(Refusal::malformed("No token, client or subject is named."));
     }
     let owned = store.of_owner(client.as_deref(), subject.as_deref());
     let slots: Vec<_> = owned.take(BATCH).map(|(slot, _)| slot).collect();

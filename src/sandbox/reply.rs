@@ -17,7 +17,7 @@ use crate::crypto::NoRandomness;
 /// Authlete's OpenAPI documents allow none.
 pub struct Success(pub Value);
 
-pub enum Failure {
+pub enum Refusal {
     /// HTTP 200 with this action and message.
     Action(&'static str, String),
     /// This HTTP status and message, with no action.
@@ -27,9 +27,9 @@ pub enum Failure {
     NoSuchToken(&'static str),
 }
 
-pub type Reply = Result<Success, Failure>;
+pub type Reply = Result<Success, Refusal>;
 
-impl Failure {
+impl Refusal {
     pub fn malformed(message: &'static str) -> Self {
         Self::Http(StatusCode::BAD_REQUEST, message)
     }
@@ -39,7 +39,7 @@ impl Failure {
     }
 }
 
-impl From<NoRandomness> for Failure {
+impl From<NoRandomness> for Refusal {
     fn from(_: NoRandomness) -> Self {
         Self::Action("INTERNAL_SERVER_ERROR", "No random value could be made.".into())
     }
@@ -52,7 +52,7 @@ impl IntoResponse for Success {
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let (status, action, code, message) = match &self {
             Self::Action(action, message) => (StatusCode::OK, Some(action), "SANDBOX", &**message),

@@ -14,7 +14,7 @@ use axum::{
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::{Api, Data, Failure, Reply, SERVICE_ID, create, faults, list, remove, update};
+use super::{Api, Data, Refusal, Reply, SERVICE_ID, create, faults, list, remove, update};
 
 pub const MAX_BODY_BYTES: usize = 512 * 1024;
 
@@ -43,10 +43,10 @@ async fn authenticate(
     State(api): State<Api>,
     request: Request,
     next: Next,
-) -> Result<Response, Failure> {
+) -> Result<Response, Refusal> {
     match request.headers().get(AUTHORIZATION) {
         Some(given) if *given == *api.authorization => Ok(next.run(request).await),
-        _ => Err(Failure::Http(StatusCode::UNAUTHORIZED, "The credentials are missing or wrong.")),
+        _ => Err(Refusal::Http(StatusCode::UNAUTHORIZED, "The credentials are missing or wrong.")),
     }
 }
 
@@ -65,8 +65,8 @@ where
 }
 
 /// axum's error message is replaced, because it can quote a token from the body.
-fn refuse_body(rejection: JsonRejection) -> Failure {
-    Failure::malformed(match rejection {
+fn refuse_body(rejection: JsonRejection) -> Refusal {
+    Refusal::malformed(match rejection {
         JsonRejection::MissingJsonContentType(_) => "Send the body as application/json.",
         JsonRejection::JsonSyntaxError(_) => "The body is not JSON.",
         JsonRejection::JsonDataError(_) => {
@@ -80,7 +80,7 @@ async fn list_tokens(
     State(api): State<Api>,
     query: Result<Query<list::Request>, QueryRejection>,
 ) -> Reply {
-    let refusal = Failure::malformed(
+    let refusal = Refusal::malformed(
         "start and end must be whole numbers, 0 or more, and tokenStatus VALID, INVALID or ALL.",
     );
     list::list(&api, query.map_err(|_| refusal)?.0)
@@ -89,6 +89,6 @@ async fn list_tokens(
 async fn delete_token(
     State(api): State<Api>,
     Path(identifier): Path<String>,
-) -> Result<StatusCode, Failure> {
+) -> Result<StatusCode, Refusal> {
     remove::delete(&api, identifier).map(|()| StatusCode::NO_CONTENT)
 }

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    Api, Catalog, Details, Durations, Failure, Key, Property, Reply, Success, Token,
+    Api, Catalog, Details, Durations, Key, Property, Refusal, Reply, Success, Token,
     accept_properties, from_now, given, hash,
 };
 use crate::crypto::random_secret;
@@ -34,9 +34,9 @@ pub struct Request {
 
 pub fn update(api: &Api, mut request: Request) -> Reply {
     let key = selector(&request, api.v3)
-        .ok_or(Failure::bad_request("No token is named. (tokenId needs API version 3.)"))?;
+        .ok_or(Refusal::bad_request("No token is named. (tokenId needs API version 3.)"))?;
     let properties = request.properties.take().map(accept_properties).transpose();
-    request.properties = properties.map_err(Failure::bad_request)?;
+    request.properties = properties.map_err(Refusal::bad_request)?;
     let rotate = request.access_token_value_updated == Some(true);
     let new_value = rotate.then(random_secret).transpose()?;
     let old_value = given(request.access_token.take());
@@ -44,7 +44,7 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
     let mut store = api.store.lock();
     let found = store.find(&key).and_then(|slot| Some((slot, store.take(slot)?)));
     let (slot, mut token) =
-        found.ok_or_else(|| Failure::Action("NOT_FOUND", "There is no such token.".into()))?;
+        found.ok_or_else(|| Refusal::Action("NOT_FOUND", "There is no such token.".into()))?;
     if api.keeps_old_items {
         add_old_items(&mut request, &token);
     }

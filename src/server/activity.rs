@@ -5,9 +5,9 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-pub struct Activity(Mutex<State>);
+pub struct Activity(Mutex<OpenCalls>);
 
-struct State {
+struct OpenCalls {
     calls: usize,
     last_used: Instant,
 }
@@ -17,7 +17,7 @@ pub struct Busy(Arc<Activity>);
 
 impl Activity {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self(Mutex::new(State { calls: 0, last_used: Instant::now() })))
+        Arc::new(Self(Mutex::new(OpenCalls { calls: 0, last_used: Instant::now() })))
     }
 
     pub fn begin_call(self: &Arc<Self>) -> Busy {
@@ -31,17 +31,17 @@ impl Activity {
         let mut wake = Instant::now() + period;
         while wake > Instant::now() {
             sleep_until(wake).await;
-            let state = self.0.lock();
-            wake = if state.calls == 0 { state.last_used } else { Instant::now() } + period;
+            let open = self.0.lock();
+            wake = if open.calls == 0 { open.last_used } else { Instant::now() } + period;
         }
     }
 }
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        let mut state = self.0.0.lock();
-        state.calls -= 1;
-        state.last_used = Instant::now();
+        let mut open = self.0.0.lock();
+        open.calls -= 1;
+        open.last_used = Instant::now();
     }
 }
 

@@ -32,7 +32,7 @@ const FULL_PIPE_PAUSE: Duration = Duration::from_millis(2);
 #[derive(Default)]
 pub struct Sink {
     pub(super) format: LogFormat,
-    state: Mutex<State>,
+    buffer: Mutex<Buffer>,
     changed: Condvar,
     /// Lines lost to a full buffer or a failed write.
     pub(super) dropped: Counter,
@@ -41,7 +41,7 @@ pub struct Sink {
 }
 
 #[derive(Default)]
-struct State {
+struct Buffer {
     pending: Vec<u8>,
     writing: bool,
     /// Whether the pending lines must be written without waiting for `BATCH_INTERVAL` to end.
@@ -64,7 +64,7 @@ impl Sink {
 
     /// The longest possible line takes under half of the buffer, so it leaves room for others' lines.
     pub(super) fn has_room_for_long_lines(&self) -> bool {
-        self.state.lock().pending.len() < CAPACITY / 4
+        self.buffer.lock().pending.len() < CAPACITY / 4
     }
 
     /// Like `add`, but has the line written at once.
@@ -73,14 +73,14 @@ impl Sink {
     }
 
     fn queue(&self, line: &[u8], is_urgent: bool) {
-        let mut state = self.state.lock();
-        let falls_due = !state.is_due && (is_urgent || state.pending.len() >= FULL_BATCH);
-        state.is_due |= falls_due;
-        if state.pending.is_empty() || falls_due {
+        let mut buffer = self.buffer.lock();
+        let falls_due = !buffer.is_due && (is_urgent || buffer.pending.len() >= FULL_BATCH);
+        buffer.is_due |= falls_due;
+        if buffer.pending.is_empty() || falls_due {
             self.changed.notify_all();
         }
-        if state.pending.len() + line.len() <= CAPACITY {
-            state.pending.extend_from_slice(line);
+        if buffer.pending.len() + line.len() <= CAPACITY {
+            buffer.pending.extend_from_slice(line);
         } else {
             self.dropped.inc();
         }
@@ -88,35 +88,35 @@ impl Sink {
 
     /// Waits at most `limit` for the lines so far to be written.
     pub fn flush_within(&self, limit: Duration) {
-        let mut state = self.state.lock();
-        state.flushing = true;
+        let mut buffer = self.buffer.lock();
+        buffer.flushing = true;
         self.changed.notify_all();
-        let is_busy = |state: &mut State| state.writing || !state.pending.is_empty();
-        self.changed.wait_while_for(&mut state, is_busy, limit);
+        let is_busy = |buffer: &mut Buffer| buffer.writing || !buffer.pending.is_empty();
+        self.changed.wait_while_for(&mut buffer, is_busy, limit);
     }
 
     #[cfg(test)]
     pub fn pending(&self) -> String {
-        String::from_utf8_lossy(&self.state.lock().pending).into()
+        String::from_utf8_lossy(&self.buffer.lock().pending).into()
     }
 
     fn write_forever(&self) {
         let (mut batch, mut output) = (Vec::new(), Output::default());
         loop {
-            let mut state = self.state.lock();
-            self.changed.wait_while(&mut state, |state| state.pending.is_empty());
-            mem::swap(&mut state.pending, &mut batch);
-            (state.writing, state.is_due) = (true, false);
-            drop(state);
+            let mut buffer = self.buffer.lock();
+            self.changed.wait_while(&mut buffer, |buffer| buffer.pending.is_empty());
+            mem::swap(&mut buffer.pending, &mut batch);
+            (buffer.writing, buffer.is_due) = (true, false);
+            drop(buffer);
 
             output.write(&batch, &self.dropped);
             batch.clear();
 
-            let mut state = self.state.lock();
-            state.writing = false;
+            let mut buffer = self.buffer.lock();
+            buffer.writing = false;
             self.changed.notify_all();
-            let may_wait = |state: &mut State| !(state.flushing || state.is_due);
-            self.changed.wait_while_for(&mut state, may_wait, BATCH_INTERVAL);
+            let may_wait = |buffer: &mut Buffer| !(buffer.flushing || buffer.is_due);
+            self.changed.wait_while_for(&mut buffer, may_wait, BATCH_INTERVAL);
         }
     }
 }
@@ -187,8 +187,8 @@ mod tests {
     fn the_line_before_a_write_does_not_wait_for_its_batch() {
         let sink = Sink::default();
         sink.add(Line::new(sink.format, "INFO", "ordinary"));
-        assert!(!sink.state.lock().is_due);
+        assert!(!sink.buffer.lock().is_due);
         super::super::Audit::default().write_sending(crate::method::Method::Create, "id", &sink);
-        assert!(sink.state.lock().is_due);
+        assert!(sink.buffer.lock().is_due);
     }
 }

@@ -23,7 +23,7 @@ const TIMEOUT: Duration = Duration::from_secs(4);
 const HTTP1_INTERVAL: Duration = Duration::from_secs(10);
 const HTTP1_CONNECTIONS: usize = 4;
 
-enum Failure {
+enum WarmUpError {
     /// No request reached the server.
     NoConnection,
     /// The request got no reply.
@@ -32,7 +32,7 @@ enum Failure {
     ErrorStatus(http::StatusCode, Option<Duration>),
 }
 
-impl Failure {
+impl WarmUpError {
     /// The pause before the next try, given the pause before this one.
     fn backoff(&self, last: Duration) -> Duration {
         let [least, most] = match self {
@@ -90,9 +90,9 @@ impl Transport {
     }
 
     /// Opens the first client if there is none, and warms it. Returns whether that was due.
-    async fn warm_up_if_due(&self, last_success: Option<Instant>) -> Result<bool, Failure> {
+    async fn warm_up_if_due(&self, last_success: Option<Instant>) -> Result<bool, WarmUpError> {
         if self.live_clients().is_empty() {
-            self.open().await.map_err(|_| Failure::NoConnection)?;
+            self.open().await.map_err(|_| WarmUpError::NoConnection)?;
         }
         let Some(client) = self.live_clients().into_iter().next() else { return Ok(false) };
         let phase = client.state.status().phase.clone();
@@ -107,7 +107,7 @@ impl Transport {
         &self,
         client: &Arc<PooledClient>,
         last_success: Option<Instant>,
-    ) -> Result<bool, Failure> {
+    ) -> Result<bool, WarmUpError> {
         match last_success {
             Some(time) if time > client.state.created && time.elapsed() < HTTP1_INTERVAL => {
                 return Ok(false);
@@ -121,7 +121,7 @@ impl Transport {
         Ok(true)
     }
 
-    async fn warm_http2(&self, client: &Arc<PooledClient>) -> Result<bool, Failure> {
+    async fn warm_http2(&self, client: &Arc<PooledClient>) -> Result<bool, WarmUpError> {
         {
             let mut status = client.state.status();
             let is_due = status.is_unused || status.last_heard.elapsed() >= HTTP2_INTERVAL;
@@ -136,7 +136,7 @@ impl Transport {
     }
 
     /// After a failure the client is retired: whatever refused may also cut the connection.
-    async fn send_warm_up(&self, client: &Arc<PooledClient>) -> Result<(), Failure> {
+    async fn send_warm_up(&self, client: &Arc<PooledClient>) -> Result<(), WarmUpError> {
         let mut request = reqwest::Request::new(Method::GET, info_url(&self.settings.base));
         let id = HeaderValue::from_static("authlete-grpc-warm-up");
         request.headers_mut().insert("request-id", id);
@@ -146,11 +146,11 @@ impl Transport {
             ended.unwrap_or_else(|_| Err(Error::new(Kind::ServerOrNetwork, "no reply in 4 s")));
         let failure = match exchange.into_reply(ended) {
             Ok(reply) if reply.status.as_u16() < 400 => return Ok(()),
-            Ok(reply) => Failure::ErrorStatus(reply.status, reply.wait),
+            Ok(reply) => WarmUpError::ErrorStatus(reply.status, reply.wait),
             Err(error) if error.kind.leaves_doubt() || error.kind == Kind::NotProcessed => {
-                Failure::Cut(error)
+                WarmUpError::Cut(error)
             }
-            Err(_) => Failure::NoConnection,
+            Err(_) => WarmUpError::NoConnection,
         };
         client.state.retire();
         Err(failure)
@@ -161,7 +161,7 @@ impl Transport {
 mod tests {
     use super::*;
 
-    fn pauses(failure: &Failure) -> Vec<u64> {
+    fn pauses(failure: &WarmUpError) -> Vec<u64> {
         let first = failure.backoff(Duration::ZERO);
         let all = std::iter::successors(Some(first), |last| Some(failure.backoff(*last)));
         all.take(7).map(|pause| pause.as_secs()).collect()
@@ -170,14 +170,14 @@ mod tests {
     #[test]
     fn a_refusal_backs_off_furthest_and_for_at_least_as_long_as_it_asks() {
         let refused = |status: u16, wait: Option<u64>| {
-            Failure::ErrorStatus(status.try_into().unwrap(), wait.map(Duration::from_secs))
+            WarmUpError::ErrorStatus(status.try_into().unwrap(), wait.map(Duration::from_secs))
         };
         assert_eq!(pauses(&refused(403, None)), [30, 90, 270, 810, 2430, 3600, 3600]);
         assert_eq!(pauses(&refused(503, Some(120))), [120; 7]);
         assert_eq!(
-            pauses(&Failure::Cut(Kind::ServerOrNetwork.into())),
+            pauses(&WarmUpError::Cut(Kind::ServerOrNetwork.into())),
             [0, 1, 4, 13, 40, 121, 364]
         );
-        assert_eq!(pauses(&Failure::NoConnection), [0, 1, 4, 10, 10, 10, 10]);
+        assert_eq!(pauses(&WarmUpError::NoConnection), [0, 1, 4, 10, 10, 10, 10]);
     }
 }

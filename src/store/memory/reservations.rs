@@ -20,10 +20,10 @@ const CAPACITY: usize = 64 * 1024 * 1024;
 const OVERHEAD: usize = 200;
 
 #[derive(Default)]
-pub struct Reservations(Mutex<State>);
+pub struct Reservations(Mutex<Records>);
 
 #[derive(Default)]
-struct State {
+struct Records {
     entries: HashMap<Key, Entry>,
     /// The idempotency keys whose calls have ended, in order of expiry.
     expiries: VecDeque<(Instant, Key)>,
@@ -50,18 +50,18 @@ impl Reservations {
         record: Vec<u8>,
         window: Duration,
     ) -> Result<Reserved<Reservation>, Error> {
-        let mut state = self.0.lock();
+        let mut records = self.0.lock();
         let now = Instant::now();
-        while let Some((_, expired)) = state.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
-            state.remove(&expired);
+        while let Some((_, expired)) = records.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
+            records.remove(&expired);
         }
-        if let Some(entry) = state.entries.get(&key) {
+        if let Some(entry) = records.entries.get(&key) {
             return Ok(Reserved::Taken(entry.record.clone()));
         }
-        if state.bytes >= CAPACITY {
+        if records.bytes >= CAPACITY {
             return Err(Error::Full);
         }
-        state.insert(key, Entry { record, running: Some(CancellationToken::new()) });
+        records.insert(key, Entry { record, running: Some(CancellationToken::new()) });
         let reservations = Arc::clone(self);
         Ok(Reserved::Ours(Reservation { reservations, key, window, action: FinalAction::Keep }))
     }
@@ -75,7 +75,7 @@ impl Reservations {
     }
 }
 
-impl State {
+impl Records {
     fn insert(&mut self, key: Key, entry: Entry) {
         self.bytes += entry.record.capacity() + OVERHEAD;
         self.entries.insert(key, entry);
@@ -90,16 +90,16 @@ impl State {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let mut state = self.reservations.0.lock();
-        let Some(Entry { record, running }) = state.remove(&self.key) else { return };
+        let mut records = self.reservations.0.lock();
+        let Some(Entry { record, running }) = records.remove(&self.key) else { return };
         running.iter().for_each(CancellationToken::cancel);
         let record = match std::mem::replace(&mut self.action, FinalAction::Forget) {
             FinalAction::Keep => record,
             FinalAction::Replace(new) => new,
             FinalAction::Forget => return,
         };
-        state.insert(self.key, Entry { record, running: None });
-        state.expiries.push_back((Instant::now() + self.window, self.key));
+        records.insert(self.key, Entry { record, running: None });
+        records.expiries.push_back((Instant::now() + self.window, self.key));
     }
 }
 

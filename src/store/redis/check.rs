@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    Cause, Recovery, Redis, State,
+    Cause, Recovery, Redis, ShardState,
     locks::{Entry, IfMissing},
     reservations::RecordKeys,
     slot_of,
@@ -45,7 +45,7 @@ impl Redis {
 
     async fn key_on_each_shard(&self) -> Result<Vec<Key>, Error> {
         let mut shards = self.link.shards.subscribe();
-        let _ = shards.wait_for(|all| !matches!(all.fallback_state, State::Starting)).await;
+        let _ = shards.wait_for(|all| !matches!(all.fallback_state, ShardState::Starting)).await;
         let shards = shards.borrow();
         match shards.gap() {
             Some(cause) => Err(Error::Down(cause.clone())),

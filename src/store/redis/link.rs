@@ -10,7 +10,7 @@ use tokio::{
 };
 
 use super::{
-    Cause, ScriptCall, Session, Shards, State,
+    Cause, ScriptCall, Session, ShardState, Shards,
     script::{is_passing_refusal, is_refusal},
     timing::{CALL_PATIENCE, REFUSAL_PAUSE},
 };
@@ -39,14 +39,14 @@ pub enum Recovery {
 }
 
 /// A script's failure.
-pub struct Failure {
+pub struct ScriptError {
     pub cause: Cause,
     /// False if the script was never sent, or if Redis refused it.
     pub may_have_run: bool,
 }
 
-impl From<Failure> for Error {
-    fn from(failure: Failure) -> Self {
+impl From<ScriptError> for Error {
+    fn from(failure: ScriptError) -> Self {
         Self::Down(failure.cause)
     }
 }
@@ -71,11 +71,11 @@ impl Link {
 
     /// Returns the session that serves `slot`. It waits while the first attempt to connect is
     /// under way, but fails at once if the shard is down.
-    pub async fn session(&self, slot: Slot, recovery: Recovery) -> Result<Session, Failure> {
+    pub async fn session(&self, slot: Slot, recovery: Recovery) -> Result<Session, ScriptError> {
         let mut shards = self.shards.subscribe();
         loop {
-            let _ = shards.wait_for(|all| !matches!(all.state(slot), State::Starting)).await;
-            if let State::Down(cause) = shards.borrow().state(slot) {
+            let _ = shards.wait_for(|all| !matches!(all.state(slot), ShardState::Starting)).await;
+            if let ShardState::Down(cause) = shards.borrow().state(slot) {
                 return Err(self.count(cause.clone(), false));
             }
             let Some(session) = self.current(slot) else { continue };
@@ -110,7 +110,7 @@ impl Link {
         &self,
         script: &ScriptCall,
         recovery: Recovery,
-    ) -> Result<(T, Session), Failure> {
+    ) -> Result<(T, Session), ScriptError> {
         let give_up = Instant::now() + CALL_PATIENCE;
         loop {
             let session = self.session(script.slot, recovery).await?;
@@ -152,8 +152,8 @@ impl Link {
         }
     }
 
-    fn count(&self, cause: Cause, may_have_run: bool) -> Failure {
+    fn count(&self, cause: Cause, may_have_run: bool) -> ScriptError {
         self.metrics.store_errors.inc();
-        Failure { cause, may_have_run }
+        ScriptError { cause, may_have_run }
     }
 }

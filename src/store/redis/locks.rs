@@ -52,11 +52,11 @@ pub(super) struct Entry {
     slot: Slot,
     id: String,
     mode: Mode,
-    state: Mutex<State>,
+    holding: Mutex<Holding>,
 }
 
 #[derive(Default)]
-struct State {
+struct Holding {
     /// The earliest time at which the lease can expire, or `None` until the lock is granted.
     held_until: Option<Instant>,
     /// Set when a renewal fails to prove that the lock was held continuously. It is never cleared.
@@ -104,7 +104,7 @@ impl Redis {
 impl Lock {
     pub async fn granted(&mut self) -> Result<(), Error> {
         let started = Instant::now();
-        while self.entry.state.lock().held_until.is_none() {
+        while self.entry.holding.lock().held_until.is_none() {
             let step = (started.elapsed() / 100).clamp(SHORTEST_STEP, LONGEST_STEP);
             let pause = step.saturating_mul(self.ahead).max(self.recovery_left);
             sleep(pause.min(LONGEST_PAUSE)).await;
@@ -124,25 +124,25 @@ impl Lock {
         let end = session.recovery_ends_at;
         self.recovery_left = self.ignore_recovery_after.map_or(end, |time| time.min(end)) - sent;
         if ahead == 0 && self.recovery_left.is_zero() {
-            let mut state = self.entry.state.lock();
-            state.held_until = Some(sent + LEASE);
+            let mut holding = self.entry.holding.lock();
+            holding.held_until = Some(sent + LEASE);
             // The holder of a shared lock writes at once, without calling `confirm`.
-            state.may_be_writing = *mode == Mode::Shared;
+            holding.may_be_writing = *mode == Mode::Shared;
         }
         Ok(())
     }
 
     pub async fn confirm(&self) -> Result<(), Error> {
         self.entry.renew().await?;
-        self.entry.state.lock().may_be_writing = true;
+        self.entry.holding.lock().may_be_writing = true;
         Ok(())
     }
 
     pub fn validity_check(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let entry = Arc::clone(&self.entry);
         move || {
-            let state = entry.state.lock();
-            !state.is_lost && state.held_until.is_some_and(|until| Instant::now() < until)
+            let holding = entry.holding.lock();
+            !holding.is_lost && holding.held_until.is_some_and(|until| Instant::now() < until)
         }
     }
 }
@@ -167,7 +167,7 @@ impl Entry {
             slot: slot_of(key),
             id: format!("{}:{}", redis.replica_id, COUNT.fetch_add(1, Relaxed)),
             mode,
-            state: Mutex::default(),
+            holding: Mutex::default(),
         }
     }
 
@@ -183,19 +183,19 @@ impl Entry {
 
     /// Renews a holder's lease. It fails unless the lock has been held continuously.
     async fn renew(&self) -> Result<(), Error> {
-        if self.state.lock().is_lost {
+        if self.holding.lock().is_lost {
             return Err(Error::LockLost);
         }
         let sent = Instant::now();
         let ahead =
             self.link.run::<i64>(&self.lock_script(IfMissing::Fail), Recovery::Ignore).await;
         // Another task may have found the lock lost meanwhile, and restored the entry.
-        let mut state = self.state.lock();
-        state.is_lost |= !matches!(ahead, Ok((0, _)));
-        if state.is_lost {
+        let mut holding = self.holding.lock();
+        holding.is_lost |= !matches!(ahead, Ok((0, _)));
+        if holding.is_lost {
             return Err(ahead.err().map_or(Error::LockLost, Error::from));
         }
-        state.held_until = state.held_until.max(Some(sent + LEASE));
+        holding.held_until = holding.held_until.max(Some(sent + LEASE));
         Ok(())
     }
 
@@ -210,8 +210,8 @@ impl Entry {
                 break;
             }
             seen = link.current(*slot);
-            let is_granted = self.state.lock().held_until.is_some();
-            if is_granted && self.renew().await.is_err() && self.state.lock().may_be_writing {
+            let is_granted = self.holding.lock().held_until.is_some();
+            if is_granted && self.renew().await.is_err() && self.holding.lock().may_be_writing {
                 // Put the entry back at the front, so that the next edit does not read the token
                 // before this holder's write is applied. The holder still treats the lock as lost.
                 let _ = link.run::<()>(&self.lock_script(IfMissing::Front), Recovery::Ignore).await;

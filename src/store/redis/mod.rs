@@ -27,7 +27,7 @@ use self::{
     link::{Link, Recovery},
     reservations::RecentActions,
     script::{Script, ScriptCall},
-    shards::{Shards, State, slot_of},
+    shards::{ShardState, Shards, slot_of},
     upkeep::Upkeep,
 };
 use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};

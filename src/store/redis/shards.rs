@@ -15,7 +15,7 @@ const SLOTS: usize = 16_384;
 const KEY_SEARCH_LIMIT: usize = 200_000;
 
 #[derive(Clone, Default)]
-pub enum State {
+pub enum ShardState {
     /// The first attempt to connect is under way.
     #[default]
     Starting,
@@ -28,10 +28,10 @@ pub struct Shards {
     pub topology: Option<Topology>,
     /// It is empty unless the topology is a cluster.
     slots: HashMap<Slot, Owner>,
-    pub states: HashMap<Node, State>,
+    pub states: HashMap<Node, ShardState>,
     /// The state of any hash slot that no known primary serves. It is `Starting` until the first
     /// discovery ends, and `Down` from then on, even if there is no such slot.
-    pub fallback_state: State,
+    pub fallback_state: ShardState,
     /// Since when no primary at all has worked, as far as can be told for any server.
     pub down_since: Option<Instant>,
 }
@@ -66,17 +66,17 @@ impl Shards {
         for node in primaries {
             self.states.entry(node.clone()).or_default();
         }
-        self.fallback_state = State::Down(Cause::unserved_slots());
+        self.fallback_state = ShardState::Down(Cause::unserved_slots());
         self.topology = Some(topology);
     }
 
-    pub fn state(&self, slot: Slot) -> &State {
+    pub fn state(&self, slot: Slot) -> &ShardState {
         self.primary(slot).and_then(|node| self.states.get(node)).unwrap_or(&self.fallback_state)
     }
 
     /// The session that serves `slot` now, if there is one, with that slot's recovery period.
     pub fn session(&self, slot: Slot) -> Option<Session> {
-        let State::Up(session) = self.state(slot) else { return None };
+        let ShardState::Up(session) = self.state(slot) else { return None };
         let of_slot =
             self.slots.get(&slot).map_or(session.recovery_ends_at, |owner| owner.recovery_ends_at);
         Some(Session { recovery_ends_at: session.recovery_ends_at.max(of_slot), ..session.clone() })
@@ -87,20 +87,21 @@ impl Shards {
         let is_whole =
             matches!(self.topology, Some(Topology::Single(_))) || self.slots.len() == SLOTS;
         match &self.fallback_state {
-            State::Down(cause) if !is_whole => Some(cause),
+            ShardState::Down(cause) if !is_whole => Some(cause),
             _ => None,
         }
     }
 
     pub fn is_any_down(&self) -> bool {
-        self.gap().is_some() || self.states.values().any(|state| matches!(state, State::Down(_)))
+        self.gap().is_some()
+            || self.states.values().any(|state| matches!(state, ShardState::Down(_)))
     }
 
     /// Brings `down_since` up to date after a change.
     pub fn note_outage(&mut self) {
         let mut all = self.states.values().chain([&self.fallback_state]);
         let is_down =
-            all.all(|state| matches!(state, State::Down(cause) if !cause.spares_others()));
+            all.all(|state| matches!(state, ShardState::Down(cause) if !cause.spares_others()));
         self.down_since = is_down.then(|| self.down_since.unwrap_or_else(Instant::now));
     }
 
@@ -154,17 +155,17 @@ mod tests {
     async fn an_outage_lasts_while_no_shard_at_all_works() {
         let (mut shards, start) = (Shards::default(), Instant::now());
         shards.adopt(split_at(100), start);
-        let mut set = |host: &str, state: State| {
+        let mut set = |host: &str, state: ShardState| {
             shards.states.insert(node(host), state);
             shards.note_outage();
             (shards.is_any_down(), shards.down_since)
         };
-        let down = || State::Down(Cause::new("it is down"));
+        let down = || ShardState::Down(Cause::new("it is down"));
         assert_eq!(set("a", down()), (true, None));
         assert_eq!(set("b", down()), (true, Some(start)));
         tokio::time::advance(Duration::from_secs(1)).await;
         assert_eq!(set("b", down()), (true, Some(start)));
-        assert_eq!(set("a", State::Starting), (true, None));
-        assert_eq!(set("b", State::Starting), (false, None));
+        assert_eq!(set("a", ShardState::Starting), (true, None));
+        assert_eq!(set("b", ShardState::Starting), (false, None));
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Address, Cause, Link, Node, Session, Settings, Shards, State,
+    Address, Cause, Link, Node, Session, Settings, ShardState, Shards,
     discovery::{Context, Discovery, Topology},
     probe::probe,
     successor::{Successor, Verdict},
@@ -54,7 +54,7 @@ impl Upkeep {
                         }
                         self.adopt(topology, recovery, &mut tasks);
                     }
-                    Err(cause) if tasks.is_empty() => self.set_state(None, State::Down(cause)),
+                    Err(cause) if tasks.is_empty() => self.set_state(None, ShardState::Down(cause)),
                     // The known primaries may still work, and each reports its own state.
                     Err(_) if has_warned || is_any_down => {}
                     Err(Cause { text, advice }) => {
@@ -129,7 +129,7 @@ impl Upkeep {
     async fn stay_connected(self: Arc<Self>, node: Node, mut recovery: Duration) {
         loop {
             let Err(cause) = self.connect_and_probe(&node, recovery).await;
-            self.set_state(Some(&node), State::Down(cause));
+            self.set_state(Some(&node), ShardState::Down(cause));
             recovery = RECOVERY;
             sleep(RECONNECT_PAUSE).await;
         }
@@ -145,7 +145,7 @@ impl Upkeep {
         let choose_key = || self.link.shards.borrow().key_on(node).unwrap_or_default();
         probe(&session, &self.link, choose_key).await?;
         let recovery_ends_at = Instant::now() + recovery;
-        self.set_state(Some(node), State::Up(Session { recovery_ends_at, ..session.clone() }));
+        self.set_state(Some(node), ShardState::Up(Session { recovery_ends_at, ..session.clone() }));
         loop {
             sleep(PROBE_INTERVAL).await;
             probe(&session, &self.link, choose_key).await?;
@@ -153,7 +153,7 @@ impl Upkeep {
     }
 
     /// Sets the state of a primary, or of the whole store while none is known.
-    fn set_state(&self, node: Option<&Node>, new: State) {
+    fn set_state(&self, node: Option<&Node>, new: ShardState) {
         self.update(|all| {
             let Some(state) =
                 node.map_or(Some(&mut all.fallback_state), |node| all.states.get_mut(node))
@@ -162,11 +162,11 @@ impl Upkeep {
             };
             let node = node.map(|(host, port)| format!("{host}:{port}"));
             match (&*state, &new) {
-                (State::Down(_), State::Down(_)) | (_, State::Starting) => {}
-                (_, State::Down(cause)) => {
+                (ShardState::Down(_), ShardState::Down(_)) | (_, ShardState::Starting) => {}
+                (_, ShardState::Down(cause)) => {
                     tracing::warn!(node, cause = cause.text, "the store is down");
                 }
-                (_, State::Up(_)) => tracing::info!(node, "the store is connected"),
+                (_, ShardState::Up(_)) => tracing::info!(node, "the store is connected"),
             }
             *state = new;
         });

@@ -18,7 +18,7 @@ use crate::store::{
     Error, FinalAction, Reserved,
     redis::{
         Recovery, Redis, ScriptCall, Session,
-        link::Failure,
+        link::ScriptError,
         timing::{RECENT, RENEWAL_INTERVAL},
     },
 };
@@ -119,7 +119,7 @@ impl Keeper {
         &self,
         script: ScriptCall,
         recovery: Recovery,
-    ) -> Result<(T, Session), Failure> {
+    ) -> Result<(T, Session), ScriptError> {
         self.unconfirmed_scripts.fetch_add(1, SeqCst);
         let reply = self.redis.link.run(&script, recovery).await?;
         self.unconfirmed_scripts.fetch_sub(1, SeqCst);

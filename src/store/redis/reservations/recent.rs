@@ -9,10 +9,10 @@ use tokio_util::sync::CancellationToken;
 const CAPACITY: usize = 16 * 1024 * 1024;
 
 #[derive(Default)]
-pub struct RecentActions(Mutex<State>);
+pub struct RecentActions(Mutex<KeptActions>);
 
 #[derive(Default)]
-struct State {
+struct KeptActions {
     /// The size and the eviction signal of each action, in order of arrival.
     entries: BTreeMap<u64, (usize, CancellationToken)>,
     arrivals: u64,
@@ -29,15 +29,15 @@ pub struct Place {
 
 impl RecentActions {
     pub fn add(self: &Arc<Self>, bytes: usize) -> Place {
-        let (mut state, evicted) = (self.0.lock(), CancellationToken::new());
-        state.arrivals += 1;
-        let number = state.arrivals;
-        state.entries.insert(number, (bytes, evicted.clone()));
-        state.bytes += bytes;
-        while state.bytes > CAPACITY
-            && let Some((_, (bytes, oldest))) = state.entries.pop_first()
+        let (mut kept, evicted) = (self.0.lock(), CancellationToken::new());
+        kept.arrivals += 1;
+        let number = kept.arrivals;
+        kept.entries.insert(number, (bytes, evicted.clone()));
+        kept.bytes += bytes;
+        while kept.bytes > CAPACITY
+            && let Some((_, (bytes, oldest))) = kept.entries.pop_first()
         {
-            state.bytes -= bytes;
+            kept.bytes -= bytes;
             oldest.cancel();
         }
         Place { all: Arc::clone(self), number, evicted }
@@ -46,9 +46,9 @@ impl RecentActions {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let mut state = self.all.0.lock();
-        if let Some((bytes, _)) = state.entries.remove(&self.number) {
-            state.bytes -= bytes;
+        let mut kept = self.all.0.lock();
+        if let Some((bytes, _)) = kept.entries.remove(&self.number) {
+            kept.bytes -= bytes;
         }
     }
 }
