@@ -50,10 +50,10 @@ type Parser<T> = Box<dyn Fn(&[String]) -> Result<T, String> + Send + Sync>;
 
 pub struct Watched<T> {
     current: ArcSwap<T>,
-    source: Option<Source<T>>,
+    source: Option<WatchedFiles<T>>,
 }
 
-struct Source<T> {
+struct WatchedFiles<T> {
     files: Vec<File>,
     parse: Parser<T>,
     /// The files' contents at the last reload. The mutex is held throughout a read of the files.
@@ -79,7 +79,7 @@ impl<T: Send + Sync + 'static> Watched<T> {
         if !files.iter().all(|file| file.path.is_file()) {
             return Ok(Self::fixed(value));
         }
-        let source = Source {
+        let source = WatchedFiles {
             files,
             parse: Box::new(parse),
             last_seen: Arc::new(Mutex::new(Ok(texts))),

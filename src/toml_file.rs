@@ -6,20 +6,20 @@ use toml::Spanned;
 
 use crate::redact::{REDACTED, has_token_like_text};
 
-pub struct Mistakes<'a> {
+pub struct FileMistakes<'a> {
     text: &'a str,
     found: Vec<String>,
 }
 
 /// Parses `text`, and also returns an empty list for the mistakes that validation then finds.
-pub fn parse<T: DeserializeOwned>(text: &str) -> Result<(T, Mistakes<'_>), String> {
+pub fn parse<T: DeserializeOwned>(text: &str) -> Result<(T, FileMistakes<'_>), String> {
     let contents = toml::from_str(text).map_err(|error| {
         at(text, error.span().unwrap_or_default().start, &without_values(error.message()))
     })?;
-    Ok((contents, Mistakes { text, found: Vec::new() }))
+    Ok((contents, FileMistakes { text, found: Vec::new() }))
 }
 
-impl Mistakes<'_> {
+impl FileMistakes<'_> {
     pub fn require<T>(&mut self, holds: bool, value: &Spanned<T>, mistake: &str) {
         if !holds {
             self.found.push(at(self.text, value.span().start, mistake));

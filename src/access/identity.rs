@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc};
 use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use rustls::pki_types::CertificateDer;
 
-use super::{Caller, Policy, rules::Rules};
+use super::{Caller, Policy, rules::CallerRules};
 use crate::{certificate, clock::now_millis, crypto::sha256};
 
 /// The other end of a connection.
@@ -92,7 +92,7 @@ fn bearer_key(header: &HeaderValue) -> Option<&str> {
 fn by_certificate<'a>(
     policy: &'a Policy,
     names: &[String],
-) -> Result<&'a Arc<Rules>, Unidentified> {
+) -> Result<&'a Arc<CallerRules>, Unidentified> {
     let mut matches = names.iter().filter_map(|name| policy.certificates.get(name));
     let first = matches.next().ok_or(Unidentified::UnknownCertificate)?;
     let is_one_caller = matches.all(|other| Arc::ptr_eq(other, first));

@@ -33,7 +33,7 @@ pub struct Caller {
     /// The SHA-256 of the caller key, if the caller was identified by one.
     pub key_hash: Option<[u8; 32]>,
     /// The caller's rules, or `None` if the server has no policy.
-    rules: Option<Arc<rules::Rules>>,
+    rules: Option<Arc<rules::CallerRules>>,
 }
 
 impl Access {
@@ -50,7 +50,7 @@ impl Access {
     /// Checks a call against its caller's rate and concurrency limits. The call counts as in flight
     /// until the permit is dropped.
     pub fn admit(&self, caller: &Caller, method: Method) -> Result<Option<CallerPermit>, Limited> {
-        let admit = |rules: &Arc<rules::Rules>| {
+        let admit = |rules: &Arc<rules::CallerRules>| {
             self.limiter.admit(&caller.name, method == Method::Revoke, rules.limits)
         };
         caller.rules.as_ref().map(admit).transpose()

@@ -9,30 +9,30 @@ use toml::Spanned;
 use super::{
     Change,
     limits::{Limits, parse_rate},
-    rules::Rules,
+    rules::CallerRules,
 };
 use crate::{
     method::Method,
-    toml_file::{self, Mistakes},
+    toml_file::{self, FileMistakes},
 };
 
 #[derive(Default)]
 pub struct Policy {
-    callers: Vec<Arc<Rules>>,
-    pub(super) keys: FxHashMap<[u8; 32], Arc<Rules>>,
-    pub(super) certificates: HashMap<String, Arc<Rules>>,
+    callers: Vec<Arc<CallerRules>>,
+    pub(super) keys: FxHashMap<[u8; 32], Arc<CallerRules>>,
+    pub(super) certificates: HashMap<String, Arc<CallerRules>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    caller: Option<Vec<Entry>>,
+    caller: Option<Vec<CallerEntry>>,
 }
 
 #[serde_with::apply(Vec => #[serde(default)])]
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Entry {
+struct CallerEntry {
     name: Spanned<String>,
     key_sha256: Vec<Spanned<String>>,
     certificate: Vec<Spanned<String>>,
@@ -56,7 +56,7 @@ impl Policy {
         mistakes.finish(policy)
     }
 
-    fn add(&mut self, entry: Entry, mistakes: &mut Mistakes) {
+    fn add(&mut self, entry: CallerEntry, mistakes: &mut FileMistakes) {
         let mut require =
             |holds, value: &Spanned<String>, mistake| mistakes.require(holds, value, mistake);
         let name = entry.name.get_ref();
@@ -90,7 +90,7 @@ impl Policy {
             quota
         });
 
-        let rules = Arc::new(Rules {
+        let rules = Arc::new(CallerRules {
             name: name.as_str().into(),
             limits: Limits { max_rate, max_in_flight: entry.max_in_flight.map(NonZeroUsize::get) },
             methods: entry.methods,
@@ -99,8 +99,9 @@ impl Policy {
             properties: entry.properties.into_iter().map(Spanned::into_inner).collect(),
             max_lifetime,
         });
-        let is_own =
-            |holder: Option<Arc<Rules>>| holder.is_none_or(|holder| Arc::ptr_eq(&holder, &rules));
+        let is_own = |holder: Option<Arc<CallerRules>>| {
+            holder.is_none_or(|holder| Arc::ptr_eq(&holder, &rules))
+        };
         for key in &entry.key_sha256 {
             let mut hash = [0; 32];
             let is_hash = hex::decode_to_slice(key.get_ref(), &mut hash).is_ok();

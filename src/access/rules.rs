@@ -7,7 +7,7 @@ use humantime::{FormattedDuration, format_duration};
 use super::{Change, Lifetime, RequestedChanges, limits::Limits};
 use crate::{method::Method, redact::quote};
 
-pub struct Rules {
+pub struct CallerRules {
     pub name: Arc<str>,
     pub methods: Vec<Method>,
     pub changes: Vec<Change>,
@@ -37,7 +37,7 @@ pub enum Denial {
     Default(&'static str, FormattedDuration),
 }
 
-impl Rules {
+impl CallerRules {
     /// A denial never quotes any of the call's `secrets`.
     pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {
         // Every field is named, so that a new one cannot go unchecked.

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     clock::now_millis,
-    toml_file::{self, Mistakes},
+    toml_file::{self, FileMistakes},
 };
 
 pub struct Data {
@@ -99,7 +99,7 @@ impl Data {
         mistakes.finish(data)
     }
 
-    fn add(&mut self, entry: TokenEntry, number: usize, mistakes: &mut Mistakes) {
+    fn add(&mut self, entry: TokenEntry, number: usize, mistakes: &mut FileMistakes) {
         let optional = [&entry.refresh_token, &entry.token_id, &entry.subject];
         for text in optional.into_iter().flatten().chain([&entry.access_token]) {
             mistakes.require(!text.get_ref().trim().is_empty(), text, "the text is empty");

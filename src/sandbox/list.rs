@@ -11,14 +11,14 @@ use crate::clock::now_millis;
 pub struct Request {
     client_identifier: Option<String>,
     subject: Option<String>,
-    token_status: Option<Status>,
+    token_status: Option<Validity>,
     start: Option<usize>,
     end: Option<usize>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
-enum Status {
+enum Validity {
     Valid,
     Invalid,
     All,
@@ -34,9 +34,9 @@ pub fn list(api: &Api, request: Request) -> Reply {
     let store = api.store.lock();
     let now = now_millis();
     let has_status = |token: &Token| match request.token_status {
-        Some(Status::Valid) => !token.has_expired(now),
-        Some(Status::Invalid) => token.has_expired(now),
-        Some(Status::All) | None => true,
+        Some(Validity::Valid) => !token.has_expired(now),
+        Some(Validity::Invalid) => token.has_expired(now),
+        Some(Validity::All) | None => true,
     };
     let matches = || {
         store.of_owner(client.as_deref(), subject.as_deref()).filter(|(_, token)| has_status(token))

@@ -40,9 +40,9 @@ pub fn delete(api: &Api, identifier: String) -> Result<(), Refusal> {
 
 /// Removes the token whose value or hash is `identifier`.
 fn remove_one(store: &mut Store, key: fn(String) -> Key, identifier: &str) -> Option<()> {
-    let slot =
+    let position =
         store.find(&key(hash(identifier))).or_else(|| store.find(&key(identifier.into())))?;
-    store.take(slot).map(drop)
+    store.take(position).map(drop)
 }
 
 fn remove_batch(
@@ -54,6 +54,6 @@ fn remove_batch(
         return Err(Refusal::malformed("No token, client or subject is named."));
     }
     let owned = store.of_owner(client.as_deref(), subject.as_deref());
-    let slots: Vec<_> = owned.take(BATCH).map(|(slot, _)| slot).collect();
-    Ok(slots.into_iter().filter_map(|slot| store.take(slot)).count())
+    let slots: Vec<_> = owned.take(BATCH).map(|(position, _)| position).collect();
+    Ok(slots.into_iter().filter_map(|position| store.take(position)).count())
 }

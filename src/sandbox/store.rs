@@ -97,13 +97,13 @@ pub enum Key {
 }
 
 /// A token's sequence number, in order of creation.
-pub type Slot = u64;
+pub type Position = u64;
 
 #[derive(Default)]
 pub struct Store {
-    tokens: BTreeMap<Slot, Token>,
-    index: HashMap<Key, Slot>,
-    next: Slot,
+    tokens: BTreeMap<Position, Token>,
+    index: HashMap<Key, Position>,
+    next: Position,
 }
 
 impl Store {
@@ -113,20 +113,20 @@ impl Store {
         self.next += 1;
     }
 
-    pub fn put(&mut self, slot: Slot, token: Token) {
-        self.index.extend(token.keys().map(|key| (key, slot)));
-        self.tokens.insert(slot, token);
+    pub fn put(&mut self, position: Position, token: Token) {
+        self.index.extend(token.keys().map(|key| (key, position)));
+        self.tokens.insert(position, token);
     }
 
-    pub fn take(&mut self, slot: Slot) -> Option<Token> {
-        let token = self.tokens.remove(&slot)?;
+    pub fn take(&mut self, position: Position) -> Option<Token> {
+        let token = self.tokens.remove(&position)?;
         for key in token.keys() {
             self.index.remove(&key);
         }
         Some(token)
     }
 
-    pub fn find(&self, key: &Key) -> Option<Slot> {
+    pub fn find(&self, key: &Key) -> Option<Position> {
         self.index.get(key).copied()
     }
 
@@ -140,8 +140,8 @@ impl Store {
         &self,
         client: Option<&str>,
         subject: Option<&str>,
-    ) -> impl Iterator<Item = (Slot, &Token)> {
-        self.tokens.iter().map(|(slot, token)| (*slot, token)).filter(move |(_, token)| {
+    ) -> impl Iterator<Item = (Position, &Token)> {
+        self.tokens.iter().map(|(position, token)| (*position, token)).filter(move |(_, token)| {
             client.is_none_or(|client| client.parse() == Ok(token.client_id))
                 && (subject.is_none() || token.subject.as_deref() == subject)
         })
@@ -155,8 +155,8 @@ impl Store {
         }
         let now = now_millis();
         let dead = self.of_owner(None, None).find(|(_, token)| token.is_dead(now));
-        let slot = dead.map(|(slot, _)| slot);
-        slot.and_then(|slot| self.take(slot)).is_some()
+        let position = dead.map(|(position, _)| position);
+        position.and_then(|position| self.take(position)).is_some()
     }
 }
 

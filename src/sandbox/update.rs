@@ -42,8 +42,8 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
     let old_value = given(request.access_token.take());
 
     let mut store = api.store.lock();
-    let found = store.find(&key).and_then(|slot| Some((slot, store.take(slot)?)));
-    let (slot, mut token) =
+    let found = store.find(&key).and_then(|position| Some((position, store.take(position)?)));
+    let (position, mut token) =
         found.ok_or_else(|| Refusal::Action("NOT_FOUND", "There is no such token.".into()))?;
     if api.keeps_old_items {
         add_old_items(&mut request, &token);
@@ -67,7 +67,7 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
         "forExternalAttachment": token.for_external_attachment,
         "tokenId": api.v3.then_some(&token.id),
     });
-    store.put(slot, token);
+    store.put(position, token);
     Ok(Success(reply))
 }
 

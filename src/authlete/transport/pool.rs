@@ -12,7 +12,7 @@ use tower::layer::layer_fn;
 use super::{
     Protocol, Transport,
     dial::Dialer,
-    state::{ClientState, Phase, Status},
+    state::{ClientState, ClientStatus, Phase},
 };
 use crate::authlete::{Error, Kind};
 
@@ -95,7 +95,7 @@ impl Transport {
     /// Takes a permit of a client that should soon be ready, and opens one if there is none.
     fn join_or_open(&self, opened_so_far: u32) -> Acquired {
         let mut clients = self.clients.lock();
-        let is_promising = |status: &Status, created: Instant| match status.phase {
+        let is_promising = |status: &ClientStatus, created: Instant| match status.phase {
             Phase::Dialing => created.elapsed() < SLOW_DIAL,
             _ => status.warming_since.is_none_or(|since| since.elapsed() < SLOW_DIAL),
         };
@@ -111,7 +111,7 @@ impl Transport {
     fn find(
         &self,
         clients: &mut Vec<Arc<PooledClient>>,
-        suits: impl Fn(&Status, Instant) -> bool,
+        suits: impl Fn(&ClientStatus, Instant) -> bool,
     ) -> Option<Permit> {
         let (now, streams) = (Instant::now(), self.streams.load(Relaxed));
         let mut permit = None;

@@ -32,7 +32,7 @@ pub enum Phase {
 
 /// What the pool, the dialer and the requests share about one pooled client.
 pub struct ClientState {
-    status: Mutex<Status>,
+    status: Mutex<ClientStatus>,
     /// Wakes the calls that are waiting for a client.
     pool_changed: Arc<Notify>,
     /// Cancelled once the client is retired and no call waits for a reply on it.
@@ -41,7 +41,7 @@ pub struct ClientState {
 }
 
 /// The part of `ClientState` that changes, and so is behind its mutex.
-pub struct Status {
+pub struct ClientStatus {
     pub phase: Phase,
     pub is_retired: bool,
     /// Whether the connection has been opened, but has had no request yet.
@@ -59,7 +59,7 @@ pub struct Status {
 impl ClientState {
     pub fn new(phase: Phase, pool_changed: Arc<Notify>) -> Self {
         let created = Instant::now();
-        let status = Status {
+        let status = ClientStatus {
             phase,
             is_retired: false,
             is_unused: false,
@@ -71,12 +71,12 @@ impl ClientState {
         Self { status: status.into(), pool_changed, may_close: CancellationToken::new(), created }
     }
 
-    pub fn status(&self) -> MutexGuard<'_, Status> {
+    pub fn status(&self) -> MutexGuard<'_, ClientStatus> {
         self.status.lock()
     }
 
     /// Changes the status, and closes the client if that has become due.
-    pub fn update(&self, change: impl FnOnce(&mut Status)) {
+    pub fn update(&self, change: impl FnOnce(&mut ClientStatus)) {
         let mut status = self.status();
         change(&mut status);
         let is_done = status.is_retired && status.awaited == 0;
@@ -87,7 +87,7 @@ impl ClientState {
     }
 
     /// Like `update`, but also notifies `pool_changed`.
-    pub fn update_and_notify(&self, change: impl FnOnce(&mut Status)) {
+    pub fn update_and_notify(&self, change: impl FnOnce(&mut ClientStatus)) {
         self.update(change);
         self.notify_pool();
     }
@@ -105,7 +105,7 @@ impl ClientState {
     }
 }
 
-impl Status {
+impl ClientStatus {
     pub fn looks_dead(&self, now: Instant) -> bool {
         let silence = now.saturating_duration_since(self.last_heard);
         (self.is_unused && silence > LONGEST_UNUSED)

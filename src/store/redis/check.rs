@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     Cause, Recovery, Redis, ShardState,
-    locks::{Entry, IfMissing},
+    locks::{IfMissing, QueueEntry},
     reservations::RecordKeys,
     slot_of,
 };
@@ -55,7 +55,7 @@ impl Redis {
 
     /// Runs every script that the server uses, in a way that exercises every Redis command in them.
     async fn check_scripts(&self, key: Key) -> Result<(), Error> {
-        let entry = Entry::new(self, key, Mode::Exclusive);
+        let entry = QueueEntry::new(self, key, Mode::Exclusive);
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
             (entry.lock_script(IfMissing::Back), Some("0")),

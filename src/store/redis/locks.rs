@@ -36,7 +36,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// A call's entry in a lock's queue, which is removed when this is dropped.
 pub struct Lock {
-    entry: Arc<Entry>,
+    entry: Arc<QueueEntry>,
     /// The number of conflicting entries ahead of this one at the last poll.
     ahead: u32,
     /// How much longer the lock had to wait for a recovery period, at the last poll.
@@ -46,7 +46,7 @@ pub struct Lock {
     _unlock: DropGuard,
 }
 
-pub(super) struct Entry {
+pub(super) struct QueueEntry {
     link: Arc<Link>,
     keys: [String; 3],
     slot: Slot,
@@ -85,7 +85,7 @@ impl Redis {
         // Fail early if the store is down, so that no task starts to renew or remove an entry
         // that was never added.
         self.link.session(slot_of(key), Recovery::Ignore).await?;
-        let entry = Arc::new(Entry::new(self, key, mode));
+        let entry = Arc::new(QueueEntry::new(self, key, mode));
         let dropped = CancellationToken::new();
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
         self.tasks.spawn(self.exiting.clone().run_until_cancelled_owned(renewing));
@@ -115,7 +115,7 @@ impl Lock {
 
     /// Joins the queue or renews the entry, and takes the lock if no conflicting entry is ahead.
     async fn poll(&mut self) -> Result<(), Error> {
-        let Entry { link, mode, .. } = &*self.entry;
+        let QueueEntry { link, mode, .. } = &*self.entry;
         let sent = Instant::now();
         // A call joins the queue even during a recovery period. Only the grant waits for its end.
         let (ahead, session) =
@@ -158,7 +158,7 @@ pub(super) fn probe_script(link: &Link, key: Key) -> ScriptCall {
     ScriptCall::new(&LOCK, &key_names(link, key), ("probe", 0, 0, <&str>::from(IfMissing::Fail)))
 }
 
-impl Entry {
+impl QueueEntry {
     pub(super) fn new(redis: &Redis, key: Key, mode: Mode) -> Self {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         Self {

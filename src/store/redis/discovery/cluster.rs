@@ -26,14 +26,14 @@ const MEMBERS_KEPT_FOR: Duration = Duration::from_secs(1);
 
 /// One node's view of the cluster.
 #[derive(PartialEq)]
-struct View {
+struct Layout {
     topology: Topology,
     /// The primaries and their replicas.
     members: Vec<Node>,
 }
 
 pub struct Cluster {
-    polls: Polls<Arc<View>>,
+    polls: Polls<Arc<Layout>>,
     /// The known nodes, in the order in which they are asked.
     members: Vec<Node>,
     members_read_at: Option<Instant>,
@@ -58,7 +58,7 @@ impl Cluster {
         is_any_down: bool,
     ) -> Option<Result<Topology, Cause>> {
         let answers = self.polls.answers();
-        let votes = |view: &View| {
+        let votes = |view: &Layout| {
             answers.iter().filter(|other| other.value.topology == view.topology).count()
         };
         // In a tie, the node that has just changed its mind knows more.
@@ -116,8 +116,8 @@ struct Slots {
     session: Option<Session>,
 }
 
-impl Question<Arc<View>> for Slots {
-    async fn ask(&mut self) -> Result<Arc<View>, Cause> {
+impl Question<Arc<Layout>> for Slots {
+    async fn ask(&mut self) -> Result<Arc<Layout>, Cause> {
         let session =
             Session::reuse_or_open(self.session.take(), &self.address, &self.node).await?;
         let ranges = session.query::<Vec<Vec<Value>>>("CLUSTER", &["SLOTS"]).await;
@@ -128,7 +128,7 @@ impl Question<Arc<View>> for Slots {
     }
 }
 
-fn parse(ranges: &[Vec<Value>], asked_host: &str) -> Result<View, Cause> {
+fn parse(ranges: &[Vec<Value>], asked_host: &str) -> Result<Layout, Cause> {
     let (mut primaries, mut members) = (Vec::new(), Vec::new());
     for range in ranges {
         let [Value::Int(first), Value::Int(last), nodes @ ..] = range.as_slice() else {
@@ -149,7 +149,7 @@ fn parse(ranges: &[Vec<Value>], asked_host: &str) -> Result<View, Cause> {
     primaries.sort_by_key(|(slots, _)| *slots.start());
     members.sort();
     members.dedup();
-    Ok(View { topology: Topology::Cluster(primaries), members })
+    Ok(Layout { topology: Topology::Cluster(primaries), members })
 }
 
 /// A node that has no host of its own shares the asked node's. The host `?` means that it is unknown.
@@ -170,10 +170,10 @@ mod tests {
     use super::*;
 
     /// A node that always gives this answer, after this many milliseconds.
-    struct Says(Result<Arc<View>, Cause>, u64);
+    struct Says(Result<Arc<Layout>, Cause>, u64);
 
-    impl Question<Arc<View>> for Says {
-        async fn ask(&mut self) -> Result<Arc<View>, Cause> {
+    impl Question<Arc<Layout>> for Says {
+        async fn ask(&mut self) -> Result<Arc<Layout>, Cause> {
             sleep(Duration::from_millis(self.1)).await;
             self.0.clone()
         }
@@ -187,8 +187,8 @@ mod tests {
         Topology::Cluster(vec![(0..=16_383, (host.to_owned(), 6379))])
     }
 
-    fn view(primary: &str) -> Arc<View> {
-        Arc::new(View { topology: led_by(primary), members: nodes("a b c") })
+    fn view(primary: &str) -> Arc<Layout> {
+        Arc::new(Layout { topology: led_by(primary), members: nodes("a b c") })
     }
 
     fn address() -> Arc<Address> {

@@ -38,33 +38,33 @@ pub struct Context {
 
 pub struct Discovery {
     pub context: Context,
-    source: Source,
+    deployment: Deployment,
     is_cluster: Polls<Option<bool>>,
 }
 
-/// Where the topology is read from.
-enum Source {
+/// The kind of deployment, which decides where its topology is read from.
+enum Deployment {
     Unknown,
-    Url,
+    Standalone,
     Sentinels(Sentinels),
     Cluster(Cluster),
 }
 
 impl Discovery {
     pub fn new(context: Context) -> Self {
-        let source = match context.address.has_sentinels() {
-            true => Source::Sentinels(Sentinels::new(&context)),
-            false => Source::Unknown,
+        let deployment = match context.address.has_sentinels() {
+            true => Deployment::Sentinels(Sentinels::new(&context)),
+            false => Deployment::Unknown,
         };
-        Self { is_cluster: Polls::new(&context.changed), context, source }
+        Self { is_cluster: Polls::new(&context.changed), context, deployment }
     }
 
     /// Connects anew with `address`, which is another URL of the same store.
     pub fn change_address(&mut self, address: Arc<Address>) {
         let old = std::mem::replace(self, Self::new(Context { address, ..self.context.clone() }));
-        if let Source::Cluster(mut cluster) = old.source {
+        if let Deployment::Cluster(mut cluster) = old.deployment {
             cluster.disconnect(&self.context.changed);
-            self.source = Source::Cluster(cluster);
+            self.deployment = Deployment::Cluster(cluster);
         }
     }
 
@@ -74,11 +74,11 @@ impl Discovery {
             self.identify(is_any_down);
         }
         let address = &self.context.address;
-        match &mut self.source {
-            Source::Unknown => self.is_cluster.failure().map(Err),
-            Source::Url => address.nodes.first().cloned().map(Topology::Single).map(Ok),
-            Source::Sentinels(sentinels) => sentinels.topology(&self.context),
-            Source::Cluster(cluster) => cluster.topology(address, is_any_down),
+        match &mut self.deployment {
+            Deployment::Unknown => self.is_cluster.failure().map(Err),
+            Deployment::Standalone => address.nodes.first().cloned().map(Topology::Single).map(Ok),
+            Deployment::Sentinels(sentinels) => sentinels.topology(&self.context),
+            Deployment::Cluster(cluster) => cluster.topology(address, is_any_down),
         }
     }
 
@@ -87,14 +87,16 @@ impl Discovery {
         let Context { address, changed, .. } = &self.context;
         let said = self.is_cluster.answers().pop().map(|answer| answer.value);
         let has_redirected = address.has_redirected.swap(false, Relaxed);
-        match (&self.source, if has_redirected { Some(Some(true)) } else { said }) {
-            (Source::Unknown | Source::Url, Some(Some(true))) => {
-                self.source = Source::Cluster(Cluster::new(changed))
+        match (&self.deployment, if has_redirected { Some(Some(true)) } else { said }) {
+            (Deployment::Unknown | Deployment::Standalone, Some(Some(true))) => {
+                self.deployment = Deployment::Cluster(Cluster::new(changed))
             }
-            (_, Some(Some(false))) | (Source::Unknown, Some(None)) => self.source = Source::Url,
+            (_, Some(Some(false))) | (Deployment::Unknown, Some(None)) => {
+                self.deployment = Deployment::Standalone
+            }
             _ => {}
         }
-        let is_in_doubt = is_any_down || matches!(self.source, Source::Unknown);
+        let is_in_doubt = is_any_down || matches!(self.deployment, Deployment::Unknown);
         let nodes = if is_in_doubt { address.nodes.as_slice() } else { &[] };
         self.is_cluster.ask(nodes, |node| IsCluster(Arc::clone(address), node.clone()));
     }

@@ -50,7 +50,7 @@ pub struct CallEnded {
 type ReplyToCall = oneshot::Sender<Result<Reserved<oneshot::Sender<CallEnded>>, Error>>;
 
 /// The result of sending a final action to Redis.
-struct Sent {
+struct Delivery {
     session: Session,
     /// Whether another call's record kept this call's record from being stored.
     is_blocked: bool,
@@ -132,7 +132,7 @@ impl Keeper {
         action: &FinalAction,
         expiry: Instant,
         first_try: Option<oneshot::Sender<()>>,
-    ) -> Option<Sent> {
+    ) -> Option<Delivery> {
         let Redis { link, unstored_bytes, exiting, .. } = &self.redis;
         let script = || {
             let time_left = expiry.saturating_duration_since(Instant::now());
@@ -146,7 +146,7 @@ impl Keeper {
             Some(Ok((found_another, session))) => {
                 // Any call may take an idempotency key that has been freed.
                 let is_blocked = found_another && !matches!(action, FinalAction::Forget);
-                return Some(Sent { session, is_blocked });
+                return Some(Delivery { session, is_blocked });
             }
             Some(Err(_)) => "the idempotency window has passed",
             None => "the server is exiting",
@@ -162,7 +162,7 @@ impl Keeper {
 
     /// Stores `action` again if it was blocked, and whenever the session changes, until one session
     /// has lasted for `RECENT`.
-    async fn restore_if_lost(&self, action: &FinalAction, mut sent: Sent, expiry: Instant) {
+    async fn restore_if_lost(&self, action: &FinalAction, mut sent: Delivery, expiry: Instant) {
         let Redis { link, recent, flushing, .. } = &self.redis;
         let place = recent.add(size(action));
         let mut retries_left = BLOCKED_RETRIES;
