@@ -29,7 +29,6 @@ pub(super) struct Attempt<T> {
     /// The pooled client that was given the request, and the secrets that went with it.
     pub client: Option<Arc<ClientState>>,
     pub secrets: Secrets,
-    pub span: Span,
 }
 
 impl<T> Attempt<T> {
@@ -50,12 +49,12 @@ impl Client {
         &self,
         request: &Request,
         context: &Context,
+        span: &Span,
         send_by: Instant,
         may_hedge: bool,
         read: impl Fn(&Object) -> T,
     ) -> Attempt<T> {
         let (upstream, secrets) = (&self.upstream, self.upstream.secrets());
-        let (span, started) = (context.span.attempt(request.rules.method), Instant::now());
         let acquiring = pin!(upstream.transport.acquire(request.is_repeatable(), may_hedge));
         let Acquired { permit, connections_opened } =
             context.waiter.until(send_by, acquiring).await.unwrap_or_else(|cause| Acquired {
@@ -64,7 +63,7 @@ impl Client {
             });
         let client = permit.as_ref().ok().map(|permit| Arc::clone(permit.state()));
 
-        let head = upstream.head(request, &secrets, &context.request_id, &span);
+        let head = upstream.head(request, &secrets, &context.request_id, span);
         let (reply, was_sent) = match permit.and_then(|permit| Ok((permit, head?))) {
             Ok((permit, head)) => {
                 let precondition = request.precondition.as_ref();
@@ -77,7 +76,7 @@ impl Client {
             Err(error) => (Err(error), false),
         };
 
-        let mut report = Report { attempts: 1, ..Report::default() };
+        let mut report = Report::default();
         let result = match reply {
             Ok(reply) => {
                 span.set("http.response.status_code", i64::from(reply.status.as_u16()));
@@ -98,10 +97,9 @@ impl Client {
         let result = result.map_err(|error| self.explain(error, request, was_sent));
         let error = result.as_ref().err();
         report.in_doubt = error.is_some_and(|error| error.in_doubt);
-        report.time_in_attempts = started.elapsed();
         let is_misdirected = error.is_some_and(|error| error.status == Some(421));
         let new_connections = connections_opened.max(is_misdirected.into());
-        Attempt { result, report, new_connections, client, secrets, span }
+        Attempt { result, report, new_connections, client, secrets }
     }
 
     /// Adds to an attempt's error whether the request may have been applied, and any likely cause.

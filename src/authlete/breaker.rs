@@ -137,8 +137,8 @@ impl Client {
         // A probe passes the breaker, is never retried, and counts in no metric.
         let (send_by, mut used) = (context.waiter.deadline, Used::default());
         let Attempt { result, client, .. } = loop {
-            let attempt =
-                self.attempt(&request, context, send_by, used.connections == 0, |_| ()).await;
+            let (span, may_hedge) = (&context.span, used.connections == 0);
+            let attempt = self.attempt(&request, context, span, send_by, may_hedge, |_| ()).await;
             if attempt.next(&mut used, 1) != Next::Reconnect {
                 break attempt;
             }

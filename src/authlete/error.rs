@@ -28,8 +28,8 @@ pub enum Kind {
     /// RFC 9113, section 8.7: the request was certainly not processed.
     #[error("Authlete's connection did not take the request")]
     NotProcessed,
-    /// The pooled connection had closed, so the request can take another.
-    #[error("the connection to Authlete had closed")]
+    /// The pooled connection had already closed.
+    #[error("Authlete's connection did not take the request")]
     ConnectionClosed,
     /// Connecting timed out during a name look-up, which has now found addresses.
     #[error("Authlete's name took too long to look up")]

@@ -11,7 +11,7 @@ use super::{
     last_moment::send_deadline,
     retry::{Next, Used},
 };
-use crate::method::Method;
+use crate::{method::Method, telemetry::Span};
 
 /// Spreads out the calls that are released when a rate-limit cooldown ends.
 const COOLDOWN_JITTER: Duration = Duration::from_millis(100);
@@ -26,13 +26,15 @@ impl Client {
     ) -> Sent<T> {
         let method = request.rules.method;
         let Guards { retry_budget, cooldown, .. } = self.guards(method);
-        let (mut report, mut used, mut next) = (Report::default(), Used::default(), None);
+        let (mut report, mut used) = (Report::default(), Used::default());
+        // What followed the previous attempt, and its span and start if this one only reconnects.
+        let (mut previous, mut reconnecting) = (None, None);
         let mut send_by = send_deadline(request, context, &report);
         let mut result = loop {
             if let Err(error) = self.wait_until_clear(request, context, send_by).await {
                 break Err(error);
             }
-            match next {
+            match previous {
                 None => retry_budget.deposit(),
                 Some(Next::Retry(_) | Next::ReloadSecrets) => {
                     report.has_retried = true;
@@ -41,19 +43,25 @@ impl Client {
                 Some(_) => {}
             }
 
-            let attempt =
-                self.attempt(request, context, send_by, used.connections == 0, &read).await;
-            let step = attempt.next(&mut used, self.max_attempts);
-            if !matches!(step, Next::Reconnect | Next::Resend(_)) {
-                report.add(&attempt.report);
-                self.observe(method, &attempt);
+            let begin = || (context.span.attempt(method), Instant::now());
+            let (span, started) = reconnecting.take().unwrap_or_else(begin);
+            let may_hedge = used.connections == 0;
+            let attempt = self.attempt(request, context, &span, send_by, may_hedge, &read).await;
+            let next = attempt.next(&mut used, self.max_attempts);
+            let Attempt { result, report: mut found, secrets, .. } = attempt;
+            match next {
+                Next::Reconnect => reconnecting = Some((span, started)),
+                Next::Resend(_) => drop(span),
+                _ => {
+                    (found.attempts, found.time_in_attempts) = (1, started.elapsed());
+                    self.observe(method, result.as_ref().err(), span, found.time_in_attempts);
+                }
             }
-            let Attempt { result, secrets, span, .. } = attempt;
-            drop(span);
+            report.add(&found);
             let Err(error) = result else { break result };
 
             send_by = send_deadline(request, context, &report);
-            let goes_on = match step {
+            let goes_on = match next {
                 Next::Stop => false,
                 Next::Reconnect => true,
                 Next::Resend(pause) => {
@@ -74,7 +82,7 @@ impl Client {
             if !goes_on {
                 break Err(error);
             }
-            next = Some(step);
+            previous = Some(next);
         };
         if let Err(error) = &mut result {
             error.in_doubt = report.in_doubt;
@@ -109,9 +117,8 @@ impl Client {
     }
 
     /// Tells the metrics, the breaker, the span and the cooldown how an attempt ended.
-    fn observe<T>(&self, method: Method, Attempt { result, report, span, .. }: &Attempt<T>) {
-        let error = result.as_ref().err();
-        self.metrics.attempt_duration.get(method).observe(report.time_in_attempts.as_secs_f64());
+    fn observe(&self, method: Method, error: Option<&Error>, span: Span, time: Duration) {
+        self.metrics.attempt_duration.get(method).observe(time.as_secs_f64());
         let Guards { breaker, cooldown, .. } = self.guards(method);
         breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
         let Some(error) = error else { return };
