@@ -69,6 +69,7 @@ pub async fn apply(
         return write(edit, plan, held, service, call).await;
     }
 
+    drop(held);
     service.follow_up(&plan.reads, call).await?;
     let warnings = not_present::warnings(edit, &plan.before, &service.read_trust);
     Ok(Updated {
