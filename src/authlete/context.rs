@@ -33,7 +33,7 @@ pub struct Report {
     pub time_in_attempts: Duration,
     /// Whether a request was sent again.
     pub has_retried: bool,
-    /// Whether an attempt that failed may have been applied all the same.
+    /// Whether an attempt that failed may have been applied. A later success does not clear it.
     pub in_doubt: bool,
     /// The result code in the latest reply.
     pub result_code: Option<String>,

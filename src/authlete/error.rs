@@ -72,16 +72,16 @@ impl Kind {
 
     /// Whether the same request may well succeed a little later.
     pub(super) fn is_transient(self) -> bool {
-        self == Self::RateLimited || self.is_failure_to_deliver()
+        self == Self::RateLimited || self.is_server_or_network_fault()
     }
 
     /// Whether an outage would fail a request like this.
     pub(super) fn suggests_outage(self) -> bool {
         matches!(self, Self::Deadline | Self::TooLate | Self::CallerGone)
-            || self.is_failure_to_deliver()
+            || self.is_server_or_network_fault()
     }
 
-    fn is_failure_to_deliver(self) -> bool {
+    fn is_server_or_network_fault(self) -> bool {
         use Kind::*;
         matches!(self, Unreachable | NotProcessed | ConnectionClosed | Tls | ServerOrNetwork)
     }
@@ -99,9 +99,9 @@ pub struct Error {
     detail: Option<String>,
     /// Something on this machine that may have caused the failure.
     pub suspect: Option<Box<str>>,
-    /// Whether any attempt at the request may have been applied all the same.
+    /// Whether the attempt, or in `Sent` any attempt, may have been applied all the same.
     pub in_doubt: bool,
-    /// How to recover, if the request is in doubt and must not be repeated.
+    /// How to recover, if the request is in doubt and not safe to repeat. It then gets no retry.
     pub recovery: Option<&'static str>,
     /// The wait that Authlete asked for, if it named one.
     pub wait: Option<Duration>,

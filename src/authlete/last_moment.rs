@@ -22,10 +22,10 @@ pub fn send_deadline(request: &Request, context: &Context, report: &Report) -> I
     if !request.needs_time_for_reply() {
         return deadline;
     }
-    let (earlier_attempts, earlier_time) = request.earlier_attempts;
+    let (earlier_reads, earlier_time) = request.earlier_reads;
     let time_in_attempts = earlier_time + report.time_in_attempts;
     let average_attempt =
-        time_in_attempts.checked_div(earlier_attempts + report.attempts).unwrap_or_default();
+        time_in_attempts.checked_div(earlier_reads + report.attempts).unwrap_or_default();
     let allowed = deadline - started;
     let normal_limit = allowed.saturating_sub(REPLY_RESERVE);
     let short_call_limit =

@@ -60,7 +60,7 @@ pub struct Request {
     /// Whether its reply is awaited even after the deadline, or after the caller has gone.
     pub outlives_deadline: bool,
     /// How many reads this write follows, and how long they took.
-    pub earlier_attempts: (u32, Duration),
+    pub earlier_reads: (u32, Duration),
 }
 
 pub(super) enum Payload {
@@ -76,7 +76,7 @@ impl Request {
             payload,
             precondition: None,
             outlives_deadline: false,
-            earlier_attempts: Default::default(),
+            earlier_reads: Default::default(),
         }
     }
 

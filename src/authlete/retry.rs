@@ -63,7 +63,7 @@ pub fn decide(
 ) -> (Next, Used) {
     used.connections += new_connections;
     let has_free_connection = used.connections < FREE_CONNECTIONS;
-    // Only a request that may have been applied, and must not be applied twice, has a recovery.
+    // An error has a `recovery` only if a retry could apply a rotation or a Create twice.
     let may_retry = used.retries + 1 < max_attempts && error.recovery.is_none();
     let next = match error.kind {
         Kind::SlowLookUp => Next::Reconnect,

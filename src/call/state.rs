@@ -19,10 +19,12 @@ use crate::{
     text::is_printable_ascii,
 };
 
+/// Every answer of ours has this header, which is how `serve` tells them from tonic's.
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
-/// A copy of a call shares its deadline, its span and its early answer. Exactly one copy ends the call.
+/// A copy of a call shares its deadline, its span and its early answer. The handler's copy ends the
+/// call, or the original if no handler runs.
 #[derive(Clone)]
 pub struct Call {
     method: Method,
@@ -88,7 +90,7 @@ impl Call {
     /// Ends the call with a response, which has these `warnings`. Returns the answer's metadata.
     pub fn succeed(&self, warnings: &[Warning]) -> MetadataMap {
         let mut warnings: Vec<_> = warnings.iter().map(Warning::reason).collect();
-        // Only Update's response has a place for warnings, but any method's can be in doubt.
+        // Only Update's response has a place for this warning, but every method's audit line does.
         if self.report.in_doubt && !warnings.contains(&WarningReason::EarlierAttemptInDoubt) {
             warnings.push(WarningReason::EarlierAttemptInDoubt);
         }

@@ -48,7 +48,7 @@ fn key(kind: &str, value: &str) -> Key {
 }
 
 /// The locks that one call holds on its token. Dropping this releases them, or lets them linger if a
-/// write is in doubt. So the rule holds however the call ends, even in a panic.
+/// write is in doubt.
 pub struct TokenLocks<'a> {
     service: &'a Service,
     held: Vec<Lock>,
@@ -90,6 +90,7 @@ impl<'a> TokenLocks<'a> {
         call: &mut Call,
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
+        // This stays true if sending panics.
         self.is_write_in_doubt = true;
         let sent = self.service.send(request, call, read).await;
         self.is_write_in_doubt = sent.report.in_doubt;

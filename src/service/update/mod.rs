@@ -150,8 +150,8 @@ async fn write(
             Err(error) => return Err(error),
         }
     }
-    let read = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
-    Updated::of_write(held.write(&update, call, read).await)
+    let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
+    Updated::of_write(held.write(&update, call, parse).await)
 }
 
 /// Sends an update that asks for no change.
@@ -161,9 +161,9 @@ async fn read_only(
     call: &mut Call,
 ) -> Result<Updated, Error> {
     let now = call.now;
-    let read = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
+    let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
     let sent =
-        service.send(&Request::update_that_only_reads(translate(request, now))?, call, read).await;
+        service.send(&Request::update_that_only_reads(translate(request, now))?, call, parse).await;
     service.follow_up(&sent.report, call).await?;
     Ok(sent.result.inspect(|updated| service.read_trust.note_read(&updated.token))?)
 }

@@ -128,7 +128,7 @@ async fn write(
     let mut request = Request::update(update)?;
     request.precondition = Some(locks_are_valid);
     request.outlives_deadline = !edit.idempotency_key.is_empty();
-    request.earlier_attempts = (reads.attempts, reads.time_in_attempts);
+    request.earlier_reads = (reads.attempts, reads.time_in_attempts);
     let read = |reply: &Object| {
         let failed_removal = lists::failed_removal(edit, reply);
         Updated::read(reply, &sent, EditFacts { old_scopes: &before.scopes, failed_removal }, now)
