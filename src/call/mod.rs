@@ -81,17 +81,19 @@ pub fn serve(
             *request.uri_mut() = uri;
             TokenServiceServer::from_arc(Arc::clone(&handler)).call(request)
         };
-        match catch_panic(handling).await {
-            Ok(Ok(response)) if response.headers().contains_key(REQUEST_ID) => response,
-            // An answer with no request id is tonic's own, to a message that it could not decode.
-            // prost names the field at fault, never its value.
-            Ok(Ok(response)) => {
-                let status = Status::from_header_map(response.headers());
-                let cause = status.as_ref().map_or("", Status::message);
-                handler.call.refuse(Error::Malformed(cause.into()))
-            }
-            Err(panic) => handler.call.refuse(panic),
+        let mut response = match catch_panic(handling).await {
+            Ok(Ok(response)) => response,
+            Err(panic) => return handler.call.refuse(panic),
+        };
+        // An error with no request id is tonic's own, for a message that it could not decode.
+        // prost names the field at fault, never its value.
+        let request_id = handler.call.context.request_id.clone();
+        if response.headers_mut().insert(REQUEST_ID, request_id).is_none()
+            && let Some(status) = Status::from_header_map(response.headers())
+        {
+            return handler.call.refuse(Error::Malformed(status.message().into()));
         }
+        response
     });
     Detached { call: Some(serving), early_answer, caller_gone }
 }

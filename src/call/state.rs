@@ -7,7 +7,7 @@ use std::{
 
 use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
-use tonic::{Code, Status, body::Body, metadata::MetadataMap};
+use tonic::{Code, Status, body::Body};
 
 use super::{Admission, Error, deadline, reason, status::CallFailure};
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
     text::is_printable_ascii,
 };
 
-/// Every answer of ours has this header, which is how `serve` tells them from tonic's.
+/// Every answer has this header. `serve` takes an error without it for tonic's own.
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
@@ -87,17 +87,14 @@ impl Call {
         self.audit.write_sending(self.method, request_id, &self.admission.log);
     }
 
-    /// Ends the call with a response, which has these `warnings`. Returns the answer's metadata.
-    pub fn succeed(&self, warnings: &[Warning]) -> MetadataMap {
+    /// Ends the call with a response, which has these `warnings`.
+    pub fn succeed(&self, warnings: &[Warning]) {
         let mut warnings: Vec<_> = warnings.iter().map(Warning::reason).collect();
         // Only Update's response has a place for this warning, but every method's audit line does.
         if self.report.in_doubt && !warnings.contains(&WarningReason::EarlierAttemptInDoubt) {
             warnings.push(WarningReason::EarlierAttemptInDoubt);
         }
         self.finish(None, &warnings);
-        MetadataMap::from_headers(
-            [(REQUEST_ID, self.context.request_id.clone())].into_iter().collect(),
-        )
     }
 
     /// Ends the call with an error, and returns the status that says so.

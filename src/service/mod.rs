@@ -88,8 +88,8 @@ impl Handler {
         let mut call = self.call.clone();
         let result = catch_panic(self.service.process(request, &mut call)).await.flatten();
         let response = result.map_err(|error| call.fail(error))?;
-        let metadata = call.succeed(R::warnings(&response));
-        Ok(Response::from_parts(metadata, response, Default::default()))
+        call.succeed(R::warnings(&response));
+        Ok(Response::new(response))
     }
 }
 
