@@ -13,7 +13,7 @@ mod state;
 mod status;
 mod violations;
 
-use std::{panic::AssertUnwindSafe, sync::Arc};
+use std::{panic::AssertUnwindSafe, pin::pin, sync::Arc};
 
 use futures_util::{FutureExt, TryFutureExt};
 use http::{Request, Response, request::Parts};
@@ -31,7 +31,7 @@ pub use self::{
     state::Call,
     violations::Violations,
 };
-use self::{detach::Detached, state::REQUEST_ID};
+use self::{detach::Detached, message::receive, state::REQUEST_ID};
 use crate::{
     access::Peer,
     method::Method,
@@ -64,7 +64,7 @@ pub fn serve(
         let mut charge = admission.memory.open_charge();
         let waiter = &call.context.waiter;
         let received =
-            catch_panic(message::receive(&mut body, slot.allows_gzip, &mut charge, waiter)).await;
+            catch_panic(pin!(receive(&mut body, slot.allows_gzip, &mut charge, waiter))).await;
         let message = match received.flatten() {
             Ok(message) => message,
             Err(error @ Error::OverBudget) => {
@@ -104,6 +104,8 @@ async fn refuse_unread(body: Incoming, error: Error, call: &Call) -> Response<Bo
 }
 
 /// Turns a panic in `step` into an error, so that the call still gets its answer and its audit line.
-pub fn catch_panic<T>(step: impl Future<Output = T>) -> impl Future<Output = Result<T, Error>> {
+pub fn catch_panic<T>(
+    step: impl Future<Output = T> + Unpin,
+) -> impl Future<Output = Result<T, Error>> {
     AssertUnwindSafe(step).catch_unwind().map_err(|_| Error::Panic)
 }

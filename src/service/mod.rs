@@ -86,7 +86,7 @@ impl Handler {
     async fn answer<R: Operation>(&self, request: &R) -> Answer<R::Response> {
         // tonic only lends the handler, so the call goes on as a copy.
         let mut call = self.call.clone();
-        let result = catch_panic(self.service.process(request, &mut call)).await.flatten();
+        let result = catch_panic(pin!(self.service.process(request, &mut call))).await.flatten();
         let response = result.map_err(|error| call.fail(error))?;
         call.succeed(R::warnings(&response));
         Ok(Response::new(response))
