@@ -2,11 +2,8 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-use super::{expiries, expiry::ShownExpiries};
-use crate::{
-    service::Operation,
-    telemetry::{Audit, Fingerprint},
-};
+use super::{Operation, ShownExpiries, expiries};
+use crate::telemetry::{Audit, Fingerprint};
 
 pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
     let [access, refresh] = expiries(request);

@@ -7,12 +7,8 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{details, expiries, expiry::ShownExpiries, mistakes, selectors};
-use crate::{
-    authlete::Object,
-    redact::quote_all,
-    service::{Operation, warning},
-};
+use super::{Object, Operation, ShownExpiries, details, expiries, mistakes, selectors, warning};
+use crate::redact::quote_all;
 
 /// Authlete may keep an expiry in whole seconds.
 const EXPIRY_TOLERANCE_MILLIS: u64 = 999;

@@ -6,11 +6,11 @@ use authlete_grpc::v1::TokenUpdateRequest;
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
+use super::{Call, Error, Service, selectors};
 use crate::{
     authlete::{Object, Precondition, Request, Sent},
-    call::{Call, Error},
     crypto::sha256,
-    service::{SHORTEST_STORE_SILENCE, Service, update::selectors},
+    service::SHORTEST_STORE_SILENCE,
     store::{Key, Lock, Mode},
 };
 

@@ -13,16 +13,17 @@ mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
-pub use self::{
-    compare::missing,
-    edit::{KnownIds, ReadTrust},
-    translate::read,
-};
 use self::{
+    changes::{edits_properties, edits_scopes},
     compare::{EditFacts, compare},
     expiry::{ShownExpiries, expiries},
     locks::TokenLocks,
     translate::translate,
+};
+pub use self::{
+    compare::missing,
+    edit::{KnownIds, ReadTrust},
+    translate::read,
 };
 use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{

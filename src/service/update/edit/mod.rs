@@ -14,17 +14,12 @@ use authlete_grpc::v1::{
 use self::lists::Lists;
 pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use super::{
-    Updated,
-    compare::EditFacts,
-    expiry::ShownExpiries,
-    locks::{self, TokenLocks},
-    translate::{read, translate},
+    Call, EditFacts, Error, Operation, Service, ShownExpiries, TokenLocks, Updated,
+    edits_properties, edits_scopes, locks, read, translate, warning,
 };
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Report, Request, Sent, wire},
-    call::{Call, Error},
-    service::{Operation, Service, warning},
     store::Mode,
 };
 

@@ -7,11 +7,8 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{
-    secrets,
-    trust::{List, ReadTrust},
-};
-use crate::{redact::quote, service::warning};
+use super::{ReadTrust, secrets, trust::List, warning};
+use crate::redact::quote;
 
 /// This keeps a message under the size of an error's.
 const MAX_NAMED: usize = 3;

@@ -20,18 +20,9 @@ use tokio::{
     time::timeout,
 };
 
+use super::{Call, Error, Request, Service, edits_properties, edits_scopes, read, translate, wire};
 use crate::{
-    authlete::{Request, wire},
-    call::{Call, Error},
-    service::{
-        Service,
-        update::{
-            changes::{edits_properties, edits_scopes},
-            compare::not_applied,
-            translate::{read, translate},
-        },
-        warning,
-    },
+    service::{update::compare::not_applied, warning},
     telemetry::Metrics,
 };
 
