@@ -7,14 +7,11 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{
-    Change,
+    Change, Method,
     limits::{Limits, parse_rate},
     rules::CallerRules,
 };
-use crate::{
-    method::Method,
-    toml_file::{self, FileMistakes},
-};
+use crate::toml_file::{self, FileMistakes};
 
 #[derive(Default)]
 pub struct Policy {

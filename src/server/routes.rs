@@ -11,14 +11,8 @@ use tonic::{Code, Status, body::Body, codec::CompressionEncoding::Gzip, service:
 use tonic_reflection::server::{Builder, Error};
 use tower::ServiceExt;
 
-use super::non_grpc;
-use crate::{
-    access::Peer,
-    call::{self, discard},
-    method::Method,
-    service::{self, Service},
-    text::clip,
-};
+use super::{Method, Service, non_grpc};
+use crate::{access::Peer, call, service, text::clip};
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
@@ -79,7 +73,7 @@ impl Router {
             let Some(refusal) = refusal else {
                 return Ok(answer_open(open, streams, request).await);
             };
-            discard(request.into_body()).await;
+            call::discard(request.into_body()).await;
             Ok(refusal)
         }))
     }

@@ -5,10 +5,7 @@ use std::collections::HashSet;
 use serde_json::Value;
 
 use crate::{
-    authlete::{
-        Credential,
-        request::{Payload, Request},
-    },
+    authlete::{Credential, Request, request::Payload},
     redact::{REDACTED, has_token_like_text, is_base64url},
 };
 

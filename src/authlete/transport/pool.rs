@@ -10,9 +10,9 @@ use tokio::time::{Instant, timeout_at};
 use tower::layer::layer_fn;
 
 use super::{
-    Protocol, Transport,
+    ClientState, Protocol, Transport,
     dial::Dialer,
-    state::{ClientState, ClientStatus, Phase},
+    state::{ClientStatus, Phase},
 };
 use crate::authlete::{Error, Kind};
 

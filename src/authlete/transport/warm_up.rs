@@ -7,12 +7,7 @@ use futures_util::future::try_join_all;
 use http::{HeaderValue, Method};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{
-    Transport,
-    pool::{Permit, PooledClient},
-    state::Phase,
-    upkeep::TICK,
-};
+use super::{Permit, PooledClient, Transport, state::Phase, upkeep::TICK};
 use crate::authlete::{Error, Kind, request::info_url};
 
 /// The silence after which an idle HTTP/2 connection gets a request. With the

@@ -10,11 +10,8 @@ use std::{
 use redis::{FromRedisValue, Value};
 use tokio::{sync::Notify, time::Instant};
 
-use super::{
-    Topology,
-    polls::{Polls, Question},
-};
-use crate::store::redis::{Address, Cause, Node, Session};
+use super::{Address, Cause, Node, Polls, Question, Topology};
+use crate::store::redis::Session;
 
 /// Nodes are asked until this many agree. While a shard is down more must agree, because those that
 /// were asked may all be on the wrong side of a network split.

@@ -10,10 +10,8 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::store::redis::{
-    Cause, Node,
-    timing::{FAILED_POLL_INTERVAL, POLL_INTERVAL, WAIT_FOR_OTHERS},
-};
+use super::{Cause, Node};
+use crate::store::redis::timing::{FAILED_POLL_INTERVAL, POLL_INTERVAL, WAIT_FOR_OTHERS};
 
 /// A question to one server. It keeps its own connection from one time to the next.
 pub trait Question<T>: Send + 'static {

@@ -4,11 +4,8 @@ use std::{collections::HashMap, sync::Arc};
 
 use redis::{ErrorKind, RedisConnectionInfo, RedisError, RedisResult, aio::MultiplexedConnection};
 
-use super::{Context, polls::Question};
-use crate::{
-    reload::Watched,
-    store::redis::{Cause, Node, connection::connect, script::is_denied},
-};
+use super::{Cause, Context, Node, Question, Watched};
+use crate::store::redis::{connection::connect, script::is_denied};
 
 /// The primary that a sentinel names, and the configuration epoch in which it became that.
 #[derive(Clone, PartialEq)]

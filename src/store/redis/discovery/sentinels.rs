@@ -8,11 +8,10 @@
 use std::{cmp::Reverse, time::Duration};
 
 use super::{
-    Context, Topology,
-    polls::Polls,
+    Cause, Context, Node, Polls, Topology,
     sentinel::{Named, Sentinel},
 };
-use crate::store::redis::{Cause, Node, probe::IsPrimary};
+use crate::store::redis::probe::IsPrimary;
 
 /// The last answer of a sentinel that fails counts for this long, so that the others can catch up with
 /// it. After that a lower epoch is believed, because sentinels that are set up anew count from 0.

@@ -13,13 +13,11 @@ use std::{sync::LazyLock, time::Duration};
 
 use redis::cluster_routing::Slot;
 
+use super::{FinalAction, Key, slot_of};
 use crate::{
     clock::millis,
     crypto::sha256,
-    store::{
-        FinalAction, Key,
-        redis::{Link, Script, ScriptCall, slot_of, timing::LEASE},
-    },
+    store::redis::{Link, Script, ScriptCall, timing::LEASE},
 };
 
 static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));
