@@ -99,6 +99,10 @@ async fn on_redis_a_node_with_a_wrong_view_of_the_cluster_is_outvoted() {
     // It forgets the second shard's primary for a minute, and so believes that nobody has its slots.
     wrong.query::<()>("CLUSTER", ("FORGET", owner.id().await)).await;
     other.is_asked(16).await;
+    // Valkey tells the other nodes to forget it too, so no node's view differs there.
+    if !other.query::<String>("CLUSTER", "NODES").await.contains(&owner.id().await) {
+        return assert_has(&other.query::<String>("INFO", "server").await, "valkey");
+    }
     for number in 0..20 {
         server.update(idempotent_edit(number)).await.unwrap();
     }
