@@ -17,7 +17,7 @@ impl Cooldown {
 
     pub fn remaining(&self) -> Option<Duration> {
         let until = (*self.0.lock())?;
-        until.checked_duration_since(Instant::now())
+        until.checked_duration_since(Instant::now()).filter(|wait| !wait.is_zero())
     }
 }
 

@@ -129,3 +129,31 @@ impl Client {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::authlete::{Protocol, tests::client_of, wire};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_cooldown_releases_calls_over_100_ms_and_refuses_at_once_those_that_cannot_wait() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let client = client_of(&listener, "http", Protocol::Http1);
+        let request = Request::update(wire::Update::of("token")).unwrap();
+        client.guards(Method::Update).cooldown.extend(Duration::from_secs(1));
+        let wait = async |millis| {
+            let context = Context::without_caller("id", Duration::from_millis(millis));
+            let result = client.wait_until_clear(&request, &context, context.waiter.deadline).await;
+            (result.map_err(|error| error.kind), context.waiter.started.elapsed().as_millis())
+        };
+        assert_eq!(wait(999).await, (Err(Kind::RateLimited), 0));
+
+        let released = join_all([5000; 200].map(&wait)).await;
+        assert!(released.iter().all(|(result, at)| result.is_ok() && (1000..=1101).contains(at)));
+        let early = released.iter().filter(|(_, at)| *at < 1050).count();
+        assert!((40..160).contains(&early), "{early}");
+    }
+}
