@@ -209,10 +209,9 @@ mod tests {
         }
     }
 
-    #[tokio::test]
-    async fn a_panic_in_a_method_is_internal_and_audited() {
-        let (sink, timeout) = (Arc::new(Sink::default()), Duration::from_secs(10));
-        let metrics = Arc::new(Metrics::new(&sink));
+    /// The handler of an anonymous call whose deadline is `timeout` away.
+    async fn handler(sink: &Arc<Sink>, timeout: Duration) -> Handler {
+        let metrics = Arc::new(Metrics::new(sink));
         let access = Arc::new(Access {
             methods: vec![Method::Update],
             policy: None,
@@ -225,7 +224,7 @@ mod tests {
             admission: Admission::new(
                 access,
                 Arc::clone(&metrics),
-                Arc::clone(&sink),
+                Arc::clone(sink),
                 None,
                 timeout,
                 1,
@@ -239,8 +238,23 @@ mod tests {
         let (peer, headers) = (Peer::new(([127, 0, 0, 1], 1).into(), &[]), Default::default());
         let mut call = Call::begin(&service.admission, Method::Update, &headers, peer.into());
         assert!(call.identify(&headers).is_ok());
+        Handler { service, call }
+    }
 
-        let status = Handler { service, call }.answer(&()).await.unwrap_err();
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_store_is_blamed_only_if_it_was_given_100_ms() {
+        for (millis, is_blamed) in [(99, false), (100, true)] {
+            let Handler { service, call } =
+                handler(&Arc::default(), Duration::from_millis(millis)).await;
+            let error = service.ask_store::<()>(std::future::pending(), &call).await.unwrap_err();
+            assert_eq!(matches!(error, Error::Store(_)), is_blamed, "{error}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_panic_in_a_method_is_internal_and_audited() {
+        let sink = Arc::default();
+        let status = handler(&sink, Duration::from_secs(10)).await.answer(&()).await.unwrap_err();
         let info = status.get_details_error_info().unwrap();
         assert_eq!((status.code(), &*info.reason), (tonic::Code::Internal, "SERVER_ERROR"));
         for field in [r#"code="INTERNAL""#, "may_be_applied=true", " token="] {

@@ -236,3 +236,12 @@ async fn a_421_is_retried_and_leaves_no_doubt() {
         assert_eq!(upstream.count(), 2);
     }
 }
+
+#[tokio::test]
+async fn each_421_uses_one_of_three_free_connections_even_a_pooled_one() {
+    let upstream = Upstream::script([Step::ok(), Step::status(421)]).await;
+    let server = Setup::v3(&upstream.url).args(["--max-attempts", "1"]).start().await;
+    server.update(update()).await.unwrap();
+    assert_error(server.update(update()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
+    assert_eq!(upstream.count(), 1 + 3);
+}

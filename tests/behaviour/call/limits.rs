@@ -187,3 +187,13 @@ async fn a_request_has_10_s_to_arrive_however_distant_its_deadline_is() {
         assert!((10..15).contains(&waited.as_secs()), "{waited:?}");
     }
 }
+
+/// Data that follows an answer counts as an error of the connection, which other calls share.
+#[tokio::test]
+async fn a_refusal_waits_250_ms_for_the_rest_of_its_request() {
+    let server = Setup::sandbox().start().await;
+    let (client, started) = (server.header("grpc-encoding", "snappy"), Instant::now());
+    let result = client.stall("Update", encode("Update", update())).await;
+    assert_error(result, Code::Unimplemented, "INVALID_REQUEST");
+    assert!(started.elapsed().as_millis() >= 250);
+}

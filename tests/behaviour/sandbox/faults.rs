@@ -21,7 +21,10 @@ async fn a_fault_meets_an_edits_write_and_any_call_that_only_reads() {
         for request in [edit, add("openid"), by_id(json!({}))] {
             assert_eq!(reason(&server.id(id).update(request).await.unwrap_err()), expected);
         }
-        assert_eq!(server.audit(0).await["attempts"], 3);
+        // The last two calls only read, so their fault comes with one extra request.
+        for (call, attempts) in [3, 2, 2].into_iter().enumerate() {
+            assert_eq!(server.audit(call).await["attempts"], attempts, "{id} {call}");
+        }
         let scopes = server.update(by_id(json!({}))).await.unwrap()["scopes"].take();
         assert_eq!(scopes == json!(["openid", "email"]), is_applied, "{id}");
     }))

@@ -2,6 +2,7 @@
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
 
 use crate::support::{
     redis::Redis,
@@ -301,5 +302,24 @@ async fn on_redis_a_full_store_refuses_new_idempotency_keys_and_check_warns_of_e
             (check.code, check.stderr.contains("may evict")),
             (Some(0), policy != "noeviction")
         );
+    }
+}
+
+#[tokio::test]
+async fn every_kind_of_write_outlives_its_deadline_and_is_replayed() {
+    let edit = json!({"accessToken": "the-token", "addScopes": ["b"]});
+    for (method, request, reads) in
+        [("Update", update(), 0), ("Update", edit, 1), ("Create", creation(), 0)]
+    {
+        let gate = CancellationToken::new();
+        let mut script = vec![Step::scopes(&["a"]); reads];
+        script.push(Step::scopes(&["a", "b"]).gated(&gate));
+        let (upstream, server) = scripted(script).await;
+        let request = with_idempotency_key(request);
+        let first = server.deadline(1500).call(method, request.clone()).await;
+        assert_error(first, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+        gate.cancel();
+        let token = server.call(method, request).await.unwrap();
+        assert_eq!((&token["replayed"], upstream.count()), (&json!(true), reads + 1), "{method}");
     }
 }

@@ -99,6 +99,11 @@ async fn near_the_deadline_it_answers_with_the_count_so_far() {
         [0, 20].contains(&(upstream.count() as u64 * 20 - response["count"].as_u64().unwrap()))
     );
 
+    // No further round starts with less time left than two rounds take.
+    let (upstream, server) = scripted([count(20).after(700)]).await;
+    let response = server.deadline(2000).call("Revoke", owner()).await.unwrap();
+    assert_eq!((response, upstream.count()), (json!({"count": 20, "moreMayRemain": true}), 1));
+
     let (_upstream, server) = scripted([count(20), Step::Hang]).await;
     assert_eq!(
         server.deadline(1500).call("Revoke", owner()).await.unwrap(),
