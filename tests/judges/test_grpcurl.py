@@ -37,7 +37,8 @@ def test_the_expiry_follows_the_scopes(server):
         before = int(time.time())
         token = server.call("Update", request)
         assert token["scopes"] == scopes
-        assert before <= int(token["accessTokenExpiresAt"]) / 1000 - seconds <= time.time()
+        # The sandbox rounds an expiry to the nearest second.
+        assert before <= int(token["accessTokenExpiresAt"]) / 1000 - seconds <= time.time() + 0.5
 
 
 def test_it_prints_error_details(server):
