@@ -6,7 +6,7 @@ use prost::Message;
 use rustix::process::Signal;
 use serde_json::json;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt, copy, duplex, split},
+    io::AsyncWriteExt,
     net::TcpStream,
     time::{Instant, sleep},
 };
@@ -33,29 +33,10 @@ async fn calls_in_flight_finish_and_new_ones_are_refused() {
     }
 }
 
-/// Connects a client that is passed every frame but PING and GOAWAY.
-async fn ignoring_goaway(address: &str) -> Client {
-    let (mut from_server, mut to_server) = TcpStream::connect(address).await.unwrap().into_split();
-    let (own_end, filtered) = duplex(65536);
-    let (mut from_client, mut to_client) = split(filtered);
-    tokio::spawn(async move { copy(&mut from_client, &mut to_server).await });
-    tokio::spawn(async move {
-        let mut head = [0; 9];
-        while from_server.read_exact(&mut head).await.is_ok() {
-            let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
-            from_server.read_exact(&mut payload).await.unwrap();
-            if ![6, 7].contains(&head[3]) {
-                to_client.write_all(&[&head[..], &payload].concat()).await.unwrap();
-            }
-        }
-    });
-    Client::over(own_end).await
-}
-
 #[tokio::test]
 async fn a_client_that_has_not_heard_of_the_shutdown_is_told_to_go_elsewhere() {
     let (upstream, server) = scripted([Step::Hang, Step::ok()]).await;
-    let client = ignoring_goaway(&server.address).await;
+    let client = Client::ignoring_goaway(TcpStream::connect(&server.address).await.unwrap()).await;
     let _held = client.spawn("Update", rotation());
     upstream.received(1).await;
     server.signal(Signal::TERM);

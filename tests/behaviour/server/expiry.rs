@@ -2,7 +2,6 @@
 
 use futures_util::future::join_all;
 use rustls::version::{TLS12, TLS13};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, copy, duplex, split};
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{
@@ -110,24 +109,8 @@ async fn a_client_that_ignores_goaway_has_no_rights_from_its_expired_certificate
     let expiry = now_millis() / 1000 + LIFE;
     let connector = authority.connector(Some(&authority.issue_until(NAME, expiry)), &[&TLS13]);
     let clients = join_all(servers.iter().map(async |server| {
-        let (mut from_server, mut to_server) =
-            split(handshake(&connector, &server.address).await.unwrap());
-        let (own_end, filtered) = duplex(65536);
-        let (mut from_client, mut to_client) = split(filtered);
-        tokio::spawn(async move { copy(&mut from_client, &mut to_server).await });
-        // This passes on every frame but PING and GOAWAY.
-        tokio::spawn(async move {
-            let mut head = [0; 9];
-            while from_server.read_exact(&mut head).await.is_ok() {
-                let mut payload =
-                    vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
-                from_server.read_exact(&mut payload).await.unwrap();
-                if ![6, 7].contains(&head[3]) {
-                    to_client.write_all(&[&head[..], &payload].concat()).await.unwrap();
-                }
-            }
-        });
-        let client = Client::over(own_end).await;
+        let stream = handshake(&connector, &server.address).await.unwrap();
+        let client = Client::ignoring_goaway(stream).await;
         client.update(rotation()).await.unwrap();
         client
     }))

@@ -14,7 +14,7 @@ use prost::Message;
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, SerializeOptions};
 use serde_json::Value;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, duplex, split},
     net::TcpStream,
 };
 use tonic::{Code, Status};
@@ -83,6 +83,26 @@ impl Client {
             .unwrap();
         tokio::spawn(connection);
         Self { sender, headers: Vec::new() }
+    }
+
+    /// Like `over`, for a client that is passed every frame but PING and GOAWAY.
+    pub async fn ignoring_goaway(stream: impl AsyncRead + AsyncWrite + Send + 'static) -> Self {
+        let (mut from_server, mut to_server) = split(stream);
+        let (own_end, filtered) = duplex(65536);
+        let (mut from_client, mut to_client) = split(filtered);
+        tokio::spawn(async move { copy(&mut from_client, &mut to_server).await });
+        tokio::spawn(async move {
+            let mut head = [0; 9];
+            while from_server.read_exact(&mut head).await.is_ok() {
+                let mut payload =
+                    vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+                from_server.read_exact(&mut payload).await.unwrap();
+                if ![6, 7].contains(&head[3]) {
+                    to_client.write_all(&[&head[..], &payload].concat()).await.unwrap();
+                }
+            }
+        });
+        Self::over(own_end).await
     }
 
     pub fn header(&self, name: &'static str, value: impl AsRef<[u8]>) -> Self {
