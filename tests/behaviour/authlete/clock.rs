@@ -2,27 +2,14 @@
 
 use std::time::{Duration, SystemTime};
 
-use aws_lc_rs::{
-    encoding::AsBigEndian,
-    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
-};
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use serde_json::json;
 
-use crate::support::*;
+use crate::support::{pki::dpop_key, *};
 
 /// An Authlete whose clock is `seconds` ahead, and which gives every request this `reply`.
 async fn ahead_by(seconds: u64, reply: Step) -> Upstream {
     let date = move || httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(seconds));
     Upstream::new(move |_| reply.clone().header("date", &date())).await
-}
-
-fn dpop_key() -> String {
-    let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
-    let (x, y) = pair.public_key().as_ref()[1..].split_at(32);
-    let d = BASE64.encode(pair.private_key().as_be_bytes().unwrap().as_ref());
-    json!({"kty": "EC", "crv": "P-256", "x": BASE64.encode(x), "y": BASE64.encode(y), "d": d})
-        .to_string()
 }
 
 #[tokio::test]

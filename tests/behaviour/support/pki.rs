@@ -1,7 +1,12 @@
-//! Certificates made for one test.
+//! Certificates and private keys made for one test.
 
 use std::{io, sync::Arc, time::Duration};
 
+use aws_lc_rs::{
+    encoding::AsBigEndian,
+    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair as _},
+};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType,
     date_time_ymd,
@@ -11,6 +16,7 @@ use rustls::{
     crypto::aws_lc_rs::default_provider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
+use serde_json::json;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client::TlsStream};
 
@@ -145,4 +151,13 @@ pub fn secured(authority: &Authority, files: &Files) -> Setup {
     let (certificate, key) =
         (files.write("cert", identity.certificate), files.write("key", identity.key));
     Setup::sandbox().args(["--tls-cert", &certificate, "--tls-key", &key])
+}
+
+/// A new private key for DPoP, as a JWK.
+pub fn dpop_key() -> String {
+    let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
+    let (x, y) = pair.public_key().as_ref()[1..].split_at(32);
+    let d = BASE64.encode(pair.private_key().as_be_bytes().unwrap().as_ref());
+    json!({"kty": "EC", "crv": "P-256", "x": BASE64.encode(x), "y": BASE64.encode(y), "d": d})
+        .to_string()
 }

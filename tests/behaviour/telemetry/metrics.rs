@@ -1,17 +1,12 @@
 //! The Prometheus metrics.
 
-use aws_lc_rs::{
-    encoding::AsBigEndian,
-    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
-};
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use rustix::process::Signal;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{
     client::framed,
-    pki::{Authority, secured},
+    pki::{Authority, dpop_key, secured},
     relay::Relay,
     upstream::reserved_port,
     *,
@@ -158,14 +153,6 @@ async fn warnings_are_counted_from_zero_even_if_the_call_then_fails() {
     assert_has(assert_error(failure, Code::Internal, "NOT_APPLIED").message(), "NOT_PRESENT");
     assert_eq!(server.audit(1).await["warnings"], "NOT_PRESENT");
     assert_eq!([count("LOCK_LOST").await, count("NOT_PRESENT").await], [Some(0.0), Some(2.0)]);
-}
-
-fn dpop_key() -> String {
-    let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
-    let (x, y) = key.public_key().as_ref()[1..].split_at(32);
-    let d = BASE64.encode(key.private_key().as_be_bytes().unwrap().as_ref());
-    json!({"kty": "EC", "crv": "P-256", "x": BASE64.encode(x), "y": BASE64.encode(y), "d": d})
-        .to_string()
 }
 
 #[tokio::test]
