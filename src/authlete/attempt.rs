@@ -35,9 +35,9 @@ impl<T> Attempt<T> {
     /// What follows this attempt. It also adds to what the request has `used`.
     pub fn next(&self, used: &mut Used, max_attempts: u32) -> Next {
         let Err(error) = &self.result else { return Next::Stop };
-        let next;
-        (next, *used) =
+        let (next, now_used) =
             retry::decide(error, self.new_connections, *used, max_attempts, fastrand::f32());
+        *used = now_used;
         next
     }
 }
