@@ -54,6 +54,6 @@ fn remove_batch(
         return Err(Refusal::malformed("No token, client or subject is named."));
     }
     let owned = store.of_owner(client.as_deref(), subject.as_deref());
-    let slots: Vec<_> = owned.take(BATCH).map(|(position, _)| position).collect();
-    Ok(slots.into_iter().filter_map(|position| store.take(position)).count())
+    let positions: Vec<_> = owned.take(BATCH).map(|(position, _)| position).collect();
+    Ok(positions.into_iter().filter_map(|position| store.take(position)).count())
 }

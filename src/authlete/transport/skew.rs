@@ -24,7 +24,7 @@ struct Observed {
     /// What is wrong with the clock, if anything.
     fault: Option<String>,
     /// How many more dates may contradict that before it changes. The first date of all decides alone.
-    doubts_left: u8,
+    contradictions_left: u8,
 }
 
 impl ClockSkew {
@@ -42,8 +42,8 @@ impl ClockSkew {
         };
         let fault = describe(now(), date);
         if fault.is_some() != observed.fault.is_some() {
-            if observed.doubts_left > 0 {
-                observed.doubts_left -= 1;
+            if observed.contradictions_left > 0 {
+                observed.contradictions_left -= 1;
                 return;
             }
             match &fault {
@@ -53,7 +53,7 @@ impl ClockSkew {
                 None => tracing::info!("this machine's clock agrees with Authlete's again"),
             }
         }
-        (observed.fault, observed.doubts_left) = (fault, LASTING - 1);
+        (observed.fault, observed.contradictions_left) = (fault, LASTING - 1);
     }
 
     pub fn fault(&self) -> Option<String> {

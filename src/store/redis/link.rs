@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{
     Cause, ScriptCall, Session, ShardState, Shards,
-    script::{is_passing_refusal, is_refusal},
+    script::{is_refusal, is_transient_refusal},
     timing::{CALL_PATIENCE, REFUSAL_PAUSE},
 };
 use crate::{
@@ -118,7 +118,7 @@ impl Link {
                 Ok(reply) => return Ok((reply, session)),
                 Err(error) => error,
             };
-            if !is_passing_refusal(&error) || Instant::now() > give_up {
+            if !is_transient_refusal(&error) || Instant::now() > give_up {
                 let cause = Cause::of(&error, &session.address.login);
                 if self.warnings.is_due() {
                     tracing::warn!(cause = cause.text, "a command to the store failed");

@@ -9,12 +9,12 @@ use super::{
     Cause, Link, Node, Session,
     discovery::{Context, Question},
     locks::probe_script,
-    script::is_passing_refusal,
+    script::is_transient_refusal,
     timing::{PROBE_PATIENCE, REFUSAL_PAUSE},
 };
 use crate::store::Key;
 
-/// `choose_key` gives a lock key that the server should serve. It is called again after a passing
+/// `choose_key` gives a lock key that the server should serve. It is called again after a transient
 /// refusal, so that one hash slot which is moving does not fail the probe.
 pub async fn probe(
     session: &Session,
@@ -23,7 +23,7 @@ pub async fn probe(
 ) -> Result<(), Cause> {
     let give_up = Instant::now() + PROBE_PATIENCE;
     while let Err(error) = session.run::<()>(&probe_script(link, choose_key())).await {
-        if !is_passing_refusal(&error) || Instant::now() > give_up {
+        if !is_transient_refusal(&error) || Instant::now() > give_up {
             return Err(Cause::of(&error, &session.address.login));
         }
         sleep(REFUSAL_PAUSE).await;

@@ -7,7 +7,7 @@ use redis::{
 
 /// The error codes with which Redis refuses a script while it moves a hash slot, changes its primary
 /// or starts. The same script may succeed a moment later.
-const PASSING_REFUSALS: [&str; 7] =
+const TRANSIENT_REFUSALS: [&str; 7] =
     ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "READONLY"];
 
 /// The other codes that Redis gives only before a script has written anything.
@@ -80,11 +80,11 @@ pub fn is_denied(error: &RedisError) -> bool {
 /// Whether `error` proves that a script changed nothing. Any other error leaves doubt. For example,
 /// a proxy reports its own timeout as an error, and Redis may still run the script afterwards.
 pub fn is_refusal(error: &RedisError) -> bool {
-    is_passing_refusal(error) || has_code(error, &OTHER_REFUSALS) || is_denied(error)
+    is_transient_refusal(error) || has_code(error, &OTHER_REFUSALS) || is_denied(error)
 }
 
-pub fn is_passing_refusal(error: &RedisError) -> bool {
-    has_code(error, &PASSING_REFUSALS)
+pub fn is_transient_refusal(error: &RedisError) -> bool {
+    has_code(error, &TRANSIENT_REFUSALS)
 }
 
 fn has_code(error: &RedisError, codes: &[&str]) -> bool {
@@ -101,8 +101,8 @@ mod tests {
     #[test]
     fn only_a_known_refusal_proves_that_a_script_did_not_run() {
         let in_6_2 = "ERR Error running script (call to f_0a): @user_script:1: @user_script: 1:";
-        // The columns are the reply, whether it is a refusal, and whether it is a passing one.
-        for (reply, refused, passing) in [
+        // The columns are the reply, whether it is a refusal, and whether it is a transient one.
+        for (reply, refused, transient) in [
             ("MOVED 1 127.0.0.1:6379", true, true),
             ("ASK 1 127.0.0.1:6379", true, true),
             ("TRYAGAIN Multiple keys request during rehashing of slot", true, true),
@@ -129,8 +129,8 @@ mod tests {
             let value = redis::parse_redis_value(format!("-{reply}\r\n").as_bytes()).unwrap();
             let error = value.extract_error().unwrap_err();
             assert_eq!(
-                (is_refusal(&error), is_passing_refusal(&error)),
-                (refused, passing),
+                (is_refusal(&error), is_transient_refusal(&error)),
+                (refused, transient),
                 "{reply}"
             );
         }

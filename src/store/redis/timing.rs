@@ -22,7 +22,7 @@ pub const REDIAL_INTERVAL: Duration = Duration::from_secs(1);
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 pub const RECONNECT_PAUSE: Duration = Duration::from_millis(200);
 
-/// A script that gets a passing refusal, such as `MOVED`, is tried again at this interval. A probe
+/// A script that gets a transient refusal, such as `MOVED`, is tried again at this interval. A probe
 /// goes on for `PROBE_PATIENCE`, and a call for `CALL_PATIENCE` unless the probe fails first.
 pub const REFUSAL_PAUSE: Duration = Duration::from_millis(25);
 pub const PROBE_PATIENCE: Duration = Duration::from_millis(750);

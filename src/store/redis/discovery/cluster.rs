@@ -55,8 +55,8 @@ impl Cluster {
         is_any_down: bool,
     ) -> Option<Result<Topology, Cause>> {
         let answers = self.polls.answers();
-        let votes = |view: &Layout| {
-            answers.iter().filter(|other| other.value.topology == view.topology).count()
+        let votes = |layout: &Layout| {
+            answers.iter().filter(|other| other.value.topology == layout.topology).count()
         };
         // In a tie, the node that has just changed its mind knows more.
         let best = answers.iter().max_by_key(|answer| (votes(&answer.value), answer.since));
@@ -118,10 +118,10 @@ impl Question<Arc<Layout>> for Slots {
         let session =
             Session::reuse_or_open(self.session.take(), &self.address, &self.node).await?;
         let ranges = session.query::<Vec<Vec<Value>>>("CLUSTER", &["SLOTS"]).await;
-        let view =
+        let layout =
             parse(&ranges.map_err(|error| Cause::of(&error, &self.address.login))?, &self.node.0)?;
         self.session = Some(session);
-        Ok(Arc::new(view))
+        Ok(Arc::new(layout))
     }
 }
 

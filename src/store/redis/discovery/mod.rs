@@ -96,8 +96,8 @@ impl Discovery {
             }
             _ => {}
         }
-        let is_in_doubt = is_any_down || matches!(self.deployment, Deployment::Unknown);
-        let nodes = if is_in_doubt { address.nodes.as_slice() } else { &[] };
+        let is_uncertain = is_any_down || matches!(self.deployment, Deployment::Unknown);
+        let nodes = if is_uncertain { address.nodes.as_slice() } else { &[] };
         self.is_cluster.ask(nodes, |node| IsCluster(Arc::clone(address), node.clone()));
     }
 }
