@@ -16,6 +16,8 @@ use crate::toml_file::{self, FileMistakes};
 #[derive(Default)]
 pub struct Policy {
     callers: Vec<Arc<CallerRules>>,
+    /// Whether the file has only comments, as it does once its last entry is commented out.
+    has_only_comments: bool,
     pub(super) keys: FxHashMap<[u8; 32], Arc<CallerRules>>,
     pub(super) certificates: HashMap<String, Arc<CallerRules>>,
 }
@@ -23,14 +25,15 @@ pub struct Policy {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    caller: Option<Vec<CallerEntry>>,
+    caller: Option<Vec<Spanned<CallerEntry>>>,
 }
 
 #[serde_with::apply(Vec => #[serde(default)])]
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct CallerEntry {
-    name: Spanned<String>,
+    /// An entry that nothing identifies may lack this too.
+    name: Option<Spanned<String>>,
     key_sha256: Vec<Spanned<String>>,
     certificate: Vec<Spanned<String>>,
     methods: Vec<Method>,
@@ -45,24 +48,36 @@ struct CallerEntry {
 impl Policy {
     pub fn parse(text: &str) -> Result<Self, String> {
         let (file, mut mistakes) = toml_file::parse::<File>(text)?;
-        let entries = file
-            .caller
-            .ok_or("it has no [[caller]]; add one, or write `caller = []` to deny everyone")?;
-        let mut policy = Self::default();
-        entries.into_iter().for_each(|entry| policy.add(entry, &mut mistakes));
+        // An empty file is more likely a failed deployment than a wish to deny everyone.
+        if text.trim().is_empty() {
+            return Err(
+                "it has no [[caller]]; add one, or write `caller = []` to deny everyone".into()
+            );
+        }
+        let mut policy = Self { has_only_comments: file.caller.is_none(), ..Self::default() };
+        file.caller.into_iter().flatten().for_each(|entry| policy.add(entry, &mut mistakes));
         mistakes.finish(policy)
     }
 
-    fn add(&mut self, entry: CallerEntry, mistakes: &mut FileMistakes) {
+    fn add(&mut self, entry: Spanned<CallerEntry>, mistakes: &mut FileMistakes) {
+        let start = entry.span();
+        let mut entry = entry.into_inner();
+        // An operator who blanks a hash or a name means the same as one who removes it.
+        entry.key_sha256.retain(|hash| !hash.get_ref().trim().is_empty());
+        entry.certificate.retain(|name| !name.get_ref().trim().is_empty());
+        let is_identified = !entry.key_sha256.is_empty() || !entry.certificate.is_empty();
+
         let mut require =
             |holds, value: &Spanned<String>, mistake| mistakes.require(holds, value, mistake);
-        let name = entry.name.get_ref();
-        require(!name.trim().is_empty(), &entry.name, "the name is empty; give the caller one");
-        let unique = self.callers.iter().all(|caller| *caller.name != **name);
-        require(unique, &entry.name, "another caller has this name; rename or merge them");
-        let identifiable = !entry.key_sha256.is_empty() || !entry.certificate.is_empty();
-        let mistake = "nothing identifies this caller; add `key_sha256` or `certificate`";
-        require(identifiable, &entry.name, mistake);
+        let written_name = entry.name.unwrap_or_else(|| Spanned::new(start, String::new()));
+        let name = written_name.get_ref();
+        if name.trim().is_empty() {
+            let mistake = "the name is empty or missing; give the caller a `name`";
+            require(!is_identified, &written_name, mistake);
+        } else {
+            let unique = self.callers.iter().all(|caller| *caller.name != **name);
+            require(unique, &written_name, "another caller has this name; rename or merge them");
+        }
         for scope in &entry.scopes {
             let stem = scope.get_ref().strip_suffix('*').unwrap_or(scope.get_ref());
             let valid = !scope.get_ref().is_empty()
@@ -89,6 +104,7 @@ impl Policy {
 
         let rules = Arc::new(CallerRules {
             name: name.as_str().into(),
+            is_identified,
             limits: Limits { max_rate, max_in_flight: entry.max_in_flight.map(NonZeroUsize::get) },
             methods: entry.methods,
             changes: entry.changes,
@@ -121,15 +137,26 @@ impl Policy {
         self.callers.push(rules);
     }
 
+    /// The names of the callers that can make calls.
     pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
-        self.callers.iter().map(|caller| &caller.name)
+        self.callers.iter().filter(|caller| caller.is_identified).map(|caller| &caller.name)
     }
 
     /// Warns where a valid policy looks unintended, or conflicts with the other settings. These are
     /// only warnings, because an error would block a reload that removes a leaked caller key.
     pub fn review(&self, enabled: &[Method], has_tls: bool, verifies_certificates: bool) {
+        if self.has_only_comments {
+            tracing::warn!("the policy has only comments, so it denies everyone");
+        }
         for rules in &self.callers {
             let caller = &*rules.name;
+            if !rules.is_identified {
+                tracing::warn!(
+                    caller,
+                    "nothing identifies this caller, so nobody has its rights; add `key_sha256` or `certificate`, or remove the entry"
+                );
+                continue;
+            }
             for method in rules.methods.iter().filter(|method| !enabled.contains(method)) {
                 tracing::warn!(
                     caller,
@@ -185,7 +212,7 @@ mod tests {
             (with_certificate("max_lifetime = '0s'"), "line 8: `max_lifetime` must be"),
             (with_certificate("scopes = ['a b']"), "line 8: write one scope per string"),
             (first.replace("'first'", "' '"), "line 2: the name is empty"),
-            (entry(""), "line 6: nothing identifies"),
+            (first.replace("name = 'first'", ""), "line 1: the name is empty or missing"),
             (entry("key_sha256 = ['MARKER']"), "line 7: `key_sha256` takes a key's SHA-256"),
             (entry("key_sha256 = 'MARKER'"), "line 7: invalid type: a string"),
             (entry(&key), "line 7: another caller has this key"),
@@ -194,6 +221,7 @@ mod tests {
             (first.repeat(2), "line 6: another caller has this name"),
             ("default = 'allow'".into(), "line 1: unknown field `default`"),
             (String::new(), "no [[caller]]"),
+            (" \r\n\n".into(), "no [[caller]]"),
         ];
         for (policy, mistake) in cases {
             let refusal = Policy::parse(&policy).err().unwrap();

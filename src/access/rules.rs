@@ -9,6 +9,8 @@ use crate::{method::Method, redact::quote};
 
 pub struct CallerRules {
     pub name: Arc<str>,
+    /// Whether the entry has a caller key or a certificate name. If not, nobody is this caller.
+    pub is_identified: bool,
     pub methods: Vec<Method>,
     pub changes: Vec<Change>,
     pub scopes: Vec<String>,

@@ -1,5 +1,6 @@
 //! Who may call, and what each caller may do.
 
+mod ending;
 mod identity;
 mod policy;
 mod policy_file;
