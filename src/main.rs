@@ -2,6 +2,8 @@
 
 // Tests may panic, because that is how they fail.
 #![cfg_attr(test, allow(clippy::expect_used, clippy::indexing_slicing, clippy::unwrap_used))]
+// Their own tasks need no watching.
+#![cfg_attr(test, allow(clippy::disallowed_methods))]
 
 mod access;
 mod authlete;
@@ -19,6 +21,7 @@ mod sandbox;
 mod server;
 mod service;
 mod store;
+mod task;
 mod telemetry;
 mod text;
 mod toml_file;
@@ -28,7 +31,8 @@ mod wait;
 use std::{
     env,
     io::{self, Write},
-    process::ExitCode,
+    panic,
+    process::{self, ExitCode},
     thread::available_parallelism,
 };
 
@@ -44,7 +48,16 @@ fn main() -> ExitCode {
     // is already installed.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
 
-    let result = runtime(&arguments).map_err(Into::into).and_then(|runtime| {
+    // tokio panics if it cannot start its threads, and would then hang while it unwinds.
+    panic::set_hook(Box::new(|panic| {
+        let _ =
+            writeln!(io::stderr(), "error: {}", task::explain_panic("starting", panic.payload()));
+        process::exit(1);
+    }));
+    let runtime = runtime(&arguments);
+    drop(panic::take_hook());
+
+    let result = runtime.map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(command::run(&arguments));
         // A DNS look-up or a file read that hangs must not delay the exit.
         runtime.shutdown_background();

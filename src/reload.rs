@@ -16,7 +16,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::text;
+use crate::{task, text};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -89,7 +89,7 @@ impl<T: Send + Sync + 'static> Watched<T> {
         let watched =
             Arc::new(Self { current: ArcSwap::from_pointee(value), source: Some(source) });
         let follower = Arc::clone(&watched);
-        tokio::spawn(async move {
+        task::spawn("reloading files", async move {
             loop {
                 let _ = timeout(POLL_INTERVAL, REFRESH.notified()).await;
                 follower.refresh().await;
@@ -116,8 +116,11 @@ impl<T: Send + Sync + 'static> Watched<T> {
         if source.reads_started.load(Relaxed) == reads_before {
             source.reads_started.fetch_add(1, Relaxed);
             let watched = Arc::clone(self);
-            // This fails only while the runtime is stopping.
-            let _ = spawn_blocking(move || watched.reload(&mut last_seen)).await;
+            let read = spawn_blocking(move || watched.reload(&mut last_seen)).await;
+            // Any other error means that the runtime is stopping.
+            if let Err(Ok(panic)) = read.map_err(|error| error.try_into_panic()) {
+                std::panic::resume_unwind(panic);
+            }
         }
     }
 

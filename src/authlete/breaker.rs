@@ -24,7 +24,7 @@ use super::{
     retry::{Next, Used},
     wire,
 };
-use crate::{crypto::random_secret, method::Method};
+use crate::{crypto::random_secret, method::Method, task};
 
 /// How many attempts in a row must fail before a probe is sent.
 const SUSPICIOUS_RUN: u32 = 20;
@@ -68,7 +68,8 @@ impl Client {
     ) {
         for method in Method::endpoints_of(methods) {
             let breaker = Arc::clone(self).run_breaker(method, probe_timeout);
-            tokio::spawn(stopping.clone().run_until_cancelled_owned(breaker));
+            let breaker = stopping.clone().run_until_cancelled_owned(breaker);
+            task::spawn("running a circuit breaker", breaker);
         }
     }
 

@@ -20,6 +20,7 @@ use clap::ArgMatches;
 
 use crate::{
     config::{self, Settings, Source},
+    task,
     telemetry::{Sink, start_logging},
 };
 
@@ -29,6 +30,12 @@ type Outcome = Result<(), Box<dyn Error>>;
 const LOG_FLUSH: Duration = Duration::from_millis(250);
 
 pub async fn run(arguments: &ArgMatches) -> Outcome {
+    let outcome = run_subcommand(arguments).await;
+    // If a background task has failed, that is the cause of whatever else went wrong.
+    task::failure().map_or(outcome, |failure| Err(failure.into()))
+}
+
+async fn run_subcommand(arguments: &ArgMatches) -> Outcome {
     match arguments.subcommand() {
         Some(("serve", arguments)) => with_settings(arguments, false, serve::run).await,
         Some(("check", arguments)) => {
@@ -67,10 +74,8 @@ async fn with_settings(
     let mut source = Source::new(arguments, env::vars_os());
     let (format, levels) = config::logging(&mut source);
     let log = start_logging(format, levels, always_warns)?;
-    let outcome = match Settings::load(source) {
-        Ok(settings) => command(settings, &log).await,
-        Err(mistakes) => Err(mistakes.into()),
-    };
+    let running = async { command(Settings::load(source)?, &log).await };
+    let outcome = task::catch_failure("the command", running).await;
     log.flush_within(LOG_FLUSH);
-    outcome
+    outcome?
 }

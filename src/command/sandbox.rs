@@ -6,7 +6,10 @@ use std::{
 };
 
 use super::{Outcome, signal};
-use crate::sandbox::{self, ACCESS_TOKEN, Data, SECRET, SERVICE_ID};
+use crate::{
+    sandbox::{self, ACCESS_TOKEN, Data, SECRET, SERVICE_ID},
+    task,
+};
 
 pub async fn run(address: SocketAddr, data: Data) -> Outcome {
     let stop_requested = signal::stop_requested()?;
@@ -25,6 +28,9 @@ pub async fn run(address: SocketAddr, data: Data) -> Outcome {
          AUTHLETE_SERVICE_ACCESSTOKEN={SECRET}\n\n\
          For v2, set AUTHLETE_API_VERSION=V2 and AUTHLETE_SERVICE_APISECRET={SECRET}."
     );
-    stop_requested.await;
+    tokio::select! {
+        () = stop_requested => {}
+        () = task::failed() => {}
+    }
     Ok(())
 }

@@ -18,6 +18,7 @@ use crate::{
     server::Server,
     service::{self, KnownIds, ReadTrust, Service},
     store::{Redis, Store},
+    task,
     telemetry::{Exporter, Metrics, Sink},
 };
 
@@ -62,7 +63,10 @@ pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
         greet(&grpcurl_flags, &request, server.address);
     }
 
-    stop_requested.await;
+    tokio::select! {
+        () = stop_requested => {}
+        () = task::failed() => {}
+    }
     tracing::info!("shutting down");
     let reserve = EXIT_RESERVE.min(settings.shutdown_timeout / 4);
     let cutoff = Instant::now() + settings.shutdown_timeout - reserve;

@@ -31,7 +31,7 @@ pub fn survive_the_rest() -> io::Result<()> {
         drop(signal(kind)?);
     }
     let mut hang_ups = signal(SignalKind::hangup())?;
-    tokio::spawn(async move {
+    crate::task::spawn("listening for SIGHUP", async move {
         while hang_ups.recv().await.is_some() {
             tracing::info!("SIGHUP: reading the files again");
             crate::reload::refresh_all();

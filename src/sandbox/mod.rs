@@ -28,6 +28,7 @@ pub use self::{
     catalog::{SECRET, SERVICE_ID},
     data::Data,
 };
+use crate::task;
 
 /// The access token in the built-in data.
 pub const ACCESS_TOKEN: &str = "sandbox-token";
@@ -68,7 +69,7 @@ pub async fn start(address: SocketAddr, data: Data) -> io::Result<SocketAddr> {
         // This fails only on a socket that is already dead.
         let _ = socket.set_nodelay(true);
     });
-    tokio::spawn(axum::serve(listener, routes::router(data)).into_future());
+    task::spawn("serving the sandbox", axum::serve(listener, routes::router(data)).into_future());
     Ok(address)
 }
 

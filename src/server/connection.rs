@@ -23,7 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
 use super::{Options, activity::Activity, listener::Listener, non_grpc, routes::Router};
-use crate::{access::Peer, call::Admission, certificate, clock, telemetry::Metrics};
+use crate::{access::Peer, call::Admission, certificate, clock, task, telemetry::Metrics};
 
 /// The length of the connection preface that every HTTP/2 client sends first.
 const PREFACE_BYTES: usize = 24;
@@ -68,12 +68,12 @@ impl Port {
             self.stopping.run_until_cancelled(listener.accept()).await
         {
             let port = Arc::clone(&self);
-            connections.spawn(async move {
+            task::spawn_isolated(connections.track_future(async move {
                 port.metrics.connections.inc();
                 // The 16 KiB future is boxed, or each future that wraps it would hold its own copy.
                 permit.keep_during(Box::pin(port.open(stream, address))).await;
                 port.metrics.connections.dec();
-            });
+            }));
         }
     }
 

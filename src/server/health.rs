@@ -10,13 +10,13 @@ use tonic_health::{
 };
 
 use super::routes::MAX_OPEN_MESSAGE_BYTES;
-use crate::service::NAME;
+use crate::{service::NAME, task};
 
 /// Returns the health service, which follows `breaker_open` until `stopping`.
 pub async fn start(mut breaker_open: watch::Receiver<bool>, stopping: CancellationToken) -> Routes {
     let (mut reporter, server) = health_reporter();
     reporter.set_service_status(NAME, Serving).await;
-    tokio::spawn(async move {
+    task::spawn("reporting health", async move {
         while let Some(Ok(())) = stopping.run_until_cancelled(breaker_open.changed()).await {
             let status = if *breaker_open.borrow() { NotServing } else { Serving };
             reporter.set_service_status(NAME, status).await;

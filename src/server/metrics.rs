@@ -8,6 +8,7 @@ use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 
 use super::listener::Listener;
+use crate::task;
 
 pub type Render = Arc<dyn Fn() -> Result<String, fmt::Error> + Send + Sync>;
 
@@ -19,7 +20,7 @@ pub async fn serve(mut listener: Listener, render: Render) {
     loop {
         let (stream, _, permit) = listener.accept().await;
         let render = Arc::clone(&render);
-        tokio::spawn(async move {
+        task::spawn_isolated(async move {
             let service = service_fn(|request| ready(answer(request.uri().path(), &render)));
             let connection = http1::Builder::new()
                 .keep_alive(false)

@@ -27,6 +27,7 @@ use crate::{
     method::Method,
     reload::Watched,
     service::Service,
+    task,
     version::{COMMIT, VERSION},
 };
 
@@ -78,14 +79,18 @@ impl Server {
         let connections = TaskTracker::new();
         let open = |listener, router, options| {
             let port = Port::new(router, options, &service.admission);
-            connections.spawn(port.accept(listener, connections.clone()));
+            task::spawn_in(
+                &connections,
+                "accepting connections",
+                port.accept(listener, connections.clone()),
+            );
         };
         open(grpc, Router::new(health.clone(), Some(Arc::clone(&service)))?, options.clone());
         if let Some(listener) = health_only {
             open(listener, Router::new(health, None)?, Options { tls: None, ..options.clone() });
         }
         if let Some(listener) = scrapes {
-            tokio::spawn(metrics::serve(listener, render));
+            task::spawn("serving metrics", metrics::serve(listener, render));
         }
         connections.close();
         tracing::info!(

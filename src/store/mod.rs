@@ -11,7 +11,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 pub use self::redis::{Address, Cause, Redis, Settings};
-use crate::telemetry::Metrics;
+use crate::{task, telemetry::Metrics};
 
 pub type Key = [u8; 32];
 
@@ -141,15 +141,16 @@ impl Store {
 
     /// Keeps `lock` for `delay` longer, in the background.
     pub fn release_after(&self, lock: Lock, delay: Duration) {
+        const JOB: &str = "releasing a lock";
         let release = async move {
             sleep(delay).await;
             drop(lock);
         };
         match self {
-            Self::Memory(memory) => memory.releases.spawn(release),
+            Self::Memory(memory) => task::spawn_in(&memory.releases, JOB, release),
             // A lock in Redis has a task of its own, which `flush` waits for.
-            Self::Redis(_) => tokio::spawn(release),
-        };
+            Self::Redis(_) => drop(task::spawn(JOB, release)),
+        }
     }
 
     /// At shutdown, waits until every lock is released and every reservation's final action is

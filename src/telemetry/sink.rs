@@ -19,6 +19,7 @@ use parking_lot::{Condvar, Mutex};
 use prometheus_client::metrics::counter::Counter;
 
 use super::{LogFormat, line::Line};
+use crate::task;
 
 const CAPACITY: usize = 4 * 1024 * 1024;
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
@@ -53,7 +54,7 @@ impl Sink {
     pub(super) fn start(format: LogFormat) -> io::Result<Arc<Self>> {
         let sink = Arc::new(Self { format, ..Self::default() });
         let writer = Arc::clone(&sink);
-        thread::Builder::new().name("log".into()).spawn(move || writer.write_forever())?;
+        task::spawn_thread("log", "writing the log", move || writer.write_forever())?;
         Ok(sink)
     }
 

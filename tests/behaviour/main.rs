@@ -2,7 +2,13 @@
 //! helpers are in `support/`.
 
 // Tests fail by panicking, so the lints against panics do not apply here.
-#![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+#![allow(
+    clippy::disallowed_methods,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
 #![cfg(unix)]
 
 mod access;

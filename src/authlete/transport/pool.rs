@@ -14,7 +14,10 @@ use super::{
     dial::Dialer,
     state::{ClientStatus, Phase},
 };
-use crate::authlete::{Error, Kind};
+use crate::{
+    authlete::{Error, Kind},
+    task,
+};
 
 /// The most requests on one HTTP/2 connection, unless the server allows fewer.
 /// It is the lowest limit that RFC 9113 recommends.
@@ -167,7 +170,7 @@ impl Transport {
         let http = builder.connector_layer(layer).build()?;
         // The dialer keeps the connection and fails this request, which is never sent.
         let dial = http.get(self.settings.base.clone()).send();
-        tokio::spawn(async move {
+        task::spawn("connecting to Authlete", async move {
             let Err(error) = dial.await else { return };
             in_task.update_and_notify(|status| {
                 if let Phase::Dialing = status.phase {

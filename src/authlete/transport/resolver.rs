@@ -5,6 +5,7 @@
 
 use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
 
+use crate::task;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tokio::{net::lookup_host, sync::watch, time::timeout};
@@ -58,7 +59,7 @@ impl Resolver {
         let receiver = host.subscribe();
         if host.send_if_modified(|host| !std::mem::replace(&mut host.is_being_looked_up, true)) {
             let name = name.to_owned();
-            tokio::spawn(async move {
+            task::spawn("looking up a name", async move {
                 let found = lookup_host((name, 0)).await.map(Iterator::collect);
                 host.send_modify(|host| host.finish_look_up(found));
             });

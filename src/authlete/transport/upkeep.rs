@@ -9,6 +9,7 @@ use futures_util::future::OptionFuture;
 use tokio::time::{sleep, timeout};
 
 use super::{Transport, limit, pool::MAX_STREAMS};
+use crate::task;
 
 /// How often the pool is looked at.
 pub const TICK: Duration = Duration::from_millis(500);
@@ -23,7 +24,7 @@ impl Transport {
     /// Starts the background work. With `warm_up`, it also keeps connections open.
     pub fn start_upkeep(self: &Arc<Self>, warm_up: bool) {
         if self.settings.base.scheme() == "https" {
-            tokio::spawn(Arc::clone(self).keep_up(warm_up));
+            task::spawn("renewing connections to Authlete", Arc::clone(self).keep_up(warm_up));
         }
     }
 

@@ -21,6 +21,7 @@ use super::{
 use crate::{
     clock::millis,
     store::{Error, Key, Mode},
+    task,
 };
 
 static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
@@ -88,7 +89,8 @@ impl Redis {
         let entry = Arc::new(QueueEntry::new(self, key, mode));
         let dropped = CancellationToken::new();
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
-        self.tasks.spawn(self.exiting.clone().run_until_cancelled_owned(renewing));
+        let renewing = self.exiting.clone().run_until_cancelled_owned(renewing);
+        task::spawn_in(&self.tasks, "renewing a lock", renewing);
         let mut lock = Lock {
             entry,
             ahead: 0,

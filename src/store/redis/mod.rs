@@ -30,7 +30,7 @@ use self::{
     shards::{ShardState, Shards, slot_of},
     upkeep::Upkeep,
 };
-use crate::{crypto::random_secret, reload::Watched, telemetry::Metrics};
+use crate::{crypto::random_secret, reload::Watched, task, telemetry::Metrics};
 
 #[derive(Clone)]
 pub struct Settings {
@@ -60,7 +60,7 @@ impl Redis {
     pub fn open(settings: Settings, namespace: &str, metrics: Arc<Metrics>) -> Self {
         let link = Arc::new(Link::new(namespace, metrics));
         Upkeep::start(Arc::clone(&link), settings);
-        tokio::spawn(identity::publish(Arc::clone(&link)));
+        task::spawn("identifying the store", identity::publish(Arc::clone(&link)));
         Self {
             link,
             replica_id: random_secret().unwrap_or_else(|_| fastrand::u128(..).to_string()).into(),

@@ -16,7 +16,7 @@ use super::{
     successor::{Successor, Verdict},
     timing::{POLL_INTERVAL, PROBE_INTERVAL, RECONNECT_PAUSE, RECOVERY},
 };
-use crate::reload::Watched;
+use crate::{reload::Watched, task};
 
 pub struct Upkeep {
     link: Arc<Link>,
@@ -34,7 +34,8 @@ impl Upkeep {
         let upkeep =
             Self { link: Arc::clone(&link), configured, address: Arc::clone(&address).into() };
         let context = Context { link, address, sentinel_password, changed: Arc::default() };
-        tokio::spawn(async { Arc::new(upkeep).follow_topology(Discovery::new(context)).await });
+        let following = Arc::new(upkeep).follow_topology(Discovery::new(context));
+        task::spawn("finding the store's primaries", following);
     }
 
     /// Runs discovery for ever, and keeps one `stay_connected` task running for each primary.
@@ -118,8 +119,8 @@ impl Upkeep {
             tasks.retain(|node, _| all.states.contains_key(node));
             for node in all.states.keys() {
                 tasks.entry(node.clone()).or_insert_with(|| {
-                    let task = Arc::clone(self).stay_connected(node.clone(), recovery);
-                    AbortOnDropHandle::new(tokio::spawn(task))
+                    let connecting = Arc::clone(self).stay_connected(node.clone(), recovery);
+                    AbortOnDropHandle::new(task::spawn("connecting to the store", connecting))
                 });
             }
         });

@@ -18,6 +18,7 @@ use self::{
 use crate::{
     authlete::{Client, Error, Kind},
     command::signal,
+    task,
 };
 
 /// Whose token to create.
@@ -37,7 +38,7 @@ pub async fn run(
     let (stop_requested, interrupted) = (signal::stop_requested()?, CancellationToken::new());
     signal::survive_the_rest()?;
     let interrupt = interrupted.clone();
-    tokio::spawn(async move {
+    task::spawn("listening for signals", async move {
         stop_requested.await;
         interrupt.cancel();
     });

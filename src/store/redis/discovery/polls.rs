@@ -11,7 +11,10 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Cause, Node};
-use crate::store::redis::timing::{FAILED_POLL_INTERVAL, POLL_INTERVAL, WAIT_FOR_OTHERS};
+use crate::{
+    store::redis::timing::{FAILED_POLL_INTERVAL, POLL_INTERVAL, WAIT_FOR_OTHERS},
+    task,
+};
 
 /// A question to one server. It keeps its own connection from one time to the next.
 pub trait Question<T>: Send + 'static {
@@ -54,8 +57,8 @@ impl<T: Clone + PartialEq + Send + 'static> Polls<T> {
         for node in nodes {
             self.servers.entry(node.clone()).or_insert_with(|| {
                 let heard = Arc::new(Mutex::new(Heard { answer: None, failure: None }));
-                let task = poll(question(node), Arc::clone(&heard), Arc::clone(&self.changed));
-                (heard, AbortOnDropHandle::new(tokio::spawn(task)))
+                let polling = poll(question(node), Arc::clone(&heard), Arc::clone(&self.changed));
+                (heard, AbortOnDropHandle::new(task::spawn("polling a Redis node", polling)))
             });
         }
     }

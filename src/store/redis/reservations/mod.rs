@@ -12,7 +12,10 @@ use tokio::{sync::oneshot, time::sleep};
 use self::keeper::{CallEnded, Keeper};
 pub(super) use self::{keys::RecordKeys, recent::RecentActions};
 use super::{Cause, Recovery, Redis, slot_of};
-use crate::store::{Error, FinalAction, Key, Reserved};
+use crate::{
+    store::{Error, FinalAction, Key, Reserved},
+    task,
+};
 
 /// The bounds of the interval at which a repeated call polls for the end of the original call.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
@@ -40,7 +43,8 @@ impl Redis {
         }
         let keys = RecordKeys::new(&self.link, key, record, window);
         let (reply, reserved) = oneshot::channel();
-        self.tasks.spawn(Keeper::new(self.clone(), keys, request_id.into()).run(reply));
+        let keeper = Keeper::new(self.clone(), keys, request_id.into());
+        task::spawn_in(&self.tasks, "keeping a reservation", keeper.run(reply));
         let reserved = reserved.await.map_err(|_| Error::Down(Cause::new("it has stopped")))??;
         Ok(reserved.map(|to_keeper| Reservation(Some(to_keeper))))
     }
