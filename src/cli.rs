@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::{ffi::OsString, path::PathBuf};
+use std::{env, ffi::OsString, path::PathBuf};
 
 use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser, value_parser};
 
@@ -10,6 +10,8 @@ use crate::{
         flags::{self, Flag},
         parse_address,
     },
+    telemetry::LogFormat,
+    text::unquoted,
     version::{COMMIT, VERSION},
 };
 
@@ -61,6 +63,21 @@ pub fn command() -> Command {
                 .arg(caller_name)
                 .arg(append),
         )
+}
+
+/// The format in which to report a failure. Only `serve` has a log that programs read; the other
+/// commands speak to a person. This does without clap, because the failure may be clap's.
+pub fn failure_format() -> LogFormat {
+    let arguments: Vec<_> =
+        env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
+    if arguments.get(1).is_none_or(|command| command != "serve") {
+        return LogFormat::Text;
+    }
+    let flag = format!("--{}", flags::LOG_FORMAT.name);
+    let words = arguments.iter().flat_map(|word| word.splitn(2, '='));
+    let given = words.skip_while(|word| *word != flag).nth(1).map(String::from);
+    let value = given.or_else(|| env::var(flags::LOG_FORMAT.variable()).ok()).unwrap_or_default();
+    unquoted(value.trim()).unwrap_or(value.trim()).parse().unwrap_or_default()
 }
 
 /// The flags of `check --live`. They have no environment variables, so that nothing in the

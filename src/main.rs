@@ -39,19 +39,26 @@ use std::{
 use clap::ArgMatches;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::telemetry::{LogFormat, failure_line};
+
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    let arguments = cli::command().get_matches();
+    let arguments = cli::command().try_get_matches().unwrap_or_else(|error| {
+        if error.use_stderr() && cli::failure_format() == LogFormat::Json {
+            report(error.to_string().trim_start_matches("error: ").trim_end());
+            process::exit(error.exit_code());
+        }
+        error.exit()
+    });
     // All TLS code in the process uses this crypto provider. Installing it fails only if a provider
     // is already installed.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
 
     // tokio panics if it cannot start its threads, and would then hang while it unwinds.
     panic::set_hook(Box::new(|panic| {
-        let _ =
-            writeln!(io::stderr(), "error: {}", task::explain_panic("starting", panic.payload()));
+        report(&task::explain_panic("starting", panic.payload()));
         process::exit(1);
     }));
     let runtime = runtime(&arguments);
@@ -64,8 +71,13 @@ fn main() -> ExitCode {
         result
     });
     let Err(error) = result else { return ExitCode::SUCCESS };
-    let _ = writeln!(io::stderr(), "error: {error}");
+    report(&error.to_string());
     ExitCode::from(if error.is::<config::Mistakes>() { 2 } else { 1 })
+}
+
+/// Writes why the process exits. This bypasses the log, which may not have started or may be turned off.
+fn report(failure: &str) {
+    let _ = io::stderr().write_all(&failure_line(cli::failure_format(), failure));
 }
 
 fn runtime(arguments: &ArgMatches) -> io::Result<Runtime> {

@@ -54,3 +54,14 @@ pub fn start_logging(
     }));
     Ok(sink)
 }
+
+/// The last line of a process that exits because of `cause`.
+pub fn failure_line(format: LogFormat, cause: &str) -> Vec<u8> {
+    if format == LogFormat::Text {
+        return format!("error: {cause}\n").into();
+    }
+    let mut line = Line::new(format, Level::ERROR.as_str(), env!("CARGO_CRATE_NAME"));
+    line.message("exiting because of an error");
+    line.text("cause", Some(cause));
+    line.finish()
+}

@@ -12,7 +12,7 @@ mod throttle;
 pub use self::{
     audit::{Audit, Ending, Fingerprint, Names},
     line::LogFormat,
-    log::start_logging,
+    log::{failure_line, start_logging},
     metrics::Metrics,
     otlp::Exporter,
     sink::Sink,

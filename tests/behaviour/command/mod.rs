@@ -3,5 +3,6 @@
 mod check;
 mod check_live;
 mod check_live_steps;
+mod failures;
 mod settings;
 mod signals;

@@ -99,9 +99,9 @@ impl Setup {
         }
     }
 
-    /// Runs `serve`, asserts that it refuses the settings, and returns its standard error.
+    /// Runs `serve`, asserts that it refuses the settings, and returns its standard error as text.
     pub async fn refusal(&self) -> String {
-        let finished = self.run("serve").await;
+        let finished = self.clone().env("AUTHLETE_GRPC_LOG_FORMAT", "text").run("serve").await;
         assert_eq!(finished.code, Some(2), "{}", finished.stderr);
         assert!(!finished.stderr.contains("listening"));
         finished.stderr
