@@ -1,14 +1,15 @@
 //! The tracing settings. An unsupported one causes only a warning, because a platform often sets
 //! the same `OTEL_*` variables for every service.
 
-use std::time::Duration;
+use std::{str::FromStr, time::Duration};
 
+use opentelemetry_sdk::trace::{BatchConfigBuilder, Sampler, SpanLimits};
 use reqwest::Url;
 
 use super::{Source, proxy};
 use crate::{
     authlete::{ClientSettings, Protocol},
-    telemetry::Exporter,
+    telemetry::{ExportSettings, Exporter},
     text::{clip, unquoted},
 };
 
@@ -22,8 +23,8 @@ const PAIRS: Check =
     |value| value.split(',').all(|pair| pair.contains('=') || pair.trim().is_empty());
 const NONE: Check = |value| value == "none";
 
-/// The other supported variables, each with a check of its value. Either the SDK reads the variable
-/// itself, or the accepted values describe what this server does anyway. A name with `OTLP_TRACES_`
+/// The other supported variables, each with a check of its value. Either `export_settings` or the
+/// SDK reads the variable, or the accepted values describe what this server does anyway. A name with `OTLP_TRACES_`
 /// is looked up as if it had `OTLP_`.
 const OTHERS: &[(&str, Check)] = &[
     ("OTEL_BSP_MAX_EXPORT_BATCH_SIZE", NUMBER),
@@ -99,7 +100,7 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
     }))?;
     let http = if is_grpc { None } else { Some(http_client(&url, limit, source)?) };
     // The SDK's error is discarded, because it can quote a header that holds a credential.
-    let exporter = Exporter::start(url, http, limit).ok();
+    let exporter = Exporter::start(url, http, limit, export_settings(source)).ok();
     if exporter.is_none() {
         source.warn("spans are not exported: an OTEL_EXPORTER_OTLP_* variable has a value that is not supported");
     }
@@ -116,16 +117,67 @@ fn is_wanted(source: &mut Source) -> Option<bool> {
     Some(names.any(|name| name == "otlp"))
 }
 
+/// A variable's value without the spaces or the carriage return around it, if that is a `T`.
+fn trimmed<T: FromStr>(source: &mut Source, name: &str) -> Option<T> {
+    let value = source.raw(name)?;
+    Some(value.to_string_lossy().trim()).filter(|value| !value.is_empty())?.parse().ok()
+}
+
+/// A value that is not supported counts as unset. `warn_of_others` has reported it.
+fn export_settings(source: &mut Source) -> ExportSettings {
+    let mut span_limits = SpanLimits::default();
+    for (name, limit) in [
+        ("OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT", &mut span_limits.max_attributes_per_span),
+        ("OTEL_SPAN_EVENT_COUNT_LIMIT", &mut span_limits.max_events_per_span),
+        ("OTEL_SPAN_LINK_COUNT_LIMIT", &mut span_limits.max_links_per_span),
+    ] {
+        *limit = trimmed(source, name).unwrap_or(*limit);
+    }
+
+    let mut batches = BatchConfigBuilder::default();
+    if let Some(size) = trimmed(source, "OTEL_BSP_MAX_QUEUE_SIZE") {
+        batches = batches.with_max_queue_size(size);
+    }
+    if let Some(size) = trimmed(source, "OTEL_BSP_MAX_EXPORT_BATCH_SIZE") {
+        batches = batches.with_max_export_batch_size(size);
+    }
+    if let Some(millis) = trimmed(source, "OTEL_BSP_SCHEDULE_DELAY") {
+        batches = batches.with_scheduled_delay(Duration::from_millis(millis));
+    }
+
+    let compression: Option<String> = trimmed(source, "OTEL_EXPORTER_OTLP_TRACES_COMPRESSION")
+        .or_else(|| trimmed(source, "OTEL_EXPORTER_OTLP_COMPRESSION"));
+    ExportSettings {
+        service_name: trimmed(source, "OTEL_SERVICE_NAME"),
+        sampler: sampler(source),
+        span_limits,
+        batches: batches.build(),
+        uses_gzip: compression.as_deref() == Some("gzip"),
+    }
+}
+
+fn sampler(source: &mut Source) -> Sampler {
+    let ratio =
+        Sampler::TraceIdRatioBased(trimmed(source, "OTEL_TRACES_SAMPLER_ARG").unwrap_or(1.0));
+    let following_parent = |root| Sampler::ParentBased(Box::new(root));
+    match trimmed::<String>(source, "OTEL_TRACES_SAMPLER").as_deref() {
+        Some("always_on") => Sampler::AlwaysOn,
+        Some("always_off") => Sampler::AlwaysOff,
+        Some("traceidratio") => ratio,
+        Some("parentbased_always_off") => following_parent(Sampler::AlwaysOff),
+        Some("parentbased_traceidratio") => following_parent(ratio),
+        _ => following_parent(Sampler::AlwaysOn),
+    }
+}
+
 fn warn_of_others(source: &mut Source) {
     for name in source.unread("OTEL_") {
-        let value = source.raw(&name).unwrap_or_default().to_string_lossy().into_owned();
+        let Some(value) = trimmed::<String>(source, &name) else { continue };
         let known =
             OTHERS.iter().find(|(known, _)| *known == name.replace("OTLP_TRACES_", "OTLP_"));
         let fault = match known {
             None => "is not supported",
-            Some(_) if unquoted(value.trim()).is_some() => {
-                "has quotes around its value; remove them"
-            }
+            Some(_) if unquoted(&value).is_some() => "has quotes around its value; remove them",
             Some((_, works)) if !works(&value) => "has a value that is not supported",
             Some(_) => continue,
         };

@@ -14,7 +14,7 @@ pub use self::{
     line::LogFormat,
     log::{failure_line, start_logging},
     metrics::Metrics,
-    otlp::Exporter,
+    otlp::{ExportSettings, Exporter},
     sink::Sink,
     span::Span,
     throttle::Throttle,

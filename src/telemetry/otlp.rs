@@ -4,12 +4,16 @@ use std::time::Duration;
 
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_otlp::{
-    ExporterBuildError, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+    Compression, ExporterBuildError, Protocol, SpanExporter, WithExportConfig, WithHttpConfig,
+    WithTonicConfig,
 };
 use opentelemetry_sdk::{
     Resource,
     error::{OTelSdkError, OTelSdkResult},
-    trace::{self, SdkTracer, SdkTracerProvider, SpanData, SpanExporter as _},
+    trace::{
+        self, BatchConfig, BatchSpanProcessor, Sampler, SdkTracer, SdkTracerProvider, SpanData,
+        SpanExporter as _, SpanLimits,
+    },
 };
 use parking_lot::Mutex;
 use reqwest::Url;
@@ -18,25 +22,43 @@ use tonic::transport::ClientTlsConfig;
 
 const NAME: &str = env!("CARGO_PKG_NAME");
 
+/// The settings that the SDK would otherwise read from the environment itself, without trimming them.
+pub struct ExportSettings {
+    pub service_name: Option<String>,
+    pub sampler: Sampler,
+    pub span_limits: SpanLimits,
+    pub batches: BatchConfig,
+    pub uses_gzip: bool,
+}
+
 pub struct Exporter(SdkTracerProvider);
 
 impl Exporter {
     /// Starts exporting over HTTP with the client `http`, or over gRPC if it is `None`. Each export may
-    /// take `limit`. The SDK itself reads the headers, sampler and batch sizes from the environment.
+    /// take `limit`. The SDK itself reads the headers and the resource's attributes from the environment.
     pub fn start(
         url: Url,
         http: Option<reqwest::Client>,
         limit: Duration,
+        settings: ExportSettings,
     ) -> Result<Self, ExporterBuildError> {
-        let mut resource = Resource::builder().build();
-        let name = resource.get(&"service.name".into());
-        if name.is_none_or(|name| name.as_str().starts_with("unknown_service")) {
-            resource = Resource::builder().with_service_name(NAME).build();
-        }
-        let (runtime, working) = (Handle::current(), Mutex::default());
-        let collector = Collector { url, http, limit, resource, runtime, working };
+        let ExportSettings { service_name, sampler, span_limits, batches, uses_gzip } = settings;
+        let collector = Collector {
+            url,
+            http,
+            limit,
+            uses_gzip,
+            resource: resource(service_name),
+            runtime: Handle::current(),
+            working: Mutex::default(),
+        };
         *collector.working.lock() = Some(collector.connect()?);
-        Ok(Self(SdkTracerProvider::builder().with_batch_exporter(collector).build()))
+        let processor = BatchSpanProcessor::builder(collector).with_batch_config(batches).build();
+        let provider = SdkTracerProvider::builder()
+            .with_sampler(sampler)
+            .with_span_limits(span_limits)
+            .with_span_processor(processor);
+        Ok(Self(provider.build()))
     }
 
     pub fn tracer(&self) -> SdkTracer {
@@ -50,11 +72,21 @@ impl Exporter {
     }
 }
 
+/// Without a `service_name`, the name comes from the resource's attributes, or else is this crate's.
+fn resource(service_name: Option<String>) -> Resource {
+    let detected = Resource::builder().build().get(&"service.name".into());
+    let detected = detected.map(|name| name.as_str().trim().to_owned());
+    let name = service_name.or(detected);
+    let name = name.filter(|name| !name.is_empty() && !name.starts_with("unknown_service"));
+    Resource::builder().with_service_name(name.unwrap_or(NAME.into())).build()
+}
+
 #[derive(Debug)]
 struct Collector {
     url: Url,
     http: Option<reqwest::Client>,
     limit: Duration,
+    uses_gzip: bool,
     resource: Resource,
     /// Exports run here, because the SDK's batching thread has no runtime.
     runtime: Handle,
@@ -67,13 +99,19 @@ impl Collector {
         let _in_runtime = self.runtime.enter();
         let (builder, endpoint) = (SpanExporter::builder(), self.url.as_str());
         let mut exporter = if let Some(client) = self.http.clone() {
-            let http =
+            let mut http =
                 builder.with_http().with_protocol(Protocol::HttpBinary).with_http_client(client);
+            if self.uses_gzip {
+                http = http.with_compression(Compression::Gzip);
+            }
             http.with_endpoint(endpoint).with_timeout(self.limit).build()?
         } else {
             let mut grpc = builder.with_tonic().with_protocol(Protocol::Grpc);
             if self.url.scheme() == "https" {
                 grpc = grpc.with_tls_config(ClientTlsConfig::new().with_native_roots());
+            }
+            if self.uses_gzip {
+                grpc = grpc.with_compression(Compression::Gzip);
             }
             grpc.with_endpoint(endpoint).with_timeout(self.limit).build()?
         };

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde_json::json;
+
 use crate::support::{
     collector::Collector,
     network::{Network, State},
@@ -183,7 +185,8 @@ async fn each_supported_variable_has_its_effect() {
         }),
         (&[("EXPORTER_OTLP_TRACES_ENDPOINT", "http://127.0.0.1:1")], |got| got.spans().is_empty()),
     ];
-    for protocol in PROTOCOLS {
+    // A file of variables that was saved on Windows leaves a carriage return on each value.
+    for (protocol, ending) in PROTOCOLS.into_iter().flat_map(|name| [(name, ""), (name, "\r")]) {
         let export_with = async |variables: &[(&str, &str)]| {
             let collector = Collector::start().await;
             let own = [
@@ -193,7 +196,7 @@ async fn each_supported_variable_has_its_effect() {
             ];
             let setup =
                 own.iter().chain(variables).fold(Setup::sandbox(), |setup, (name, value)| {
-                    setup.env(&format!("OTEL_{name}"), value)
+                    setup.env(&format!("OTEL_{name}"), &format!("{value}{ending}"))
                 });
             let server = setup.start().await;
             server.call("Create", creation()).await.unwrap();
@@ -205,6 +208,36 @@ async fn each_supported_variable_has_its_effect() {
             let changed = export_with(variables).await;
             assert_eq!([shows(&plain), shows(&changed)], [false, true], "{protocol} {variables:?}");
         }
+    }
+}
+
+#[tokio::test]
+async fn each_sampler_treats_a_callers_decision_as_its_name_says() {
+    // The columns after the sampler say whether a call is sampled if it has no parent, a parent
+    // that is sampled, and a parent that is not.
+    for (sampler, expected) in [
+        ("", [true, true, false]),
+        ("always_on", [true, true, true]),
+        ("always_off", [false, false, false]),
+        ("traceidratio", [false, false, false]),
+        ("parentbased_always_on", [true, true, false]),
+        ("parentbased_always_off", [false, true, false]),
+        ("parentbased_traceidratio", [false, true, false]),
+    ] {
+        let collector = Collector::start().await;
+        let setup = collector.receives(Setup::sandbox()).env("OTEL_TRACES_SAMPLER_ARG", "0\r");
+        let server = setup.env("OTEL_TRACES_SAMPLER", &format!("{sampler}\r")).start().await;
+        server.call("List", json!({})).await.unwrap();
+        for (byte, flags) in [("01", "01"), ("02", "00")] {
+            let parent = format!("00-{}-00f067aa0ba902b7-{flags}", byte.repeat(16));
+            server.header("traceparent", &parent).call("List", json!({})).await.unwrap();
+        }
+        server.stop().await;
+        let traces: Vec<_> = collector.spans().into_iter().map(|span| span.trace_id).collect();
+        let [of_sampled, of_unsampled] = [vec![1; 16], vec![2; 16]];
+        let has_own = traces.iter().any(|trace| ![&of_sampled, &of_unsampled].contains(&trace));
+        let found = [has_own, traces.contains(&of_sampled), traces.contains(&of_unsampled)];
+        assert_eq!(found, expected, "{sampler}");
     }
 }
 
