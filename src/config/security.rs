@@ -36,7 +36,11 @@ pub fn load(
     let tls = match (certificate, key) {
         (Some(certificate), Some(key)) => {
             let files = [certificate, key].into_iter().chain(client_ca).collect();
-            source.check(Watched::open(files, |texts| {
+            let effect_of_failure = match verifies_certificates {
+                true => "the old certificate stays in use, and removed CAs are still trusted",
+                false => "the old certificate stays in use",
+            };
+            source.check(Watched::open(files, effect_of_failure, |texts| {
                 let text = |index: usize| texts.get(index).map(String::as_str);
                 Tls::from_pem(text(0).unwrap_or_default(), text(1).unwrap_or_default(), text(2))
             }))
@@ -51,10 +55,14 @@ pub fn load(
     let methods = methods(source);
     let enabled = methods.clone();
     let policy = policy.and_then(|file| {
-        source.check(Watched::open(vec![file], move |texts| {
-            Policy::parse(&texts.concat())
-                .inspect(|policy| policy.review(&enabled, has_tls, verifies_certificates))
-        }))
+        source.check(Watched::open(
+            vec![file],
+            "removed keys and rights still work",
+            move |texts| {
+                Policy::parse(&texts.concat())
+                    .inspect(|policy| policy.review(&enabled, has_tls, verifies_certificates))
+            },
+        ))
     });
     (Access { methods, policy, verifies_certificates, limiter: Default::default() }, tls)
 }

@@ -178,7 +178,8 @@ impl<'a> Source<'a> {
                 parse(&text).map(Watched::fixed).map_err(|cause| format!("{name}: {cause}"))
             }
             (None, Some(path)) => {
-                Watched::open(vec![File { label, path: path.into() }], move |texts| {
+                let files = vec![File { label, path: path.into() }];
+                Watched::open(files, "the old secret stays in use", move |texts| {
                     parse(&texts.concat())
                 })
             }

@@ -5,6 +5,7 @@ import subprocess
 import pytest
 
 from harness import BUILD, ENV, free_address, output_of, wait_until
+from namespaces import on_own_host
 
 # The system counts threads by user, and root is exempt. This library stands in for that limit.
 THREAD_LIMIT = """
@@ -64,3 +65,44 @@ def test_one_spare_thread_is_enough_to_reload(thread_limit, start, tmp_path):
     policy.write_text("# Nobody.")
     wait_until(lambda: "reloaded" in server.log.read_text())
     assert server.stop() == 0
+
+
+def serve_with_mount(start, source, folder, policy=""):
+    """Mounts `source` as a container would. `policy` is the file's name in a mounted folder."""
+    target = folder / "target"
+    target.mkdir() if source.is_dir() else target.touch()
+    output_of("mount", "--bind", source, target)
+    return start("serve", "--sandbox", f"--policy={target / policy}")
+
+
+@on_own_host
+def test_a_mount_whose_source_was_replaced_is_reported(fixture):
+    for index, (source, policy, edit) in enumerate(
+        [
+            ("conf/policy", "", "sed -i s/old/new/ conf/policy"),
+            ("conf/policy", "", "sed -i.bak s/old/new/ conf/policy"),
+            ("conf/policy", "", "ln conf/policy kept && sed -i s/old/new/ conf/policy"),
+            ("conf", "policy", "mv conf conf.old && cp -r conf.old conf"),
+        ]
+    ):
+        folder = fixture("tmp_path") / f"case {index}"
+        (folder / "conf").mkdir(parents=True)
+        (folder / "conf/policy").write_text("caller = [] # old")
+        server = serve_with_mount(fixture("start"), folder / source, folder, policy)
+        output_of("sh", "-c", edit, cwd=folder)
+        wait_until(lambda log=server.log: "mount the folder" in log.read_text())
+
+
+@on_own_host
+def test_ordinary_saves_in_a_mounted_folder_raise_no_alert(fixture):
+    folder = fixture("tmp_path") / "conf"
+    folder.mkdir()
+    # This is how Kubernetes lays out a mounted folder, and how it swaps the contents.
+    swap = "mkdir ..N && echo '# N' >..N/policy && ln -s ..N ..new && mv -T ..new ..data"
+    output_of("sh", "-c", f"{swap.replace('N', '0')} && ln -s ..data/policy policy", cwd=folder)
+    server = serve_with_mount(fixture("start"), folder, folder.parent, "policy")
+    saves = [f"{swap.replace('N', '1')} && rm -r ..0", "sed -i s/1/2/ policy"]
+    for count, save in enumerate([*saves, "sed -i.bak s/2/3/ policy"], start=1):
+        output_of("sh", "-c", save, cwd=folder)
+        wait_until(lambda count=count: server.log.read_text().count("reloaded") == count)
+    assert "keeping the last good value" not in server.log.read_text()

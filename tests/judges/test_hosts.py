@@ -1,33 +1,17 @@
 """The server on unusual hosts, each of which is a network namespace with only loopback."""
 
-import os
 import re
 import socket
 import struct
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
 import yaml
 
 from harness import BUILD, ROOT, authlete_env, output_of, wait_until
+from namespaces import on_own_host
 
 LOOK = {"accessToken": "sandbox-token"}
-
-
-def on_own_host(test):
-    """Runs `test` again in new network and mount namespaces, unless it is already there."""
-
-    def outer(request):
-        if "ON_OWN_HOST" in os.environ:
-            subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-            return test(request.getfixturevalue)
-        command = ["unshare", "--map-root-user", "--net", "--mount", sys.executable, "-m", "pytest"]
-        env = os.environ | {"ON_OWN_HOST": "1"}
-        assert "1 passed" in output_of(*command, request.node.nodeid, env=env)
-
-    return outer
 
 
 def shipped_addresses():

@@ -75,3 +75,16 @@ async fn a_policy_of_only_comments_denies_everyone_and_says_so() {
         assert_eq!(server.logged("it denies everyone").await["level"], "WARN");
     }
 }
+
+#[tokio::test]
+async fn an_empty_file_or_a_mistake_locks_nobody_out_and_the_log_says_what_that_means() {
+    let files = Files::new();
+    let policy = files.write("policy", caller("leaked", LIST) + &caller("other", LIST));
+    let server = Setup::sandbox().args(["--policy", &policy]).start().await;
+    for (nth, text) in [caller("other", "methods = ['List'"), String::new()].iter().enumerate() {
+        files.write("policy", text);
+        let line = server.nth_logged("keeping the last good value", nth).await;
+        assert_has(&line, "removed keys and rights still work");
+        assert!(is_served(&server.key("leaked")).await && is_served(&server.key("other")).await);
+    }
+}

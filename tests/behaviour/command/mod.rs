@@ -3,6 +3,7 @@
 mod check;
 mod check_live;
 mod check_live_steps;
+mod dead_files;
 mod failures;
 mod settings;
 mod signals;
