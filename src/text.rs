@@ -1,23 +1,23 @@
-//! Helpers for external text: reading and replacing files, removing quotes and truncating.
+//! Helpers for external text: reading files, removing quotes and truncating.
 
 use std::{
     borrow::Cow,
-    fs::{self, File},
-    io::{self, Read, Write},
+    fs::File,
+    io::{self, Read},
     path::Path,
 };
 
 const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 
+pub fn read_file(path: &Path) -> Result<String, String> {
+    read(&mut File::open(path).map_err(explain)?)
+}
+
 /// Reads a file as editors save it: UTF-8 with or without a byte-order mark,
 /// or UTF-16 with one.
-pub fn read_file(path: &Path) -> Result<String, String> {
+pub fn read(file: &mut File) -> Result<String, String> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| {
-            format!("cannot read the file: {error}; check its path and permissions")
-        })?;
+    file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(explain)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err("the file is over 4 MiB; check that it is the right one".into());
     }
@@ -33,33 +33,24 @@ pub fn read_file(path: &Path) -> Result<String, String> {
     text.filter(|text| !text.contains('\0')).ok_or_else(|| fix.into())
 }
 
-/// Replaces a file's text and keeps its encoding. The replacement is atomic, so that the file is
-/// never seen half-written, even after a crash.
-pub fn replace_file(path: &Path, text: &str) -> io::Result<()> {
-    let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-    let marked = format!("\u{feff}{text}");
-    let bytes: Vec<u8> = match fs::read(&path).unwrap_or_default().as_slice() {
-        [0xFF, 0xFE, ..] => marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        [0xFE, 0xFF, ..] => marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        [0xEF, 0xBB, 0xBF, ..] => marked.into(),
-        _ => text.into(),
-    };
-    let draft_path = path.with_added_extension(format!("{:08x}.new", fastrand::u32(..)));
-    let mut draft = File::create_new(&draft_path)?;
-    let mut finish = || {
-        if let Ok(old) = fs::metadata(&path) {
-            draft.set_permissions(old.permissions())?;
-            #[cfg(unix)]
-            {
-                use std::os::unix::fs::{MetadataExt, fchown};
-                fchown(&draft, Some(old.uid()), Some(old.gid()))?;
-            }
+fn explain(error: io::Error) -> String {
+    format!("cannot read the file: {error}; check its path and permissions")
+}
+
+type Encode = fn(&str) -> Vec<u8>;
+
+/// The byte-order mark that a file's `bytes` start with, and how to encode more text for that file.
+pub fn encoding_of(bytes: &[u8]) -> (&'static [u8], Encode) {
+    match bytes {
+        [0xFF, 0xFE, ..] => {
+            (&[0xFF, 0xFE], |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect())
         }
-        draft.write_all(&bytes)?;
-        draft.sync_all()?;
-        fs::rename(&draft_path, &path)
-    };
-    finish().inspect_err(|_| drop(fs::remove_file(&draft_path)))
+        [0xFE, 0xFF, ..] => {
+            (&[0xFE, 0xFF], |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect())
+        }
+        [0xEF, 0xBB, 0xBF, ..] => (&[0xEF, 0xBB, 0xBF], |text| text.into()),
+        _ => (&[], |text| text.into()),
+    }
 }
 
 pub fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
@@ -91,40 +82,17 @@ pub fn clip(text: &str, max_bytes: usize) -> Cow<'_, str> {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
-    fn encodings(text: &str) -> [Vec<u8>; 4] {
-        let marked = format!("\u{feff}{text}");
-        let little = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let big = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
-        [text.into(), marked.into(), little, big]
-    }
-
     #[test]
-    fn each_encoding_is_read_and_is_kept_by_a_replacement() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("file");
-        for (old, new) in encodings("old é").into_iter().zip(encodings("new é")) {
-            fs::write(&path, old).unwrap();
-            assert_eq!(read_file(&path).unwrap(), "old é");
-            replace_file(&path, "new é").unwrap();
-            assert_eq!(fs::read(&path).unwrap(), new);
-        }
-        for unreadable in [&b"o\0l\0d\0"[..], &b"old \xe9"[..]] {
-            fs::write(&path, unreadable).unwrap();
-            assert!(read_file(&path).unwrap_err().contains("save it as UTF-8"));
-        }
-    }
-
-    #[cfg(unix)]
-    #[test]
-    fn a_replaced_file_keeps_its_permissions() {
-        use std::os::unix::fs::PermissionsExt;
-
+    fn another_encoding_is_refused() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        fs::set_permissions(&file, fs::Permissions::from_mode(0o740)).unwrap();
-        replace_file(file.path(), "new").unwrap();
-        assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o740);
+        for unreadable in [&b"o\0l\0d\0"[..], &b"old \xe9"[..]] {
+            fs::write(&file, unreadable).unwrap();
+            assert!(read_file(file.path()).unwrap_err().contains("save it as UTF-8"));
+        }
     }
 
     #[test]

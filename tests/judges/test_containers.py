@@ -1,6 +1,11 @@
 """The server and `keygen` under the limits and mounts that containers have."""
 
+import os
+import shutil
+import struct
 import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -106,3 +111,60 @@ def test_ordinary_saves_in_a_mounted_folder_raise_no_alert(fixture):
         output_of("sh", "-c", save, cwd=folder)
         wait_until(lambda count=count: server.log.read_text().count("reloaded") == count)
     assert "keeping the last good value" not in server.log.read_text()
+
+
+def keygen(policy, binary=BUILD / "authlete-grpc", **user):
+    command = [binary, "keygen", "shop", "--append", policy]
+    return subprocess.run(command, env=ENV, capture_output=True, text=True, timeout=60, **user)
+
+
+@on_own_host
+def test_keygen_reaches_a_mounted_file_from_the_host_and_from_the_container(fixture):
+    folder = fixture("tmp_path")
+    keygen(folder / "policy")
+    server = serve_with_mount(fixture("start"), folder / "policy", folder)
+    for count, name in enumerate(["policy", "target"], start=1):
+        login = ["-plaintext", f"-H=authorization: Bearer {keygen(folder / name).stdout.strip()}"]
+        wait_until(lambda count=count: server.log.read_text().count("reloaded") == count)
+        assert server.call("Update", {"accessToken": "sandbox-token"}, login)["scopes"]
+
+
+@on_own_host
+def test_a_full_disk_leaves_the_policy_whole(fixture):
+    policy = fixture("tmp_path") / "policy"
+    output_of("mount", "-t", "tmpfs", "-o", "size=1", "tmpfs", policy.parent)
+    keygen(policy)
+    old = policy.read_text().ljust(os.sysconf("SC_PAGE_SIZE") - 10, "#")
+    policy.write_text(old)
+    done = keygen(policy)
+    assert (done.returncode, done.stdout, policy.read_text()) == (1, "", old)
+
+
+def test_keygen_keeps_the_files_acl(tmp_path):
+    policy, attribute = tmp_path / "policy", "system.posix_acl_access"
+    keygen(policy)
+    # The entries are for the owner, a named user, the group, the mask and the others.
+    entries = [(1, 6, -1), (2, 4, os.getuid()), (4, 0, -1), (16, 4, -1), (32, 0, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    os.setxattr(policy, attribute, acl)
+    assert keygen(policy).returncode == 0
+    assert os.getxattr(policy, attribute) == acl
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as other users")
+@pytest.mark.parametrize(
+    ("owner", "mode", "code"),
+    [(0, 0o660, 0), (4242, 0o400, 0), (0, 0o640, 1)],
+    ids=["group member", "owner of a read-only file", "reader"],
+)
+def test_keygen_works_for_whoever_may_change_the_file(owner, mode, code):
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o777)
+        policy, binary = Path(folder) / "policy", shutil.copy(BUILD / "authlete-grpc", folder)
+        keygen(policy)
+        os.chown(policy, owner, 4242)
+        policy.chmod(mode)
+        old = policy.read_text()
+        assert keygen(policy, binary, user=4242, group=4242).returncode == code
+        assert (policy.read_text() == old) == bool(code)
+        assert (policy.stat().st_uid, policy.stat().st_mode & 0o777) == (owner, mode)

@@ -2,6 +2,7 @@
 
 mod ending;
 mod identity;
+mod keygen;
 mod policy;
 mod policy_file;
 mod rights;

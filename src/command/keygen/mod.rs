@@ -1,19 +1,20 @@
 //! `keygen`: generates a new caller key.
 
+mod edited_file;
+
 use std::{
     error::Error,
-    fs::{self, File},
     io::{self, Write},
-    path::{self, Path},
+    path::Path,
 };
 
 use toml_edit::{Array, DocumentMut, Item, TableLike};
 
+use self::edited_file::EditedFile;
 use super::Outcome;
 use crate::{
     access::Policy,
     crypto::{random_secret, sha256},
-    text,
 };
 
 /// Prints a new caller key. Its policy entry is added to the file `policy`, or else printed too.
@@ -49,18 +50,13 @@ fn add_to_policy(
     hash: &str,
     new_entry: &str,
 ) -> Result<String, Box<dyn Error>> {
-    let _lock = lock_folder_of(path).inspect_err(|error| {
-        let _ = writeln!(io::stderr(), "warning: the file's folder cannot be locked ({error}), so run only one keygen at a time");
-    });
-    let old = if path.exists() { text::read_file(path)? } else { String::new() };
+    let mut file = EditedFile::open(path)?;
+    let old = file.text()?;
     let line_end = if old.contains("\r\n") { "\r\n" } else { "\n" };
     let (new, advice) = match with_hash(&old, name, hash) {
-        Some(new) => (
+        Some((new, old_hashes)) => (
             new.replace("\r\n", "\n").replace('\n', line_end),
-            format!(
-                "The caller's entry in {path:?} now has this key too. Audit lines show it as caller_key={hash:.12}. \
-                 Remove the old hash once they no longer show that one."
-            ),
+            advice_on_further_key(path, hash, &old_hashes),
         ),
         None if old.lines().any(|line| line.replace(' ', "").starts_with("caller=[]")) => {
             return Err("it denies everyone with `caller = []`; remove that line first".into());
@@ -79,21 +75,25 @@ fn add_to_policy(
     };
     Policy::parse(&new)
         .map_err(|cause| format!("with the key it would not load, so it is unchanged: {cause}"))?;
-    text::replace_file(path, &new)?;
+    file.rewrite(&new)?;
     Ok(advice)
 }
 
-/// Makes other runs of `keygen` wait, or one would overwrite another's new hash. The file itself
-/// cannot hold the lock, because it is replaced.
-fn lock_folder_of(path: &Path) -> io::Result<File> {
-    let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
-    let folder = File::open(path.parent().unwrap_or(&path))?;
-    folder.lock().map(|()| folder)
+fn advice_on_further_key(path: &Path, hash: &str, old_hashes: &[String]) -> String {
+    let mut advice = format!(
+        "The caller's entry in {path:?} now has this key. Audit lines show the new key as caller_key={hash:.12}."
+    );
+    for old in old_hashes {
+        advice += &format!(
+            "\nOnce they no longer show the old key, caller_key={old:.12}, remove its hash."
+        );
+    }
+    advice
 }
 
 /// Returns the policy with `hash` added to the `key_sha256` of the caller `name`, or `None` if it
-/// has no such caller. Comments and layout are preserved.
-fn with_hash(policy: &str, name: &str, hash: &str) -> Option<String> {
+/// has no such caller. Comments and layout are preserved. It also returns the hashes that were there.
+fn with_hash(policy: &str, name: &str, hash: &str) -> Option<(String, Vec<String>)> {
     let mut document: DocumentMut = policy.parse().ok()?;
     let callers: Vec<&mut dyn TableLike> = match document.get_mut("caller")? {
         Item::ArrayOfTables(tables) => tables.iter_mut().map(|table| table as _).collect(),
@@ -106,6 +106,9 @@ fn with_hash(policy: &str, name: &str, hash: &str) -> Option<String> {
     let caller = callers
         .into_iter()
         .find(|caller| caller.get("name").and_then(Item::as_str) == Some(name))?;
-    caller.entry("key_sha256").or_insert(Array::new().into()).as_array_mut()?.push(hash);
-    Some(document.to_string())
+    let hashes = caller.entry("key_sha256").or_insert(Array::new().into()).as_array_mut()?;
+    let old_hashes = hashes.iter().filter_map(|hash| Some(hash.as_str()?.trim().to_lowercase()));
+    let old_hashes = old_hashes.filter(|hash| !hash.is_empty()).collect();
+    hashes.push(hash);
+    Some((document.to_string(), old_hashes))
 }
