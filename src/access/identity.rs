@@ -1,6 +1,12 @@
 //! Identifies the caller by its caller key or its client certificate.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use rustls::pki_types::CertificateDer;
@@ -15,6 +21,7 @@ pub struct Peer {
     certificate_names: Option<Vec<String>>,
     /// The last second since the epoch in which that certificate and its chain are valid.
     pub certificate_expiry: Option<i64>,
+    is_distrusted: AtomicBool,
     /// The caller's name in audit lines, when there is no policy to give it one.
     pub(super) name: Arc<str>,
 }
@@ -32,7 +39,18 @@ impl Peer {
             None => "anonymous",
         });
         let certificate_expiry = certificate::client_expiry(verified_chain);
-        Self { address: address.to_string(), name, certificate_names, certificate_expiry }
+        Self {
+            address: address.to_string(),
+            name,
+            certificate_names,
+            certificate_expiry,
+            is_distrusted: AtomicBool::new(false),
+        }
+    }
+
+    /// Takes away the certificate's rights, because its CA has been removed.
+    pub fn distrust(&self) {
+        self.is_distrusted.store(true, Relaxed);
     }
 
     /// The names in the client certificate. It is checked for each call, because a client can keep its
@@ -40,6 +58,7 @@ impl Peer {
     pub(super) fn certificate_names(&self) -> Result<Option<&[String]>, Unidentified> {
         match self.certificate_expiry {
             Some(expiry) if expiry < now_millis() / 1000 => Err(Unidentified::ExpiredCertificate),
+            _ if self.is_distrusted.load(Relaxed) => Err(Unidentified::DistrustedCertificate),
             _ => Ok(self.certificate_names.as_deref()),
         }
     }
@@ -63,6 +82,10 @@ pub enum Unidentified {
     AmbiguousCertificate,
     #[error("the client certificate has expired; connect again with a renewed one")]
     ExpiredCertificate,
+    #[error(
+        "the client certificate's CA is no longer trusted; connect again with another certificate"
+    )]
+    DistrustedCertificate,
 }
 
 /// Identifies the caller. If the call has a caller key, the certificate is ignored: it may belong

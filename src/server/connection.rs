@@ -14,6 +14,7 @@ use std::{
 use futures_util::FutureExt;
 use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::pki_types::{CertificateDer, UnixTime};
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader},
     net::TcpStream,
@@ -22,8 +23,10 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
-use super::{Options, activity::Activity, listener::Listener, non_grpc, routes::Router};
-use crate::{access::Peer, call::Admission, certificate, clock, task, telemetry::Metrics};
+use super::{Options, Tls, activity::Activity, listener::Listener, non_grpc, routes::Router};
+use crate::{
+    access::Peer, call::Admission, certificate, clock, reload::Watched, task, telemetry::Metrics,
+};
 
 /// The length of the connection preface that every HTTP/2 client sends first.
 const PREFACE_BYTES: usize = 24;
@@ -80,19 +83,20 @@ impl Port {
     async fn open(self: &Arc<Self>, stream: TcpStream, address: SocketAddr) {
         let preface_due = Instant::now() + self.options.handshake_timeout;
         let Some(tls) = &self.options.tls else {
-            return self.serve(stream, Peer::new(address, &[]), preface_due).await;
+            return self.serve(stream, Peer::new(address, &[]), preface_due, pending()).await;
         };
         // A TCP health probe disconnects without sending a byte. Wait for the first byte, so that a
         // probe is not logged as a failed handshake.
         let first_byte = timeout_at(preface_due, async { stream.peek(&mut [0]).await });
         let Some(Ok(Ok(1))) = self.stopping.run_until_cancelled(first_byte).await else { return };
-        let acceptor = TlsAcceptor::from(Arc::clone(&tls.get().config));
+        let settings = tls.get();
+        let acceptor = TlsAcceptor::from(Arc::clone(&settings.config));
         let handshake = timeout_at(preface_due, acceptor.accept(stream));
         match self.stopping.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
-                let peer =
-                    Peer::new(address, stream.get_ref().1.peer_certificates().unwrap_or_default());
-                self.serve(stream, peer, preface_due).await;
+                let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+                let peer = Peer::new(address, &chain);
+                self.serve(stream, peer, preface_due, until_distrusted(tls, settings, chain)).await;
             }
             Some(Ok(Err(error))) => {
                 let tls_error = error.get_ref().and_then(|error| error.downcast_ref());
@@ -106,11 +110,13 @@ impl Port {
         }
     }
 
+    /// `distrusted` completes if the peer's certificate comes from a CA that is no longer trusted.
     async fn serve(
         self: &Arc<Self>,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send,
         peer: Peer,
         preface_due: Instant,
+        distrusted: impl Future<Output = ()>,
     ) {
         // The buffer is only for peeking at the first bytes. Larger reads bypass it.
         let mut stream = BufReader::with_capacity(PREFACE_BYTES, stream);
@@ -144,8 +150,11 @@ impl Port {
         let age = self.options.max_connection_age.mul_f64(0.9 + 0.2 * fastrand::f64());
         // A certificate is valid throughout its last second, so calls that are on their way still count.
         let certificate_life = peer.certificate_expiry.map_or(age, clock::time_until);
+        // This is polled before the connection, so that no call slips in after a reload.
+        let mut distrusted = pin!(distrusted.map(|()| peer.distrust()).fuse());
         tokio::select! {
             biased;
+            () = &mut distrusted => {}
             _ = &mut connection => return,
             () = silent => return,
             () = self.stopping.cancelled() => {}
@@ -155,9 +164,29 @@ impl Port {
 
         connection.as_mut().graceful_shutdown();
         tokio::select! {
+            biased;
+            // A client can ignore GOAWAY and go on calling, so its trust is followed to the end.
+            () = async { distrusted.await; pending().await } => {}
             _ = connection => {}
             () = activity.quiet_for(LINGER) => {}
             () = async { self.stopping.cancelled().await; activity.quiet_for(SHUTDOWN_LINGER).await } => {}
+        }
+    }
+}
+
+/// Completes once a reload leaves no CA that vouches for a client's `chain`, which `settings` accepted.
+async fn until_distrusted(
+    tls: &Watched<Tls>,
+    mut settings: Arc<Tls>,
+    chain: Vec<CertificateDer<'_>>,
+) {
+    if chain.is_empty() {
+        return pending().await;
+    }
+    loop {
+        settings = tls.newer_than(&settings).await;
+        if !settings.trusts(&chain, UnixTime::now()) {
+            return;
         }
     }
 }

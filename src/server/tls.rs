@@ -5,7 +5,8 @@ use std::sync::Arc;
 use rustls::{
     InconsistentKeys, RootCertStore, ServerConfig,
     crypto::aws_lc_rs::default_provider,
-    server::{NoServerSessionStorage, WebPkiClientVerifier},
+    pki_types::{CertificateDer, UnixTime},
+    server::{NoServerSessionStorage, WebPkiClientVerifier, danger::ClientCertVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
@@ -15,6 +16,7 @@ pub struct Tls {
     pub config: Arc<ServerConfig>,
     /// When the server's certificate chain expires, in seconds since the epoch.
     pub expires_at: i64,
+    verifier: Arc<dyn ClientCertVerifier>,
 }
 
 impl Tls {
@@ -66,7 +68,7 @@ impl Tls {
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
-            .with_client_cert_verifier(verifier)
+            .with_client_cert_verifier(Arc::clone(&verifier))
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair)));
         // HTTP/1.1 is offered only so that its clients can be told to use gRPC.
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
@@ -75,6 +77,13 @@ impl Tls {
             config.session_storage = Arc::new(NoServerSessionStorage {});
         }
         let expires_at = certificate::chain_expiry(&chain).unwrap_or(own.not_after);
-        Ok(Self { config: config.into(), expires_at })
+        Ok(Self { config: config.into(), expires_at, verifier })
+    }
+
+    /// Whether a handshake at `time` would accept a client's `chain`.
+    pub fn trusts(&self, chain: &[CertificateDer], time: UnixTime) -> bool {
+        chain.split_first().is_some_and(|(own, intermediates)| {
+            self.verifier.verify_client_cert(own, intermediates, time).is_ok()
+        })
     }
 }

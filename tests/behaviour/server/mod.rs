@@ -1,5 +1,6 @@
 //! The ports that the server listens on.
 
+mod client_cas;
 mod connections;
 mod expiry;
 mod reflection;
