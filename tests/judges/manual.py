@@ -8,6 +8,13 @@ import sys
 from harness import BUILD, GRPCURL, ROOT, output_of
 
 PATH = {"PATH": os.pathsep.join([str(BUILD), os.path.dirname(sys.executable), os.environ["PATH"]])}
+RUNBOOK = (ROOT / "docs/runbook.md").read_text()
+INTRODUCTION, *PROCEDURES, ALERTS = RUNBOOK.split("\n## ")
+
+
+def procedure(title):
+    """The runbook's helpers, and then its section whose heading starts with `title`."""
+    return INTRODUCTION + next(text for text in PROCEDURES if text.startswith(title))
 
 
 def blocks(page, language):
@@ -23,7 +30,7 @@ def without_times(token):
     return {name: name.endswith("ExpiresAt") or value for name, value in token.items()}
 
 
-def follow(text, server, env=None):
+def follow(text, server, env=None, cwd=ROOT):
     """Runs the commands in `text` in one shell, and returns what each block printed.
 
     A `json` block after a command is its output. A `text` block is the reason that it fails with.
@@ -33,7 +40,7 @@ def follow(text, server, env=None):
     scripts = [
         f"{{ {script} }} 2>&1 && exit 1" if kind == "text" else script for script, kind, _ in steps
     ]
-    outputs = run("\nprintf '\\0'\n".join([*scripts, ""]), server, env=env)
+    outputs = run("\nprintf '\\0'\n".join([*scripts, ""]), server, cwd, env)
     outputs = outputs.split("\0")[:-1]
     for (script, kind, shown), printed in zip(steps, outputs, strict=True):
         assert printed or script.startswith("call()"), script

@@ -12,10 +12,7 @@ import yaml
 
 from clients import COMMANDS, expected_output, run_example
 from harness import ROOT, authlete_env, free_address, output_of, wait_until
-from manual import PATH, blocks, follow
-
-RUNBOOK = (ROOT / "docs/runbook.md").read_text()
-INTRODUCTION, *PROCEDURES, ALERTS = RUNBOOK.split("\n## ")
+from manual import ALERTS, INTRODUCTION, PATH, PROCEDURES, RUNBOOK, blocks, follow, procedure
 
 # The runbook's own token, and two that its commands must tell from it.
 RUNBOOK_DATA = """
@@ -41,10 +38,6 @@ client_id = 2000
 subject = "alice"
 scopes = ["openid"]
 """
-
-
-def procedure(title):
-    return INTRODUCTION + next(text for text in PROCEDURES if text.startswith(title))
 
 
 @pytest.fixture
@@ -102,7 +95,8 @@ def renew_token(sandbox):
 def test_the_runbook_and_then_the_examples_work_on_the_checklists_server(live):
     env = {"SERVER": live.server.address, "SERVER_CA": live.ca}
     env |= {"CALLER_KEY": live.keys["on-call"], "ROTATING_KEY": live.keys["portal"]}
-    for text in PROCEDURES:
+    # The sections that read the audit log need a leak first, which test_leaks.py provides.
+    for text in (text for text in PROCEDURES if "$LOG" not in text):
         renew_token(live.sandbox)
         assert len(follow(INTRODUCTION + text, live.server, env)) > 1
     for language in COMMANDS:
@@ -142,6 +136,9 @@ def test_a_scope_can_be_taken_away_while_redis_is_down(start):
     server.call("Update", token | {"scopes": {"values": ["openid", "email"]}})
     edit = server.try_call("Update", token | {"removeScopes": ["openid"]})
     assert "STORE_UNAVAILABLE" in edit.stderr
+    with pytest.raises(AssertionError, match="no such scope"):
+        misspelt = procedure("Take a scope away while").replace("scope openid", "scope opneid")
+        follow(misspelt.replace('"$request"', '"$request" || exit'), server)
     follow(procedure("Take a scope away while"), server)
     assert server.call("Get", token)["scopes"] == ["email"]
 
@@ -175,7 +172,15 @@ def test_ending_a_leaked_token_ends_its_refresh_token_and_a_rotation_does_not(st
     assert server.call("Update", by_refresh)["tokenId"] == "sandbox-token-id"
 
     server = start("serve", "--sandbox")
-    follow(procedure("End a leak"), server)
+    follow(procedure("End a leaked token\n"), server)
     assert "TOKEN_NOT_FOUND" in server.try_call("Update", by_refresh).stderr
     assert server.call("List", {"subject": "alice"}) == {}
     assert server.call("Revoke", {"owner": {"subject": "alice"}}) == {}
+
+
+def test_a_refresh_tokens_scopes_are_found_from_the_access_token_alone(start, tmp_path):
+    (tmp_path / "data.toml").write_text(RUNBOOK_DATA.replace('"bob"', '"bob"\nexpires_in = 200'))
+    server = start("serve", "--sandbox", f"--sandbox-data={tmp_path / 'data.toml'}")
+    found = json.loads(follow(procedure("Take a scope away\n"), server)[-1])
+    assert (found["subject"], found["clientId"]) == ("alice", "2000")
+    assert "refreshTokenScopes" in found
