@@ -29,7 +29,11 @@ async fn failing(failure: impl Fn(&str) -> Step + Send + Sync + 'static) -> Upst
     Upstream::new(move |seen| {
         let (request, is_next) = (seen.json(), seen.headers["request-id"] == "next");
         let id = request["tokenId"].as_str().unwrap_or_default();
-        let Some(scopes) = request.get("scopes") else { return Step::scopes(&["openid"]) };
+        let Some(scopes) = request.get("scopes") else {
+            let token =
+                json!({"action": "OK", "scopes": ["openid"], "properties": [{"key": "old"}]});
+            return Step::json(200, token);
+        };
         if is_next || (id.starts_with("once") && !failed.lock().unwrap().insert(id.to_owned())) {
             return Step::json(200, json!({"action": "OK", "scopes": scopes}));
         }

@@ -21,10 +21,7 @@ use tokio::{
 };
 
 use super::{Call, Error, Request, Service, edits_properties, edits_scopes, read, translate, wire};
-use crate::{
-    service::{update::compare::not_applied, warning},
-    telemetry::Metrics,
-};
+use crate::{service::warning, telemetry::Metrics};
 
 /// How long an edit waits for another token's edit to finish its trial. After
 /// that it makes its own, so that one slow write cannot hold up every token.
@@ -165,9 +162,37 @@ impl ReadTrust {
     }
 }
 
+/// What the replies of a trial show of the list that it filled.
+#[derive(Clone, Copy)]
+struct Shown {
+    /// Whether the reply to the write has any item. It need not have all of them, because Authlete
+    /// may drop some.
+    by_write: bool,
+    /// The same for the read that followed, or `None` if that failed or was not made.
+    by_read: Option<bool>,
+}
+
+/// Whether a trial shows that edits of `list` erase items which they cannot see. The manual's page
+/// on edits has the same table.
+fn is_left_out(list: List, shown: Shown) -> bool {
+    match (list, shown.by_write, shown.by_read) {
+        // Reads show the list.
+        (_, _, Some(true)) => false,
+        // The token has items, and the read left them out.
+        (_, true, Some(false)) => true,
+        // Nothing is known of reads, so a later edit makes the trial again.
+        (_, true, None) => false,
+        // Authlete is documented to drop a scope that the client may not have, and its published
+        // reply has scopes. So this is what a caller's misspelt scope looks like.
+        (List::Scopes, false, _) => false,
+        // Authlete has no known reason to drop every property, as reserved keys are never sent.
+        (List::Properties, false, _) => true,
+    }
+}
+
 impl Trial<'_> {
-    /// Reads the token again, and returns a warning for each list that this read lacks although
-    /// `written`, the reply to the edit's write, showed it.
+    /// Judges reads by `written`, the reply to the edit's write, and by one more read. Returns a
+    /// warning for each list that they leave out.
     pub async fn judge(
         self,
         edit: &TokenUpdateRequest,
@@ -175,29 +200,25 @@ impl Trial<'_> {
         service: &Service,
         call: &mut Call,
     ) -> Vec<Warning> {
-        // Authlete may have dropped the new items, so an empty list proves nothing about reads.
-        let (empty, shown): (Vec<List>, Vec<List>) =
-            self.lists.iter().partition(|list| list.is_empty_in(written));
-        let mut warnings = Vec::new();
-        // The caller must still hear of it. Dropped scopes have a warning of their own.
-        let is_reported =
-            written.warnings.iter().any(|warning| warning.reason() == WarningReason::NotApplied);
-        if empty.contains(&List::Properties) && !is_reported {
-            warnings.push(not_applied("set_properties"));
+        let shown = |list: List, by_read| Shown { by_write: !list.is_empty_in(written), by_read };
+        let depends_on_read = |list: &List| is_left_out(*list, shown(*list, Some(false)));
+        if !self.lists.iter().any(depends_on_read) {
+            return Vec::new();
         }
-        if !shown.is_empty()
-            && let Some(token) = read_again(edit, written, service, call).await
-        {
-            service.read_trust.note_read(&token);
-            let left_out = shown.into_iter().filter(|list| list.is_empty_in(&token));
-            warnings.extend(left_out.map(|list| service.read_trust.distrust(list)));
+        let read = read_again(edit, written, service, call).await;
+        if let Some(token) = &read {
+            service.read_trust.note_read(token);
         }
-        warnings
+        let left_out = self.lists.iter().copied().filter(|list| {
+            let by_read = read.as_ref().map(|token| !list.is_empty_in(token));
+            is_left_out(*list, shown(*list, by_read))
+        });
+        left_out.map(|list| service.read_trust.distrust(list)).collect()
     }
 }
 
-/// If this read fails, a later edit makes the trial again. The caller must still get
-/// its response, so the read has its own deadline, and only its attempts are recorded.
+/// The caller must get its response even if this read fails. So the read has its own deadline, and
+/// only its attempts are recorded.
 async fn read_again(
     edit: &TokenUpdateRequest,
     written: &TokenUpdateResponse,

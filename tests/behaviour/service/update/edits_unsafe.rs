@@ -111,23 +111,83 @@ async fn a_dropped_scope_or_a_failed_read_proves_nothing() {
 }
 
 #[tokio::test]
-async fn a_dropped_property_is_not_applied_and_stops_no_other_edit() {
-    for keys in [&["kept", "dropped"][..], &["dropped"]] {
-        let (_sandbox, upstream) = altered_sandbox(|passing| {
-            if let Some(Value::Array(sent)) = passing.request.get_mut("properties") {
-                sent.retain(|property| property["key"] != "dropped");
-            }
-        })
-        .await;
-        let server = start(&upstream).await;
-        let properties = Vec::from_iter(keys.iter().map(|key| json!({"key": key})));
-        let token = server.update(by_id(json!({"setProperties": properties}))).await.unwrap();
-        assert_eq!(warnings(&token), ["NOT_APPLIED"]);
-        assert_has(first_warning(&token), "`set_properties`");
+async fn a_property_that_is_dropped_beside_another_is_not_applied_and_stops_no_other_edit() {
+    let (_sandbox, upstream) = altered_sandbox(|passing| {
+        if let Some(Value::Array(sent)) = passing.request.get_mut("properties") {
+            sent.retain(|property| property["key"] != "dropped");
+        }
+    })
+    .await;
+    let server = start(&upstream).await;
+    let properties = json!([{"key": "kept"}, {"key": "dropped"}]);
+    let token = server.update(by_id(json!({"setProperties": properties}))).await.unwrap();
+    assert_eq!(warnings(&token), ["NOT_APPLIED"]);
+    assert_has(first_warning(&token), "`set_properties`");
 
-        let id = server.call("Create", creation()).await.unwrap()["tokenId"].take();
-        let other = server.update(with(set("a"), json!({"tokenId": id}))).await.unwrap();
-        assert_eq!((warnings(&other), gauges(&server).await), (vec![], [Some(0.0); 2]));
+    let id = server.call("Create", creation()).await.unwrap()["tokenId"].take();
+    let other = server.update(with(set("a"), json!({"tokenId": id}))).await.unwrap();
+    assert_eq!((warnings(&other), gauges(&server).await), (vec![], [Some(0.0); 2]));
+}
+
+#[tokio::test]
+async fn replies_that_never_show_properties_cost_one_token_its_others() {
+    let (sandbox, upstream) = altered_sandbox(|passing| passing.leave_out("properties")).await;
+    let server = start(&upstream).await;
+    for index in 0..5 {
+        let old = json!({"properties": [{"key": "old", "value": "v"}]});
+        let id = server.call("Create", with(creation(), old)).await.unwrap()["tokenId"].take();
+        let answer = server.update(with(set("new"), json!({"tokenId": id}))).await;
+        if index == 0 {
+            assert_eq!(warnings(&answer.unwrap()), ["EDITS_UNSAFE"]);
+        } else {
+            assert_error(answer, Code::FailedPrecondition, "EDITS_UNSAFE");
+            let (_, stored) = sandbox.post("update", &json!({"tokenId": id})).await;
+            assert_eq!(stored["properties"][0]["key"], "old");
+        }
+    }
+}
+
+#[tokio::test]
+async fn each_row_of_the_manuals_table_leads_to_its_conclusion() {
+    const ALL: Option<&[&str]> = Some(&["a", "b"]);
+    const PART: Option<&[&str]> = Some(&["a"]);
+    const NONE: Option<&[&str]> = Some(&[]);
+    const FAILS: Option<&[&str]> = None;
+    // The columns are what the write's reply shows, what the next read shows, and whether that
+    // makes edits unsafe, for scopes and for properties.
+    let rows = [
+        (ALL, ALL, [false, false]),
+        (PART, PART, [false, false]),
+        (NONE, ALL, [false, false]),
+        (ALL, NONE, [true, true]),
+        (PART, NONE, [true, true]),
+        (ALL, FAILS, [false, false]),
+        (PART, FAILS, [false, false]),
+        (NONE, NONE, [false, true]),
+        (NONE, FAILS, [false, true]),
+    ];
+    for (written, read, conclusions) in rows {
+        let lists = [("scopes", "addScopes"), ("properties", "setProperties")];
+        for ((list, field), is_unsafe) in lists.into_iter().zip(conclusions) {
+            let items = |names: &[&str]| {
+                let item = |name| if list == "scopes" { json!(name) } else { json!({"key": name}) };
+                Value::from_iter(names.iter().map(item))
+            };
+            let reply = |names: Option<&[&str]>| match names {
+                Some([]) => Step::ok(),
+                Some(names) => Step::json(200, json!({"action": "OK", list: items(names)})),
+                None => Step::status(400),
+            };
+            let upstream = Upstream::script([NONE, written, read].map(reply)).await;
+            let server = start(&upstream).await;
+            let token = server.update(by_id(json!({field: items(&["a", "b"])}))).await.unwrap();
+            let gauge = server.metric(&format!(r#"edits_unsafe{{list="{list}"}}"#)).await;
+            assert_eq!(
+                (warnings(&token).contains(&"EDITS_UNSAFE"), gauge),
+                (is_unsafe, Some(f64::from(is_unsafe))),
+                "{list} {written:?} {read:?}"
+            );
+        }
     }
 }
 
