@@ -96,18 +96,19 @@ impl Client {
         };
         let result = result.map_err(|error| self.explain(error, request, was_sent));
         let error = result.as_ref().err();
-        report.in_doubt = error.is_some_and(|error| error.in_doubt);
+        if was_sent && request.rules.effect != Effect::Reads {
+            report.doubt = error.map(Error::doubt).unwrap_or_default();
+        }
         let is_misdirected = error.is_some_and(|error| error.status == Some(421));
         let new_connections = connections_opened.max(is_misdirected.into());
         Attempt { result, report, new_connections, client, secrets }
     }
 
-    /// Adds to an attempt's error whether the request may have been applied, and any likely cause.
+    /// Adds to an attempt's error how to recover from it, and any likely cause.
     fn explain(&self, mut error: Error, request: &Request, was_sent: bool) -> Error {
         if !was_sent && !request.meets_precondition() {
             return Kind::PreconditionFailed.into();
-        } else if was_sent && error.kind.leaves_doubt() {
-            error.in_doubt = request.rules.effect != Effect::Reads;
+        } else if was_sent && error.doubt().may_be_applied() {
             error.recovery = request.rules.recovery();
         }
         error.suspect = self.upstream.suspect_of(error.kind).map(Into::into);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 
-use super::Error;
+use super::{Doubt, Error};
 use crate::{
     telemetry::Span,
     wait::{Waiter, WaitingRoom},
@@ -33,8 +33,8 @@ pub struct Report {
     pub time_in_attempts: Duration,
     /// Whether a request was sent again.
     pub has_retried: bool,
-    /// Whether an attempt that failed may have been applied. A later success does not clear it.
-    pub in_doubt: bool,
+    /// What may have become of the attempts that failed. A later success does not clear it.
+    pub doubt: Doubt,
     /// The result code in the latest reply.
     pub result_code: Option<String>,
     /// The request id of the follow-up that a sandbox's latest reply asked for.
@@ -46,7 +46,7 @@ impl Report {
         self.attempts += later.attempts;
         self.time_in_attempts += later.time_in_attempts;
         self.has_retried |= later.has_retried;
-        self.in_doubt |= later.in_doubt;
+        self.doubt = self.doubt.max(later.doubt);
         self.result_code.clone_from(&later.result_code);
         self.follow_up.clone_from(&later.follow_up);
     }

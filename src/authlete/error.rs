@@ -2,7 +2,7 @@
 
 use std::{error::Error as _, io, time::Duration};
 
-use super::reply::Reply;
+use super::{Doubt, reply::Reply};
 use crate::{certificate, wait::Interruption};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -99,19 +99,30 @@ pub struct Error {
     detail: Option<String>,
     /// Something on this machine that may have caused the failure.
     pub suspect: Option<Box<str>>,
-    /// Whether the attempt, or in `Sent` any attempt, may have been applied all the same.
-    pub in_doubt: bool,
     /// How to recover, if the request is in doubt and not safe to repeat. It then gets no retry.
     pub recovery: Option<&'static str>,
     /// The wait that Authlete asked for, if it named one.
     pub wait: Option<Duration>,
     /// The HTTP status, if there was a reply.
     pub status: Option<u16>,
+    /// Whether that reply was a complete answer from Authlete itself, and not from a gateway.
+    pub(super) is_authletes_answer: bool,
 }
 
 impl Error {
     pub(super) fn cooling_down(wait: Duration) -> Self {
         Self { wait: Some(wait), ..Kind::RateLimited.into() }
+    }
+
+    /// What may have become of a write that was sent and failed like this.
+    pub(super) fn doubt(&self) -> Doubt {
+        if !self.kind.leaves_doubt() {
+            Doubt::None
+        } else if self.is_authletes_answer {
+            Doubt::MayBeApplied
+        } else {
+            Doubt::MayStillLand
+        }
     }
 
     pub(super) fn into_kind(self, kind: Kind) -> Self {
@@ -134,10 +145,10 @@ impl From<Kind> for Error {
             kind,
             detail: None,
             suspect: None,
-            in_doubt: false,
             recovery: None,
             wait: None,
             status: None,
+            is_authletes_answer: false,
         }
     }
 }

@@ -5,6 +5,7 @@ mod breaker;
 mod context;
 mod cooldown;
 mod credential;
+mod doubt;
 mod dpop;
 mod error;
 mod head;
@@ -26,6 +27,7 @@ use self::{breaker::Breaker, cooldown::Cooldown};
 pub use self::{
     context::{Context, Report, Sent},
     credential::{Credential, Scheme},
+    doubt::Doubt,
     dpop::DpopKey,
     error::{Error, Kind},
     reply::{Object, code::is_no_such_token},
@@ -194,7 +196,7 @@ pub mod tests {
         context: &Context,
     ) -> (Result<(), Kind>, bool) {
         let Sent { result, report } = client.send(request, context, |_| ()).await;
-        (result.map_err(|error| error.kind), report.in_doubt)
+        (result.map_err(|error| error.kind), report.doubt.may_be_applied())
     }
 
     #[tokio::test(start_paused = true)]

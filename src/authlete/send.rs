@@ -30,7 +30,7 @@ impl Client {
         // What followed the previous attempt, and its span and start if this one only reconnects.
         let (mut previous, mut reconnecting) = (None, None);
         let mut send_by = send_deadline(request, context, &report);
-        let mut result = loop {
+        let result = loop {
             if let Err(error) = self.wait_until_clear(request, context, send_by).await {
                 break Err(error);
             }
@@ -84,9 +84,6 @@ impl Client {
             }
             previous = Some(next);
         };
-        if let Err(error) = &mut result {
-            error.in_doubt = report.in_doubt;
-        }
         Sent { result, report }
     }
 

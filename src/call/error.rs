@@ -5,7 +5,7 @@ use authlete_grpc::v1::WarningReason;
 use super::{Violations, reason::warning_names};
 use crate::{
     access::{Denial, Limited, Unidentified},
-    authlete::{self, Kind},
+    authlete::{self, Doubt, Kind, Report},
     store,
     wait::Interruption,
 };
@@ -74,4 +74,17 @@ pub enum Error {
     /// `sign` is what the reply shows, and `warnings` are those that the response would have had.
     #[error("Authlete said OK, but {sign}{}", warning_names(.warnings).map(|names| format!("; other warnings: {names}")).unwrap_or_default())]
     NotApplied { sign: &'static str, warnings: Vec<WarningReason> },
+}
+
+impl Error {
+    /// What may have become of the writes of a call that fails like this. `report` is the sum over
+    /// its requests to Authlete.
+    pub(super) fn doubt(&self, report: &Report) -> Doubt {
+        let own = match self {
+            Self::NotApplied { .. } | Self::RevocationStopped(_, 1..) => Doubt::MayBeApplied,
+            Self::KeyInDoubt(_) | Self::StillRunning | Self::Panic => Doubt::MayStillLand,
+            _ => Doubt::None,
+        };
+        own.max(report.doubt)
+    }
 }

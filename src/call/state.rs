@@ -12,7 +12,7 @@ use tonic::{Code, Status, body::Body};
 use super::{Admission, Error, deadline, reason, status::CallFailure};
 use crate::{
     access::{Caller, Peer},
-    authlete::{Context, Report},
+    authlete::{Context, Doubt, Report},
     clock::now_millis,
     method::Method,
     telemetry::{Audit, Ending, Fingerprint, Span},
@@ -81,6 +81,11 @@ impl Call {
         self.report.attempts += attempts;
     }
 
+    /// What may have become of the call's writes, if it fails with `error`.
+    pub fn doubt_after(&self, error: &Error) -> Doubt {
+        error.doubt(&self.report)
+    }
+
     /// Logs that a rotation or a Create is about to be sent.
     pub fn log_sending(&self) {
         let request_id = self.context.request_id.to_str().unwrap_or_default();
@@ -91,7 +96,9 @@ impl Call {
     pub fn succeed(&self, warnings: &[Warning]) {
         let mut warnings: Vec<_> = warnings.iter().map(Warning::reason).collect();
         // Only Update's response has a place for this warning, but every method's audit line does.
-        if self.report.in_doubt && !warnings.contains(&WarningReason::EarlierAttemptInDoubt) {
+        if self.report.doubt.may_be_applied()
+            && !warnings.contains(&WarningReason::EarlierAttemptInDoubt)
+        {
             warnings.push(WarningReason::EarlierAttemptInDoubt);
         }
         self.finish(None, &warnings);
@@ -156,7 +163,7 @@ impl Call {
                 .map_or(&self.report.result_code, |failure| &failure.result_code)
                 .as_deref(),
             warnings: reason::warning_names(warnings),
-            may_be_applied: failure.is_some_and(|failure| failure.may_be_applied),
+            may_be_applied: failure.is_some_and(|failure| failure.doubt.may_be_applied()),
             abandoned: has_gone || is_answered || code == Code::Cancelled,
             attempts: self.report.attempts,
             duration,

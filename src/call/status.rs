@@ -9,7 +9,7 @@ use tonic_types::{ErrorDetails, StatusExt};
 
 use super::{Error, REQUEST_ID, Violations, reason};
 use crate::{
-    authlete::{self, Kind, Report},
+    authlete::{self, Doubt, Kind, Report},
     clock::millis,
     text::clip,
 };
@@ -39,12 +39,13 @@ pub struct CallFailure {
     has_retried: bool,
     violations: Violations,
     revoked: Option<i32>,
-    pub may_be_applied: bool,
+    pub doubt: Doubt,
 }
 
 impl CallFailure {
     /// `report` is the sum over the call's requests to Authlete.
     pub fn new(error: Error, report: &Report) -> Self {
+        let doubt = error.doubt(report);
         let (error, revoked) = match error {
             Error::RevocationStopped(cause, count) => (Error::Authlete(cause), Some(count)),
             error => (error, None),
@@ -54,15 +55,6 @@ impl CallFailure {
             error,
             Error::Authlete(_) | Error::NotFoundWithHint(..) | Error::NotApplied { .. }
         );
-        let may_be_applied = report.in_doubt
-            || revoked > Some(0)
-            || matches!(
-                error,
-                Error::NotApplied { .. }
-                    | Error::KeyInDoubt(_)
-                    | Error::StillRunning
-                    | Error::Panic
-            );
         let (reason, message) = (reason::of(&error), error.to_string());
         let code = match &error {
             Error::UnknownCompression => Code::Unimplemented,
@@ -92,7 +84,7 @@ impl CallFailure {
             has_retried: report.has_retried,
             violations,
             revoked,
-            may_be_applied,
+            doubt,
         }
     }
 
@@ -104,7 +96,9 @@ impl CallFailure {
             // 0 is kept for "try another replica now".
             Some(wait) => Some(millis(wait).max(1)),
             None if self.has_retried => Some(-1),
-            None => (self.reason == Reason::ShuttingDown && !self.may_be_applied).then_some(0),
+            None => {
+                (self.reason == Reason::ShuttingDown && !self.doubt.may_be_applied()).then_some(0)
+            }
         }
     }
 
@@ -121,7 +115,7 @@ impl CallFailure {
         let metadata = [
             ("result_code", self.result_code.clone()),
             ("count", self.revoked.map(|count| count.to_string())),
-            ("may_be_applied", self.may_be_applied.then(|| "true".into())),
+            ("may_be_applied", self.doubt.may_be_applied().then(|| "true".into())),
         ];
         let metadata: HashMap<_, _> = metadata
             .into_iter()
@@ -233,7 +227,8 @@ mod tests {
             (failed(Kind::Unreachable), false, false, None),
             (Error::Limited(no_wait), false, false, Some(1)),
         ] {
-            let report = Report { in_doubt, has_retried, ..Report::default() };
+            let doubt = if in_doubt { Doubt::MayStillLand } else { Doubt::None };
+            let report = Report { doubt, has_retried, ..Report::default() };
             assert_eq!(CallFailure::new(error, &report).pushback(), expected);
         }
     }

@@ -5,7 +5,7 @@ use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
 use super::{Call, Error, Operation, Service, Violations, hint, validate::has_space_or_control};
 use crate::{
     access::RequestedChanges,
-    authlete::{Kind, Request, encoded_length},
+    authlete::{Kind, Request, Sent, encoded_length},
     method::Method,
 };
 
@@ -58,9 +58,10 @@ impl Operation for TokenDeleteRequest {
     ) -> Result<Self::Response, Error> {
         let Self { access_token_identifier } = self;
         let request = Request::delete(access_token_identifier);
-        match service.send(&request, call, |_| ()).await.result {
+        let Sent { result, report } = service.send(&request, call, |_| ()).await;
+        match result {
             // An earlier attempt of this call may have removed the token.
-            Err(error) if error.kind == Kind::NotFound && error.in_doubt => {}
+            Err(error) if error.kind == Kind::NotFound && report.doubt.may_be_applied() => {}
             result => result?,
         }
         Ok(TokenDeleteResponse {})

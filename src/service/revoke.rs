@@ -97,8 +97,8 @@ fn read(reply: &Object) -> i32 {
 async fn revoke_one(request: &Request, service: &Service, call: &mut Call) -> Result<i32, Error> {
     let Sent { result, report } = service.send(request, call, read).await;
     match result {
-        Err(error) if error.kind == Kind::NotFound && report.in_doubt => Ok(0),
-        Ok(0) if !report.in_doubt => Err(Error::Authlete(Kind::NotFound.into())),
+        Err(error) if error.kind == Kind::NotFound && report.doubt.may_be_applied() => Ok(0),
+        Ok(0) if !report.doubt.may_be_applied() => Err(Error::Authlete(Kind::NotFound.into())),
         result => Ok(result?),
     }
 }

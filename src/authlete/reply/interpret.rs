@@ -31,6 +31,7 @@ impl Reply {
 
         let (action, code) = (body.borrowed_text("action"), body.text("resultCode"));
         let failure = self.failure(request, action.as_deref(), code.as_deref(), is_success);
+        let is_authletes_answer = self.is_from_authlete(action.as_deref(), code.as_deref());
         let result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
@@ -58,7 +59,17 @@ impl Reply {
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
         }
-        (Err(Error::new(kind, detail).after(self)), result_code)
+        let mut error = Error::new(kind, detail).after(self);
+        error.is_authletes_answer = is_authletes_answer;
+        (Err(error), result_code)
+    }
+
+    /// Whether Authlete itself wrote this reply. The statuses 502 and 504 always come from a gateway
+    /// that has given up waiting, which may be one of Authlete's own.
+    fn is_from_authlete(&self, action: Option<&str>, code: Option<&str>) -> bool {
+        let has_its_marks = matches!(action, Some("OK" | "INTERNAL_SERVER_ERROR"))
+            || code.is_some_and(code::is_authletes);
+        has_its_marks && !matches!(self.status.as_u16(), 502 | 504)
     }
 
     fn failure(

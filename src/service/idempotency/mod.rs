@@ -43,14 +43,14 @@ pub async fn run_once<R: Operation>(
     };
 
     let result = run_past_the_deadline(request, changes, service, call).await;
-    let may_be_applied = matches!(result, Err(Error::NotApplied { .. }))
-        || matches!(&result, Err(Error::Authlete(error)) if error.in_doubt);
     let action = match &result {
         Ok(response) => {
             record.response = Some(response.encode_to_vec());
             cipher.seal(&record).map_or(FinalAction::Keep, FinalAction::Replace)
         }
-        Err(_) if may_be_applied && request.recovery().is_some() => FinalAction::Keep,
+        Err(error) if call.doubt_after(error).may_be_applied() && request.recovery().is_some() => {
+            FinalAction::Keep
+        }
         Err(_) => FinalAction::Forget,
     };
     // The store finishes this in the background if the wait is cut short.

@@ -8,14 +8,14 @@ use tokio::time::Instant;
 
 use super::{Call, Error, Service, selectors};
 use crate::{
-    authlete::{Object, Precondition, Request, Sent},
+    authlete::{Doubt, Object, Precondition, Request, Sent},
     crypto::sha256,
     service::SHORTEST_STORE_SILENCE,
     store::{Key, Lock, Mode},
 };
 
-/// How long a lock lingers after a call whose write is in doubt. That write may still be on its way,
-/// and would undo an edit that read the token too early.
+/// How long a lock lingers after a call whose write may still be on its way. That write
+/// would undo an edit that read the token too early.
 const LINGER: Duration = Duration::from_secs(2);
 
 /// How long a call that has already been answered waits for the store to confirm its locks.
@@ -48,16 +48,16 @@ fn key(kind: &str, value: &str) -> Key {
 }
 
 /// The locks that one call holds on its token. Dropping this releases them, or lets them linger if a
-/// write is in doubt.
+/// write may still land.
 pub struct TokenLocks<'a> {
     service: &'a Service,
     held: Vec<Lock>,
-    is_write_in_doubt: bool,
+    doubt: Doubt,
 }
 
 impl<'a> TokenLocks<'a> {
     pub fn new(service: &'a Service) -> Self {
-        Self { service, held: Vec::new(), is_write_in_doubt: false }
+        Self { service, held: Vec::new(), doubt: Doubt::None }
     }
 
     /// Waits for the lock of `key`.
@@ -90,10 +90,10 @@ impl<'a> TokenLocks<'a> {
         call: &mut Call,
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
-        // This stays true if sending panics.
-        self.is_write_in_doubt = true;
+        // This stays so if sending panics.
+        self.doubt = Doubt::MayStillLand;
         let sent = self.service.send(request, call, read).await;
-        self.is_write_in_doubt = sent.report.in_doubt;
+        self.doubt = sent.report.doubt;
         sent
     }
 
@@ -110,7 +110,7 @@ impl<'a> TokenLocks<'a> {
 
 impl Drop for TokenLocks<'_> {
     fn drop(&mut self) {
-        if self.is_write_in_doubt {
+        if self.doubt.may_still_land() {
             self.held.drain(..).for_each(|lock| self.service.store.release_after(lock, LINGER));
         }
     }

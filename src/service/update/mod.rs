@@ -128,7 +128,7 @@ impl Updated {
     /// The result of a write, with a warning if an earlier attempt at it is in doubt.
     fn of_write(Sent { result, report }: Sent<Self>) -> Result<Self, Error> {
         let mut updated = result?;
-        updated.token.warnings.extend(report.in_doubt.then(warning::doubt));
+        updated.token.warnings.extend(warning::of_doubt(report.doubt));
         Ok(updated)
     }
 }

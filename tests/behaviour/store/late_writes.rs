@@ -18,6 +18,7 @@ on_both_stores!(
     a_lock_lingers_after_any_write_in_doubt,
     a_lock_lingers_for_two_seconds_whichever_list_was_written,
     a_lock_does_not_linger_without_doubt,
+    a_lock_does_not_linger_after_authletes_own_answer,
 );
 
 const LINGER: Duration = Duration::from_secs(2);
@@ -66,14 +67,28 @@ fn gap(upstream: &Upstream, token_id: &str) -> Duration {
 async fn a_lock_lingers_after_any_write_in_doubt(store: Store) {
     let upstream = failing(|id| match id.split(' ').nth(1).unwrap() {
         "504" => Step::status(504),
+        "coded-504" => Step::json(504, json!({"resultCode": "A001101"})),
+        "gateway-500" => Step::json(500, json!({"resultCode": "500", "action": "RETRY"})),
+        "cut-500" => Step::Raw(
+            b"HTTP/1.1 500 X\r\ncontent-length: 99\r\n\r\n{\"resultCode\":\"A001101\"".into(),
+        ),
         "broken" => Step::close(),
         "garbled" => Step::bytes(200, "garbled"),
         _ => Step::Hang,
     })
     .await;
     let replicas = store.replicas(Setup::v3(&upstream.url)).await;
-    let failures =
-        ["once 504", "once broken", "always 504", "always broken", "once garbled", "once silent"];
+    let failures = [
+        "once 504",
+        "once broken",
+        "always 504",
+        "always broken",
+        "once garbled",
+        "once silent",
+        "once coded-504",
+        "once gateway-500",
+        "once cut-500",
+    ];
     let cases = failures.into_iter().flat_map(|failure| {
         writes().into_iter().enumerate().map(move |(n, write)| (format!("{failure} {n}"), write))
     });
@@ -128,6 +143,36 @@ async fn a_lock_does_not_linger_without_doubt(store: Store) {
             replicas.nth(1).id("next").deadline(1900).update(removal(&id)).await.unwrap();
         }
     }
+}
+
+async fn a_lock_does_not_linger_after_authletes_own_answer(store: Store) {
+    let upstream = failing(|id| match id.contains("action") {
+        true => Step::json(200, json!({"action": "INTERNAL_SERVER_ERROR"})),
+        false => Step::json(500, json!({"resultCode": "A001101"})),
+    })
+    .await;
+    let replicas = store.replicas(Setup::v3(&upstream.url)).await;
+    for (number, write) in writes().into_iter().enumerate() {
+        for id in ["always action", "always code", "once code"].map(|how| format!("{how} {number}"))
+        {
+            match replicas.nth(0).update(with(write.clone(), json!({"tokenId": id}))).await {
+                Ok(token) => assert_has(&token["warnings"].to_string(), "cannot land after"),
+                Err(status) => assert!(error_metadata(&status, "may_be_applied").is_some(), "{id}"),
+            }
+            // A lingering lock would outlast this deadline.
+            replicas.nth(1).id("next").deadline(1900).update(removal(&id)).await.unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_later_answer_from_authlete_does_not_clear_an_attempt_that_may_still_land() {
+    let internal = Step::json(200, json!({"action": "INTERNAL_SERVER_ERROR"}));
+    let (upstream, server) = scripted([Step::status(504), internal, Step::ok()]).await;
+    let [_, whole_set, _] = writes();
+    server.update(with(whole_set, json!({"tokenId": "id"}))).await.unwrap_err();
+    server.id("next").update(removal("id")).await.unwrap();
+    assert!(gap(&upstream, "id") >= LINGER);
 }
 
 #[tokio::test]
