@@ -2,7 +2,10 @@
 
 use std::{error::Error as _, io, time::Duration};
 
-use super::{Doubt, reply::Reply};
+use super::{
+    Doubt,
+    reply::{Reply, proves_refusal},
+};
 use crate::{certificate, wait::Interruption};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -120,6 +123,9 @@ impl Error {
             Doubt::None
         } else if self.is_authletes_answer {
             Doubt::MayBeApplied
+        } else if self.status.is_some_and(proves_refusal) {
+            // The body was cut, which hides only why the request was refused.
+            Doubt::None
         } else {
             Doubt::MayStillLand
         }

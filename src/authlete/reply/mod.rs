@@ -22,6 +22,12 @@ use super::{Error, Kind};
 /// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
 
+/// Whether an HTTP status alone shows that the request was not applied. 408 does not, because some
+/// gateways use it for a timeout behind them.
+pub fn proves_refusal(status: u16) -> bool {
+    (300..500).contains(&status) && status != 408
+}
+
 pub struct Reply {
     pub status: StatusCode,
     /// The wait that a failure asks for.
@@ -53,7 +59,7 @@ impl Reply {
         loop {
             let stalled = async {
                 sleep(STALL).await;
-                self.has_whole_object() || self.is_error_page()
+                self.is_usable() || self.is_error_page()
             };
             let chunk = tokio::select! {
                 biased;
@@ -74,10 +80,13 @@ impl Reply {
         }
     }
 
-    /// Whether the body has a whole JSON object. Only then can a reply that was cut be used, whatever
-    /// its status, because a failure's result code decides its reason.
-    pub fn has_whole_object(&self) -> bool {
-        Object::parse_start(&String::from_utf8_lossy(&self.content())).is_some()
+    /// Whether the reply can be interpreted even if no more of its body arrives.
+    pub fn is_usable(&self) -> bool {
+        let status = self.status.as_u16();
+        // With these statuses, the result code decides the reason, such as "no such token".
+        let needs_result_code = matches!(status, 400 | 403 | 404);
+        (proves_refusal(status) && !needs_result_code)
+            || Object::parse_start(&String::from_utf8_lossy(&self.content())).is_some()
     }
 
     fn is_error_page(&self) -> bool {

@@ -161,21 +161,54 @@ async fn a_failures_body_is_awaited_until_the_deadline() {
 }
 
 #[tokio::test]
-async fn a_cut_reply_is_treated_as_cut_whatever_its_status() {
+async fn a_cut_reply_leaves_doubt_unless_its_status_proves_a_refusal() {
     let cut = |status: u16, body| {
         Step::Raw(format!("HTTP/1.1 {status} X\r\ncontent-length: 99\r\n\r\n{body}").into())
     };
-    for status in [200, 302, 400, 401, 403, 404, 429, 500] {
-        let bodies = ["", r#"{"resultCode":"A13"#, "<html>a pro"];
-        let script =
-            bodies.map(|body| [cut(status, body), Step::scopes(&["email"]), cut(status, body)]);
-        let (_upstream, server) = scripted(script.concat()).await;
-        for body in bodies {
-            let token = server.update(update()).await.unwrap();
-            assert_eq!(warnings(&token), ["EARLIER_ATTEMPT_IN_DOUBT"], "{status} {body}");
-            assert_error(server.update(rotation()).await, Code::Unknown, "OUTCOME_UNKNOWN");
+    // The columns are the statuses, how an update and a rotation end if a retry would succeed, and
+    // whether they are in doubt.
+    let rows: [(&[u16], [&str; 2], bool); 4] = [
+        (&[200, 408, 500], ["OK", "OUTCOME_UNKNOWN"], true),
+        (&[400, 403, 404, 421, 429], ["OK"; 2], false),
+        (&[401], ["AUTHLETE_ACCESS_DENIED"; 2], false),
+        (&[302, 405], ["AUTHLETE_MISCONFIGURED"; 2], false),
+    ];
+    for (statuses, endings, is_in_doubt) in rows {
+        for status in statuses {
+            for (request, expected) in [update(), rotation()].into_iter().zip(endings) {
+                let bodies = ["", r#"{"resultCode":"A13"#, "<html>a pro"];
+                for body in bodies {
+                    let (_upstream, server) =
+                        scripted([cut(*status, body), Step::scopes(&["email"])]).await;
+                    let (ending, doubt) = match server.update(request.clone()).await {
+                        Ok(token) => {
+                            ("OK".into(), warnings(&token) == ["EARLIER_ATTEMPT_IN_DOUBT"])
+                        }
+                        Err(error) => {
+                            (reason(&error), error_metadata(&error, "may_be_applied").is_some())
+                        }
+                    };
+                    assert_eq!(
+                        (ending.as_str(), doubt),
+                        (expected, is_in_doubt),
+                        "{status} {body}"
+                    );
+                }
+            }
         }
     }
+}
+
+#[tokio::test]
+async fn a_refusal_whose_body_stalls_is_not_in_doubt() {
+    let stalled = |status: u16| {
+        Step::Stalled(format!("HTTP/1.1 {status} X\r\ncontent-length: 99\r\n\r\n{{").into())
+    };
+    let (_upstream, server) = scripted([stalled(429), Step::ok(), stalled(400)]).await;
+    server.update(rotation()).await.unwrap();
+    let late = server.deadline(1500).update(rotation()).await;
+    let status = assert_error(late, Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+    assert_eq!(error_metadata(&status, "may_be_applied"), None);
 }
 
 #[tokio::test]
@@ -188,8 +221,9 @@ async fn a_cut_429_still_holds_other_calls_back_and_a_huge_failure_keeps_its_sta
         Code::FailedPrecondition,
         "AUTHLETE_ACCESS_DENIED",
     );
-    assert_error(server.update(update()).await, Code::Unavailable, "AUTHLETE_UNAVAILABLE");
-    assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
+    for _ in 0..2 {
+        assert_error(server.update(update()).await, Code::ResourceExhausted, "RATE_LIMITED");
+    }
     assert_eq!(upstream.count(), 2);
 }
 
