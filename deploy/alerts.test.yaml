@@ -249,6 +249,8 @@ tests:
         values: 0+100x40
       - series: 'authlete_grpc_calls_total{method="Update",code="INVALID_ARGUMENT",reason="IDEMPOTENCY_KEY_REUSED"}'
         values: 0+100x40
+      - series: 'authlete_grpc_calls_total{method="Create",code="PERMISSION_DENIED",reason="AUTHLETE_FORBIDDEN"}'
+        values: 0+100x40
       - series: 'authlete_grpc_calls_total{method="Update",code="OUT_OF_RANGE",reason="REQUEST_TOO_LARGE"}'
         values: 0+100x40
       - series: 'authlete_grpc_calls_total{method="Update",code="NOT_FOUND",reason="TOKEN_NOT_FOUND"}'

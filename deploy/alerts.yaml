@@ -25,8 +25,8 @@ groups:
       # Callers' own mistakes are left out of both sums, so they can neither raise nor hide this alert.
       - alert: AuthleteGrpcCallsFailing
         expr: >-
-          sum by (job, cluster, namespace) (rate(authlete_grpc_calls_total{code!~"OK|CANCELLED", reason!~"INVALID_REQUEST|AUTHLETE_BAD_REQUEST|IDEMPOTENCY_KEY_REUSED|REQUEST_TOO_LARGE|TOKEN_NOT_FOUND|CALLER_UNKNOWN|POLICY_DENIED|CALLER_LIMITED"}[5m]))
-          / sum by (job, cluster, namespace) (rate(authlete_grpc_calls_total{code!="CANCELLED", reason!~"INVALID_REQUEST|AUTHLETE_BAD_REQUEST|IDEMPOTENCY_KEY_REUSED|REQUEST_TOO_LARGE|TOKEN_NOT_FOUND|CALLER_UNKNOWN|POLICY_DENIED|CALLER_LIMITED"}[5m]))
+          sum by (job, cluster, namespace) (rate(authlete_grpc_calls_total{code!~"OK|CANCELLED", reason!~"INVALID_REQUEST|AUTHLETE_BAD_REQUEST|AUTHLETE_FORBIDDEN|IDEMPOTENCY_KEY_REUSED|REQUEST_TOO_LARGE|TOKEN_NOT_FOUND|CALLER_UNKNOWN|POLICY_DENIED|CALLER_LIMITED"}[5m]))
+          / sum by (job, cluster, namespace) (rate(authlete_grpc_calls_total{code!="CANCELLED", reason!~"INVALID_REQUEST|AUTHLETE_BAD_REQUEST|AUTHLETE_FORBIDDEN|IDEMPOTENCY_KEY_REUSED|REQUEST_TOO_LARGE|TOKEN_NOT_FOUND|CALLER_UNKNOWN|POLICY_DENIED|CALLER_LIMITED"}[5m]))
           > 0.05
         for: 10m
         labels: { severity: critical }

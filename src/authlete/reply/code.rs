@@ -15,11 +15,20 @@ pub fn is_no_such_token(code: &str) -> bool {
     matches!(code, "A134202" | "A161202" | "A313301")
 }
 
+/// Whether a code says that the request named the wrong thing: a client that is unknown, deleted or
+/// locked, or a token of another service. This server's own settings are not to blame for that.
+pub fn is_callers_mistake(code: &str) -> bool {
+    let about_a_client = matches!(
+        code.strip_prefix("A0012").and_then(|number| number.parse().ok()),
+        Some(12..=16 | 18..=22_u8)
+    );
+    about_a_client || matches!(code, "A134203" | "A161203")
+}
+
 /// Whether a code is known to mean something other than "no such token".
 pub fn is_about_something_else(code: &str) -> bool {
-    let of_another_service = matches!(code, "A134203" | "A161203");
     let about_our_credential = matches!(code, "A457101" | "A458101");
-    is_general(code) || of_another_service || about_our_credential
+    is_general(code) || is_callers_mistake(code) || about_our_credential
 }
 
 /// Whether a code is a general error that any Authlete API can return. That includes `404`, which

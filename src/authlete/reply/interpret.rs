@@ -84,6 +84,7 @@ impl Reply {
         // A 404 without a result code may come from a proxy, so it says nothing about the token.
         let may_be_absent = *absence == Absence::CodeOr404
             && code.is_some_and(|code| !code::is_about_something_else(code));
+        let is_callers_mistake = code.is_some_and(code::is_callers_mistake);
         Some(match (action, self.status.as_u16()) {
             _ if is_absent => Kind::NotFound,
             (Some("BAD_REQUEST"), _) => Kind::BadRequest,
@@ -91,6 +92,8 @@ impl Reply {
             (Some("NOT_FOUND"), _) => Kind::NotFound,
             (Some("INTERNAL_SERVER_ERROR"), _) => Kind::Internal,
             (_, 200..=299) if is_success => return None,
+            (_, 403) if is_callers_mistake => Kind::Forbidden,
+            (_, 200..=299 | 401 | 404) if is_callers_mistake => Kind::BadRequest,
             (_, 400 | 413 | 414 | 422) => Kind::BadRequest,
             (_, 401) => Kind::Unauthorized,
             (_, 403) => Kind::AccessDenied,
@@ -221,9 +224,7 @@ mod tests {
             }
         }
         for request in [Request::delete("t"), revoke()] {
-            for code in
-                ["A000201", "A001212", "A001218", "404", "A134203", "A161203", "A457101", "A458101"]
-            {
+            for code in ["A000201", "404", "A457101", "A458101"] {
                 assert_eq!(
                     meaning(&request, 404, &coded(code)),
                     Err(Kind::Misconfigured),

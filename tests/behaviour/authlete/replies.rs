@@ -242,3 +242,42 @@ async fn a_404_with_an_unknown_code_means_no_such_token_only_where_one_token_is_
         assert_eq!(reason(&server.call(method, request).await.unwrap_err()), expected, "{method}");
     }
 }
+
+#[tokio::test]
+async fn naming_the_wrong_client_or_another_services_token_is_the_callers_mistake() {
+    const CALLERS: [&str; 3] =
+        ["AUTHLETE_BAD_REQUEST", "AUTHLETE_FORBIDDEN", "AUTHLETE_BAD_REQUEST"];
+    const OPERATORS: [&str; 3] =
+        ["AUTHLETE_ACCESS_DENIED", "AUTHLETE_ACCESS_DENIED", "AUTHLETE_MISCONFIGURED"];
+    // The request id tells this Authlete which status and result code to answer with.
+    let upstream = Upstream::new(|seen| {
+        let (status, code) = seen.headers["request-id"].split_once(' ').unwrap();
+        Step::json(status.parse().unwrap(), json!({"resultCode": code}))
+    })
+    .await;
+    let server = Setup::v3(&upstream.url).start().await;
+    let calls = [
+        ("Create", creation()),
+        ("List", json!({"clientIdentifier": "7"})),
+        ("Revoke", json!({"owner": {"clientIdentifier": "7"}})),
+        ("Delete", json!({"accessTokenIdentifier": "t"})),
+        ("Update", update()),
+    ];
+    let rows = [
+        ("A001212 A001215 A001216 A001218 A001222 A134203 A161203", CALLERS),
+        ("A001211 A001217 A001223 A457101 A458101", OPERATORS),
+    ];
+    for (method, request) in calls {
+        for (codes, reasons) in rows {
+            for code in codes.split(' ') {
+                for (status, expected) in [401, 403, 404].into_iter().zip(reasons) {
+                    let answer =
+                        server.id(&format!("{status} {code}")).call(method, request.clone()).await;
+                    assert_eq!(reason(&answer.unwrap_err()), expected, "{method} {status} {code}");
+                }
+            }
+        }
+        let refusal = server.id("200 A001212").call(method, request).await;
+        assert_error(refusal, Code::InvalidArgument, "AUTHLETE_BAD_REQUEST");
+    }
+}
