@@ -14,6 +14,18 @@ tests:
         eval_time: 15m
         exp_samples:
           - { labels: '{alertname="AuthleteGrpcOutcomeUnknown",severity="warning"}', value: 1 }
+  - name: a value that was lost after its caller had gone
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_values_lost_total{method="Update"}'
+        values: 0x9 1x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcOutcomeUnknown",severity="warning"}', value: 1 }
   - name: a removal that was not applied
     interval: 1m
     input_series:

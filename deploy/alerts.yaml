@@ -49,9 +49,10 @@ groups:
       - alert: AuthleteGrpcOutcomeUnknown
         expr: >-
           sum by (job, cluster, namespace, method) (increase(authlete_grpc_calls_total{reason="OUTCOME_UNKNOWN"}[10m])) > 0
+          or sum by (job, cluster, namespace, method) (increase(authlete_grpc_values_lost_total[10m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: A rotation or a Create has an unknown outcome. The audit line names its caller.
+          summary: The new value from a rotation or a Create may be lost. The audit line names its caller.
       - alert: AuthleteGrpcNotApplied
         expr: >-
           sum by (job, cluster, namespace) (increase(authlete_grpc_calls_total{reason="NOT_APPLIED"}[10m])) > 0

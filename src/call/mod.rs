@@ -8,6 +8,7 @@ mod deadline;
 mod detach;
 mod error;
 mod message;
+mod new_value;
 mod reason;
 mod state;
 mod status;
@@ -27,6 +28,7 @@ pub use self::{
     codec::Codec,
     error::Error,
     message::discard,
+    new_value::NewValue,
     reason::{failures, warnings},
     state::Call,
     violations::Violations,

@@ -9,12 +9,13 @@ use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tonic::{Code, Status, body::Body};
 
-use super::{Admission, Error, deadline, reason, status::CallFailure};
+use super::{Admission, Error, NewValue, deadline, reason, status::CallFailure};
 use crate::{
     access::{Caller, Peer},
     authlete::{Context, Doubt, Report},
     clock::now_millis,
     method::Method,
+    task,
     telemetry::{Audit, Ending, Fingerprint, Span},
     text::is_printable_ascii,
 };
@@ -35,6 +36,7 @@ pub struct Call {
     /// The sum over the requests so far. Only the answer and the audit line read it.
     report: Report,
     pub audit: Audit,
+    pub new_value: NewValue,
     /// `None` until the caller has been identified.
     pub caller: Option<Caller>,
     pub(super) early_answer: Arc<OnceLock<Status>>,
@@ -58,6 +60,7 @@ impl Call {
             context: Context { waiter, request_id: request_id(headers), span },
             report: Report::default(),
             audit: Audit::default(),
+            new_value: NewValue::None,
             caller: None,
             early_answer: Arc::default(),
             admission: Arc::clone(admission),
@@ -146,11 +149,12 @@ impl Call {
         match reason {
             _ if is_answered => {}
             _ if !has_gone => self.count_answer(code, reason, duration),
-            // A caller that has gone is told nothing, but a lost token must still raise an alert.
+            // A caller that has gone is told nothing, but alert rules may watch for this reason.
             ErrorReason::OutcomeUnknown => self.count_answer(Code::Cancelled, reason, duration),
             _ => self.count_answer(Code::Cancelled, ErrorReason::Unspecified, duration),
         }
 
+        let abandoned = has_gone || is_answered || code == Code::Cancelled;
         let ending = Ending {
             method: self.method,
             peer: &self.peer.address,
@@ -164,7 +168,8 @@ impl Call {
                 .as_deref(),
             warnings: reason::warning_names(warnings),
             may_be_applied: failure.is_some_and(|failure| failure.doubt.may_be_applied()),
-            abandoned: has_gone || is_answered || code == Code::Cancelled,
+            value_lost: self.count_lost_value(failure.is_none() && !abandoned),
+            abandoned,
             attempts: self.report.attempts,
             duration,
         };
@@ -174,6 +179,36 @@ impl Call {
             span.set("request_id", ending.request_id.to_owned());
             if is_servers_fault(code) {
                 span.fail(ending.reason.unwrap_or(ending.code));
+            }
+        }
+    }
+
+    /// Counts the call's new value if it is lost, and returns whether that is so already.
+    fn count_lost_value(&self, has_caller_got_response: bool) -> bool {
+        let count = || self.admission.metrics.values_lost(self.method);
+        match &self.new_value {
+            NewValue::None => false,
+            NewValue::Received | NewValue::Stored(_) if has_caller_got_response => false,
+            NewValue::InDoubt | NewValue::Received => {
+                count().inc();
+                true
+            }
+            // The store may go on trying for the whole idempotency window, which is too long to
+            // hold back the audit line. So this loss gets a line of its own.
+            NewValue::Stored(loss) => {
+                let (loss, count) = (loss.clone(), count());
+                let request_id = self.context.request_id.to_str().unwrap_or_default().to_owned();
+                task::spawn("following a stored value", async move {
+                    if loss.happens().await {
+                        count.inc();
+                        tracing::error!(
+                            request_id,
+                            value_lost = true,
+                            "a new value reached neither its caller nor the store"
+                        );
+                    }
+                });
+                false
             }
         }
     }

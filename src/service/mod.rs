@@ -30,7 +30,7 @@ use self::{generated::token_service_server::TokenService, operation::Operation};
 use crate::{
     access::Unidentified,
     authlete::{self, Kind, Object, Sent},
-    call::{Admission, Call, Error, Violations, catch_panic},
+    call::{Admission, Call, Error, NewValue, Violations, catch_panic},
     store::{self, Store},
     wait::{Interruption, NoRoom},
 };
@@ -128,9 +128,18 @@ impl Service {
     ) -> Sent<T> {
         if !request.is_repeatable() {
             call.log_sending();
+            // This stays so if sending panics.
+            call.new_value = NewValue::InDoubt;
         }
         let sent = self.authlete.send(request, &call.context, read).await;
         call.record(&sent.report);
+        if !request.is_repeatable() {
+            call.new_value = match sent.result {
+                Ok(_) => NewValue::Received,
+                Err(_) if sent.report.doubt.may_be_applied() => NewValue::InDoubt,
+                Err(_) => NewValue::None,
+            };
+        }
         sent
     }
 

@@ -8,7 +8,10 @@ mod redis;
 
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 
 pub use self::redis::{Address, Cause, Redis, Settings};
 use crate::{task, telemetry::Metrics};
@@ -75,6 +78,18 @@ pub enum FinalAction {
     Keep,
     Replace(Vec<u8>),
     Forget,
+}
+
+/// Tells whether the store fails to keep a reservation's record. The store in memory never does.
+#[derive(Clone)]
+pub struct StorageLoss(Option<watch::Receiver<bool>>);
+
+impl StorageLoss {
+    /// Waits until the store has either kept the record or given up.
+    pub async fn happens(self) -> bool {
+        let Some(mut is_lost) = self.0 else { return false };
+        is_lost.wait_for(|is_lost| *is_lost).await.is_ok()
+    }
 }
 
 impl Store {
@@ -202,6 +217,13 @@ impl Lock {
 }
 
 impl Reservation {
+    pub fn loss(&self) -> StorageLoss {
+        match self {
+            Self::Memory(_) => StorageLoss(None),
+            Self::Redis(reservation) => StorageLoss(Some(reservation.is_lost.clone())),
+        }
+    }
+
     /// Ends the reservation, and waits for the first attempt to store `action`. If that attempt
     /// fails, retries continue in the background.
     pub async fn end(self, action: FinalAction) {

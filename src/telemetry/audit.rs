@@ -126,6 +126,7 @@ pub struct Ending<'a> {
     pub result_code: Option<&'a str>,
     pub warnings: Option<String>,
     pub may_be_applied: bool,
+    pub value_lost: bool,
     pub abandoned: bool,
     pub attempts: u32,
     pub duration: Duration,
@@ -217,6 +218,7 @@ impl Audit {
         line.text("result_code", ending.result_code);
         line.text("warnings", ending.warnings.as_ref());
         line.value("may_be_applied", ending.may_be_applied.then_some(true));
+        line.value("value_lost", ending.value_lost.then_some(true));
         line.value("abandoned", ending.abandoned.then_some(true));
         line.value("attempts", Some(ending.attempts));
         line.value("duration_ms", Some(ending.duration.as_micros() as f64 / 1000.0));
@@ -268,6 +270,7 @@ mod tests {
                 result_code: None,
                 warnings: None,
                 may_be_applied,
+                value_lost: false,
                 abandoned: false,
                 attempts,
                 duration: Duration::ZERO,

@@ -32,6 +32,7 @@ pub struct Metrics {
     successes: PerMethod<Counter>,
     calls_by_caller: Family<CallerLabels, Counter>,
     warnings: Family<Labels<2>, Counter>,
+    values_lost: Family<Labels<1>, Counter>,
     call_duration: PerMethod<Histogram>,
     pub attempt_duration: PerMethod<Histogram>,
     pub retries: PerMethod<Counter>,
@@ -69,6 +70,11 @@ impl Metrics {
             PerMethod::new(|method| calls.get_or_create_owned(&labels(method, "OK", "")));
         let calls_by_caller = add(all, "calls_by_caller", "Finished calls of the policy's callers");
         let warnings = add(all, "warnings", "Warnings that calls got");
+        let values_lost: Family<Labels<1>, Counter> =
+            add(all, "values_lost", "New token values that may exist, and that nobody has");
+        for method in [Method::Update, Method::Create] {
+            drop(values_lost.get_or_create(&[("method", method.into())]));
+        }
         let retries = add(all, "retries", "Attempts at Authlete after a request's first");
         let breaker_open = add(all, "breaker_open", "1 while Update's circuit breaker is open");
         let breakers = add(all, "method_breaker_open", "1 while a method's breaker is open");
@@ -77,6 +83,7 @@ impl Metrics {
             calls,
             calls_by_caller,
             warnings,
+            values_lost,
             call_duration,
             attempt_duration,
             retries: per_method(&retries),
@@ -110,6 +117,10 @@ impl Metrics {
 
     pub fn calls_of(&self, caller: &Arc<str>, code: &'static str) -> Counter {
         self.calls_by_caller.get_or_create_owned(&CallerLabels { caller: Arc::clone(caller), code })
+    }
+
+    pub fn values_lost(&self, method: Method) -> Counter {
+        self.values_lost.get_or_create_owned(&[("method", method.into())])
     }
 
     pub fn count_call(

@@ -1,4 +1,4 @@
-"""The runbook's sections on leaks, each followed after the leaked thing was used."""
+"""The runbook's sections that read the audit log, each followed after its incident."""
 
 import hashlib
 import json
@@ -36,7 +36,8 @@ def scene(request, start, upstream, issue, tmp_path):
         if received.headers["authorization"] != f"Bearer {authlete.credential}":
             return 401, b'{"resultCode": "A458101"}'
         received.headers.replace_header("authorization", "Bearer sandbox")
-        return forward(received, sandbox.address)
+        status, body = forward(received, sandbox.address)
+        return (504, b"") if received.headers["request-id"] == "lose-the-reply" else (status, body)
 
     (tmp_path / "policy.toml").write_text(POLICY)
     (tmp_path / "token.txt").write_text(authlete.credential)
@@ -48,12 +49,12 @@ def scene(request, start, upstream, issue, tmp_path):
     server = start("serve", *flags, env=settings)
     server.address = server.address.replace("127.0.0.1", "localhost")
 
-    def call(who, method, message):
+    def call(who, method, message, request_id=None):
         """Calls with the caller key `who`, or with the leaked certificate."""
         login = [f"-cert={leaked[0]}", f"-key={leaked[1]}"]
         if who != "certificate":
             login = [f"-H=authorization: Bearer {who}"]
-        request_id = f"{method}-by-{who[:2]}"
+        request_id = request_id or f"{method}-by-{who[:2]}"
         before = server.log.read_text().count("duration_ms")
         done = server.try_call(
             method, message, [f"-cacert={ca}", f"-H=x-request-id: {request_id}", *login]
@@ -74,7 +75,7 @@ def scene(request, start, upstream, issue, tmp_path):
 
 
 def test_this_file_follows_every_section_that_reads_the_audit_log():
-    assert sum("$LOG" in text for text in PROCEDURES) == 4
+    assert sum("$LOG" in text for text in PROCEDURES) == 5
 
 
 def test_a_leaked_caller_key(scene):
@@ -110,7 +111,18 @@ def test_a_leaked_token_that_was_rotated_twice_ends_with_its_refresh_token(scene
         assert scene.call("on-call", "Create", other).returncode == 0
 
     _, lines, deleted = scene.follow("End a leaked token that was rotated")
-    assert "Update-by-bi" in lines and deleted.count("Deleted") == 1
+    assert "Update-by-bi" in lines and json.loads(deleted) == {}
     by_refresh = {"refreshToken": "sandbox-refresh-token"}
     assert "TOKEN_NOT_FOUND" in scene.call("on-call", "Get", by_refresh).stderr
     assert json.loads(scene.call("on-call", "List", {}).stdout)["totalCount"] == 21
+
+
+def test_a_lost_value_leads_to_its_token(scene):
+    rotation = {"accessTokenValueUpdated": True}
+    lost = scene.call("billing", "Update", TOKEN | rotation, "lose-the-reply")
+    assert "OUTCOME_UNKNOWN" in lost.stderr
+
+    _, lines, found = scene.follow("Find the token of a lost value")
+    assert "lose-the-reply" in lines and "billing" in lines
+    recovered = scene.call("billing", "Update", {"accessTokenHash": json.loads(found)} | rotation)
+    assert json.loads(recovered.stdout)["tokenId"] == "sandbox-token-id"

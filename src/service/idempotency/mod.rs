@@ -11,7 +11,7 @@ use self::record::{Record, RecordCipher};
 use super::{Operation, Service};
 use crate::{
     access::RequestedChanges,
-    call::{Call, Error},
+    call::{Call, Error, NewValue},
     crypto::sha256,
     store::{self, FinalAction, Reservation, Reserved},
 };
@@ -53,6 +53,9 @@ pub async fn run_once<R: Operation>(
         }
         Err(_) => FinalAction::Forget,
     };
+    if let (FinalAction::Replace(_), NewValue::Received) = (&action, &call.new_value) {
+        call.new_value = NewValue::Stored(reservation.loss());
+    }
     // The store finishes this in the background if the wait is cut short.
     let _ = service.wait_for(reservation.end(action), call).await;
     result

@@ -29,6 +29,7 @@ use super::{Call, Error, Operation, Service, Violations, warning};
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Request, Sent, rules},
+    call::NewValue,
     method::Method,
     store::Mode,
     telemetry::Audit,
@@ -75,6 +76,8 @@ impl Operation for TokenUpdateRequest {
         audit::reply(self, &token, expiries, &mut call.audit);
         token.warnings.splice(..0, warnings);
         if let Some(sign) = failure {
+            // A rotation fails like this only if the token has kept the value that the caller has.
+            call.new_value = NewValue::None;
             let warnings = token.warnings.iter().map(Warning::reason).collect();
             return Err(Error::NotApplied { sign, warnings });
         }

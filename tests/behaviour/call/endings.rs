@@ -3,15 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::{
     io::{copy_bidirectional, duplex},
     net::TcpStream,
-    task::JoinHandle,
     time::sleep,
 };
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
 
 use crate::support::{
     client::{encode, framed},
@@ -30,15 +28,6 @@ async fn strict(upstream: &Upstream, files: &Files) -> Server {
 async fn counted(server: &Server, code: &str, reason: &str) -> f64 {
     let series = format!(r#"calls_total{{method="Update",code="{code}",reason="{reason}"}}"#);
     server.metric(&series).await.unwrap_or_default()
-}
-
-async fn abandon(server: &Server, call: JoinHandle<Result<Value, Status>>) {
-    call.abort();
-    call.await.unwrap_err();
-    // These follow the cancellation on the same connection, so the server sees it first.
-    for _ in 0..10 {
-        server.health("").await.unwrap();
-    }
 }
 
 #[tokio::test]

@@ -4,4 +4,5 @@ mod deadlines;
 mod endings;
 mod fairness;
 mod limits;
+mod lost_values;
 mod protocol;

@@ -27,6 +27,7 @@ use tempfile::TempDir;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
+    task::JoinHandle,
     time::timeout,
 };
 pub use tonic::Code;
@@ -129,6 +130,16 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
         }
     };
     timeout(PATIENCE, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"))
+}
+
+/// Cancels a call, and waits until the server knows of it.
+pub async fn abandon(server: &Server, call: JoinHandle<Result<Value, Status>>) {
+    call.abort();
+    call.await.unwrap_err();
+    // These follow the cancellation on the same connection, so the server sees it first.
+    for _ in 0..10 {
+        server.health("").await.unwrap();
+    }
 }
 
 pub fn gzip(bytes: &[u8], level: u32) -> Vec<u8> {

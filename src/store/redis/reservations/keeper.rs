@@ -9,7 +9,7 @@ use std::{
 
 use redis::FromRedisValue;
 use tokio::{
-    sync::oneshot,
+    sync::{oneshot, watch},
     time::{Instant, sleep_until, timeout_at},
 };
 
@@ -33,6 +33,7 @@ pub struct Keeper {
     redis: Redis,
     keys: RecordKeys,
     request_id: String,
+    pub is_lost: watch::Sender<bool>,
     /// How many scripts have not succeeded. Any of them may still be on its way to Redis.
     unconfirmed_scripts: AtomicUsize,
 }
@@ -55,7 +56,13 @@ struct Delivery {
 
 impl Keeper {
     pub fn new(redis: Redis, keys: RecordKeys, request_id: String) -> Self {
-        Self { redis, keys, request_id, unconfirmed_scripts: AtomicUsize::new(0) }
+        Self {
+            redis,
+            keys,
+            request_id,
+            is_lost: watch::Sender::new(false),
+            unconfirmed_scripts: AtomicUsize::new(0),
+        }
     }
 
     pub async fn run(self, reply: ReplyToCall) {
@@ -188,6 +195,7 @@ impl Keeper {
     }
 
     fn log_loss(&self, what: &str, cause: &str) {
+        self.is_lost.send_replace(true);
         tracing::error!(
             request_id = self.request_id,
             cause,

@@ -7,7 +7,10 @@ mod recent;
 
 use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
-use tokio::{sync::oneshot, time::sleep};
+use tokio::{
+    sync::{oneshot, watch},
+    time::sleep,
+};
 
 use self::keeper::{CallEnded, Keeper};
 pub(super) use self::{keys::RecordKeys, recent::RecentActions};
@@ -25,8 +28,12 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 /// response instead would lose a token.
 const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 
-/// The call's way to tell its keeper that it has ended. It is `None` once it has been used.
-pub struct Reservation(Option<oneshot::Sender<CallEnded>>);
+pub struct Reservation {
+    /// The call's way to tell its keeper that it has ended. It is `None` once it has been used.
+    to_keeper: Option<oneshot::Sender<CallEnded>>,
+    /// Becomes true if the keeper gives up storing the call's outcome.
+    pub is_lost: watch::Receiver<bool>,
+}
 
 impl Redis {
     pub(in crate::store) async fn reserve(
@@ -44,9 +51,10 @@ impl Redis {
         let keys = RecordKeys::new(&self.link, key, record, window);
         let (reply, reserved) = oneshot::channel();
         let keeper = Keeper::new(self.clone(), keys, request_id.into());
+        let is_lost = keeper.is_lost.subscribe();
         task::spawn_in(&self.tasks, "keeping a reservation", keeper.run(reply));
         let reserved = reserved.await.map_err(|_| Error::Down(Cause::new("it has stopped")))??;
-        Ok(reserved.map(|to_keeper| Reservation(Some(to_keeper))))
+        Ok(reserved.map(|to_keeper| Reservation { to_keeper: Some(to_keeper), is_lost }))
     }
 
     pub(in crate::store) async fn wait_for_original_call(
@@ -76,7 +84,7 @@ impl Reservation {
     }
 
     fn tell_keeper(&mut self, ended: CallEnded) {
-        if let Some(to_keeper) = self.0.take() {
+        if let Some(to_keeper) = self.to_keeper.take() {
             let _ = to_keeper.send(ended);
         }
     }
