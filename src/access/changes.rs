@@ -4,7 +4,7 @@ use authlete_grpc::v1::Property;
 use serde::Deserialize;
 use strum::{AsRefStr, Display};
 
-use crate::method::Method;
+use crate::{method::Method, redact::PropertyValues};
 
 /// A kind of change, as a policy's `changes` lists it.
 #[derive(Clone, Copy, Debug, PartialEq, AsRefStr, Deserialize, Display)]
@@ -73,13 +73,17 @@ pub struct RequestedChanges<'a> {
     pub remove_scopes: &'a [String],
     /// The properties that replace a token's own, or that a new token gets.
     pub properties: Option<&'a [Property]>,
-    /// Property keys, without their values.
-    pub set_properties: Vec<&'a str>,
+    pub set_properties: &'a [Property],
     pub remove_properties: &'a [String],
     pub lifetimes: Vec<Lifetime>,
 }
 
-impl RequestedChanges<'_> {
+impl<'a> RequestedChanges<'a> {
+    pub fn property_values(&self) -> PropertyValues<'a> {
+        let properties = self.properties.unwrap_or_default().iter().chain(self.set_properties);
+        PropertyValues::new(properties.map(Property::value))
+    }
+
     pub fn is_edit(&self) -> bool {
         self.kinds.iter().any(|kind| matches!(kind, Change::EditScopes | Change::EditProperties))
     }

@@ -2,10 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
+use authlete_grpc::v1::Property;
 use humantime::{FormattedDuration, format_duration};
 
 use super::{Change, Lifetime, RequestedChanges, limits::Limits};
-use crate::{method::Method, redact::quote};
+use crate::{
+    method::Method,
+    redact::{REDACTED, quote},
+};
 
 pub struct CallerRules {
     pub name: Arc<str>,
@@ -62,10 +66,17 @@ impl CallerRules {
         if let Some(scope) = scopes.find(|scope| !covers(&self.scopes, scope)) {
             return Err(Denial::Scope(quote(scope, secrets)));
         }
-        let mut keys =
-            set_properties.iter().copied().chain(remove_properties.iter().map(String::as_str));
+        let mut keys = set_properties
+            .iter()
+            .map(Property::key)
+            .chain(remove_properties.iter().map(String::as_str));
         if let Some(key) = keys.find(|key| !covers(&self.properties, key)) {
-            return Err(Denial::Property(quote(key, secrets)));
+            let has_value = requested.property_values().may_be_in_key(key);
+            return Err(Denial::Property(if has_value {
+                REDACTED.into()
+            } else {
+                quote(key, secrets)
+            }));
         }
         let Some(max) = self.max_lifetime else { return Ok(()) };
         lifetimes.iter().try_for_each(|lifetime| match *lifetime {

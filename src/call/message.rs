@@ -115,9 +115,18 @@ fn inflate(compressed: &[u8]) -> Result<Vec<u8>, Error> {
 
 /// Reads a refused request's body and keeps none of it. h2 counts data that comes
 /// after an answer as errors, and enough of those end the whole connection.
-pub async fn discard(body: impl Body<Data = Bytes, Error: Into<tower::BoxError>> + Unpin) {
+/// Each piece is shown to `inspect`.
+pub async fn discard(
+    body: impl Body<Data = Bytes, Error: Into<tower::BoxError>> + Unpin,
+    mut inspect: impl FnMut(&[u8]),
+) {
     let mut body = Limited::new(body, MAX_BODY_BYTES);
-    let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+    let reading = async {
+        while let Some(Ok(frame)) = body.frame().await {
+            inspect(frame.data_ref().map_or(&[], |data| data));
+        }
+    };
+    let _ = timeout(DISCARD_TIMEOUT, reading).await;
 }
 
 #[cfg(test)]

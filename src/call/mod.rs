@@ -60,7 +60,7 @@ pub fn serve(
         drop(headers);
         let slot = match admitted {
             Ok(slot) => slot,
-            Err(error) => return refuse_unread(body, error, &call).await,
+            Err(error) => return refuse_unread(body, error, &mut call).await,
         };
 
         let mut charge = admission.memory.open_charge();
@@ -71,7 +71,7 @@ pub fn serve(
             Ok(message) => message,
             Err(error @ Error::OverBudget) => {
                 drop(charge);
-                return refuse_unread(body, error, &call).await;
+                return refuse_unread(body, error, &mut call).await;
             }
             Err(error) => return call.refuse(error),
         };
@@ -100,8 +100,8 @@ pub fn serve(
     Detached { call: Some(serving), early_answer, caller_gone }
 }
 
-async fn refuse_unread(body: Incoming, error: Error, call: &Call) -> Response<Body> {
-    Box::pin(discard(body)).await;
+async fn refuse_unread(body: Incoming, error: Error, call: &mut Call) -> Response<Body> {
+    Box::pin(discard(body, |bytes| call.redact_request_id_found_in(bytes))).await;
     call.refuse(error)
 }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
-use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header::AUTHORIZATION};
 use tonic::{Code, Status, body::Body};
 
 use super::{Admission, Error, NewValue, deadline, reason, status::CallFailure};
@@ -15,7 +15,7 @@ use crate::{
     authlete::{Context, Doubt, Report},
     clock::now_millis,
     method::Method,
-    task,
+    redact, task,
     telemetry::{Audit, Ending, Fingerprint, Span},
     text::is_printable_ascii,
 };
@@ -33,6 +33,8 @@ pub struct Call {
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
     pub context: Context,
+    /// What the log shows in place of a request id that gives away a secret.
+    redacted_request_id: Option<String>,
     /// The sum over the requests so far. Only the answer and the audit line read it.
     report: Report,
     pub audit: Audit,
@@ -53,18 +55,45 @@ impl Call {
         let time_allowed = deadline::time_allowed(headers).unwrap_or(admission.timeout);
         let span = Span::call(admission.tracer.as_ref(), method, headers);
         let waiter = admission.waiter(method, time_allowed);
-        Self {
+        let mut call = Self {
             method,
             peer,
             now: now_millis(),
             context: Context { waiter, request_id: request_id(headers), span },
+            redacted_request_id: None,
             report: Report::default(),
             audit: Audit::default(),
             new_value: NewValue::None,
             caller: None,
             early_answer: Arc::default(),
             admission: Arc::clone(admission),
+        };
+        if headers.contains_key(REQUEST_ID)
+            && let Some(Ok(authorization)) = headers.get(AUTHORIZATION).map(HeaderValue::to_str)
+        {
+            let caller_key = authorization.split_whitespace().last().unwrap_or_default();
+            call.redact_request_id_if(|id| redact::overlaps(id, &[caller_key]));
         }
+        call
+    }
+
+    /// Has the log show the request id as its fingerprint, if it gives away a secret of the call.
+    pub fn redact_request_id_if(&mut self, is_secret: impl FnOnce(&str) -> bool) {
+        let id = self.context.request_id.to_str().unwrap_or_default();
+        if is_secret(id) {
+            self.redacted_request_id = Fingerprint::of(id).map(|id| id.in_place_of_name());
+        }
+    }
+
+    /// Does the same for a request that is refused before it is decoded, given some of its `bytes`.
+    pub(super) fn redact_request_id_found_in(&mut self, bytes: &[u8]) {
+        self.redact_request_id_if(|id| redact::is_inside(id.as_bytes(), bytes));
+    }
+
+    /// The request id in the form that is safe to log.
+    pub fn logged_request_id(&self) -> &str {
+        let original = || self.context.request_id.to_str().unwrap_or_default();
+        self.redacted_request_id.as_deref().unwrap_or_else(original)
     }
 
     /// Finds out who is calling.
@@ -91,8 +120,7 @@ impl Call {
 
     /// Logs that a rotation or a Create is about to be sent.
     pub fn log_sending(&self) {
-        let request_id = self.context.request_id.to_str().unwrap_or_default();
-        self.audit.write_sending(self.method, request_id, &self.admission.log);
+        self.audit.write_sending(self.method, self.logged_request_id(), &self.admission.log);
     }
 
     /// Ends the call with a response, which has these `warnings`.
@@ -128,9 +156,10 @@ impl Call {
 
     /// Answers the caller with an error, while the call goes on to its real end and its audit line.
     pub fn answer_early(&self, error: Error) {
-        let Context { request_id, waiter, .. } = &self.context;
+        let waiter = &self.context.waiter;
         let failure = CallFailure::new(error, &Report::default());
-        if !waiter.caller_gone.is_set() && self.early_answer.set(failure.status(request_id)).is_ok()
+        if !waiter.caller_gone.is_set()
+            && self.early_answer.set(failure.status(&self.context.request_id)).is_ok()
         {
             self.count_answer(failure.code, failure.reason, waiter.started.elapsed());
         }
@@ -138,7 +167,7 @@ impl Call {
 
     /// Writes how the call ended to the metrics, the audit log and the span.
     fn finish(&self, failure: Option<&CallFailure>, warnings: &[WarningReason]) {
-        let Context { request_id, span, waiter } = &self.context;
+        let Context { span, waiter, .. } = &self.context;
         let (code, reason) = failure
             .map_or((Code::Ok, ErrorReason::Unspecified), |failure| (failure.code, failure.reason));
         let (duration, has_gone) = (waiter.started.elapsed(), waiter.caller_gone.is_set());
@@ -158,7 +187,7 @@ impl Call {
         let ending = Ending {
             method: self.method,
             peer: &self.peer.address,
-            request_id: request_id.to_str().unwrap_or_default(),
+            request_id: self.logged_request_id(),
             trace_id: span.trace_id(),
             code: reason::code_name(code),
             reason: reason::name(reason),
@@ -197,7 +226,7 @@ impl Call {
             // hold back the audit line. So this loss gets a line of its own.
             NewValue::Stored(loss) => {
                 let (loss, count) = (loss.clone(), count());
-                let request_id = self.context.request_id.to_str().unwrap_or_default().to_owned();
+                let request_id = self.logged_request_id().to_owned();
                 task::spawn("following a stored value", async move {
                     if loss.happens().await {
                         count.inc();

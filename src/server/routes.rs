@@ -73,7 +73,7 @@ impl Router {
             let Some(refusal) = refusal else {
                 return Ok(answer_open(open, streams, request).await);
             };
-            call::discard(request.into_body()).await;
+            call::discard(request.into_body(), |_| ()).await;
             Ok(refusal)
         }))
     }

@@ -18,6 +18,10 @@ impl Operation for TokenGetRequest {
         names(self).names().into_iter().flatten().next()
     }
 
+    fn secrets(&self) -> Vec<&str> {
+        names(self).names().into_iter().flatten().collect()
+    }
+
     fn audit_request(&self, _: i64, audit: &mut Audit) {
         audit.learn_token_id(self.token_id());
     }

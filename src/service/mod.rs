@@ -31,6 +31,7 @@ use crate::{
     access::Unidentified,
     authlete::{self, Kind, Object, Sent},
     call::{Admission, Call, Error, NewValue, Violations, catch_panic},
+    redact,
     store::{self, Store},
     wait::{Interruption, NoRoom},
 };
@@ -101,7 +102,9 @@ impl Service {
     ) -> Result<R::Response, Error> {
         // The audit line says what was asked for, even if the call is refused.
         let (changes, secrets) = (request.requested_changes(call.now), request.secrets());
-        audit::request(request, &changes, &secrets, &mut call.audit);
+        let values = changes.property_values();
+        call.redact_request_id_if(|id| redact::overlaps(id, &secrets) || values.are_in(id));
+        audit::request(request, &changes, &secrets, &values, &mut call.audit);
         request.audit_request(call.now, &mut call.audit);
 
         let caller = call.caller.as_ref().ok_or(Unidentified::Nothing)?;

@@ -6,7 +6,7 @@ use super::{Sink, line::Line};
 use crate::{
     crypto::sha256,
     method::Method,
-    redact::{self, REDACTED},
+    redact::{self, PropertyValues, REDACTED},
     text::clip,
 };
 
@@ -35,6 +35,11 @@ impl Fingerprint {
         hex::encode_to_slice(hash.first_chunk::<6>()?, &mut digits).ok()?;
         Some(Self(digits))
     }
+
+    /// What the log shows in place of a name that is redacted.
+    pub fn in_place_of_name(&self) -> String {
+        [REDACTED, ":", self.as_ref()].concat()
+    }
 }
 
 impl AsRef<str> for Fingerprint {
@@ -51,6 +56,24 @@ impl Names {
     /// Joins `names` with spaces, and truncates each. One that may be a token or one of the
     /// call's `secrets` is replaced by its fingerprint. Returns `None` if there are no names.
     pub fn of(names: impl IntoIterator<Item: AsRef<str>>, secrets: &[&str]) -> Option<Self> {
+        Self::redacting(names, |name| redact::may_be_secret(name, secrets))
+    }
+
+    /// Like `of`, for property keys, which must not give away property `values` either.
+    pub fn of_keys(
+        keys: impl IntoIterator<Item: AsRef<str>>,
+        secrets: &[&str],
+        values: &PropertyValues,
+    ) -> Option<Self> {
+        Self::redacting(keys, |key| {
+            redact::may_be_secret(key, secrets) || values.may_be_in_key(key)
+        })
+    }
+
+    fn redacting(
+        names: impl IntoIterator<Item: AsRef<str>>,
+        is_secret: impl Fn(&str) -> bool,
+    ) -> Option<Self> {
         let (mut text, mut seen) = (None::<String>, HashSet::new());
         for name in names {
             let (name, is_first) = (name.as_ref(), text.is_none());
@@ -60,8 +83,8 @@ impl Names {
                 continue;
             }
             text.extend((!is_first).then_some(' '));
-            match redact::may_be_secret(name, secrets).then(|| Fingerprint::of(name)).flatten() {
-                Some(fingerprint) => text.extend([REDACTED, ":", fingerprint.as_ref()]),
+            match is_secret(name).then(|| Fingerprint::of(name)).flatten() {
+                Some(fingerprint) => text.push_str(&fingerprint.in_place_of_name()),
                 None => text.push_str(&clip(name, MAX_FIELD_BYTES)),
             }
         }

@@ -79,7 +79,7 @@ async fn reserve(
     call: &Call,
 ) -> Result<Lookup, Error> {
     let Service { store, idempotency_window: window, .. } = service;
-    let request_id = call.context.request_id.to_str().unwrap_or_default();
+    let request_id = call.logged_request_id();
     loop {
         let sealed = cipher.seal(ours).ok_or_else(unsealed)?;
         let reserving = store.reserve(cipher.name, sealed, *window, request_id);

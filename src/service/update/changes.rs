@@ -1,6 +1,6 @@
 //! What an update asks to change.
 
-use authlete_grpc::v1::{Property, TokenUpdateRequest};
+use authlete_grpc::v1::TokenUpdateRequest;
 
 use super::expiries;
 use crate::access::{Change, Lifetime, RequestedChanges};
@@ -66,7 +66,7 @@ pub fn requested(request: &TokenUpdateRequest, now: i64) -> RequestedChanges<'_>
         add_scopes,
         remove_scopes,
         properties: properties.as_ref().map(|properties| properties.values.as_slice()),
-        set_properties: set_properties.iter().map(Property::key).collect(),
+        set_properties,
         remove_properties,
         lifetimes: lifetimes.flatten().collect(),
     }

@@ -5,4 +5,5 @@ mod fields;
 mod log;
 mod metrics;
 mod secrets;
+mod secrets_in_fields;
 mod traces;

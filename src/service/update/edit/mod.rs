@@ -20,6 +20,8 @@ use super::{
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Report, Request, Sent, wire},
+    redact::PropertyValues,
+    service::audit,
     store::Mode,
 };
 
@@ -48,7 +50,7 @@ pub async fn apply(
     if let Some(id) = guess {
         held.acquire(id, Mode::Exclusive, call).await?;
     }
-    let mut plan = read_and_plan(edit, Report::default(), service, call).await?;
+    let mut plan = read_and_plan(edit, changes, Report::default(), service, call).await?;
 
     // If the read shows another id than the one that is locked, it may already be stale. That
     // matters even if there seems to be nothing to write, because another write may be on its way.
@@ -58,7 +60,7 @@ pub async fn apply(
         service.known_ids.remember(name, id);
         held.keep_only_first();
         held.acquire(id, Mode::Exclusive, call).await?;
-        plan = read_and_plan(edit, plan.reads, service, call).await?;
+        plan = read_and_plan(edit, changes, plan.reads, service, call).await?;
     }
     if plan.scopes.is_some() || plan.properties.is_some() || changes.has_more_than_edits() {
         return write(edit, plan, held, service, call).await;
@@ -76,6 +78,7 @@ pub async fn apply(
 
 async fn read_and_plan<'a>(
     edit: &'a TokenUpdateRequest,
+    changes: &RequestedChanges<'_>,
     mut reads: Report,
     service: &Service,
     call: &mut Call,
@@ -89,6 +92,10 @@ async fn read_and_plan<'a>(
     }
     let (before, lists) = result?;
     call.audit.learn_token_id(&before.token_id);
+    if changes.properties.is_some() || edits_properties(edit) {
+        let values = PropertyValues::with_stored(property_values(edit, &before));
+        audit::property_keys(changes, &edit.secrets(), &values, &mut call.audit);
+    }
     let lists = lists?;
     service.read_trust.note_read(&before);
     service.read_trust.permit(edit, &before)?;
@@ -145,6 +152,13 @@ async fn write(
 
 /// What no warning about `edit` may repeat: the token's names, and its old and new property values.
 fn secrets<'a>(edit: &'a TokenUpdateRequest, before: &'a TokenUpdateResponse) -> Vec<&'a str> {
-    let values = edit.set_properties.iter().chain(&before.properties).map(Property::value);
-    values.chain(edit.secrets()).chain([&*before.access_token]).collect()
+    property_values(edit, before).chain(edit.secrets()).chain([&*before.access_token]).collect()
+}
+
+fn property_values<'a>(
+    edit: &'a TokenUpdateRequest,
+    before: &'a TokenUpdateResponse,
+) -> impl Iterator<Item = &'a str> {
+    let whole_set = edit.properties.iter().flat_map(|list| &list.values);
+    whole_set.chain(&edit.set_properties).chain(&before.properties).map(Property::value)
 }

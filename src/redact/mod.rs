@@ -1,6 +1,9 @@
 //! Keeps a token out of warnings, errors and audit lines when a caller has pasted it where a name
 //! belongs, such as a scope, a property key or a subject.
 
+mod property_values;
+
+pub use self::property_values::PropertyValues;
 use crate::text::clip;
 
 pub const REDACTED: &str = "[redacted]";
@@ -28,6 +31,11 @@ const MAX_SCANNED_BYTES: usize = 2100;
 /// Whether a name looks like a token, or overlaps one of the call's `secrets`.
 pub fn may_be_secret(name: &str, secrets: &[&str]) -> bool {
     let (name, _) = name.split_at(name.floor_char_boundary(MAX_SCANNED_BYTES));
+    overlaps(name, secrets) || has_token_like_text(name)
+}
+
+/// Whether a name gives away one of the call's `secrets`, or a long part of one.
+pub fn overlaps(name: &str, secrets: &[&str]) -> bool {
     let holds =
         |whole: &str, part: &str| part.len() >= SHORTEST_PARTIAL_MATCH && whole.contains(part);
     let gives_away = |secret: &str| {
@@ -36,7 +44,12 @@ pub fn may_be_secret(name: &str, secrets: &[&str]) -> bool {
         name == secret || holds(name, secret) || holds(secret, name) || is_value()
     };
     secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret))
-        || has_token_like_text(name)
+}
+
+/// Whether the bytes of a message that was not decoded have `name` in them, and so may have it as
+/// a secret.
+pub fn is_inside(name: &[u8], message: &[u8]) -> bool {
+    name.len() >= SHORTEST_PARTIAL_MATCH && message.windows(name.len()).any(|part| part == name)
 }
 
 /// Returns `text` as a message shows a name: escaped and in backquotes, or redacted.
