@@ -29,9 +29,10 @@ pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) ->
     let enabled = &settings.access.methods;
     let url = client.endpoint(enabled.first().copied().unwrap_or(Method::Update));
     let mut failures = methods::probe(&client, enabled, settings.timeout).await;
-    let mut warnings = 0;
+    let mut summary = live::Summary::default();
     if let Some(options) = live.filter(|_| failures.is_empty()) {
-        (failures, warnings) = live::run(&client, &options, settings.timeout).await?;
+        summary = live::run(&client, &options, settings.timeout).await?;
+        failures.append(&mut summary.failures);
     }
     if let Some(store) = &store {
         failures.extend(check_store(store).await.err());
@@ -42,14 +43,20 @@ pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) ->
     let store = if store.is_some() { " the store works," } else { "" };
     // The verdict comes last, after the warnings that it counts.
     log.flush_within(LOG_FLUSH);
-    let verdict = match warnings + log.warnings.get() {
+    let verdict = match summary.warnings + log.warnings.get() {
+        0 if summary.is_incomplete() => "OK, but the check is incomplete".into(),
         0 => "OK".into(),
         1 => "OK, but see the warning above".into(),
         count => format!("OK, but see the {count} warnings above"),
     };
+    let not_tried = match summary.not_tried {
+        0 => String::new(),
+        1 => "; 1 assumption was not tried".into(),
+        count => format!("; {count} assumptions were not tried"),
+    };
     Ok(writeln!(
         io::stdout(),
-        "{verdict}: the settings are valid,{store} and {who} accepts the credentials at {url}"
+        "{verdict}: the settings are valid,{store} and {who} accepts the credentials at {url}{not_tried}"
     )?)
 }
 

@@ -38,7 +38,7 @@ async fn the_manuals_assumptions_hold_on_the_sandbox_and_its_token_is_left_alone
         let manual =
             include_str!("../../../docs/sandbox.md").split_once("## Assumptions").unwrap().1;
         let listed = manual.lines().filter(|line| line.starts_with(|c: char| c.is_ascii_digit()));
-        assert_eq!(listed.inspect(|line| assert_has(&finished.stdout, line)).count(), 13);
+        assert_eq!(listed.inspect(|line| assert_has(&finished.stdout, line)).count(), 16);
     }
     assert_eq!((sandbox.token_count().await, look().await), (1, before));
 }
@@ -105,7 +105,7 @@ const DIFFERENCES: [(usize, Alteration); 16] = [
     }),
     (8, |passing| {
         if passing.status == 404 {
-            passing.status = 400
+            passing.instead = Some(Step::json(400, json!({"resultCode": "A999299"})))
         }
     }),
     (8, |passing| {

@@ -14,7 +14,7 @@ use crate::support::{
 async fn it_creates_one_token_for_five_minutes_and_prints_what_holds() {
     let (_sandbox, upstream) = altered_sandbox(|_| ()).await;
     let finished = live(Setup::v3(&upstream.url)).run("check").await;
-    assert_eq!(numbers(&finished, "holds"), [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 13]);
+    assert_eq!(numbers(&finished, "holds"), [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 13, 14, 15, 16]);
     let creations = upstream.seen().into_iter().filter(|seen| seen.line.ends_with("/create"));
     let fields = ["clientId", "scopes", "accessTokenDuration", "refreshTokenDuration"];
     let sent: Vec<_> = creations.map(|seen| fields.map(|name| seen.json()[name].take())).collect();
@@ -61,7 +61,7 @@ const DIFFERENCES: [(usize, Alteration); 9] = [
     }),
     (8, |passing, _| {
         if passing.operation == "revoke" && passing.status == 404 {
-            passing.status = 400;
+            passing.instead = Some(Step::json(400, json!({"resultCode": "A999299"})));
         }
     }),
     (9, |passing, earlier| {
@@ -91,4 +91,87 @@ async fn a_difference_in_any_one_step_is_named() {
         let finished = live(Setup::v3(&upstream.url)).run("check").await;
         assert_eq!(numbers(&finished, "differs"), [number], "{index}: {}", finished.stdout);
     }
+}
+
+#[tokio::test]
+async fn a_read_that_resets_something_fails_the_check_and_leaves_no_token() {
+    // The columns are the assumption, the field that is reset unless it is sent again, and how the
+    // reply shows that.
+    let rows = [
+        (14, "accessTokenPersistent", json!({"accessTokenExpiresAt": now_millis() + 86_400_000})),
+        (15, "forExternalAttachment", json!({"forExternalAttachment": false})),
+        (16, "dpopKeyThumbprint", json!({"tokenType": "Bearer"})),
+    ];
+    for (number, field, reset) in rows {
+        // Authlete may answer the first read with the token as it was before.
+        for replies_until_shown in [0, 1] {
+            let (reads, reset) = (Mutex::new(None), reset.clone());
+            let (sandbox, upstream) = altered_sandbox(move |passing| {
+                let mut reads = reads.lock().unwrap();
+                if passing.request.get(field).is_some() {
+                    *reads = Some(0);
+                } else if let Some(count) =
+                    reads.as_mut().filter(|_| passing.is_read() && passing.reply["action"] == "OK")
+                {
+                    if *count >= replies_until_shown {
+                        passing.reply = with(passing.reply.take(), reset.clone());
+                    }
+                    *count += 1;
+                }
+            })
+            .await;
+            let finished = live(Setup::v3(&upstream.url)).run("check").await;
+            assert_eq!((finished.code, numbers(&finished, "differs")), (Some(1), vec![number]));
+            assert_has(&finished.stderr, "Get is unsafe");
+            assert_eq!(sandbox.token_count().await, 1);
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_last_line_counts_what_was_not_tried_and_a_missing_feature_is_no_failure() {
+    type Alter = fn(&mut Passing);
+    let rows: [(Alter, &[usize], &str, &str); 3] = [
+        (|_| (), &[11], "OK: ", "; 1 assumption was not tried"),
+        (
+            |passing| passing.leave_out("tokenType"),
+            &[11, 16],
+            "OK, but the check is incomplete",
+            "; 2 assumptions were not tried",
+        ),
+        (
+            |passing| {
+                if passing.request["dpopKeyThumbprint"].is_string() {
+                    refuse(passing, "BAD_REQUEST");
+                } else if passing.operation == "list" {
+                    passing.instead = Some(Step::status(429).header("retry-after", "200"));
+                }
+            },
+            &[9, 11, 12, 13, 16],
+            "OK, but the check is incomplete",
+            "; 5 assumptions were not tried",
+        ),
+    ];
+    for (alteration, not_tried, start, end) in rows {
+        let (_sandbox, upstream) = altered_sandbox(alteration).await;
+        let finished = live(Setup::v3(&upstream.url)).run("check").await;
+        assert_eq!((finished.code, numbers(&finished, "not tried")), (Some(0), not_tried.into()));
+        let last = finished.stdout.lines().last().unwrap();
+        assert!(last.starts_with(start) && last.ends_with(end), "{last}");
+    }
+}
+
+#[tokio::test]
+async fn whatever_callers_see_as_token_not_found_holds() {
+    let (_sandbox, upstream) =
+        altered_sandbox(|passing| match (passing.operation, passing.status) {
+            ("delete", 404) => {
+                passing.instead = Some(Step::json(400, json!({"resultCode": "A161202"})))
+            }
+            ("revoke", 404) => passing.instead = Some(Step::json(200, json!({"count": 0}))),
+            _ => {}
+        })
+        .await;
+    let finished = live(Setup::v3(&upstream.url)).run("check").await;
+    assert!(numbers(&finished, "holds").contains(&8), "{}", finished.stdout);
 }

@@ -5,7 +5,19 @@ pub struct Assumption {
     pub text: &'static str,
     /// What suffers if it does not hold.
     pub harm: &'static str,
-    pub edits_rest_on_it: bool,
+    pub weight: Weight,
+}
+
+/// What `check --live` makes of an assumption that is not shown to hold.
+#[derive(PartialEq)]
+pub enum Weight {
+    /// Every edit rests on it, so the check fails unless it holds.
+    OfEdits,
+    /// Reading a token is harmless only if it holds, so the check fails if it differs. It may go
+    /// untried, because a service need not support the feature that it is about.
+    OfReads,
+    /// If it differs, the check warns.
+    Other,
 }
 
 #[derive(Clone)]
@@ -18,16 +30,20 @@ pub enum Finding {
 }
 
 const fn of_edits(text: &'static str, harm: &'static str) -> Assumption {
-    Assumption { text, harm, edits_rest_on_it: true }
+    Assumption { text, harm, weight: Weight::OfEdits }
+}
+
+const fn of_reads(text: &'static str, harm: &'static str) -> Assumption {
+    Assumption { text, harm, weight: Weight::OfReads }
 }
 
 const fn other(text: &'static str, harm: &'static str) -> Assumption {
-    Assumption { text, harm, edits_rest_on_it: false }
+    Assumption { text, harm, weight: Weight::Other }
 }
 
 const SANDBOX_ONLY: &str = "Tests on the sandbox will not show this.";
 
-pub const ASSUMPTIONS: [Assumption; 13] = [
+pub const ASSUMPTIONS: [Assumption; 16] = [
     of_edits(
         "An update with no change returns all of a token's scopes and properties, hidden ones too.",
         "An edit would erase what the reply leaves out.",
@@ -54,7 +70,7 @@ pub const ASSUMPTIONS: [Assumption; 13] = [
         "Do not name tokens by `token_id`; recover a lost rotation with List.",
     ),
     other(
-        "A delete or a revoke of an unknown token gets HTTP 404.",
+        "A delete or a revoke of an unknown token says that there is no such token.",
         "Delete and Revoke may give another error than TOKEN_NOT_FOUND.",
     ),
     other(
@@ -70,5 +86,17 @@ pub const ASSUMPTIONS: [Assumption; 13] = [
     other(
         "A scope that an update removes is removed from the refresh token too.",
         "A refresh brings a removed scope back. To take it away for good, end the token with Delete.",
+    ),
+    of_reads(
+        "An update with no change leaves a token persistent.",
+        "Reading a persistent token would make it expire.",
+    ),
+    of_reads(
+        "An update with no change leaves the flag `forExternalAttachment` set.",
+        "Reading a token would clear the flag.",
+    ),
+    of_reads(
+        "An update with no change leaves a token bound to its DPoP key.",
+        "Reading a token would let anyone who has its value use it.",
     ),
 ];

@@ -12,7 +12,7 @@ use std::{
 use tokio_util::sync::CancellationToken;
 
 use self::{
-    assumptions::{ASSUMPTIONS, Finding},
+    assumptions::{ASSUMPTIONS, Finding, Weight},
     token::Throwaway,
 };
 use crate::{
@@ -27,12 +27,22 @@ pub struct Options {
     pub scope: String,
 }
 
-/// Returns the failures, and how many assumptions differ that edits do not rest on.
-pub async fn run(
-    client: &Client,
-    options: &Options,
-    timeout: Duration,
-) -> io::Result<(Vec<String>, u64)> {
+#[derive(Default)]
+pub struct Summary {
+    pub failures: Vec<String>,
+    /// How many assumptions differ without failing the check.
+    pub warnings: u64,
+    pub not_tried: u64,
+}
+
+impl Summary {
+    /// One assumption can never be tried, so only a second one makes the check incomplete.
+    pub fn is_incomplete(&self) -> bool {
+        self.not_tried > 1
+    }
+}
+
+pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::Result<Summary> {
     // A signal ends the scenario after its current request, and never the process,
     // so that the token is still deleted.
     let (stop_requested, interrupted) = (signal::stop_requested()?, CancellationToken::new());
@@ -48,8 +58,9 @@ pub async fn run(
         Ok(created) => scenario::run(&mut token, &created).await,
         Err(error) => Err(creation_failure(&error)),
     };
-    let (mut failures, mut warnings) = (Vec::from_iter(findings.as_ref().err().cloned()), 0);
-    failures.extend(token.delete().await.err());
+    let mut summary = Summary::default();
+    summary.failures.extend(findings.as_ref().err().cloned());
+    summary.failures.extend(token.delete().await.err());
 
     let mut lines = String::new();
     for ((assumption, finding), number) in
@@ -63,22 +74,30 @@ pub async fn run(
         lines += &format!("{verdict:<9} {number:>2}. {}{note}\n", assumption.text);
         match finding {
             Finding::Holds => {}
-            Finding::Differs(cause) | Finding::NotTried(cause) if assumption.edits_rest_on_it => {
-                failures.push(format!(
+            Finding::Differs(cause) | Finding::NotTried(cause) if assumption.weight == Weight::OfEdits => {
+                summary.failures.push(format!(
                     "edits rest on assumption {number}, which is not shown to hold: {cause}\n  \
                      Until it is, use only whole sets of scopes and properties."
                 ))
             }
-            Finding::Differs(_) => warnings += 1,
-            Finding::NotTried(_) => {}
+            Finding::Differs(cause) if assumption.weight == Weight::OfReads => {
+                summary.failures.push(format!(
+                    "Get and edits rest on assumption {number}, which does not hold: {cause}\n  \
+                     Get is unsafe, and so is every Update, edit or not, that does not send that field \
+                     again. Leave Get out of --methods and give nobody the `edit_` rights, unless no \
+                     token of yours uses that feature."
+                ))
+            }
+            Finding::Differs(_) => summary.warnings += 1,
+            Finding::NotTried(_) => summary.not_tried += 1,
         }
     }
     if interrupted.is_cancelled() {
-        failures.push("the live check was interrupted".into());
+        summary.failures.push("the live check was interrupted".into());
     }
     // Whether or not anyone reads this, the failures must still be reported.
     let _ = io::stdout().write_all(lines.as_bytes());
-    Ok((failures, warnings))
+    Ok(summary)
 }
 
 fn creation_failure(error: &Error) -> String {

@@ -14,6 +14,11 @@ use crate::{
 
 const LATER_PROPERTY: Property = ("check-later", false);
 
+const THUMBPRINT_OF_NO_KEY: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
+
+/// Fifty years, which is beyond any default lifetime.
+const DISTANT_MILLIS: i64 = 50 * 365 * 24 * 3600 * 1000;
+
 const SCOPE_ADVICE: &str = "--scope that the client in --client-id may request";
 
 /// A step ends early, as an `Err`, with any finding but that its assumption holds.
@@ -32,7 +37,7 @@ impl From<Error> for Finding {
 
 /// Returns the findings in the order of `ASSUMPTIONS`. The steps run in another
 /// order, so that those which could lose the token come last. An error means that `--scope` is wrong.
-pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 13], String> {
+pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 16], String> {
     let read = reads_show_everything(token, created).await;
     if read.is_ok() && is_scope_dropped(token).await {
         return Err(format!(
@@ -47,9 +52,12 @@ pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 
     let by_hash = hashes_hide_the_value(token, &entry).await;
     let by_refresh = refresh_tokens_name_it(token, created, &entry).await;
     let first_only = only_the_first_identifier_counts(token, created).await;
-    let unknown = unknown_tokens_get_404(token).await;
+    let unknown = unknown_tokens_are_not_found(token).await;
+    let read_attachment = reads_leave_the_attachment_flag(token).await;
     let attachment = false_leaves_the_attachment_flag(token).await;
+    let read_binding = reads_leave_the_dpop_binding(token).await;
     let by_id = the_id_names_it(token, created).await;
+    let read_persistence = reads_leave_persistence(token).await;
     let persistent = persistence_lasts_until_an_expiry(token).await;
     let revive = expired_tokens_can_be_updated(token).await;
     let no_client = Err(Finding::NotTried("one token cannot show it".into()));
@@ -67,6 +75,9 @@ pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 
         no_client,
         by_refresh,
         refresh_scopes,
+        read_persistence,
+        read_attachment,
+        read_binding,
     ]
     .map(|step| step.err().unwrap_or(Finding::Holds)))
 }
@@ -191,19 +202,61 @@ async fn only_the_first_identifier_counts(token: &Throwaway<'_>, created: &View)
     }
 }
 
-async fn unknown_tokens_get_404(token: &Throwaway<'_>) -> Step {
+/// Accepts each reply that callers of Delete and Revoke see as TOKEN_NOT_FOUND.
+async fn unknown_tokens_are_not_found(token: &Throwaway<'_>) -> Step {
     let revoke = wire::Revoke::AccessToken { access_token_identifier: &token.unknown };
-    for request in [Request::delete(&token.unknown), Request::revoke(revoke)?] {
-        match token.send(&request, |_| ()).await {
-            Err(error) if error.kind == Kind::NotFound && error.status == Some(404) => {}
+    for (request, has_count) in
+        [(Request::delete(&token.unknown), false), (Request::revoke(revoke)?, true)]
+    {
+        match token.send(&request, |reply| reply.count("count")).await {
+            Err(error) if error.kind == Kind::NotFound => {}
+            Ok(Some(0)) if has_count => {}
             Err(error) if matches!(error.kind, Kind::Misconfigured | Kind::BadResponse) => {
                 expect(false, &error.to_string())?
             }
             Err(error) => return Err(error.into()),
-            Ok(()) => expect(false, "it succeeded")?,
+            Ok(_) => expect(false, "it succeeded")?,
         }
     }
     Ok(())
+}
+
+/// Makes `change`, and tries whether what it set survives being read. `is_set` looks for that in a reply.
+async fn reads_leave(
+    token: &Throwaway<'_>,
+    change: Update<'_>,
+    is_set: impl Fn(&View) -> bool,
+) -> Step {
+    // A failure says nothing about reads: the service may lack this feature, for example.
+    let not_tried = |error: Error| Finding::NotTried(error.to_string());
+    let changed = token.change(change).await.map_err(not_tried)?;
+    need(is_set(&changed).then_some(()), "no reply shows that it was set")?;
+    // The first reply might show the token as it was before that read.
+    for _ in 0..2 {
+        expect(is_set(&token.read().await.map_err(not_tried)?), "it was reset")?;
+    }
+    Ok(())
+}
+
+async fn reads_leave_persistence(token: &Throwaway<'_>) -> Step {
+    let change = Update { access_token_persistent: Some(true), ..Default::default() };
+    // Whether "never" is reported as 0 or as a distant time is another assumption.
+    let never_expires =
+        |view: &View| view.expires_at == 0 || view.expires_at > now_millis() + DISTANT_MILLIS;
+    reads_leave(token, change, never_expires).await
+}
+
+async fn reads_leave_the_attachment_flag(token: &Throwaway<'_>) -> Step {
+    let change = Update { for_external_attachment: Some(true), ..Default::default() };
+    reads_leave(token, change, |view| view.is_external_attachment).await
+}
+
+async fn reads_leave_the_dpop_binding(token: &Throwaway<'_>) -> Step {
+    let change = Update { dpop_key_thumbprint: Some(THUMBPRINT_OF_NO_KEY), ..Default::default() };
+    let is_bound = |view: &View| {
+        view.token_type.as_ref().is_some_and(|name| name.eq_ignore_ascii_case("DPoP"))
+    };
+    reads_leave(token, change, is_bound).await
 }
 
 async fn false_leaves_the_attachment_flag(token: &Throwaway<'_>) -> Step {

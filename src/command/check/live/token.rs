@@ -29,6 +29,7 @@ pub struct View {
     properties: Vec<(String, bool, bool)>,
     pub expires_at: i64,
     pub is_external_attachment: bool,
+    pub token_type: Option<String>,
 }
 
 /// The token as List shows it.
@@ -72,6 +73,7 @@ impl View {
             scopes: reply.texts("scopes"),
             properties: properties.collect(),
             expires_at: reply.integer("accessTokenExpiresAt").unwrap_or_default(),
+            token_type: given("tokenType"),
             is_external_attachment: reply.flag("forExternalAttachment").unwrap_or_default(),
         }
     }
