@@ -54,12 +54,9 @@ pub fn chain_expiry(chain: &[Certificate]) -> Option<i64> {
     successors(chain.first(), issuer_of).take(chain.len()).map(|link| link.not_after).min()
 }
 
-/// When the first certificate in a client's `chain` expires, which must have been verified just now.
-/// Any but the client's own that has already expired cannot have been needed.
-pub fn client_expiry(chain: &[CertificateDer]) -> Option<i64> {
-    let mut expiries = chain.iter().filter_map(|der| Some(Certificate::parse(der)?.0.not_after));
-    let own = expiries.next()?;
-    Some(expiries.filter(|expiry| *expiry >= now_millis() / 1000 - 1).fold(own, i64::min))
+/// The last second since the epoch in which a certificate is valid.
+pub fn expiry(der: &CertificateDer) -> Option<i64> {
+    Some(Certificate::parse(der)?.0.not_after)
 }
 
 /// Parses the certificates in a PEM file, and fails if there are none. `what` names the file in

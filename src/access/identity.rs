@@ -12,7 +12,7 @@ use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use rustls::pki_types::CertificateDer;
 
 use super::{Caller, Policy, rules::CallerRules};
-use crate::{certificate, clock::now_millis, crypto::sha256};
+use crate::{clock::now_millis, crypto::sha256};
 
 /// The other end of a connection.
 pub struct Peer {
@@ -27,7 +27,11 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn new(address: SocketAddr, verified_chain: &[CertificateDer]) -> Self {
+    pub fn new(
+        address: SocketAddr,
+        verified_chain: &[CertificateDer],
+        certificate_expiry: Option<i64>,
+    ) -> Self {
         let certificate =
             verified_chain.first().and_then(|der| webpki::EndEntityCert::try_from(der).ok());
         let certificate_names: Option<Vec<_>> = certificate.map(|certificate| {
@@ -38,7 +42,6 @@ impl Peer {
             Some(names) => names.first().map_or("unnamed certificate", String::as_str),
             None => "anonymous",
         });
-        let certificate_expiry = certificate::client_expiry(verified_chain);
         Self {
             address: address.to_string(),
             name,

@@ -83,7 +83,7 @@ impl Port {
     async fn open(self: &Arc<Self>, stream: TcpStream, address: SocketAddr) {
         let preface_due = Instant::now() + self.options.handshake_timeout;
         let Some(tls) = &self.options.tls else {
-            return self.serve(stream, Peer::new(address, &[]), preface_due, pending()).await;
+            return self.serve(stream, Peer::new(address, &[], None), preface_due, pending()).await;
         };
         // A TCP health probe disconnects without sending a byte. Wait for the first byte, so that a
         // probe is not logged as a failed handshake.
@@ -95,7 +95,7 @@ impl Port {
         match self.stopping.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
                 let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
-                let peer = Peer::new(address, &chain);
+                let peer = Peer::new(address, &chain, settings.trusts_until(&chain));
                 self.serve(stream, peer, preface_due, until_distrusted(tls, settings, chain)).await;
             }
             Some(Ok(Err(error))) => {

@@ -1,6 +1,6 @@
 //! The gRPC port's TLS settings.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use rustls::{
     InconsistentKeys, RootCertStore, ServerConfig,
@@ -78,6 +78,21 @@ impl Tls {
         }
         let expires_at = certificate::chain_expiry(&chain).unwrap_or(own.not_after);
         Ok(Self { config: config.into(), expires_at, verifier })
+    }
+
+    /// The last second since the epoch in which a client's `chain`, which was just accepted, will still
+    /// be. A chain may have certificates that it does not need, so each expiry in it is tried in turn.
+    pub fn trusts_until(&self, chain: &[CertificateDer]) -> Option<i64> {
+        let own = certificate::expiry(chain.first()?)?;
+        // The handshake may have been in the previous second.
+        let upcoming = UnixTime::now().as_secs().cast_signed() - 1..own;
+        let expiries = chain.iter().skip(1).filter_map(certificate::expiry);
+        let expiries: BTreeSet<_> = expiries.filter(|expiry| upcoming.contains(expiry)).collect();
+        let is_fatal = |expiry: &i64| {
+            let next_second = Duration::from_secs(expiry.unsigned_abs() + 1);
+            !self.trusts(chain, UnixTime::since_unix_epoch(next_second))
+        };
+        Some(expiries.into_iter().find(is_fatal).unwrap_or(own))
     }
 
     /// Whether a handshake at `time` would accept a client's `chain`.

@@ -247,7 +247,8 @@ mod tests {
             read_trust: ReadTrust::new(Arc::clone(&metrics)),
             idempotency_window: timeout,
         });
-        let (peer, headers) = (Peer::new(([127, 0, 0, 1], 1).into(), &[]), Default::default());
+        let (peer, headers) =
+            (Peer::new(([127, 0, 0, 1], 1).into(), &[], None), Default::default());
         let mut call = Call::begin(&service.admission, Method::Update, &headers, peer.into());
         assert!(call.identify(&headers).is_ok());
         Handler { service, call }

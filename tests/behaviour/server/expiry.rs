@@ -97,6 +97,28 @@ async fn a_connection_ends_gracefully_when_its_certificate_or_an_intermediate_ex
 }
 
 #[tokio::test]
+async fn an_old_copy_of_an_intermediate_may_expire_and_cost_no_call() {
+    let (authority, files) = (Authority::new(), Files::new());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let server = start(&authority, &files, &upstream, &[]).await;
+    let expiry = now_millis() / 1000 + LIFE;
+    let valid = authority.intermediate(DISTANT);
+    let old = authority.copy_of(&valid, expiry);
+    let identities = [
+        valid.issue(NAME).followed_by(&valid).followed_by(&old),
+        valid.issue(NAME).followed_by(&old).followed_by(&valid),
+    ];
+    let connect =
+        async |identity| authority.connect(&server.address, Some(identity)).await.unwrap();
+    let earlier = join_all(identities.iter().map(&connect)).await;
+    has_expired(expiry).await;
+    let later = join_all(identities.iter().map(&connect)).await;
+    for client in earlier.iter().chain(&later) {
+        client.update(rotation()).await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn a_client_that_ignores_goaway_has_no_rights_from_its_expired_certificate() {
     let (authority, files, upstream) =
         (Authority::new(), Files::new(), Upstream::script([Step::ok()]).await);

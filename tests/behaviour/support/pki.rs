@@ -25,7 +25,7 @@ use super::{Client, Files, Setup};
 /// A time in the year 2096, in seconds since the epoch.
 pub const DISTANT: i64 = 4_000_000_000;
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub struct Authority(CertifiedIssuer<'static, KeyPair>, CertificateParams);
 
 /// A certificate and its private key, as PEM.
 pub struct Identity {
@@ -40,13 +40,30 @@ impl Authority {
 
     pub fn until(expiry: i64) -> Self {
         let params = expiring(authority_params(), expiry);
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+        Self(
+            CertifiedIssuer::self_signed(params.clone(), KeyPair::generate().unwrap()).unwrap(),
+            params,
+        )
     }
 
     /// An intermediate CA that expires at this second since the epoch.
     pub fn intermediate(&self, expiry: i64) -> Self {
         let params = expiring(authority_params(), expiry);
-        Self(CertifiedIssuer::signed_by(params, KeyPair::generate().unwrap(), &self.0).unwrap())
+        Self(
+            CertifiedIssuer::signed_by(params.clone(), KeyPair::generate().unwrap(), &self.0)
+                .unwrap(),
+            params,
+        )
+    }
+
+    /// Another certificate for the same name and private key as `intermediate`, as a renewal leaves.
+    pub fn copy_of(&self, intermediate: &Self, expiry: i64) -> Self {
+        let key = KeyPair::from_pem(&intermediate.0.key().serialize_pem()).unwrap();
+        let params = intermediate.1.clone();
+        Self(
+            CertifiedIssuer::signed_by(expiring(params.clone(), expiry), key, &self.0).unwrap(),
+            params,
+        )
     }
 
     pub fn pem(&self) -> String {
