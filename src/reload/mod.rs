@@ -31,8 +31,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Together with `POLL_INTERVAL`, this must leave room within the second that the manual promises.
 const QUIET_TIME: Duration = Duration::from_millis(600);
 
-/// Replaces `QUIET_TIME` when a read is asked for, since whoever asks expects a finished file.
-const QUIET_TIME_ON_REQUEST: Duration = Duration::from_millis(100);
+/// A file that has gone on changing for this long is being rewritten in a loop, and may never be
+/// quiet for `QUIET_TIME`.
+const LONGEST_SAVE: Duration = Duration::from_secs(2);
+
+/// Replaces `QUIET_TIME` after `LONGEST_SAVE`, and when a read is asked for, since whoever asks
+/// expects a finished file.
+const SHORT_QUIET_TIME: Duration = Duration::from_millis(100);
 
 static REFRESH: Notify = Notify::const_new();
 
@@ -76,8 +81,14 @@ struct WatchedFiles<T> {
 struct Seen {
     /// What the files held at the last reload, whether or not it was valid.
     reloaded: Snapshot,
-    /// What they have held instead since that time, but for less than `QUIET_TIME`.
-    candidate: Option<(Snapshot, Instant)>,
+    candidate: Option<Candidate>,
+}
+
+/// New contents that have not been quiet for long enough.
+struct Candidate {
+    snapshot: Snapshot,
+    first_change: Instant,
+    last_change: Instant,
 }
 
 impl<T: Send + Sync + 'static> Watched<T> {
@@ -180,13 +191,18 @@ impl<T: Send + Sync + 'static> Watched<T> {
     fn poll(&self, seen: &mut Seen) {
         let Some(source) = &self.source else { return };
         let snapshot = source.files.read();
-        let unchanged = seen.candidate.take().filter(|(candidate, _)| *candidate == snapshot);
+        let earlier = seen.candidate.take();
         if snapshot == seen.reloaded {
             return;
         }
-        let since = unchanged.map_or_else(Instant::now, |(_, since)| since);
-        if since.elapsed() < QUIET_TIME {
-            seen.candidate = Some((snapshot, since));
+        let now = Instant::now();
+        let first_change = earlier.as_ref().map_or(now, |earlier| earlier.first_change);
+        let unchanged = earlier.filter(|earlier| earlier.snapshot == snapshot);
+        let last_change = unchanged.map_or(now, |earlier| earlier.last_change);
+        let needed =
+            if last_change - first_change < LONGEST_SAVE { QUIET_TIME } else { SHORT_QUIET_TIME };
+        if now - last_change < needed {
+            seen.candidate = Some(Candidate { snapshot, first_change, last_change });
         } else {
             self.reload(source, snapshot, seen);
         }
@@ -198,7 +214,7 @@ impl<T: Send + Sync + 'static> Watched<T> {
         if snapshot == seen.reloaded {
             return;
         }
-        std::thread::sleep(QUIET_TIME_ON_REQUEST);
+        std::thread::sleep(SHORT_QUIET_TIME);
         if snapshot == source.files.read() {
             self.reload(source, snapshot, seen);
         }
@@ -283,6 +299,18 @@ pub mod tests {
         }
         fs::write(&file, "whole").unwrap();
         assert_eq!(*watched.newer_than(&watched.get()).await, "whole");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_file_that_is_rewritten_in_a_loop_still_reloads() {
+        let _turn = TURN.lock().await;
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let watched = watch(file.path());
+        for round in 0..10 {
+            fs::write(&file, round.to_string()).unwrap();
+            tokio::time::sleep(Duration::from_millis(310)).await;
+        }
+        assert_ne!(*watched.get(), "old");
     }
 
     #[cfg(unix)]
