@@ -3,13 +3,24 @@
 //! A bind mount, such as `docker run -v FILE:FILE` makes, holds on to a file and not to its name. Most
 //! editors save by putting a new file in the old one's place, so the mount keeps showing the old one.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+/// The list of mounts can have hundreds of lines, so it is read less often than the files are.
+const MOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Where a file came from when the server started.
 pub struct Origin {
     /// Some file systems report no links for any file, and a file in memory has none either.
     had_links: bool,
     mount: Option<Mount>,
+    /// When the mount was last checked, and whether its source had left.
+    last_mount_check: Mutex<Option<(Instant, bool)>>,
 }
 
 /// A mount that shows only part of a file system.
@@ -22,17 +33,26 @@ struct Mount {
 
 impl Origin {
     pub fn of(path: &Path) -> Self {
-        Self { had_links: link_count(path).is_some_and(|count| count > 0), mount: Mount::of(path) }
+        Self {
+            had_links: link_count(path).is_some_and(|count| count > 0),
+            mount: Mount::of(path),
+            last_mount_check: Mutex::default(),
+        }
     }
 
     pub fn is_dead(&self, path: &Path) -> bool {
         let is_unlinked = self.had_links && link_count(path) == Some(0);
         // An old file that is kept as a backup still has a link, so only its mount shows the change.
-        is_unlinked
-            || self
-                .mount
-                .as_ref()
-                .is_some_and(|old| Mount::of(path).is_some_and(|new| new.has_left(old)))
+        is_unlinked || self.has_mount_left(path)
+    }
+
+    fn has_mount_left(&self, path: &Path) -> bool {
+        let Some(old) = &self.mount else { return false };
+        let mut last_check = self.last_mount_check.lock();
+        last_check.take_if(|(time, _)| time.elapsed() >= MOUNT_CHECK_INTERVAL);
+        let check = || (Instant::now(), Mount::of(path).is_some_and(|new| new.has_left(old)));
+        let (_, has_left) = last_check.get_or_insert_with(check);
+        *has_left
     }
 }
 

@@ -2,8 +2,9 @@
 
 use super::{File, origin::Origin};
 
-const DEAD_FILE: &str = "the file was replaced or deleted outside its mount, so changes no longer \
-                         reach this server; mount the folder that holds it instead, and restart";
+const DEAD_FILE: &str = "the file, or its mounted folder, was replaced, renamed or deleted while a \
+                         mount or an open descriptor held on to it, so changes may no longer reach \
+                         this server; mount the folder that now holds the file, and restart";
 
 /// What a group of files held at one time.
 #[derive(PartialEq)]
