@@ -4,7 +4,7 @@
 use std::{
     fs::{self, File},
     io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
-    path::Path,
+    path::{self, Path},
 };
 
 use crate::text;
@@ -13,23 +13,21 @@ use crate::text;
 pub struct EditedFile<'a> {
     path: &'a Path,
     file: File,
+    _lock: Option<File>,
     /// Whether the file did not exist before. If so, it is removed again unless something is written.
     is_new: bool,
 }
 
 impl<'a> EditedFile<'a> {
     pub fn open(path: &'a Path) -> Result<Self, String> {
+        let lock = lock_folder_of(path).inspect_err(|error| {
+            let _ = writeln!(io::stderr(), "warning: the file's folder cannot be locked ({error}), so run only one keygen at a time");
+        });
         let is_new = !path.exists();
         let file = open_for_writing(path).map_err(|error| {
             format!("cannot open the file for writing: {error}; check its path and permissions")
         })?;
-        if let Err(error) = file.lock() {
-            let _ = writeln!(
-                io::stderr(),
-                "warning: the file cannot be locked ({error}), so run only one keygen at a time"
-            );
-        }
-        Ok(Self { path, file, is_new })
+        Ok(Self { path, file, _lock: lock.ok(), is_new })
     }
 
     pub fn text(&mut self) -> Result<String, String> {
@@ -83,6 +81,14 @@ impl Drop for EditedFile<'_> {
             let _ = fs::canonicalize(self.path).and_then(fs::remove_file);
         }
     }
+}
+
+/// Makes other runs of `keygen` wait, or one would overwrite another's new hash. The lock is on the
+/// folder, because the file may not exist yet, and a script around this command may have locked it.
+fn lock_folder_of(path: &Path) -> io::Result<File> {
+    let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
+    let folder = File::open(path.parent().unwrap_or(&path))?;
+    folder.lock().map(|()| folder)
 }
 
 fn open_for_writing(path: &Path) -> io::Result<File> {

@@ -136,3 +136,15 @@ async fn keygen_leaves_things_as_they_were_if_it_cannot_write_everything() {
     let finished = limited.args([&"long".repeat(200), "--append", &path]).run("keygen").await;
     assert_eq!((finished.code, fs::exists(path).unwrap()), (Some(1), false));
 }
+
+#[tokio::test]
+async fn keygen_runs_inside_a_script_that_has_locked_the_file() {
+    let files = Files::new();
+    let path = files.write("policy", caller("shop", ""));
+    let held = fs::File::open(&path).unwrap();
+    held.lock().unwrap();
+    assert_eq!(
+        Setup::default().args(["shop", "--append", &path]).run("keygen").await.code,
+        Some(0)
+    );
+}
