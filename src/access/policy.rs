@@ -3,7 +3,10 @@
 use std::{collections::HashMap, num::NonZeroUsize, sync::Arc, time::Duration};
 
 use rustc_hash::FxHashMap;
-use serde::Deserialize;
+use serde::{
+    Deserialize, Deserializer,
+    de::{self, SeqAccess, Unexpected, Visitor},
+};
 use toml::Spanned;
 
 use super::{
@@ -34,7 +37,9 @@ struct File {
 struct CallerEntry {
     /// An entry that nothing identifies may lack this too.
     name: Option<Spanned<String>>,
+    #[serde(deserialize_with = "identities")]
     key_sha256: Vec<Spanned<String>>,
+    #[serde(deserialize_with = "identities")]
     certificate: Vec<Spanned<String>>,
     methods: Vec<Method>,
     changes: Vec<Change>,
@@ -43,6 +48,38 @@ struct CallerEntry {
     max_lifetime: Option<Spanned<String>>,
     max_rate: Option<Spanned<String>>,
     max_in_flight: Option<NonZeroUsize>,
+}
+
+/// Reads a list of hashes or certificate names. An operator who blanks one, or comments it out
+/// inside its quotes, means the same as one who removes it. So does one who writes `""` for the list.
+fn identities<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<Spanned<String>>, D::Error> {
+    struct Identities;
+
+    impl<'de> Visitor<'de> for Identities {
+        type Value = Vec<Spanned<String>>;
+
+        fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+            formatter.write_str("a sequence")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+            is_struck_out(text)
+                .then(Vec::new)
+                .ok_or_else(|| E::invalid_type(Unexpected::Str(text), &self))
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
+            let mut all = Self::Value::deserialize(de::value::SeqAccessDeserializer::new(items))?;
+            all.retain(|item| !is_struck_out(item.get_ref()));
+            Ok(all)
+        }
+    }
+
+    fn is_struck_out(text: &str) -> bool {
+        text.trim().is_empty() || text.trim().starts_with('#')
+    }
+
+    list.deserialize_any(Identities)
 }
 
 impl Policy {
@@ -61,10 +98,7 @@ impl Policy {
 
     fn add(&mut self, entry: Spanned<CallerEntry>, mistakes: &mut FileMistakes) {
         let start = entry.span();
-        let mut entry = entry.into_inner();
-        // An operator who blanks a hash or a name means the same as one who removes it.
-        entry.key_sha256.retain(|hash| !hash.get_ref().trim().is_empty());
-        entry.certificate.retain(|name| !name.get_ref().trim().is_empty());
+        let entry = entry.into_inner();
         let is_identified = !entry.key_sha256.is_empty() || !entry.certificate.is_empty();
 
         let mut require =

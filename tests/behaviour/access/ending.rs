@@ -27,6 +27,8 @@ async fn each_hurried_edit_of_an_entry_ends_its_caller_and_no_other() {
         "name = 'leaked'\n# FIELD = ['VALUE']\nmethods = ['List']",
         "name = 'leaked'\nFIELD = [\n  # 'VALUE',\n]\nmethods = ['List']",
         "name = 'leaked'\nFIELD = ['']\nmethods = ['List']",
+        "name = 'leaked'\nFIELD = ''\nmethods = ['List']",
+        "name = 'leaked'\nFIELD = ['#VALUE']\nmethods = ['List']",
         "# name = 'leaked'\n# FIELD = ['VALUE']\nmethods = ['List']",
         "# name = 'leaked'\n# FIELD = ['VALUE']\n# methods = ['List']",
     ];
