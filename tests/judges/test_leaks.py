@@ -62,12 +62,13 @@ def scene(request, start, upstream, issue, tmp_path):
         wait_until(lambda: server.log.read_text().count("duration_ms") > before)
         return done
 
-    def follow_section(title):
+    def follow_section(title, stop_at="\n## ", **variables):
         env = {"SERVER": server.address, "SERVER_CA": ca, "CALLER_KEY": "on-call"}
         env |= {"LOG": server.log, "POLICY": "policy.toml", "LEAKED_KEY": "billing"}
         env |= {"LEAKED_CERT": leaked[0], "LEAKED_CERT_KEY": leaked[1]}
         env |= {"NEW_CREDENTIAL": "new-secret"}
-        return follow(procedure(title), server, settings | env, tmp_path)
+        text = procedure(title).partition(stop_at)[0]
+        return follow(text, server, settings | env | variables, tmp_path)
 
     for who in ("billing", "certificate", "on-call"):
         assert call(who, "Get", TOKEN).returncode == 0
@@ -84,6 +85,11 @@ def test_a_leaked_caller_key(scene):
     assert "CALLER_UNKNOWN" in scene.call("billing", "Get", TOKEN).stderr
     assert scene.call("certificate", "Get", TOKEN).returncode == 0
     wait_until(lambda: scene.call(new_key.strip(), "Get", TOKEN).returncode == 0)
+
+
+def test_a_mistyped_caller_key_is_not_taken_for_ended(scene):
+    printed = scene.follow("End a leaked caller key", stop_at="**2.", LEAKED_KEY="billin")
+    assert printed[-1].startswith("NOTHING CHANGED")
 
 
 def test_a_leaked_client_certificate(scene):
