@@ -11,6 +11,7 @@ use super::{
 use crate::{
     access::{Change, Lifetime, RequestedChanges},
     authlete::{Object, Request, rules, wire},
+    call::NewValue,
     method::Method,
     telemetry::{Audit, Fingerprint},
 };
@@ -88,12 +89,11 @@ impl Operation for TokenCreateRequest {
                 Lifetime::Millis(field, seconds.saturating_mul(1000))
             })
         };
-        let refreshable =
-            !matches!(self.grant_type(), GrantType::Implicit | GrantType::ClientCredentials);
         let lifetimes = [
             persistent.then_some(Lifetime::Unbounded("access_token_persistent")),
             Some(lifetime("access_token_duration", access)),
-            (refreshable || refresh.is_some()).then(|| lifetime("refresh_token_duration", refresh)),
+            (may_get_refresh_token(self) || refresh.is_some())
+                .then(|| lifetime("refresh_token_duration", refresh)),
         ];
         RequestedChanges {
             kinds,
@@ -155,7 +155,14 @@ impl Operation for TokenCreateRequest {
     ) -> Result<Self::Response, Error> {
         let mut request = Request::create(translate(self))?;
         request.outlives_deadline = !self.idempotency_key.is_empty();
-        let token = service.send(&request, call, read).await.result?;
+        let sent = service.send(&request, call, read).await;
+        // A caller that chose every value of the token cannot lose one.
+        if self.access_token.is_some()
+            && (self.refresh_token.is_some() || !may_get_refresh_token(self))
+        {
+            call.new_value = NewValue::None;
+        }
+        let token = sent.result?;
         audit_reply(self, &token, &mut call.audit);
         Ok(token)
     }
@@ -174,6 +181,10 @@ impl Operation for TokenCreateRequest {
         (audit.access_token_expires_at, audit.refresh_token_expires_at) = (None, None);
         audit_reply(self, response, audit);
     }
+}
+
+fn may_get_refresh_token(request: &TokenCreateRequest) -> bool {
+    !matches!(request.grant_type(), GrantType::Implicit | GrantType::ClientCredentials)
 }
 
 fn audit_reply(request: &TokenCreateRequest, token: &TokenCreateResponse, audit: &mut Audit) {

@@ -78,6 +78,19 @@ async fn a_rotation_that_keeps_the_old_value_loses_none() {
 }
 
 #[tokio::test]
+async fn an_imported_token_loses_only_a_refresh_token_that_authlete_makes() {
+    let of_user = json!({"grantType": "GRANT_TYPE_PASSWORD", "subject": "alice"});
+    for (fields, expected) in [
+        (json!({}), false),
+        (of_user.clone(), true),
+        (with(of_user, json!({"refreshToken": "imported-too"})), false),
+    ] {
+        let request = with(with(creation(), json!({"accessToken": "imported"})), fields);
+        assert_eq!(is_lost("Create", request, Caller::Cancels, Step::ok()).await, expected);
+    }
+}
+
+#[tokio::test]
 async fn repeats_add_nothing() {
     let upstream = Upstream::script([Step::status(504)]).await;
     let server = with_metrics(&upstream).start().await;
