@@ -134,7 +134,11 @@ async fn the_last_line_counts_what_was_not_tried_and_a_missing_feature_is_no_fai
     let rows: [(Alter, &[usize], &str, &str); 3] = [
         (|_| (), &[11], "OK: ", "; 1 assumption was not tried"),
         (
-            |passing| passing.leave_out("tokenType"),
+            |passing| {
+                if passing.is_read() {
+                    passing.leave_out("tokenType")
+                }
+            },
             &[11, 16],
             "OK, but the check is incomplete",
             "; 2 assumptions were not tried",

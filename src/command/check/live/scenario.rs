@@ -221,19 +221,21 @@ async fn unknown_tokens_are_not_found(token: &Throwaway<'_>) -> Step {
     Ok(())
 }
 
-/// Makes `change`, and tries whether what it set survives being read. `is_set` looks for that in a reply.
+/// Makes `change`, and tries whether what it set survives being read. `is_set` looks for that in a
+/// reply, and returns `None` if the reply does not say.
 async fn reads_leave(
     token: &Throwaway<'_>,
     change: Update<'_>,
-    is_set: impl Fn(&View) -> bool,
+    is_set: impl Fn(&View) -> Option<bool>,
 ) -> Step {
     // A failure says nothing about reads: the service may lack this feature, for example.
     let not_tried = |error: Error| Finding::NotTried(error.to_string());
     let changed = token.change(change).await.map_err(not_tried)?;
-    need(is_set(&changed).then_some(()), "no reply shows that it was set")?;
+    need(is_set(&changed).filter(|is_set| *is_set), "no reply shows that it was set")?;
     // The first reply might show the token as it was before that read.
     for _ in 0..2 {
-        expect(is_set(&token.read().await.map_err(not_tried)?), "it was reset")?;
+        let read = token.read().await.map_err(not_tried)?;
+        expect(need(is_set(&read), "a read does not show it")?, "it was reset")?;
     }
     Ok(())
 }
@@ -242,20 +244,20 @@ async fn reads_leave_persistence(token: &Throwaway<'_>) -> Step {
     let change = Update { access_token_persistent: Some(true), ..Default::default() };
     // Whether "never" is reported as 0 or as a distant time is another assumption.
     let never_expires =
-        |view: &View| view.expires_at == 0 || view.expires_at > now_millis() + DISTANT_MILLIS;
+        |view: &View| Some(view.expires_at == 0 || view.expires_at > now_millis() + DISTANT_MILLIS);
     reads_leave(token, change, never_expires).await
 }
 
 async fn reads_leave_the_attachment_flag(token: &Throwaway<'_>) -> Step {
     let change = Update { for_external_attachment: Some(true), ..Default::default() };
-    reads_leave(token, change, |view| view.is_external_attachment).await
+    // A reply may leave out a flag that is false.
+    reads_leave(token, change, |view| Some(view.is_external_attachment)).await
 }
 
 async fn reads_leave_the_dpop_binding(token: &Throwaway<'_>) -> Step {
     let change = Update { dpop_key_thumbprint: Some(THUMBPRINT_OF_NO_KEY), ..Default::default() };
-    let is_bound = |view: &View| {
-        view.token_type.as_ref().is_some_and(|name| name.eq_ignore_ascii_case("DPoP"))
-    };
+    let is_bound =
+        |view: &View| view.token_type.as_ref().map(|name| name.eq_ignore_ascii_case("DPoP"));
     reads_leave(token, change, is_bound).await
 }
 
