@@ -22,10 +22,10 @@ use super::{Error, Kind};
 /// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
 
-/// Whether an HTTP status alone shows that the request was not applied. 408 does not, because some
-/// gateways use it for a timeout behind them.
+/// Whether an HTTP status alone shows that the request was not applied. 408 and 499 do not, because
+/// gateways use them for a request that they gave up on.
 pub fn proves_refusal(status: u16) -> bool {
-    (300..500).contains(&status) && status != 408
+    (300..500).contains(&status) && !matches!(status, 408 | 499)
 }
 
 pub struct Reply {
@@ -82,10 +82,8 @@ impl Reply {
 
     /// Whether the reply can be interpreted even if no more of its body arrives.
     pub fn is_usable(&self) -> bool {
-        let status = self.status.as_u16();
-        // With these statuses, the result code decides the reason, such as "no such token".
-        let needs_result_code = matches!(status, 400 | 403 | 404);
-        (proves_refusal(status) && !needs_result_code)
+        // With any other status, the result code can change the reason, as to "no such token".
+        matches!(self.status.as_u16(), 401 | 421 | 429)
             || Object::parse_start(&String::from_utf8_lossy(&self.content())).is_some()
     }
 

@@ -167,11 +167,10 @@ async fn a_cut_reply_leaves_doubt_unless_its_status_proves_a_refusal() {
     };
     // The columns are the statuses, how an update and a rotation end if a retry would succeed, and
     // whether they are in doubt.
-    let rows: [(&[u16], [&str; 2], bool); 4] = [
-        (&[200, 408, 500], ["OK", "OUTCOME_UNKNOWN"], true),
-        (&[400, 403, 404, 421, 429], ["OK"; 2], false),
+    let rows: [(&[u16], [&str; 2], bool); 3] = [
+        (&[200, 408, 499, 500], ["OK", "OUTCOME_UNKNOWN"], true),
+        (&[302, 400, 403, 404, 421, 422, 429], ["OK"; 2], false),
         (&[401], ["AUTHLETE_ACCESS_DENIED"; 2], false),
-        (&[302, 405], ["AUTHLETE_MISCONFIGURED"; 2], false),
     ];
     for (statuses, endings, is_in_doubt) in rows {
         for status in statuses {
