@@ -87,7 +87,7 @@ impl Call {
 
     /// Does the same for a request that is refused before it is decoded, given some of its `bytes`.
     pub(super) fn redact_request_id_found_in(&mut self, bytes: &[u8]) {
-        self.redact_request_id_if(|id| redact::is_inside(id.as_bytes(), bytes));
+        self.redact_request_id_if(|id| redact::shares_text_with(id.as_bytes(), bytes));
     }
 
     /// The request id in the form that is safe to log.

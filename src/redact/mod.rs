@@ -3,6 +3,8 @@
 
 mod property_values;
 
+use rustc_hash::FxHashSet;
+
 pub use self::property_values::PropertyValues;
 use crate::text::clip;
 
@@ -10,6 +12,9 @@ pub const REDACTED: &str = "[redacted]";
 
 /// A secret that is shorter than this is recognised only when it is the whole name.
 const SHORTEST_PARTIAL_MATCH: usize = 8;
+
+/// Validation refuses a shorter one.
+const SHORTEST_IDEMPOTENCY_KEY: usize = 16;
 
 /// Authlete's tokens have 43 base64url characters. The random user ids of common identity providers
 /// have up to 28, and must stay readable.
@@ -46,10 +51,15 @@ pub fn overlaps(name: &str, secrets: &[&str]) -> bool {
     secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret))
 }
 
-/// Whether the bytes of a message that was not decoded have `name` in them, and so may have it as
-/// a secret.
-pub fn is_inside(name: &[u8], message: &[u8]) -> bool {
-    name.len() >= SHORTEST_PARTIAL_MATCH && message.windows(name.len()).any(|part| part == name)
+/// Whether `name` shares a long run of bytes with a message that was not decoded, and so may give
+/// away one of its secrets.
+pub fn shares_text_with(name: &[u8], message: &[u8]) -> bool {
+    if name.len() < SHORTEST_PARTIAL_MATCH {
+        return false;
+    }
+    let length = name.len().min(SHORTEST_IDEMPOTENCY_KEY);
+    let runs: FxHashSet<_> = name.windows(length).collect();
+    message.windows(length).any(|run| runs.contains(run))
 }
 
 /// Returns `text` as a message shows a name: escaped and in backquotes, or redacted.

@@ -51,9 +51,11 @@ async fn a_call_that_is_refused_before_it_is_decoded_hides_its_secret_too() {
     let server = Setup::v3(&upstream.url).args(["--max-in-flight=1", "--timeout=5m"]).start().await;
     let _held = server.spawn("Update", update());
     upstream.received(1).await;
-    let ordinary = "an-ordinary-request-id";
+    let [ordinary, longer] = ["an-ordinary-request-id", &format!("{SECRET}-2")];
     for (index, (id, logged)) in
-        [(SECRET, redacted(SECRET)), (ordinary, ordinary.into())].into_iter().enumerate()
+        [(SECRET, redacted(SECRET)), (longer, redacted(longer)), (ordinary, ordinary.into())]
+            .into_iter()
+            .enumerate()
     {
         let refusal =
             server.id(id).update(with(rotation(), json!({"idempotencyKey": SECRET}))).await;
