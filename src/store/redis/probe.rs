@@ -6,8 +6,7 @@ use redis::{RedisResult, Value};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Cause, Link, Node, Session,
-    discovery::{Context, Question},
+    Cause, Link, Session,
     locks::probe_script,
     script::is_transient_refusal,
     timing::{PROBE_PATIENCE, REFUSAL_PAUSE},
@@ -45,29 +44,4 @@ async fn role(session: &Session) -> RedisResult<Option<String>> {
         hello => hello?.remove("role"),
     };
     Ok(role.and_then(|role| redis::from_redis_value(role).ok()))
-}
-
-/// Tries out a server that is said to be a primary, before any call depends on it.
-pub struct IsPrimary {
-    context: Context,
-    node: Node,
-    /// A lock key that the server should serve.
-    key: Key,
-    session: Option<Session>,
-}
-
-impl IsPrimary {
-    pub fn new(context: &Context, node: &Node, key: Key) -> Self {
-        Self { context: context.clone(), node: node.clone(), key, session: None }
-    }
-}
-
-impl Question<()> for IsPrimary {
-    async fn ask(&mut self) -> Result<(), Cause> {
-        let Context { address, link, .. } = &self.context;
-        let session = Session::reuse_or_open(self.session.take(), address, &self.node).await?;
-        probe(&session, link, || self.key).await?;
-        self.session = Some(session);
-        Ok(())
-    }
 }

@@ -1,18 +1,36 @@
 //! Which primary serves each hash slot, and the state of the connection to that primary. A Redis
 //! that is not a cluster has one shard.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 
 use redis::cluster_routing::Slot;
 use tokio::time::Instant;
 
-use super::{Cause, Node, Session, discovery::Topology};
+use super::{Cause, Node, Session, timing::MOVE_DELAY};
 use crate::store::Key;
 
 const SLOTS: usize = 16_384;
 
-/// The most random keys that `key_on` tries. It is enough even for a shard that has only one slot.
+/// The most random keys that `random_key_where` tries. It is enough even for a shard that has only one slot.
 const KEY_SEARCH_LIMIT: usize = 200_000;
+
+/// The primaries that accept writes.
+#[derive(Clone, PartialEq)]
+pub enum Topology {
+    Single(Node),
+    /// The primary of each range of hash slots.
+    Cluster(Vec<(RangeInclusive<u16>, Node)>),
+}
+
+/// How well the store works, which decides how hard discovery looks.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Health {
+    Up,
+    /// At least one shard is down.
+    Impaired,
+    /// Every shard has been down for `MOVE_DELAY`, so another store may be used.
+    StaysDown,
+}
 
 #[derive(Clone, Default)]
 pub enum ShardState {
@@ -33,7 +51,7 @@ pub struct Shards {
     /// discovery ends, and `Down` from then on, even if there is no such slot.
     pub fallback_state: ShardState,
     /// Since when no primary at all has worked, as far as can be told for any server.
-    pub down_since: Option<Instant>,
+    down_since: Option<Instant>,
 }
 
 /// The primary of one hash slot.
@@ -97,6 +115,14 @@ impl Shards {
             || self.states.values().any(|state| matches!(state, ShardState::Down(_)))
     }
 
+    pub fn health(&self) -> Health {
+        match self.down_since {
+            Some(since) if since.elapsed() >= MOVE_DELAY => Health::StaysDown,
+            _ if self.is_any_down() => Health::Impaired,
+            _ => Health::Up,
+        }
+    }
+
     /// Brings `down_since` up to date after a change.
     pub fn note_outage(&mut self) {
         let mut all = self.states.values().chain([&self.fallback_state]);
@@ -107,9 +133,7 @@ impl Shards {
 
     /// Returns a random `Key` whose hash slot `node` serves, or `None` if it serves no slot.
     pub fn key_on(&self, node: &Node) -> Option<Key> {
-        let random_key = || std::array::from_fn(|_| fastrand::u8(..));
-        let mut keys = std::iter::repeat_with(random_key).take(KEY_SEARCH_LIMIT);
-        keys.find(|key| self.primary(slot_of(*key)) == Some(node))
+        random_key_where(|slot| self.primary(slot) == Some(node))
     }
 
     fn primary(&self, slot: Slot) -> Option<&Node> {
@@ -118,6 +142,12 @@ impl Shards {
             Topology::Cluster(_) => self.slots.get(&slot).map(|owner| &*owner.node),
         }
     }
+}
+
+/// Returns a random `Key` whose hash slot `is_wanted`, or `None` if no slot is.
+pub fn random_key_where(is_wanted: impl Fn(Slot) -> bool) -> Option<Key> {
+    let random_key = || std::array::from_fn(|_| fastrand::u8(..));
+    std::iter::repeat_with(random_key).take(KEY_SEARCH_LIMIT).find(|key| is_wanted(slot_of(*key)))
 }
 
 /// The hash slot of every Redis key that `Link::key_names` makes from `key`.

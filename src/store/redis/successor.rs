@@ -8,9 +8,8 @@ use tokio::time::Instant;
 
 use super::{
     Cause, Shards,
-    discovery::{Context, Discovery, Polls},
-    probe::IsPrimary,
-    timing::MOVE_DELAY,
+    discovery::{Discovery, context::DiscoveryContext, is_primary::IsPrimary, polls::Polls},
+    shards::Health,
 };
 
 pub struct Successor {
@@ -28,7 +27,7 @@ pub enum Verdict {
 }
 
 impl Successor {
-    pub fn new(context: Context) -> Self {
+    pub fn new(context: DiscoveryContext) -> Self {
         tracing::info!(
             "the store's URL is new; if it leads to other data, it applies once the old store stays down"
         );
@@ -44,7 +43,7 @@ impl Successor {
         let is_same_database = self.discovery.context.address.login.db() == database;
         if is_known && self.shards.topology == current.topology && is_same_database {
             return Verdict::IsSameStore;
-        } else if current.down_since.is_none_or(|since| since.elapsed() < MOVE_DELAY) {
+        } else if current.health() != Health::StaysDown {
             return Verdict::Wait;
         } else if is_known && failure.is_none() && !self.primaries.is_pending() {
             return Verdict::Move;
@@ -62,7 +61,8 @@ impl Successor {
 
     /// Follows the new store's primaries, and returns why it takes no writes, if that is known.
     fn try_out(&mut self) -> Option<Cause> {
-        match self.discovery.topology(self.primaries.failure().is_some()) {
+        let health = if self.primaries.failure().is_some() { Health::Impaired } else { Health::Up };
+        match self.discovery.topology(health) {
             Some(Err(cause)) => return Some(cause),
             Some(Ok(topology)) if Some(&topology) != self.shards.topology.as_ref() => {
                 self.shards.adopt(topology, Instant::now());

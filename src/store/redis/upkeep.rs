@@ -11,8 +11,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Address, Cause, Link, Node, Session, Settings, ShardState, Shards,
-    discovery::{Context, Discovery, Topology},
+    discovery::{Discovery, context::DiscoveryContext},
     probe::probe,
+    shards::{Health, Topology},
     successor::{Successor, Verdict},
     timing::{POLL_INTERVAL, PROBE_INTERVAL, RECONNECT_PAUSE, RECOVERY},
 };
@@ -33,7 +34,8 @@ impl Upkeep {
         let address = configured.get();
         let upkeep =
             Self { link: Arc::clone(&link), configured, address: Arc::clone(&address).into() };
-        let context = Context { link, address, sentinel_password, changed: Arc::default() };
+        let context =
+            DiscoveryContext { link, address, sentinel_password, changed: Arc::default() };
         let following = Arc::new(upkeep).follow_topology(Discovery::new(context));
         task::spawn("finding the store's primaries", following);
     }
@@ -46,8 +48,8 @@ impl Upkeep {
         let (mut recovery, mut has_warned) = (Duration::ZERO, false);
         loop {
             self.follow_url(&mut discovery, &mut successor, &mut tasks);
-            let is_any_down = self.link.shards.borrow().is_any_down();
-            if let Some(found) = discovery.topology(is_any_down) {
+            let health = self.link.shards.borrow().health();
+            if let Some(found) = discovery.topology(health) {
                 match found {
                     Ok(topology) => {
                         if std::mem::take(&mut has_warned) {
@@ -57,7 +59,7 @@ impl Upkeep {
                     }
                     Err(cause) if tasks.is_empty() => self.set_state(None, ShardState::Down(cause)),
                     // The known primaries may still work, and each reports its own state.
-                    Err(_) if has_warned || is_any_down => {}
+                    Err(_) if has_warned || health != Health::Up => {}
                     Err(Cause { text, advice }) => {
                         has_warned = true;
                         tracing::warn!(
@@ -87,7 +89,8 @@ impl Upkeep {
         } else if old.is_same_store(&new) {
             discovery.change_address(Arc::clone(&new));
         } else {
-            let context = Context { address: Arc::clone(&new), ..discovery.context.clone() };
+            let context =
+                DiscoveryContext { address: Arc::clone(&new), ..discovery.context.clone() };
             let mut next = successor.take().unwrap_or_else(|| Successor::new(context));
             let verdict = next.judge(&self.link.shards.borrow(), old.login.db());
             match verdict {

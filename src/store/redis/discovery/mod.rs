@@ -2,42 +2,27 @@
 //! sentinels name, or the primary of each shard of its cluster.
 
 mod cluster;
+pub mod context;
+pub mod is_primary;
 mod mode;
-mod polls;
+pub mod polls;
 mod sentinel;
 mod sentinels;
 
-use std::{
-    ops::RangeInclusive,
-    sync::{Arc, atomic::Ordering::Relaxed},
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use self::{
+    cluster::Cluster, context::DiscoveryContext, mode::IsCluster, polls::Polls,
+    sentinels::Sentinels,
+};
+use super::{
+    address::Address,
+    cause::Cause,
+    shards::{Health, Topology},
 };
 
-use tokio::sync::Notify;
-
-pub use self::polls::{Polls, Question};
-use self::{cluster::Cluster, mode::IsCluster, sentinels::Sentinels};
-use super::{Address, Cause, Link, Node};
-use crate::reload::Watched;
-
-/// The primaries that accept writes.
-#[derive(Clone, PartialEq)]
-pub enum Topology {
-    Single(Node),
-    /// The primary of each range of hash slots.
-    Cluster(Vec<(RangeInclusive<u16>, Node)>),
-}
-
-#[derive(Clone)]
-pub struct Context {
-    pub link: Arc<Link>,
-    pub address: Arc<Address>,
-    pub sentinel_password: Option<Arc<Watched<String>>>,
-    /// Notified when `Discovery::topology` may have a new answer.
-    pub changed: Arc<Notify>,
-}
-
 pub struct Discovery {
-    pub context: Context,
+    pub context: DiscoveryContext,
     deployment: Deployment,
     is_cluster: Polls<Option<bool>>,
 }
@@ -51,7 +36,7 @@ enum Deployment {
 }
 
 impl Discovery {
-    pub fn new(context: Context) -> Self {
+    pub fn new(context: DiscoveryContext) -> Self {
         let deployment = match context.address.has_sentinels() {
             true => Deployment::Sentinels(Sentinels::new(&context)),
             false => Deployment::Unknown,
@@ -61,30 +46,33 @@ impl Discovery {
 
     /// Connects anew with `address`, which is another URL of the same store.
     pub fn change_address(&mut self, address: Arc<Address>) {
-        let old = std::mem::replace(self, Self::new(Context { address, ..self.context.clone() }));
+        let old = std::mem::replace(
+            self,
+            Self::new(DiscoveryContext { address, ..self.context.clone() }),
+        );
         if let Deployment::Cluster(mut cluster) = old.deployment {
-            cluster.disconnect(&self.context.changed);
+            cluster.disconnect();
             self.deployment = Deployment::Cluster(cluster);
         }
     }
 
     /// What the latest answers say, or `None` while it is too early to tell. It never waits.
-    pub fn topology(&mut self, is_any_down: bool) -> Option<Result<Topology, Cause>> {
+    pub fn topology(&mut self, health: Health) -> Option<Result<Topology, Cause>> {
         if !self.context.address.has_sentinels() {
-            self.identify(is_any_down);
+            self.identify(health != Health::Up);
         }
         let address = &self.context.address;
         match &mut self.deployment {
             Deployment::Unknown => self.is_cluster.failure().map(Err),
             Deployment::Standalone => address.nodes.first().cloned().map(Topology::Single).map(Ok),
             Deployment::Sentinels(sentinels) => sentinels.topology(&self.context),
-            Deployment::Cluster(cluster) => cluster.topology(address, is_any_down),
+            Deployment::Cluster(cluster) => cluster.topology(&self.context, health),
         }
     }
 
     /// While a primary is down, the URL may have come to lead to another kind of server.
     fn identify(&mut self, is_any_down: bool) {
-        let Context { address, changed, .. } = &self.context;
+        let DiscoveryContext { address, changed, .. } = &self.context;
         let said = self.is_cluster.answers().pop().map(|answer| answer.value);
         let has_redirected = address.has_redirected.swap(false, Relaxed);
         match (&self.deployment, if has_redirected { Some(Some(true)) } else { said }) {

@@ -10,9 +10,12 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Cause, Node};
 use crate::{
-    store::redis::timing::{FAILED_POLL_INTERVAL, POLL_INTERVAL, WAIT_FOR_OTHERS},
+    store::redis::{
+        address::Node,
+        cause::Cause,
+        timing::{FAILED_POLL_INTERVAL, POLL_INTERVAL, WAIT_FOR_OTHERS},
+    },
     task,
 };
 

@@ -4,8 +4,11 @@ use std::{collections::HashMap, sync::Arc};
 
 use redis::{ErrorKind, RedisConnectionInfo, RedisError, RedisResult, aio::MultiplexedConnection};
 
-use super::{Cause, Context, Node, Question, Watched};
-use crate::store::redis::{connection::connect, script::is_denied};
+use super::{context::DiscoveryContext, polls::Question};
+use crate::{
+    reload::Watched,
+    store::redis::{address::Node, cause::Cause, connection::connect, script::is_denied},
+};
 
 /// The primary that a sentinel names, and the configuration epoch in which it became that.
 #[derive(Clone, PartialEq)]
@@ -15,7 +18,7 @@ pub struct Named {
 }
 
 pub struct Sentinel {
-    context: Context,
+    context: DiscoveryContext,
     node: Node,
     /// The open connection, and the sentinels' own password at the time when it was opened.
     connection: Option<(MultiplexedConnection, Option<Arc<String>>)>,
@@ -38,7 +41,7 @@ impl Question<Named> for Sentinel {
 }
 
 impl Sentinel {
-    pub fn new(context: &Context, node: &Node) -> Self {
+    pub fn new(context: &DiscoveryContext, node: &Node) -> Self {
         Self { context: context.clone(), node: node.clone(), connection: None }
     }
 

@@ -8,10 +8,12 @@
 use std::{cmp::Reverse, time::Duration};
 
 use super::{
-    Cause, Context, Node, Polls, Topology,
+    context::DiscoveryContext,
+    is_primary::IsPrimary,
+    polls::Polls,
     sentinel::{Named, Sentinel},
 };
-use crate::store::redis::probe::IsPrimary;
+use crate::store::redis::{address::Node, cause::Cause, shards::Topology};
 
 /// The last answer of a sentinel that fails counts for this long, so that the others can catch up with
 /// it. After that a lower epoch is believed, because sentinels that are set up anew count from 0.
@@ -23,13 +25,13 @@ pub struct Sentinels {
 }
 
 impl Sentinels {
-    pub fn new(context: &Context) -> Self {
+    pub fn new(context: &DiscoveryContext) -> Self {
         let mut polls = Polls::new(&context.changed);
         polls.ask(&context.address.nodes, |node| Sentinel::new(context, node));
         Self { polls, candidates: Polls::new(&context.changed) }
     }
 
-    pub fn topology(&mut self, context: &Context) -> Option<Result<Topology, Cause>> {
+    pub fn topology(&mut self, context: &DiscoveryContext) -> Option<Result<Topology, Cause>> {
         let answers =
             context.address.nodes.iter().filter_map(|node| self.polls.heard(node)?.answer);
         let recent = answers.filter(|answer| answer.at.elapsed() < CATCH_UP_TIME);

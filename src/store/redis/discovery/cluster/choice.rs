@@ -1,0 +1,67 @@
+//! Chooses a cluster's primaries from what its nodes said. Everything here is a pure function.
+//!
+//! Views are compared by the nodes' ids, because healthy nodes can disagree about addresses. One may
+//! give host names where another gives IP addresses. And a node that restarts at a new IP address
+//! goes on listing its own old one, which may by now be another node's.
+
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
+
+use super::view::{NodeId, Owners, View};
+use crate::store::redis::address::Node;
+
+/// Every address that some view gives for each node, the most often given first.
+pub type KnownAddresses = BTreeMap<NodeId, Vec<Node>>;
+
+/// The one address at which each primary is used.
+pub type ChosenAddresses = BTreeMap<NodeId, Node>;
+
+/// The owners that most views name. `views` has the latest change of mind last, and that wins a tie,
+/// because a node that has just changed its mind knows more.
+pub fn believed_owners(views: &[Arc<View>]) -> Option<&Owners> {
+    let votes = |owners: &&Owners| views.iter().filter(|view| view.owners == **owners).count();
+    views.iter().map(|view| &view.owners).max_by_key(votes)
+}
+
+pub fn known_addresses(views: &[Arc<View>]) -> KnownAddresses {
+    let mut votes: BTreeMap<&NodeId, BTreeMap<&Node, usize>> = BTreeMap::new();
+    for (id, address) in views.iter().flat_map(|view| &view.addresses) {
+        *votes.entry(id).or_default().entry(address).or_default() += 1;
+    }
+    let ranked = votes.into_iter().map(|(id, votes)| {
+        let mut addresses: Vec<Node> = votes.keys().copied().cloned().collect();
+        addresses.sort_by_key(|address| Reverse(votes.get(address)));
+        (id.clone(), addresses)
+    });
+    ranked.collect()
+}
+
+/// The addresses that each of the `owners` could be used at. Its `current` one is among them even if no
+/// view gives it, because for a moment the only view may be that primary's own stale one.
+pub fn candidates(
+    owners: &Owners,
+    known: &KnownAddresses,
+    current: &ChosenAddresses,
+) -> KnownAddresses {
+    let candidates_of = |id: &NodeId| {
+        let mut addresses = known.get(id).cloned().unwrap_or_default();
+        addresses.extend(current.get(id).filter(|address| !addresses.contains(address)).cloned());
+        (id.clone(), addresses)
+    };
+    owners.iter().map(|(_, id)| candidates_of(id)).collect()
+}
+
+/// Chooses one of each primary's `candidates`. It prefers one that `works`, which means that it has
+/// proved to serve that primary's hash slots. Next it prefers the `current` one, because a change
+/// pauses calls. Failing both, most views decide.
+pub fn choose_addresses(
+    candidates: &KnownAddresses,
+    current: &ChosenAddresses,
+    works: impl Fn(&NodeId, &Node) -> bool,
+) -> ChosenAddresses {
+    let choose = |(id, addresses): (&NodeId, &Vec<Node>)| {
+        let rank =
+            |address: &&Node| Reverse((works(id, address), current.get(id) == Some(address)));
+        Some((id.clone(), addresses.iter().min_by_key(rank)?.clone()))
+    };
+    candidates.iter().filter_map(choose).collect()
+}

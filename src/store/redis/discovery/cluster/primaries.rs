@@ -1,0 +1,112 @@
+//! Settles on one address for each primary of a cluster.
+//!
+//! Where the nodes give several addresses for one primary, each is tried out. The trials stop once
+//! the address in use has proved itself, and start again if a shard goes down or the nodes give other
+//! addresses.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
+
+use redis::cluster_routing::Slot;
+use tokio::sync::Notify;
+
+use super::{
+    choice::{ChosenAddresses, KnownAddresses, candidates, choose_addresses},
+    view::{NodeId, Owners},
+};
+use crate::store::{
+    Key,
+    redis::{
+        address::Node,
+        discovery::polls::{Polls, Question},
+        shards::{Health, Topology, random_key_where},
+        timing::WAIT_FOR_OTHERS,
+    },
+};
+
+#[derive(Default)]
+pub struct Primaries {
+    owners: Owners,
+    candidates: KnownAddresses,
+    chosen: ChosenAddresses,
+    /// The chosen addresses that have passed their trial.
+    proven: ChosenAddresses,
+    trials: BTreeMap<NodeId, Polls<()>>,
+}
+
+impl Primaries {
+    /// Ends the trials, whose connections have an old login.
+    pub fn disconnect(&mut self) {
+        self.trials.clear();
+    }
+
+    /// Returns `None` while the first choice has to wait for a trial. `trial` tries out whether an
+    /// address serves a lock key.
+    pub fn topology<Q: Question<()>>(
+        &mut self,
+        owners: &Owners,
+        known: &KnownAddresses,
+        health: Health,
+        changed: &Arc<Notify>,
+        trial: impl Fn(&Node, Key) -> Q,
+    ) -> Option<Topology> {
+        // A trial's lock key may no longer belong to its primary.
+        if self.owners != *owners {
+            self.owners.clone_from(owners);
+            self.trials.clear();
+        }
+        let candidates = candidates(owners, known, &self.chosen);
+        self.proven
+            .retain(|id, _| health == Health::Up && candidates.get(id) == self.candidates.get(id));
+        self.candidates = candidates;
+        self.run_trials(changed, trial);
+        let is_undecided = |trials: &Polls<()>| trials.is_pending() && trials.answers().is_empty();
+        if self.chosen.is_empty() && self.trials.values().any(is_undecided) {
+            return None;
+        }
+
+        self.chosen =
+            choose_addresses(&self.candidates, &self.chosen, |id, address| self.works(id, address));
+        let mut proven = self.chosen.clone();
+        proven.retain(|id, address| self.works(id, address));
+        self.proven = proven;
+        let ranges = owners
+            .iter()
+            .filter_map(|(slots, id)| Some((slots.clone(), self.chosen.get(id)?.clone())));
+        Some(Topology::Cluster(ranges.collect()))
+    }
+
+    fn run_trials<Q: Question<()>>(
+        &mut self,
+        changed: &Arc<Notify>,
+        trial: impl Fn(&Node, Key) -> Q,
+    ) {
+        let mut earlier = std::mem::take(&mut self.trials);
+        for (id, addresses) in &self.candidates {
+            if addresses.len() > 1 && !self.proven.contains_key(id) {
+                let mut trials = earlier.remove(id).unwrap_or_else(|| Polls::new(changed));
+                trials.ask(addresses, |address| trial(address, self.key_of(id)));
+                self.trials.insert(id.clone(), trials);
+            }
+        }
+    }
+
+    fn works(&self, id: &NodeId, address: &Node) -> bool {
+        let Some(passed) = self.trials.get(id).and_then(|trials| trials.answer(address)) else {
+            return self.proven.get(id) == Some(address);
+        };
+        // The address in use gets a little time to pass too, so that a tie causes no change.
+        self.chosen.get(id).is_none_or(|chosen| chosen == address)
+            || passed.since.elapsed() >= WAIT_FOR_OTHERS
+    }
+
+    /// A random lock key that the primary `id` should serve.
+    fn key_of(&self, id: &NodeId) -> Key {
+        let ranges = self.owners.iter().filter(|(_, owner)| owner == id);
+        let slots: HashSet<_> =
+            ranges.flat_map(|(slots, _)| slots.clone()).filter_map(Slot::new).collect();
+        random_key_where(|slot| slots.contains(&slot)).unwrap_or_default()
+    }
+}
