@@ -29,7 +29,7 @@ pub struct Address {
     pub(super) uses_tls: bool,
     /// The root certificates to trust, or `None` to trust only the system's.
     pub(super) roots: Option<TlsCertificates>,
-    /// Set by a `MOVED` error, which shows that this is a cluster even if `HELLO` did not say so.
+    /// Set by a `MOVED` error, which suggests that this is a cluster.
     pub(super) has_redirected: AtomicBool,
 }
 

@@ -122,3 +122,24 @@ async fn on_redis_a_proxy_need_not_pass_commands_that_have_no_key() {
     .await;
     assert_works(&url).await;
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_proxy_that_calls_itself_standalone_is_not_bypassed_after_a_redirect() {
+    let node = Redis::cluster_of_one(None, &[]).await;
+    let redirects = Arc::new(Mutex::new(Vec::new()));
+    let planned = Arc::clone(&redirects);
+    let url = redis_proxy(&node, move |command| match command.lines().nth(2).unwrap() {
+        "HELLO" => Action::Answer("*2\r\n$4\r\nmode\r\n$10\r\nstandalone\r\n"),
+        "EVALSHA" => planned.lock().unwrap().pop().unwrap_or(Action::Forward),
+        _ => Action::Forward,
+    })
+    .await;
+    let (_upstream, server) = connected_to(&url).await;
+    redirects.lock().unwrap().push(Action::Refuse("MOVED 1 127.0.0.1:1"));
+    server.update(idempotent_edit(0)).await.unwrap();
+    // The primary is probed a few times, so discovery has had its chance.
+    node.is_asked(24).await;
+    server.update(idempotent_edit(1)).await.unwrap();
+    assert!(!server.stop().await.contains(&node.address()));
+}

@@ -17,6 +17,8 @@ pub enum Action {
     Refuse(&'static str),
     /// Answers with this error, though Redis runs the command.
     FailAndForward(&'static str),
+    /// Answers with this reply, as it is on the wire, and forwards nothing.
+    Answer(&'static str),
 }
 
 /// Starts a proxy to `redis`, and returns its URL. `decide` gets each command as it is on the wire.
@@ -46,6 +48,10 @@ async fn serve(
     loop {
         let command = read_value(&mut client).await?;
         let (times, error) = match decide(&String::from_utf8_lossy(&command)) {
+            Action::Answer(reply) => {
+                client.write_all(reply.as_bytes()).await?;
+                continue;
+            }
             Action::Forward => (1, None),
             Action::Repeat => (2, None),
             Action::Refuse(error) => (0, Some(error)),

@@ -25,12 +25,17 @@ pub struct Discovery {
     pub context: DiscoveryContext,
     deployment: Deployment,
     is_cluster: Polls<Option<bool>>,
+    /// Whether a standalone store has answered `MOVED`, and has not yet said again what it is.
+    has_redirected: bool,
 }
 
 /// The kind of deployment, which decides where its topology is read from.
 enum Deployment {
     Unknown,
-    Standalone,
+    Standalone {
+        /// Whether it has said so. A server that does not answer `HELLO` is only assumed to be one.
+        is_declared: bool,
+    },
     Sentinels(Sentinels),
     Cluster(Cluster),
 }
@@ -41,7 +46,12 @@ impl Discovery {
             true => Deployment::Sentinels(Sentinels::new(&context)),
             false => Deployment::Unknown,
         };
-        Self { is_cluster: Polls::new(&context.changed), context, deployment }
+        Self {
+            is_cluster: Polls::new(&context.changed),
+            context,
+            deployment,
+            has_redirected: false,
+        }
     }
 
     /// Connects anew with `address`, which is another URL of the same store.
@@ -64,27 +74,38 @@ impl Discovery {
         let address = &self.context.address;
         match &mut self.deployment {
             Deployment::Unknown => self.is_cluster.failure().map(Err),
-            Deployment::Standalone => address.nodes.first().cloned().map(Topology::Single).map(Ok),
+            Deployment::Standalone { .. } => {
+                address.nodes.first().cloned().map(Topology::Single).map(Ok)
+            }
             Deployment::Sentinels(sentinels) => sentinels.topology(&self.context),
             Deployment::Cluster(cluster) => cluster.topology(&self.context, health),
         }
     }
 
-    /// While a primary is down, the URL may have come to lead to another kind of server.
+    /// While a primary is down, or after a redirect, the URL may have come to lead to another kind of
+    /// server. A redirect alone proves nothing, because a proxy in front of a cluster can pass one on.
     fn identify(&mut self, is_any_down: bool) {
         let DiscoveryContext { address, changed, .. } = &self.context;
-        let said = self.is_cluster.answers().pop().map(|answer| answer.value);
-        let has_redirected = address.has_redirected.swap(false, Relaxed);
-        match (&self.deployment, if has_redirected { Some(Some(true)) } else { said }) {
-            (Deployment::Unknown | Deployment::Standalone, Some(Some(true))) => {
-                self.deployment = Deployment::Cluster(Cluster::new(changed))
+        let is_standalone = matches!(self.deployment, Deployment::Standalone { .. });
+        self.has_redirected |= address.has_redirected.swap(false, Relaxed) && is_standalone;
+        if let Some(said) = self.is_cluster.answers().pop().map(|answer| answer.value) {
+            let has_redirected = std::mem::take(&mut self.has_redirected);
+            match (&self.deployment, said) {
+                (_, Some(false)) => self.deployment = Deployment::Standalone { is_declared: true },
+                (Deployment::Unknown, None) => {
+                    self.deployment = Deployment::Standalone { is_declared: false }
+                }
+                (Deployment::Unknown | Deployment::Standalone { .. }, Some(true)) => {
+                    self.deployment = Deployment::Cluster(Cluster::new(changed));
+                }
+                (Deployment::Standalone { is_declared: false }, None) if has_redirected => {
+                    self.deployment = Deployment::Cluster(Cluster::new(changed));
+                }
+                _ => {}
             }
-            (_, Some(Some(false))) | (Deployment::Unknown, Some(None)) => {
-                self.deployment = Deployment::Standalone
-            }
-            _ => {}
         }
-        let is_uncertain = is_any_down || matches!(self.deployment, Deployment::Unknown);
+        let is_uncertain =
+            is_any_down || self.has_redirected || matches!(self.deployment, Deployment::Unknown);
         let nodes = if is_uncertain { address.nodes.as_slice() } else { &[] };
         self.is_cluster.ask(nodes, |node| IsCluster(Arc::clone(address), node.clone()));
     }
