@@ -3,7 +3,15 @@
 //! Whatever changes a primary, it ends here as a new session with a recovery period. Locks and
 //! reservations see the new session and restore themselves, while new ones wait for that period.
 
-use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use arc_swap::ArcSwap;
 use tokio::time::{Instant, sleep, timeout};
@@ -24,6 +32,8 @@ pub struct Upkeep {
     /// The latest URL, and the one that new connections use.
     configured: Arc<Watched<Address>>,
     address: ArcSwap<Address>,
+    /// Whether any primary has ever worked.
+    has_connected: AtomicBool,
 }
 
 /// The task that keeps each primary connected.
@@ -32,8 +42,12 @@ type Tasks = HashMap<Node, AbortOnDropHandle<()>>;
 impl Upkeep {
     pub fn start(link: Arc<Link>, Settings { address: configured, sentinel_password }: Settings) {
         let address = configured.get();
-        let upkeep =
-            Self { link: Arc::clone(&link), configured, address: Arc::clone(&address).into() };
+        let upkeep = Self {
+            link: Arc::clone(&link),
+            configured,
+            address: Arc::clone(&address).into(),
+            has_connected: AtomicBool::new(false),
+        };
         let context =
             DiscoveryContext { link, address, sentinel_password, changed: Arc::default() };
         let following = Arc::new(upkeep).follow_topology(Discovery::new(context));
@@ -88,6 +102,13 @@ impl Upkeep {
             return;
         } else if old.is_same_store(&new) {
             discovery.change_address(Arc::clone(&new));
+        } else if !self.has_connected.load(Relaxed) && self.link.shards.borrow().is_any_down() {
+            // A server that has never connected has no locks or records to protect.
+            self.leave_store(tasks);
+            *discovery = Discovery::new(DiscoveryContext {
+                address: Arc::clone(&new),
+                ..discovery.context.clone()
+            });
         } else {
             let context =
                 DiscoveryContext { address: Arc::clone(&new), ..discovery.context.clone() };
@@ -99,15 +120,17 @@ impl Upkeep {
                     return;
                 }
                 Verdict::IsSameStore => {}
-                Verdict::Move => {
-                    tracing::info!("moving to the new store");
-                    tasks.clear();
-                    self.update(|all| *all = Shards::default());
-                }
+                Verdict::Move => self.leave_store(tasks),
             }
             *discovery = next.discovery;
         }
         self.address.store(new);
+    }
+
+    fn leave_store(&self, tasks: &mut Tasks) {
+        tracing::info!("moving to the new store");
+        tasks.clear();
+        self.update(|all| *all = Shards::default());
     }
 
     fn adopt(self: &Arc<Self>, topology: Topology, recovery: Duration, tasks: &mut Tasks) {
@@ -148,6 +171,7 @@ impl Upkeep {
         let session = Session::open(self.address.load_full(), node).await?;
         let choose_key = || self.link.shards.borrow().key_on(node).unwrap_or_default();
         probe(&session, &self.link, choose_key).await?;
+        self.has_connected.store(true, Relaxed);
         let recovery_ends_at = Instant::now() + recovery;
         self.set_state(Some(node), ShardState::Up(Session { recovery_ends_at, ..session.clone() }));
         loop {

@@ -159,3 +159,18 @@ async fn on_redis_a_server_whose_login_is_refused_does_not_move_alone() {
     new.is_asked(160).await;
     assert!(!server.stop().await.contains(&new.address()));
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_server_that_never_connected_follows_a_corrected_url() {
+    let (relay, files) = (Relay::start().await, Files::new());
+    let (wrong, right) =
+        (Redis::start(&["--requirepass", "another"]).await, Redis::start(&[]).await);
+    let file = files.write("url", wrong.url());
+    let server = relay.setup().env("AUTHLETE_GRPC_STORE_URL_FILE", &file).start().await;
+    server.logged("the store is down").await;
+    files.write("url", right.url());
+    server.logged(&right.address()).await;
+    server.update(idempotent_rotation()).await.unwrap();
+    assert!(!right.keys().await.is_empty());
+}
