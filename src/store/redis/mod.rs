@@ -10,6 +10,7 @@ mod link;
 pub mod locks;
 mod probe;
 pub mod reservations;
+mod same_servers;
 mod script;
 mod shards;
 mod successor;

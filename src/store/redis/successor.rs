@@ -8,7 +8,9 @@ use tokio::time::Instant;
 
 use super::{
     Cause, Shards,
+    address::Address,
     discovery::{Discovery, context::DiscoveryContext, is_primary::IsPrimary, polls::Polls},
+    same_servers::SameServers,
     shards::Health,
 };
 
@@ -16,6 +18,7 @@ pub struct Successor {
     pub discovery: Discovery,
     shards: Shards,
     primaries: Polls<()>,
+    same_servers: SameServers,
     has_warned: bool,
 }
 
@@ -27,13 +30,14 @@ pub enum Verdict {
 }
 
 impl Successor {
-    pub fn new(context: DiscoveryContext) -> Self {
+    pub fn new(context: DiscoveryContext, old: &Address) -> Self {
         tracing::info!(
             "the store's URL is new; if it leads to other data, it applies once the old store stays down"
         );
         let primaries = Polls::new(&context.changed);
+        let same_servers = SameServers::new(old, &context.address, &context.changed);
         let discovery = Discovery::new(context);
-        Self { discovery, shards: Shards::default(), primaries, has_warned: false }
+        Self { discovery, shards: Shards::default(), primaries, same_servers, has_warned: false }
     }
 
     /// `current` is the old store's state, and `database` the number of its database.
@@ -41,7 +45,7 @@ impl Successor {
         let failure = self.try_out();
         let is_known = self.shards.topology.is_some();
         let is_same_database = self.discovery.context.address.login.db() == database;
-        if is_known && self.shards.topology == current.topology && is_same_database {
+        if is_known && is_same_database && self.has_same_primaries(current) {
             return Verdict::IsSameStore;
         } else if current.health() != Health::StaysDown {
             return Verdict::Wait;
@@ -57,6 +61,15 @@ impl Successor {
             self.has_warned = true;
         }
         Verdict::Wait
+    }
+
+    fn has_same_primaries(&mut self, current: &Shards) -> bool {
+        // A change of name pauses calls, so other names are compared only once the old ones fail.
+        let is_needed = current.is_any_down();
+        let primaries =
+            |shards: &Shards| Vec::from_iter(shards.states.keys().filter(|_| is_needed).cloned());
+        self.shards.topology == current.topology
+            || self.same_servers.compare(&primaries(current), &primaries(&self.shards))
     }
 
     /// Follows the new store's primaries, and returns why it takes no writes, if that is known.

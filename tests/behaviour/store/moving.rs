@@ -6,6 +6,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use crate::support::{
+    network::Network,
     redis::{PORT, Redis, Timings, sentinel_url},
     relay::Relay,
     store::until_the_store_is_up,
@@ -173,4 +174,27 @@ async fn on_redis_a_server_that_never_connected_follows_a_corrected_url() {
     server.logged(&right.address()).await;
     server.update(idempotent_rotation()).await.unwrap();
     assert!(!right.keys().await.is_empty());
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_the_same_server_is_known_under_a_new_name_once_the_old_password_is_gone() {
+    // Without INFO, only a name that resolves to the same address can be recognised.
+    for may_run_info in [true, false] {
+        let (relay, files, redis) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
+        let info = if may_run_info { "+info" } else { "-info" };
+        redis
+            .query::<()>("ACL", &["SETUSER", "app", "on", ">old", ">new", "~*", "+@all", info])
+            .await;
+        let name = Network::to(redis.address(), Duration::ZERO).await;
+        let old = if may_run_info { redis.address() } else { name.address.clone() };
+        let new = name.address.replace("127.0.0.1", "localhost");
+        let urls = [format!("redis://app:old@{old}"), format!("redis://app:new@{new}")];
+        let server = told_to_move(&relay, &files, &urls[0], &urls[1]).await;
+
+        redis.query::<()>("ACL", &["SETUSER", "app", "<old"]).await;
+        redis.query::<()>("CLIENT", ("KILL", "USER", "app")).await;
+        assert_has(&server.nth_logged("the store is connected", 1).await, &new);
+        assert_replays(&server).await;
+    }
 }
