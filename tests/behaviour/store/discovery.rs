@@ -185,3 +185,42 @@ async fn with_tls_a_cluster_node_may_have_a_certificate_for_the_urls_host() {
         assert_verdict((finished.code, finished.stdout + &finished.stderr), code, said);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_narrow_acl_on_sentinels_is_either_enough_or_warned_of() {
+    const ADDRESS: &str = "+sentinel|get-master-addr-by-name";
+    const WARNING: &str = "rotate its token twice";
+    let primary = Redis::start(&[]).await;
+    as_documented_user([&primary], "").await;
+    let sentinels =
+        join_all([(); 2].map(|()| Redis::sentinel(None, &primary, true, Timings::Default))).await;
+    // The columns are the user's rights, whether the default user takes the URL's password too, how
+    // many sentinels the URL lists, and whether a failover would be noticed too late.
+    for (rights, has_other_login, listed, is_late) in [
+        (vec!["+sentinel|masters"], false, 1, true),
+        (vec!["+sentinel|master"], false, 1, true),
+        (vec!["+sentinel|masters"], false, 2, false),
+        (vec!["+sentinel|masters", ADDRESS], false, 1, false),
+        (vec![ADDRESS], false, 1, false),
+        (vec!["+sentinel|masters"], true, 1, false),
+    ] {
+        for sentinel in &sentinels {
+            let user = ["SETUSER", "authlete-grpc", "reset", "on", ">YOUR-PASSWORD"];
+            sentinel.query::<()>("ACL", (&user, &rights)).await;
+            if has_other_login {
+                sentinel.query::<()>("ACL", &["SETUSER", "default", ">YOUR-PASSWORD"]).await;
+            }
+        }
+        let url = sentinel_url(&sentinels[..listed]).replace(LOGIN, "authlete-grpc:YOUR-PASSWORD@");
+        let (code, output) = check(&url).await;
+        assert_eq!((code, output.contains(WARNING)), (Some(0), is_late), "{rights:?} {output}");
+        let (_upstream, server) = connected_to(&url).await;
+        sentinels[0].is_asked(8).await;
+        assert_eq!(
+            server.stop().await.matches(WARNING).count(),
+            usize::from(is_late),
+            "{rights:?}"
+        );
+    }
+}

@@ -11,7 +11,7 @@ use super::{
     context::DiscoveryContext,
     is_primary::IsPrimary,
     polls::Polls,
-    sentinel::{Named, Sentinel},
+    sentinel::{Insight, Named, Sentinel, SentinelAnswer},
 };
 use crate::store::redis::{address::Node, cause::Cause, shards::Topology};
 
@@ -20,22 +20,23 @@ use crate::store::redis::{address::Node, cause::Cause, shards::Topology};
 const CATCH_UP_TIME: Duration = Duration::from_secs(10);
 
 pub struct Sentinels {
-    polls: Polls<Named>,
+    polls: Polls<SentinelAnswer>,
     candidates: Polls<()>,
+    has_warned: bool,
 }
 
 impl Sentinels {
     pub fn new(context: &DiscoveryContext) -> Self {
         let mut polls = Polls::new(&context.changed);
         polls.ask(&context.address.nodes, |node| Sentinel::new(context, node));
-        Self { polls, candidates: Polls::new(&context.changed) }
+        Self { polls, candidates: Polls::new(&context.changed), has_warned: false }
     }
 
     pub fn topology(&mut self, context: &DiscoveryContext) -> Option<Result<Topology, Cause>> {
         let answers =
             context.address.nodes.iter().filter_map(|node| self.polls.heard(node)?.answer);
         let recent = answers.filter(|answer| answer.at.elapsed() < CATCH_UP_TIME);
-        let named: Vec<_> = recent.map(|answer| answer.value).collect();
+        let named: Vec<_> = recent.map(|answer| answer.value.named).collect();
 
         let mut disputed: Vec<_> = named.iter().map(|named| named.primary.clone()).collect();
         if disputed.array_windows().all(|[one, next]| one == next) {
@@ -48,11 +49,26 @@ impl Sentinels {
         } else if self.polls.answers().is_empty() {
             return self.polls.failure().map(Err);
         }
+        self.warn_if_late();
         // One failed try must not send this server back to the old primary alone.
         let last_proof = |node: &Node| self.candidates.heard(node)?.answer.map(|proof| proof.at);
         let primary =
             choose(&named, |node| last_proof(node).is_some_and(|at| at.elapsed() < CATCH_UP_TIME))?;
         Some(Ok(Topology::Single(primary.clone())))
+    }
+
+    /// Only the sentinel that leads a failover has a stale record, so any second sentinel is enough.
+    fn warn_if_late(&mut self) {
+        let is_late = !self.polls.is_pending()
+            && matches!(&*self.polls.answers(), [only] if only.value.insight == Insight::Record);
+        if is_late && !self.has_warned {
+            tracing::warn!(
+                "a planned failover may be noticed too late, so a call with an idempotency key could \
+                 rotate its token twice; give the user +sentinel|get-master-addr-by-name on the \
+                 sentinels, or list several working sentinels in AUTHLETE_GRPC_STORE_URL"
+            );
+        }
+        self.has_warned = is_late;
     }
 }
 
