@@ -1,5 +1,6 @@
 //! The store of locks and idempotency records.
 
+mod addresses;
 mod basics;
 mod deployments;
 mod discovery;

@@ -129,6 +129,15 @@ impl Redis {
         self.child = Self::spawn(&self.host, &self.arguments).await;
     }
 
+    /// Restarts a cluster's node at another address, as a pod that announces none would.
+    pub async fn restart_at(&mut self, host: String) {
+        self.query::<()>("CLUSTER", "SAVECONFIG").await;
+        let own = ["--bind", &host, "--bind-source-addr", &host, "--cluster-announce-ip", ""];
+        self.arguments.extend(own.map(String::from));
+        self.host = host;
+        self.restart().await;
+    }
+
     pub fn signal(&self, signal: Signal) {
         let pid = Pid::from_raw(self.child.id().unwrap().cast_signed()).unwrap();
         kill_process(pid, signal).unwrap();
