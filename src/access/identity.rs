@@ -11,7 +11,7 @@ use std::{
 use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use rustls::pki_types::CertificateDer;
 
-use super::{Caller, Policy, rules::CallerRules};
+use super::{Caller, policy::Policy, rules::CallerRules};
 use crate::{clock::now_millis, crypto::sha256};
 
 /// The other end of a connection.

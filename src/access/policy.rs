@@ -10,11 +10,14 @@ use serde::{
 use toml::Spanned;
 
 use super::{
-    Change, Method,
+    changes::Change,
     limits::{Limits, parse_rate},
     rules::CallerRules,
 };
-use crate::toml_file::{self, FileMistakes};
+use crate::{
+    method::Method,
+    toml_file::{self, FileMistakes},
+};
 
 #[derive(Default)]
 pub struct Policy {

@@ -5,7 +5,10 @@ use std::{sync::Arc, time::Duration};
 use authlete_grpc::v1::Property;
 use humantime::{FormattedDuration, format_duration};
 
-use super::{Change, Lifetime, RequestedChanges, limits::Limits};
+use super::{
+    changes::{Change, Lifetime, RequestedChanges},
+    limits::Limits,
+};
 use crate::{
     method::Method,
     redact::{REDACTED, quote},

@@ -5,8 +5,12 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 use super::{
-    Client, Context, Error, Kind, Object, Report, Request,
+    Client,
+    context::{Context, Report},
+    error::{Error, Kind},
     head::Secrets,
+    reply::Object,
+    request::Request,
     retry::{self, Next, Used},
     rules::Effect,
     transport::{Acquired, ClientState, Exchange, Pending},

@@ -19,8 +19,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Client, Context, Error, Kind, Request,
+    Client,
     attempt::Attempt,
+    context::Context,
+    error::{Error, Kind},
+    request::Request,
     retry::{Next, Used},
     wire,
 };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 
-use super::{Doubt, Error};
+use super::{doubt::Doubt, error::Error};
 use crate::{
     telemetry::Span,
     wait::{Waiter, WaitingRoom},

@@ -3,7 +3,7 @@
 use std::{error::Error as _, io, time::Duration};
 
 use super::{
-    Doubt,
+    doubt::Doubt,
     reply::{Reply, proves_refusal},
 };
 use crate::{certificate, wait::Interruption};

@@ -9,7 +9,13 @@ use http::{
 };
 use tokio::time::{Instant, timeout_at};
 
-use super::{Credential, DpopKey, Error, Kind, Request, Upstream};
+use super::{
+    Upstream,
+    credential::Credential,
+    dpop::DpopKey,
+    error::{Error, Kind},
+    request::Request,
+};
 use crate::{reload::Watched, telemetry::Span};
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");

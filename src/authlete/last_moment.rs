@@ -7,7 +7,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Context, Report, Request};
+use super::{
+    context::{Context, Report},
+    request::Request,
+};
 
 /// The time that is kept for Authlete's reply.
 const REPLY_RESERVE: Duration = Duration::from_millis(250);

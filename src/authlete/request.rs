@@ -8,7 +8,7 @@ use reqwest::Url;
 use serde::Serialize;
 
 use super::{
-    Error, Kind,
+    error::{Error, Kind},
     rules::{self, Rules},
     wire,
 };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tower::retry::budget::TpsBudget;
 
-use super::{Error, Kind};
+use super::error::{Error, Kind};
 
 /// The pause before a retry doubles from the first to the longest. Jitter adds up to as much again.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);

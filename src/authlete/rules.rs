@@ -1,7 +1,7 @@
 //! The rules for each kind of request to Authlete. No field has a default, so a new kind of request
 //! does not compile until all of its rules are chosen.
 
-use super::{Object, reply::code};
+use super::reply::{Object, code};
 use crate::method::Method;
 
 pub struct Rules {

@@ -6,9 +6,13 @@ use tokio::time::Instant;
 use tower::retry::budget::Budget;
 
 use super::{
-    Client, Context, Error, Guards, Kind, Object, Report, Request, Sent,
+    Client, Guards,
     attempt::Attempt,
+    context::{Context, Report, Sent},
+    error::{Error, Kind},
     last_moment::send_deadline,
+    reply::Object,
+    request::Request,
     retry::{Next, Used},
 };
 use crate::{method::Method, telemetry::Span};

@@ -8,7 +8,7 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use super::{Error, budget::MemoryBudget, message};
+use super::{budget::MemoryBudget, error::Error, message};
 use crate::{
     access::{Access, Caller, CallerPermit},
     method::Method,

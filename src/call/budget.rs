@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use prost::encoding::{WireType, decode_key, decode_varint};
 
-use super::Error;
+use super::error::Error;
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;

@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::WarningReason;
 
-use super::{Violations, reason::warning_names};
+use super::{reason::warning_names, violations::Violations};
 use crate::{
     access::{Denial, Limited, Unidentified},
     authlete::{self, Doubt, Kind, Report},

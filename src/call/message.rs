@@ -9,7 +9,7 @@ use http_body::Body;
 use http_body_util::{BodyExt, Limited};
 use tokio::time::timeout;
 
-use super::{Error, budget::Charge};
+use super::{budget::Charge, error::Error};
 use crate::wait::{Interruption, Waiter};
 
 pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;

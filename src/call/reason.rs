@@ -3,7 +3,7 @@
 use authlete_grpc::v1::{ErrorReason as Reason, WarningReason};
 use tonic::Code;
 
-use super::Error;
+use super::error::Error;
 use crate::authlete::Kind;
 
 pub fn of(error: &Error) -> Reason {

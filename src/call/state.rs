@@ -9,7 +9,9 @@ use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header::AUTHORIZATION};
 use tonic::{Code, Status, body::Body};
 
-use super::{Admission, Error, NewValue, deadline, reason, status::CallFailure};
+use super::{
+    admission::Admission, deadline, error::Error, new_value::NewValue, reason, status::CallFailure,
+};
 use crate::{
     access::{Caller, Peer},
     authlete::{Context, Doubt, Report},

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue};
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use super::{Error, REQUEST_ID, Violations, reason};
+use super::{error::Error, reason, state::REQUEST_ID, violations::Violations};
 use crate::{
     authlete::{self, Doubt, Kind, Report},
     clock::millis,

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use tonic_types::FieldViolation;
 
-use super::{Error, status::MAX_MESSAGE_BYTES};
+use super::{error::Error, status::MAX_MESSAGE_BYTES};
 
 /// A status never has room for more violations than this, so the rest are only counted.
 const MAX_LISTED: usize = 40;

@@ -2,7 +2,7 @@
 
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
-use super::{Source, flags};
+use super::{flags, source::Source};
 use crate::telemetry::LogFormat;
 
 const OURS: &str = env!("CARGO_CRATE_NAME");

@@ -5,7 +5,7 @@ use hyper_util::client::proxy::matcher::Matcher;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use reqwest::{Proxy, Url};
 
-use super::Source;
+use super::source::Source;
 use crate::authlete::is_loopback;
 
 /// Returns the proxy for `target`, and the variable that names it. A loopback target never uses one.

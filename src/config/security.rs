@@ -4,7 +4,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use strum::VariantArray;
 
-use super::{Source, flags};
+use super::{flags, source::Source};
 use crate::{
     access::{Access, Policy},
     method::Method,

@@ -1,7 +1,12 @@
 //! Tests of the settings. They pass a list of variables instead of using the environment.
 
-use super::*;
-use crate::{cli, method::Method};
+use super::{
+    Settings, Target, flags,
+    log::logging,
+    source::{Mistakes, Source},
+    unknown_variables,
+};
+use crate::{cli, method::Method, server::Options};
 
 const V3: [(&str, &str); 3] = [
     ("AUTHLETE_BASE_URL", "http://127.0.0.1:1"),

@@ -6,7 +6,7 @@ use std::{str::FromStr, time::Duration};
 use opentelemetry_sdk::trace::{BatchConfigBuilder, Sampler, SpanLimits};
 use reqwest::Url;
 
-use super::{Source, proxy};
+use super::{proxy, source::Source};
 use crate::{
     authlete::{ClientSettings, Protocol},
     telemetry::{ExportSettings, Exporter},

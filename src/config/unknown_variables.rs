@@ -2,7 +2,7 @@
 
 use std::{env, path::PathBuf};
 
-use super::Source;
+use super::source::Source;
 use crate::text::clip;
 
 /// Call this after every setting has been read, because an unread variable counts as unknown.

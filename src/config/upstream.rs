@@ -5,7 +5,7 @@ use std::{error::Error, net::SocketAddr, sync::Arc};
 
 use reqwest::Url;
 
-use super::{Source, flags, proxy};
+use super::{flags, proxy, source::Source};
 use crate::{
     authlete::{
         ClientSettings, Credential, DpopKey, Protocol, Scheme, Transport, Upstream, endpoints,

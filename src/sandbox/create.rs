@@ -4,8 +4,11 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    ACCESS_TOKEN_DURATION, Api, Details, Property, REFRESH_TOKEN_DURATION, Refusal, Reply, Success,
-    Token, accept_properties, from_now, given, hash,
+    Api,
+    catalog::{ACCESS_TOKEN_DURATION, REFRESH_TOKEN_DURATION, from_now},
+    given,
+    reply::{Refusal, Reply, Success},
+    store::{Details, Property, Token, accept_properties, hash},
 };
 use crate::{clock::now_millis, crypto::random_secret};
 

@@ -6,8 +6,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{
-    ACCESS_TOKEN_DURATION, Catalog, Durations, Property, REFRESH_TOKEN_DURATION, Store, Token,
-    accept_properties, from_now, hash,
+    catalog::{ACCESS_TOKEN_DURATION, Catalog, Durations, REFRESH_TOKEN_DURATION, from_now},
+    store::{Property, Store, Token, accept_properties, hash},
 };
 use crate::{
     clock::now_millis,

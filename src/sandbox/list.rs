@@ -3,7 +3,13 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Api, BATCH, Refusal, Reply, Success, Token, given};
+use super::{
+    Api,
+    catalog::BATCH,
+    given,
+    reply::{Refusal, Reply, Success},
+    store::Token,
+};
 use crate::clock::now_millis;
 
 #[derive(Deserialize)]

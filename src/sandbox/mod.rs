@@ -19,11 +19,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
-use self::{
-    catalog::{ACCESS_TOKEN_DURATION, BATCH, Catalog, Durations, REFRESH_TOKEN_DURATION, from_now},
-    reply::{Refusal, Reply, Success},
-    store::{Details, Key, Property, Store, Token, accept_properties, hash},
-};
+use self::{catalog::Catalog, store::Store};
 pub use self::{
     catalog::{SECRET, SERVICE_ID},
     data::Data,

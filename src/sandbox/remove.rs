@@ -3,7 +3,13 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Api, BATCH, Key, Refusal, Reply, Store, Success, given, hash};
+use super::{
+    Api,
+    catalog::BATCH,
+    given,
+    reply::{Refusal, Reply, Success},
+    store::{Key, Store, hash},
+};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -14,7 +14,15 @@ use axum::{
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::{Api, Data, Refusal, Reply, SERVICE_ID, create, faults, list, remove, update};
+use super::{
+    Api,
+    catalog::SERVICE_ID,
+    create,
+    data::Data,
+    faults, list, remove,
+    reply::{Refusal, Reply},
+    update,
+};
 
 pub const MAX_BODY_BYTES: usize = 512 * 1024;
 

@@ -6,8 +6,11 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    Api, Catalog, Details, Durations, Key, Property, Refusal, Reply, Success, Token,
-    accept_properties, from_now, given, hash,
+    Api,
+    catalog::{Catalog, Durations, from_now},
+    given,
+    reply::{Refusal, Reply, Success},
+    store::{Details, Key, Property, Token, accept_properties, hash},
 };
 use crate::crypto::random_secret;
 

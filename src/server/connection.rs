@@ -23,7 +23,7 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
-use super::{Options, Tls, activity::Activity, listener::Listener, non_grpc, routes::Router};
+use super::{Options, activity::Activity, listener::Listener, non_grpc, routes::Router, tls::Tls};
 use crate::{
     access::Peer, call::Admission, certificate, clock, reload::Watched, task, telemetry::Metrics,
 };

@@ -11,8 +11,14 @@ use tonic::{Code, Status, body::Body, codec::CompressionEncoding::Gzip, service:
 use tonic_reflection::server::{Builder, Error};
 use tower::ServiceExt;
 
-use super::{Method, Service, non_grpc};
-use crate::{access::Peer, call, service, text::clip};
+use super::non_grpc;
+use crate::{
+    access::Peer,
+    call,
+    method::Method,
+    service::{self, Service},
+    text::clip,
+};
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

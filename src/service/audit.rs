@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::Property;
 
-use super::Operation;
+use super::operation::Operation;
 use crate::{
     access::RequestedChanges,
     redact::PropertyValues,

@@ -3,15 +3,16 @@
 use authlete_grpc::v1::{GrantType, TokenCreateRequest, TokenCreateResponse};
 
 use super::{
-    Call, Error, Operation, Service, Violations,
+    Service,
     convert::{self, unless_empty},
+    operation::Operation,
     update::missing,
     validate::LATEST_EXPIRY,
 };
 use crate::{
     access::{Change, Lifetime, RequestedChanges},
     authlete::{Object, Request, rules, wire},
-    call::NewValue,
+    call::{Call, Error, NewValue, Violations},
     method::Method,
     telemetry::{Audit, Fingerprint},
 };

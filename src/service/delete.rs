@@ -2,10 +2,11 @@
 
 use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
 
-use super::{Call, Error, Operation, Service, Violations, hint, validate::has_space_or_control};
+use super::{Service, hint, operation::Operation, validate::has_space_or_control};
 use crate::{
     access::RequestedChanges,
     authlete::{Kind, Request, Sent, encoded_length},
+    call::{Call, Error, Violations},
     method::Method,
 };
 

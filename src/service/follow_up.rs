@@ -4,8 +4,11 @@
 //! the reads before it, but the sandbox cannot know whether a write will follow a read. So it answers
 //! a read normally, and asks for one more read if the call ends there. It fails that last read.
 
-use super::{Call, Service};
-use crate::authlete::{Context, Error, Kind, Report, Request, Sent, wire};
+use super::Service;
+use crate::{
+    authlete::{Context, Error, Kind, Report, Request, Sent, wire},
+    call::Call,
+};
 
 impl Service {
     /// Sends the follow-up that the call's last `read` asked for, if any.

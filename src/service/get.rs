@@ -2,10 +2,11 @@
 
 use authlete_grpc::v1::{TokenGetRequest, TokenGetResponse};
 
-use super::{Call, Error, Operation, Service, Violations, convert::given, update};
+use super::{Service, convert::given, operation::Operation, update};
 use crate::{
     access::RequestedChanges,
     authlete::{Request, wire},
+    call::{Call, Error, Violations},
     method::Method,
     telemetry::Audit,
 };

@@ -3,10 +3,11 @@
 use authlete_grpc::v1::{Token, TokenListRequest, TokenListResponse, TokenStatus};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
-use super::{Call, Error, Operation, Service, Violations, convert};
+use super::{Service, convert, operation::Operation};
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Request},
+    call::{Call, Error, Violations},
     crypto::sha256,
     method::Method,
     telemetry::Audit,

@@ -7,10 +7,11 @@ use authlete_grpc::v1::{
 };
 use tokio::time::Instant;
 
-use super::{Call, Error, Operation, Service, Violations};
+use super::{Service, operation::Operation};
 use crate::{
     access::RequestedChanges,
     authlete::{Kind, Object, Request, Sent, is_no_such_token, wire},
+    call::{Call, Error, Violations},
     method::Method,
     telemetry::Audit,
 };

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use super::{Sink, line::Line};
+use super::{line::Line, sink::Sink};
 use crate::{
     crypto::sha256,
     method::Method,

@@ -9,7 +9,11 @@ use tracing_subscriber::{
     util::SubscriberInitExt,
 };
 
-use super::{LogFormat, Sink, audit, line::Line};
+use super::{
+    audit,
+    line::{Line, LogFormat},
+    sink::Sink,
+};
 
 /// Writes each `tracing` event as a line.
 struct Formatter(Arc<Sink>);

@@ -8,7 +8,7 @@ use prometheus_client::{
     registry::{Metric, Registry, Unit},
 };
 
-use super::{Fingerprint, Sink};
+use super::{audit::Fingerprint, sink::Sink};
 use crate::{
     method::{Method, PerMethod},
     version::{COMMIT, VERSION},

@@ -18,7 +18,7 @@ use std::{
 use parking_lot::{Condvar, Mutex};
 use prometheus_client::metrics::counter::Counter;
 
-use super::{LogFormat, line::Line};
+use super::line::{Line, LogFormat};
 use crate::task;
 
 const CAPACITY: usize = 4 * 1024 * 1024;

@@ -4,8 +4,13 @@ use std::borrow::Cow;
 
 use serde_json::value::to_raw_value;
 
-use super::{Object, Reply, code, scrub::Scrubber};
-use crate::authlete::{Credential, Error, Kind, Request, rules::Absence};
+use super::{Reply, code, json::Object, scrub::Scrubber};
+use crate::authlete::{
+    credential::Credential,
+    error::{Error, Kind},
+    request::Request,
+    rules::Absence,
+};
 
 impl Reply {
     /// Passes the body of a successful reply to `read`, and converts any other reply to an error.

@@ -17,7 +17,7 @@ use http::{HeaderName, HeaderValue, StatusCode, header::CONTENT_ENCODING};
 use tokio::time::sleep;
 
 pub use self::{decode::MAX_REPLY_BYTES, json::Object, scrub::SHARED_RUN};
-use super::{Error, Kind};
+use super::error::{Error, Kind};
 
 /// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);

@@ -5,7 +5,10 @@ use std::collections::HashSet;
 use serde_json::Value;
 
 use crate::{
-    authlete::{Credential, Request, request::Payload},
+    authlete::{
+        credential::Credential,
+        request::{Payload, Request},
+    },
     redact::{REDACTED, has_token_like_text, is_base64url},
 };
 

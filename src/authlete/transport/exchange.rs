@@ -14,10 +14,11 @@ use http::StatusCode;
 use reqwest::Response;
 use tokio::{runtime::Handle, time::Instant};
 
-use super::{ClientState, Permit, Transport, send_state::SendState};
+use super::{Transport, pool::Permit, send_state::SendState, state::ClientState};
 use crate::authlete::{
-    Error, Kind, Precondition,
+    error::{Error, Kind},
     reply::{MAX_REPLY_BYTES, Reply},
+    request::Precondition,
 };
 
 /// reqwest's future of a response, which must be free to move to a task of its own.

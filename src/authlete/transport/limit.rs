@@ -5,7 +5,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::mpsc;
 use tower::{BoxError, util::MapResultLayer};
 
-use super::{ClientSettings, dial::KeptForLater};
+use super::{dial::KeptForLater, settings::ClientSettings};
 
 /// Has reqwest open a connection, so that it uses the same proxy and TLS settings.
 /// Then takes the connection over, and reads the server's SETTINGS frame.

@@ -25,7 +25,7 @@ pub use self::{
     state::ClientState,
 };
 use self::{
-    pool::{MAX_STREAMS, Permit, PooledClient},
+    pool::{MAX_STREAMS, PooledClient},
     skew::ClockSkew,
 };
 

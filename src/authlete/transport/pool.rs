@@ -10,12 +10,13 @@ use tokio::time::{Instant, timeout_at};
 use tower::layer::layer_fn;
 
 use super::{
-    ClientState, Protocol, Transport,
+    Transport,
     dial::Dialer,
-    state::{ClientStatus, Phase},
+    settings::Protocol,
+    state::{ClientState, ClientStatus, Phase},
 };
 use crate::{
-    authlete::{Error, Kind},
+    authlete::error::{Error, Kind},
     task,
 };
 

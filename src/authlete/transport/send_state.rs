@@ -15,7 +15,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
 use super::state::ClientState;
-use crate::authlete::Precondition;
+use crate::authlete::request::Precondition;
 
 /// What became of a body. The first to decide that wins: the connection, or the call.
 #[derive(Clone, Default)]

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::{sync::Notify, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-use crate::authlete::Error;
+use crate::authlete::error::Error;
 
 /// An HTTP/2 connection with no reply for this long may be dead. hyper's pings
 /// cannot be used to find out, since a missed one closes the connection.

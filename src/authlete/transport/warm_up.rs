@@ -7,8 +7,16 @@ use futures_util::future::try_join_all;
 use http::{HeaderValue, Method};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Permit, PooledClient, Transport, state::Phase, upkeep::TICK};
-use crate::authlete::{Error, Kind, request::info_url};
+use super::{
+    Transport,
+    pool::{Permit, PooledClient},
+    state::Phase,
+    upkeep::TICK,
+};
+use crate::authlete::{
+    error::{Error, Kind},
+    request::info_url,
+};
 
 /// The silence after which an idle HTTP/2 connection gets a request. With the
 /// timeout, that is just within the silence after which it would be retired.

@@ -8,7 +8,7 @@ use prost::Message;
 use tokio::time::sleep_until;
 
 use self::record::{Record, RecordCipher};
-use super::{Operation, Service};
+use super::{Service, operation::Operation};
 use crate::{
     access::RequestedChanges,
     call::{Call, Error, NewValue},

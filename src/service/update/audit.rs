@@ -2,8 +2,11 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-use super::{Operation, ShownExpiries, expiries};
-use crate::telemetry::{Audit, Fingerprint};
+use super::expiry::{ShownExpiries, expiries};
+use crate::{
+    service::operation::Operation,
+    telemetry::{Audit, Fingerprint},
+};
 
 pub fn request(request: &TokenUpdateRequest, now: i64, audit: &mut Audit) {
     let [access, refresh] = expiries(request);

@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::TokenUpdateRequest;
 
-use super::expiries;
+use super::expiry::expiries;
 use crate::access::{Change, Lifetime, RequestedChanges};
 
 /// Names every field, with no `..`, so that a new one cannot be overlooked.

@@ -7,8 +7,16 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{Object, Operation, ShownExpiries, details, expiries, mistakes, selectors, warning};
-use crate::redact::quote_all;
+use super::{
+    details,
+    expiry::{ShownExpiries, expiries},
+    mistakes, selectors,
+};
+use crate::{
+    authlete::Object,
+    redact::quote_all,
+    service::{operation::Operation, warning},
+};
 
 /// Authlete may keep an expiry in whole seconds.
 const EXPIRY_TOLERANCE_MILLIS: u64 = 999;

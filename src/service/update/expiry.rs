@@ -5,8 +5,12 @@ use std::time::{self, UNIX_EPOCH};
 use authlete_grpc::v1::{TokenUpdateRequest, Warning, WarningReason};
 use prost_types::Duration;
 
-use super::{Object, Violations, warning};
-use crate::{access::Lifetime, service::validate::LATEST_EXPIRY};
+use crate::{
+    access::Lifetime,
+    authlete::Object,
+    call::Violations,
+    service::{validate::LATEST_EXPIRY, warning},
+};
 
 /// As milliseconds these lie between 1970 and 1973; as seconds, from 2001 on.
 const SECONDS: std::ops::Range<i64> = 1_000_000_000..100_000_000_000;

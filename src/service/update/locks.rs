@@ -6,11 +6,12 @@ use authlete_grpc::v1::TokenUpdateRequest;
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
-use super::{Call, Error, Service, selectors};
+use super::selectors;
 use crate::{
     authlete::{Doubt, Object, Precondition, Request, Sent},
+    call::{Call, Error},
     crypto::sha256,
-    service::SHORTEST_STORE_SILENCE,
+    service::{SHORTEST_STORE_SILENCE, Service},
     store::{Key, Lock, Mode},
 };
 

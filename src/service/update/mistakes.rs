@@ -3,7 +3,10 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, Warning, WarningReason};
 
-use super::{expiries, expiry::ShownExpiries, selectors};
+use super::{
+    expiry::{ShownExpiries, expiries},
+    selectors,
+};
 use crate::{access::RequestedChanges, service::warning};
 
 pub fn in_request(

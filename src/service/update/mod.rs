@@ -13,23 +13,22 @@ mod validate;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
-use self::{
-    changes::{edits_properties, edits_scopes},
-    compare::{EditFacts, compare},
-    expiry::{ShownExpiries, expiries},
-    locks::TokenLocks,
-    translate::translate,
-};
 pub use self::{
     compare::missing,
     edit::{KnownIds, ReadTrust},
     translate::read,
 };
-use super::{Call, Error, Operation, Service, Violations, warning};
+use self::{
+    compare::{EditFacts, compare},
+    expiry::ShownExpiries,
+    locks::TokenLocks,
+    translate::translate,
+};
+use super::{Service, operation::Operation, warning};
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Request, Sent, rules},
-    call::NewValue,
+    call::{Call, Error, NewValue, Violations},
     method::Method,
     store::Mode,
     telemetry::Audit,

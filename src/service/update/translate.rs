@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse};
 
-use super::expiries;
+use super::expiry::expiries;
 use crate::{
     authlete::{Object, wire},
     service::convert::{self, given},

@@ -4,7 +4,12 @@ use std::collections::HashSet;
 
 use authlete_grpc::v1::TokenUpdateRequest;
 
-use super::{Violations, edits_properties, edits_scopes, expiries, selector};
+use super::{
+    changes::{edits_properties, edits_scopes},
+    expiry::expiries,
+    selector,
+};
+use crate::call::Violations;
 
 pub fn validate(request: &TokenUpdateRequest, now: i64, violations: &mut Violations) {
     violations.names_a_token(selector(request));

@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use super::{
-    Cause, Recovery, Redis, ShardState,
+    Redis,
+    cause::Cause,
+    link::Recovery,
     locks::{IfMissing, QueueEntry},
     reservations::RecordKeys,
-    slot_of,
+    shards::{ShardState, slot_of},
 };
 use crate::store::{Error, FinalAction, Key, Mode};
 

@@ -23,9 +23,9 @@ use tokio::{
 };
 
 use super::{
-    Cause, Node, ScriptCall,
-    address::Address,
-    cause::WRONG_NAME,
+    address::{Address, Node},
+    cause::{Cause, WRONG_NAME},
+    script::ScriptCall,
     timing::{COMMAND_TIMEOUT, CONNECT_TIMEOUT, REDIAL_INTERVAL},
 };
 

@@ -5,7 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Link, Session, slot_of};
+use super::{connection::Session, link::Link, shards::slot_of};
 
 /// A proxy can change the process behind a connection, so the id is read again at this interval.
 const INTERVAL: Duration = Duration::from_secs(5);

@@ -10,8 +10,10 @@ use tokio::{
 };
 
 use super::{
-    Cause, ScriptCall, Session, ShardState, Shards,
-    script::{is_refusal, is_transient_refusal},
+    cause::Cause,
+    connection::Session,
+    script::{ScriptCall, is_refusal, is_transient_refusal},
+    shards::{ShardState, Shards},
     timing::{CALL_PATIENCE, REFUSAL_PAUSE},
 };
 use crate::{

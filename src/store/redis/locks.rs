@@ -15,7 +15,10 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{
-    Link, Recovery, Redis, Script, ScriptCall, slot_of,
+    Redis,
+    link::{Link, Recovery},
+    script::{Script, ScriptCall},
+    shards::slot_of,
     timing::{LEASE, RENEWAL_INTERVAL},
 };
 use crate::{

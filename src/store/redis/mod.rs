@@ -22,15 +22,7 @@ use std::sync::{Arc, atomic::AtomicUsize};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
-use self::{
-    address::Node,
-    connection::Session,
-    link::{Link, Recovery},
-    reservations::RecentActions,
-    script::{Script, ScriptCall},
-    shards::{ShardState, Shards, slot_of},
-    upkeep::Upkeep,
-};
+use self::{link::Link, reservations::RecentActions, upkeep::Upkeep};
 use crate::{crypto::random_secret, reload::Watched, task, telemetry::Metrics};
 
 #[derive(Clone)]

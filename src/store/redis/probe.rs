@@ -6,7 +6,9 @@ use redis::{RedisResult, Value};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Cause, Link, Session,
+    cause::Cause,
+    connection::Session,
+    link::Link,
     locks::probe_script,
     script::is_transient_refusal,
     timing::{PROBE_PATIENCE, REFUSAL_PAUSE},

@@ -6,7 +6,7 @@ use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 use redis::cluster_routing::Slot;
 use tokio::time::Instant;
 
-use super::{Cause, Node, Session, timing::MOVE_DELAY};
+use super::{address::Node, cause::Cause, connection::Session, timing::MOVE_DELAY};
 use crate::store::Key;
 
 const SLOTS: usize = 16_384;

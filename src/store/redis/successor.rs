@@ -7,11 +7,11 @@
 use tokio::time::Instant;
 
 use super::{
-    Cause, Shards,
     address::Address,
+    cause::Cause,
     discovery::{Discovery, context::DiscoveryContext, is_primary::IsPrimary, polls::Polls},
     same_servers::SameServers,
-    shards::Health,
+    shards::{Health, Shards},
 };
 
 pub struct Successor {

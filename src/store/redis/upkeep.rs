@@ -18,10 +18,14 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Address, Cause, Link, Node, Session, Settings, ShardState, Shards,
+    Settings,
+    address::{Address, Node},
+    cause::Cause,
+    connection::Session,
     discovery::{Discovery, context::DiscoveryContext},
+    link::Link,
     probe::probe,
-    shards::{Health, Topology},
+    shards::{Health, ShardState, Shards, Topology},
     successor::{Successor, Verdict},
     timing::{POLL_INTERVAL, PROBE_INTERVAL, RECONNECT_PAUSE, RECOVERY},
 };

@@ -8,8 +8,14 @@ use authlete_grpc::v1::{Property, TokenUpdateRequest};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Error, Object, edits_properties, edits_scopes, wire::Item};
-use crate::service::convert::wire_property;
+use crate::{
+    authlete::{Object, wire::Item},
+    call::Error,
+    service::{
+        convert::wire_property,
+        update::changes::{edits_properties, edits_scopes},
+    },
+};
 
 /// The lists that a request edits. One that it leaves alone is not read.
 #[derive(Default)]

@@ -14,14 +14,19 @@ use authlete_grpc::v1::{
 use self::lists::Lists;
 pub use self::{known_ids::KnownIds, trust::ReadTrust};
 use super::{
-    Call, EditFacts, Error, Operation, Service, ShownExpiries, TokenLocks, Updated,
-    edits_properties, edits_scopes, locks, read, translate, warning,
+    Updated,
+    changes::edits_properties,
+    compare::EditFacts,
+    expiry::ShownExpiries,
+    locks::{self, TokenLocks},
+    translate::{read, translate},
 };
 use crate::{
     access::RequestedChanges,
     authlete::{Object, Report, Request, Sent, wire},
+    call::{Call, Error},
     redact::PropertyValues,
-    service::audit,
+    service::{Service, audit, operation::Operation, warning},
     store::Mode,
 };
 

@@ -7,8 +7,11 @@ use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
-use super::{ReadTrust, secrets, trust::List, warning};
-use crate::redact::quote;
+use super::{
+    secrets,
+    trust::{List, ReadTrust},
+};
+use crate::{redact::quote, service::warning};
 
 /// This keeps a message under the size of an error's.
 const MAX_NAMED: usize = 3;

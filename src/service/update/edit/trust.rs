@@ -20,8 +20,19 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Call, Error, Request, Service, edits_properties, edits_scopes, read, translate, wire};
-use crate::{service::warning, telemetry::Metrics};
+use crate::{
+    authlete::{Request, wire},
+    call::{Call, Error},
+    service::{
+        Service,
+        update::{
+            changes::{edits_properties, edits_scopes},
+            translate::{read, translate},
+        },
+        warning,
+    },
+    telemetry::Metrics,
+};
 
 /// How long an edit waits for another token's edit to finish its trial. After
 /// that it makes its own, so that one slow write cannot hold up every token.

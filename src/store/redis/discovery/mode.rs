@@ -5,7 +5,11 @@ use std::{collections::HashMap, sync::Arc};
 use redis::{ErrorKind, ProtocolVersion, RedisConnectionInfo, RedisResult, Value};
 
 use super::polls::Question;
-use crate::store::redis::{Address, Cause, Node, connection::connect};
+use crate::store::redis::{
+    address::{Address, Node},
+    cause::Cause,
+    connection::connect,
+};
 
 /// The answer is `None` if the server does not say, as a proxy may not.
 pub struct IsCluster(pub Arc<Address>, pub Node);

@@ -13,11 +13,16 @@ use tokio::{
     time::{Instant, sleep_until, timeout_at},
 };
 
-use super::{Error, FinalAction, RecordKeys, Recovery, Redis, Reserved};
-use crate::store::redis::{
-    ScriptCall, Session,
-    link::ScriptError,
-    timing::{RECENT, RENEWAL_INTERVAL},
+use super::keys::RecordKeys;
+use crate::store::{
+    Error, FinalAction, Reserved,
+    redis::{
+        Redis,
+        connection::Session,
+        link::{Recovery, ScriptError},
+        script::ScriptCall,
+        timing::{RECENT, RENEWAL_INTERVAL},
+    },
 };
 
 /// A failover can also bring back an earlier reservation of the same idempotency key. It blocks this

@@ -13,11 +13,18 @@ use std::{sync::LazyLock, time::Duration};
 
 use redis::cluster_routing::Slot;
 
-use super::{FinalAction, Key, slot_of};
 use crate::{
     clock::millis,
     crypto::sha256,
-    store::redis::{Link, Script, ScriptCall, timing::LEASE},
+    store::{
+        FinalAction, Key,
+        redis::{
+            link::Link,
+            script::{Script, ScriptCall},
+            shards::slot_of,
+            timing::LEASE,
+        },
+    },
 };
 
 static RESERVE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));

@@ -14,7 +14,7 @@ use tokio::{
 
 use self::keeper::{CallEnded, Keeper};
 pub(super) use self::{keys::RecordKeys, recent::RecentActions};
-use super::{Cause, Recovery, Redis, slot_of};
+use super::{Redis, cause::Cause, link::Recovery, shards::slot_of};
 use crate::{
     store::{Error, FinalAction, Key, Reserved},
     task,
