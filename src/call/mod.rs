@@ -14,14 +14,14 @@ mod state;
 mod status;
 mod violations;
 
-use std::{panic::AssertUnwindSafe, pin::pin, sync::Arc};
+use std::{convert::Infallible, panic::AssertUnwindSafe, pin::pin, sync::Arc};
 
+use bytes::Bytes;
 use futures_util::{FutureExt, TryFutureExt};
 use http::{Request, Response, request::Parts};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use tonic::{Status, body::Body};
-use tower::Service as _;
 
 pub use self::{
     admission::Admission,
@@ -34,25 +34,22 @@ pub use self::{
     violations::Violations,
 };
 use self::{detach::Detached, message::receive, state::REQUEST_ID};
-use crate::{
-    access::Peer,
-    method::Method,
-    service::{Handler, Service, TokenServiceServer},
-};
+use crate::{access::Peer, method::Method};
 
-/// Takes a call from its headers to its answer.
-pub fn serve(
-    service: Arc<Service>,
+/// Takes a call from its headers to its answer. Once the call is admitted and its message has
+/// arrived, `handle` decodes that message and ends the call.
+pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unpin>(
+    admission: Arc<Admission>,
     method: Method,
     peer: Arc<Peer>,
     request: Request<Incoming>,
+    handle: impl FnOnce(Arc<Call>, Request<Full<Bytes>>) -> F + Send + 'static,
 ) -> Detached {
     let (Parts { headers, uri, .. }, mut body) = request.into_parts();
-    let mut call = Call::begin(&service.admission, method, &headers, peer);
+    let mut call = Call::begin(&admission, method, &headers, peer);
     let early_answer = Arc::clone(&call.early_answer);
     let caller_gone = call.context.waiter.caller_gone.clone();
     let serving = Box::pin(async move {
-        let admission = &service.admission;
         // The slot is held until the audit line is written, so shutdown waits for it.
         let admitted =
             call.identify(&headers).and_then(|caller| admission.admit(caller, method, &headers));
@@ -76,24 +73,23 @@ pub fn serve(
             Err(error) => return call.refuse(error),
         };
 
-        // The generated server decodes the message and passes it to the handler, which ends the call.
-        let handler = Arc::new(Handler { service: Arc::clone(&service), call });
+        let call = Arc::new(call);
         let handling = {
             let mut request = Request::new(Full::new(message));
             *request.uri_mut() = uri;
-            TokenServiceServer::from_arc(Arc::clone(&handler)).call(request)
+            handle(Arc::clone(&call), request)
         };
         let mut response = match catch_panic(handling).await {
             Ok(Ok(response)) => response,
-            Err(panic) => return handler.call.refuse(panic),
+            Err(panic) => return call.refuse(panic),
         };
         // An error with no request id is tonic's own, for a message that it could not decode.
         // prost names the field at fault, never its value.
-        let request_id = handler.call.context.request_id.clone();
+        let request_id = call.context.request_id.clone();
         if response.headers_mut().insert(REQUEST_ID, request_id).is_none()
             && let Some(status) = Status::from_header_map(response.headers())
         {
-            return handler.call.refuse(Error::Malformed(status.message().into()));
+            return call.refuse(Error::Malformed(status.message().into()));
         }
         response
     });

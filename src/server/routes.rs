@@ -67,12 +67,10 @@ impl Router {
         if let (None, Some(service), Some(method)) =
             (&refusal, &self.tokens, token_method(request.uri().path()))
         {
-            return Either::Left(call::serve(
-                Arc::clone(service),
-                method,
-                Arc::clone(peer),
-                request,
-            ));
+            let admission = Arc::clone(&service.admission);
+            let service = Arc::clone(service);
+            let handle = move |call, message| service.handle(call, message);
+            return Either::Left(call::serve(admission, method, Arc::clone(peer), request, handle));
         }
         let (open, streams) = (self.open.clone(), Arc::clone(&self.open_streams));
         Either::Right(Box::pin(async {

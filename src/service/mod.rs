@@ -19,14 +19,21 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/server/authlete.token.v1.rs"));
 }
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
 use authlete_grpc::v1::*;
-use tonic::{Request, Response, Status};
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http_body_util::Full;
+use tonic::{Request, Response, Status, body::Body};
+use tower::Service as _;
 
-pub use self::generated::token_service_server::{SERVICE_NAME as NAME, TokenServiceServer};
+pub use self::generated::token_service_server::SERVICE_NAME as NAME;
 pub use self::update::{KnownIds, ReadTrust};
-use self::{generated::token_service_server::TokenService, operation::Operation};
+use self::{
+    generated::token_service_server::{TokenService, TokenServiceServer},
+    operation::Operation,
+};
 use crate::{
     access::Unidentified,
     authlete::{self, Kind, Object, Sent},
@@ -49,9 +56,9 @@ pub struct Service {
 }
 
 /// The service, together with the one call that it is to handle.
-pub struct Handler {
-    pub service: Arc<Service>,
-    pub call: Call,
+struct Handler {
+    service: Arc<Service>,
+    call: Arc<Call>,
 }
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -86,7 +93,7 @@ impl TokenService for Handler {
 impl Handler {
     async fn answer<R: Operation>(&self, request: &R) -> Answer<R::Response> {
         // tonic only lends the handler, so the call goes on as a copy.
-        let mut call = self.call.clone();
+        let mut call = Call::clone(&self.call);
         let result = catch_panic(pin!(self.service.process(request, &mut call))).await.flatten();
         let response = result.map_err(|error| call.fail(error))?;
         call.succeed(R::warnings(&response));
@@ -95,6 +102,16 @@ impl Handler {
 }
 
 impl Service {
+    /// Has tonic's generated server decode the message of `call`, and pass it to the handler.
+    pub fn handle(
+        self: Arc<Self>,
+        call: Arc<Call>,
+        request: http::Request<Full<Bytes>>,
+    ) -> BoxFuture<'static, Result<http::Response<Body>, Infallible>> {
+        // tower asks for `poll_ready` before `call`, but the generated server is always ready.
+        TokenServiceServer::new(Handler { service: self, call }).call(request)
+    }
+
     async fn process<R: Operation>(
         &self,
         request: &R,
@@ -251,7 +268,7 @@ mod tests {
             (Peer::new(([127, 0, 0, 1], 1).into(), &[], None), Default::default());
         let mut call = Call::begin(&service.admission, Method::Update, &headers, peer.into());
         assert!(call.identify(&headers).is_ok());
-        Handler { service, call }
+        Handler { service, call: call.into() }
     }
 
     #[tokio::test(start_paused = true)]
