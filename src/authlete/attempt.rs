@@ -9,7 +9,7 @@ use super::{
     context::{Context, Report},
     error::{Error, Kind},
     head::Secrets,
-    reply::Object,
+    json::Object,
     request::Request,
     retry::{self, Next, Used},
     rules::Effect,

@@ -5,7 +5,9 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
 use rustc_hash::FxHashSet;
 
-use super::reply::SHARED_RUN;
+/// A word is redacted if it shares this many consecutive bytes with a secret. This catches a secret
+/// that is only partly quoted.
+pub const SHARED_RUN: usize = 8;
 
 pub enum Scheme {
     /// Basic authentication for API v2. The string is the service's API key.

@@ -2,10 +2,7 @@
 
 use std::{error::Error as _, io, time::Duration};
 
-use super::{
-    doubt::Doubt,
-    reply::{Reply, proves_refusal},
-};
+use super::doubt::Doubt;
 use crate::{certificate, wait::Interruption};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -135,11 +132,6 @@ impl Error {
         Self { kind, ..self }
     }
 
-    /// Adds the status of `reply`, and the wait that it asks for.
-    pub(super) fn after(self, reply: &Reply) -> Self {
-        Self { status: Some(reply.status.as_u16()), wait: reply.wait, ..self }
-    }
-
     pub(super) fn new(kind: Kind, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..kind.into() }
     }
@@ -192,6 +184,12 @@ impl From<reqwest::Error> for Error {
         };
         Self::new(kind, detail)
     }
+}
+
+/// Whether an HTTP status alone shows that the request was not applied. 408 and 499 do not, because
+/// gateways use them for a request that they gave up on.
+fn proves_refusal(status: u16) -> bool {
+    (300..500).contains(&status) && !matches!(status, 408 | 499)
 }
 
 /// h2 gives a peer's GOAWAY only to the streams above its last id. Any other

@@ -2,6 +2,7 @@
 
 mod attempt;
 mod breaker;
+mod code;
 mod context;
 mod cooldown;
 mod credential;
@@ -9,6 +10,7 @@ mod doubt;
 mod dpop;
 mod error;
 mod head;
+mod json;
 mod last_moment;
 mod reply;
 mod request;
@@ -25,12 +27,13 @@ use tower::retry::budget::TpsBudget;
 
 use self::{breaker::Breaker, cooldown::Cooldown};
 pub use self::{
+    code::is_no_such_token,
     context::{Context, Report, Sent},
     credential::{Credential, Scheme},
     doubt::Doubt,
     dpop::DpopKey,
     error::{Error, Kind},
-    reply::{Object, code::is_no_such_token},
+    json::Object,
     request::{Precondition, Request, encoded_length, endpoints},
     transport::{ClientSettings, Protocol, Transport, is_loopback},
 };

@@ -1,7 +1,7 @@
 //! The rules for each kind of request to Authlete. No field has a default, so a new kind of request
 //! does not compile until all of its rules are chosen.
 
-use super::reply::{Object, code};
+use super::{code, json::Object};
 use crate::method::Method;
 
 pub struct Rules {

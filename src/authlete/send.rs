@@ -10,8 +10,8 @@ use super::{
     attempt::Attempt,
     context::{Context, Report, Sent},
     error::{Error, Kind},
+    json::Object,
     last_moment::send_deadline,
-    reply::Object,
     request::Request,
     retry::{Next, Used},
 };

@@ -2,7 +2,7 @@
 
 use authlete_grpc::v1::WarningReason;
 
-use super::{reason::warning_names, violations::Violations};
+use super::{violations::Violations, warning::warning_names};
 use crate::{
     access::{Denial, Limited, Unidentified},
     authlete::{self, Doubt, Kind, Report},

@@ -10,9 +10,11 @@ mod error;
 mod message;
 mod new_value;
 mod reason;
+mod request_id;
 mod state;
 mod status;
 mod violations;
+mod warning;
 
 use std::{convert::Infallible, panic::AssertUnwindSafe, pin::pin, sync::Arc};
 
@@ -24,16 +26,10 @@ use hyper::body::Incoming;
 use tonic::{Status, body::Body};
 
 pub use self::{
-    admission::Admission,
-    codec::Codec,
-    error::Error,
-    message::discard,
-    new_value::NewValue,
-    reason::{failures, warnings},
-    state::Call,
-    violations::Violations,
+    admission::Admission, codec::Codec, error::Error, message::discard, new_value::NewValue,
+    reason::failures, state::Call, violations::Violations, warning::warnings,
 };
-use self::{detach::Detached, message::receive, state::REQUEST_ID};
+use self::{detach::Detached, message::receive, request_id::REQUEST_ID};
 use crate::{access::Peer, method::Method};
 
 /// Takes a call from its headers to its answer. Once the call is admitted and its message has

@@ -6,11 +6,18 @@ use std::{
 };
 
 use authlete_grpc::v1::{ErrorReason, Warning, WarningReason};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, header::AUTHORIZATION};
+use http::{HeaderMap, HeaderValue, Response, header::AUTHORIZATION};
 use tonic::{Code, Status, body::Body};
 
 use super::{
-    admission::Admission, deadline, error::Error, new_value::NewValue, reason, status::CallFailure,
+    admission::Admission,
+    deadline,
+    error::Error,
+    new_value::NewValue,
+    reason,
+    request_id::{REQUEST_ID, request_id},
+    status::CallFailure,
+    warning::{warning_name, warning_names},
 };
 use crate::{
     access::{Caller, Peer},
@@ -19,12 +26,7 @@ use crate::{
     method::Method,
     redact, task,
     telemetry::{Audit, Ending, Fingerprint, Span},
-    text::is_printable_ascii,
 };
-
-/// Every answer has this header. `serve` takes an error without it for tonic's own.
-pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-const MAX_REQUEST_ID_BYTES: usize = 128;
 
 /// A copy of a call shares its deadline, its span and its early answer. The handler's copy ends the
 /// call, or the original if no handler runs.
@@ -175,7 +177,7 @@ impl Call {
         let (duration, has_gone) = (waiter.started.elapsed(), waiter.caller_gone.is_set());
         let is_answered = self.early_answer.get().is_some();
         for warning in warnings {
-            self.admission.metrics.warnings(self.method, reason::warning_name(*warning)).inc();
+            self.admission.metrics.warnings(self.method, warning_name(*warning)).inc();
         }
         match reason {
             _ if is_answered => {}
@@ -197,7 +199,7 @@ impl Call {
             result_code: failure
                 .map_or(&self.report.result_code, |failure| &failure.result_code)
                 .as_deref(),
-            warnings: reason::warning_names(warnings),
+            warnings: warning_names(warnings),
             may_be_applied: failure.is_some_and(|failure| failure.doubt.may_be_applied()),
             value_lost: self.count_lost_value(failure.is_none() && !abandoned),
             abandoned,
@@ -266,19 +268,4 @@ fn is_servers_fault(code: Code) -> bool {
             | Code::Unavailable
             | Code::DataLoss
     )
-}
-
-/// The caller's id if it is short and printable, else a new one.
-fn request_id(headers: &HeaderMap) -> HeaderValue {
-    let usable = |id: &&HeaderValue| {
-        (1..=MAX_REQUEST_ID_BYTES).contains(&id.len()) && is_printable_ascii(id.as_bytes())
-    };
-    let mut id = headers.get(REQUEST_ID).filter(usable).cloned().unwrap_or_else(|| {
-        let mut digits = [b'0'; 16];
-        let _ = hex::encode_to_slice(fastrand::u64(..).to_be_bytes(), &mut digits);
-        HeaderValue::from_bytes(&digits).unwrap_or_else(|_| fastrand::u64(..).into())
-    });
-    // An id never recurs, so this keeps it out of HTTP/2's header tables, where it would only cost time.
-    id.set_sensitive(true);
-    id
 }

@@ -7,7 +7,12 @@ use http::{HeaderMap, HeaderValue};
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use super::{error::Error, reason, state::REQUEST_ID, violations::Violations};
+use super::{
+    error::Error,
+    reason,
+    request_id::REQUEST_ID,
+    violations::{MAX_MESSAGE_BYTES, Violations},
+};
 use crate::{
     authlete::{self, Doubt, Kind, Report},
     clock::millis,
@@ -19,10 +24,6 @@ const DOMAIN: &str = "authlete-grpc";
 /// Clients drop a status of about 8 kB, code and all. This leaves room under
 /// 4 KiB for the other trailers.
 const MAX_ENCODED_BYTES: usize = 3800;
-
-/// A message can take three times its length once percent-encoded, and is in
-/// the details again, in base64.
-pub const MAX_MESSAGE_BYTES: usize = 720;
 
 const OVERLOAD_WAIT: Duration = Duration::from_millis(100);
 

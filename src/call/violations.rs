@@ -4,7 +4,9 @@ use std::fmt::Display;
 
 use tonic_types::FieldViolation;
 
-use super::{error::Error, status::MAX_MESSAGE_BYTES};
+/// The longest message of any error. A message can take three times its length once
+/// percent-encoded, and is in the details again, in base64.
+pub const MAX_MESSAGE_BYTES: usize = 720;
 
 /// A status never has room for more violations than this, so the rest are only counted.
 const MAX_LISTED: usize = 40;
@@ -23,8 +25,8 @@ impl Violations {
         }
     }
 
-    pub fn into_result(self) -> Result<(), Error> {
-        if self.total == 0 { Ok(()) } else { Err(Error::Invalid(self)) }
+    pub fn into_result(self) -> Result<(), Self> {
+        if self.total == 0 { Ok(()) } else { Err(self) }
     }
 
     /// As many violations as fit a status's message, and a count of the rest.

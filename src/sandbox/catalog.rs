@@ -1,4 +1,4 @@
-//! The sandbox's one service: its credentials, clients and scopes.
+//! The sandbox's one service: its credentials, limits, clients and scopes.
 
 use std::collections::{HashMap, HashSet};
 
@@ -13,6 +13,8 @@ pub const REFRESH_TOKEN_DURATION: i64 = 86_400;
 
 /// The most tokens that one List or Revoke call handles.
 pub const BATCH: usize = 20;
+
+pub const MAX_BODY_BYTES: usize = 512 * 1024;
 
 /// A scope's `access_token.duration` and `refresh_token.duration`, in seconds.
 #[derive(Clone, Copy)]

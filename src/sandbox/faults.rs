@@ -15,7 +15,7 @@ use futures_util::stream;
 use serde_json::{Map, json};
 use strum::{IntoStaticStr, VariantArray};
 
-use super::{reply::Refusal, routes::MAX_BODY_BYTES};
+use super::{catalog::MAX_BODY_BYTES, reply::Refusal};
 
 const SLOWNESS: Duration = Duration::from_secs(2);
 

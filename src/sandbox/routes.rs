@@ -16,15 +16,13 @@ use serde_json::json;
 
 use super::{
     Api,
-    catalog::SERVICE_ID,
+    catalog::{MAX_BODY_BYTES, SERVICE_ID},
     create,
     data::Data,
     faults, list, remove,
     reply::{Refusal, Reply},
     update,
 };
-
-pub const MAX_BODY_BYTES: usize = 512 * 1024;
 
 pub fn router(data: Data) -> Router {
     let (v2, v3) = Api::both_versions(data);

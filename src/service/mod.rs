@@ -128,7 +128,7 @@ impl Service {
         self.admission.access.permit_method(caller, R::METHOD)?;
         let mut violations = Violations::default();
         request.validate(call.now, &mut violations);
-        violations.into_result()?;
+        violations.into_result().map_err(Error::Invalid)?;
         caller.permit(&changes, &secrets)?;
 
         let result = match request.idempotency_key() {

@@ -3,13 +3,15 @@
 use authlete_grpc::v1::Warning;
 use prost::Message;
 
-use super::{Service, idempotency::LOOK_FIRST};
+use super::Service;
 use crate::{
     access::RequestedChanges,
     call::{Call, Error, Violations},
     method::Method,
     telemetry::Audit,
 };
+
+pub const LOOK_FIRST: &str = "look at the token with Get to see whether it changed, then continue with a new idempotency key";
 
 /// A method's request. `now` is when the call arrived, in milliseconds since the epoch.
 pub trait Operation: Message {

@@ -23,3 +23,12 @@ pub fn of_doubt(doubt: Doubt) -> Option<Warning> {
     };
     Some(new(WarningReason::EarlierAttemptInDoubt, message))
 }
+
+/// The warning for a request's `field` that Authlete's reply contradicts.
+pub fn not_applied(field: &str) -> Warning {
+    let message = format!(
+        "Authlete said OK, but its reply does not agree with the request's `{field}`. The response \
+         shows the token as it now is; if it must not stay so, revoke it"
+    );
+    new(WarningReason::NotApplied, message)
+}

@@ -4,10 +4,12 @@ use std::borrow::Cow;
 
 use serde_json::value::to_raw_value;
 
-use super::{Reply, code, json::Object, scrub::Scrubber};
+use super::{Reply, scrub::Scrubber};
 use crate::authlete::{
+    code,
     credential::Credential,
     error::{Error, Kind},
+    json::Object,
     request::Request,
     rules::Absence,
 };
@@ -64,7 +66,7 @@ impl Reply {
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
         }
-        let mut error = Error::new(kind, detail).after(self);
+        let mut error = self.annotate(Error::new(kind, detail));
         error.is_authletes_answer = is_authletes_answer;
         (Err(error), result_code)
     }

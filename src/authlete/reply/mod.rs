@@ -1,10 +1,8 @@
 //! A reply from Authlete. This file receives it, `decode.rs` undoes any compression, and
 //! `interpret.rs` decides what it means. A complete JSON body is used even if its stream then fails.
 
-pub mod code;
 mod decode;
 mod interpret;
-mod json;
 mod retry_after;
 mod scrub;
 
@@ -16,17 +14,14 @@ use std::{
 use http::{HeaderName, HeaderValue, StatusCode, header::CONTENT_ENCODING};
 use tokio::time::sleep;
 
-pub use self::{decode::MAX_REPLY_BYTES, json::Object, scrub::SHARED_RUN};
-use super::error::{Error, Kind};
+pub use self::decode::MAX_REPLY_BYTES;
+use super::{
+    error::{Error, Kind},
+    json::Object,
+};
 
 /// After this much silence, a body that is already usable is not awaited any longer.
 const STALL: Duration = Duration::from_millis(500);
-
-/// Whether an HTTP status alone shows that the request was not applied. 408 and 499 do not, because
-/// gateways use them for a request that they gave up on.
-pub fn proves_refusal(status: u16) -> bool {
-    (300..500).contains(&status) && !matches!(status, 408 | 499)
-}
 
 pub struct Reply {
     pub status: StatusCode,
@@ -85,6 +80,13 @@ impl Reply {
         // With any other status, the result code can change the reason, as to "no such token".
         matches!(self.status.as_u16(), 401 | 421 | 429)
             || Object::parse_start(&String::from_utf8_lossy(&self.content())).is_some()
+    }
+
+    /// Adds to `error` this reply's status, and the wait that it asks for.
+    pub fn annotate(&self, mut error: Error) -> Error {
+        error.status = Some(self.status.as_u16());
+        error.wait = self.wait;
+        error
     }
 
     fn is_error_page(&self) -> bool {

@@ -6,17 +6,13 @@ use serde_json::Value;
 
 use crate::{
     authlete::{
-        credential::Credential,
+        credential::{Credential, SHARED_RUN},
         request::{Payload, Request},
     },
     redact::{REDACTED, has_token_like_text, is_base64url},
 };
 
 const MAX_MESSAGE_BYTES: usize = 400;
-
-/// A word is redacted if it shares this many consecutive bytes with a secret. This catches a secret
-/// that is only partly quoted.
-pub const SHARED_RUN: usize = 8;
 
 /// A secret shorter than this is matched only as a whole word. Otherwise a property value of `1`
 /// would redact most of a message.

@@ -94,7 +94,7 @@ impl<F: Pending> Exchange<'_, F> {
     /// Returns the reply, given how `receive` ended. One that was cut short may still be usable.
     pub fn into_reply(mut self, ended: Result<(), Error>) -> Result<Reply, Error> {
         match (self.reply.take(), ended) {
-            (Some(reply), Err(error)) if !reply.is_usable() => Err(error.after(&reply)),
+            (Some(reply), Err(error)) if !reply.is_usable() => Err(reply.annotate(error)),
             (Some(reply), _) => Ok(reply),
             (None, ended) => Err(ended.err().unwrap_or(Kind::ServerOrNetwork.into())),
         }

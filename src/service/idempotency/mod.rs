@@ -8,7 +8,10 @@ use prost::Message;
 use tokio::time::sleep_until;
 
 use self::record::{Record, RecordCipher};
-use super::{Service, operation::Operation};
+use super::{
+    Service,
+    operation::{LOOK_FIRST, Operation},
+};
 use crate::{
     access::RequestedChanges,
     call::{Call, Error, NewValue},
@@ -18,8 +21,6 @@ use crate::{
 
 /// The early answer waits this long, so that a call which has sent nothing can fail by itself.
 const OVERDUE_AFTER: Duration = Duration::from_millis(2);
-
-pub const LOOK_FIRST: &str = "look at the token with Get to see whether it changed, then continue with a new idempotency key";
 
 pub async fn run_once<R: Operation>(
     request: &R,

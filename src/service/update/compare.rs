@@ -112,7 +112,7 @@ pub fn compare(
     }
 
     token.warnings.extend(scopes_ignored(request, &token.ignored_scopes, old_scopes));
-    token.warnings.extend(contradictions.into_iter().map(not_applied));
+    token.warnings.extend(contradictions.into_iter().map(warning::not_applied));
     if let Some(sent) = authorization_details {
         token.warnings.extend(details::warning(sent, token.authorization_details.as_ref()));
     }
@@ -187,14 +187,6 @@ fn has_other_keys(shown: &[Property], sent: &[Property]) -> bool {
     }
     let sent: HashSet<_> = sent.iter().map(Property::key).collect();
     shown.iter().any(|property| !sent.contains(property.key()))
-}
-
-pub fn not_applied(field: &str) -> Warning {
-    let message = format!(
-        "Authlete said OK, but its reply does not agree with the request's `{field}`. The response \
-         shows the token as it now is; if it must not stay so, revoke it"
-    );
-    warning::new(WarningReason::NotApplied, message)
 }
 
 fn scopes_ignored(

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement, Warning};
 use serde_json::Value;
 
-use super::{compare::not_applied, mistakes::no_effect};
+use super::mistakes::no_effect;
+use crate::service::warning::not_applied;
 
 /// The members that have a field of their own, by their JSON name and that field's name. Authlete
 /// overwrites such a member of `other_fields` with the field, even if the field is unset.
