@@ -1,6 +1,6 @@
-//! The architecture page names only files, types and functions that exist.
+//! The architecture page names only files, types and functions that exist, and imports run one way.
 
-#![allow(clippy::unwrap_used)]
+#![allow(clippy::indexing_slicing, clippy::unwrap_used)]
 
 use std::{fs, path::Path};
 
@@ -61,4 +61,38 @@ fn everything_that_the_page_names_exists() {
     for gone in ["Service::write", "call::attempt", "edit/locks.rs", "nowhere/", "Outcomes"] {
         assert!(!exists(gone, &files), "{gone}");
     }
+}
+
+/// The top-level modules that `text` imports.
+fn imported_modules(text: &str) -> Vec<&str> {
+    let statements =
+        text.split("\nuse crate::").skip(1).map(|rest| rest.split_once(';').unwrap().0);
+    let mut modules = Vec::new();
+    for statement in statements {
+        let mut depth = 0;
+        for item in statement.strip_prefix('{').unwrap_or(statement).split(',') {
+            modules.extend(words(item).first().filter(|_| depth == 0));
+            depth = (depth + item.matches('{').count()).saturating_sub(item.matches('}').count());
+        }
+    }
+    modules
+}
+
+#[test]
+fn imports_between_the_top_level_modules_run_one_way() {
+    let files = files(Path::new("src"));
+    let mut imports = Vec::new();
+    for (path, text) in files.iter().filter(|(path, _)| !path.ends_with("/tests.rs")) {
+        let module = words(path)[1];
+        let others = imported_modules(text).into_iter().filter(|other| *other != module);
+        imports.extend(others.map(|other| (module, other)));
+    }
+    assert!(imports.contains(&("service", "call")) && imports.contains(&("call", "access")));
+    // An import of a module that imports nothing is in no circle. Only circles survive their removal.
+    while let Some(index) =
+        imports.iter().position(|(_, to)| imports.iter().all(|(from, _)| from != to))
+    {
+        imports.remove(index);
+    }
+    assert_eq!(imports, []);
 }
