@@ -138,9 +138,11 @@ async fn await_reply(
     };
 
     // A request that has been sent is worth a longer wait, because only its reply says what it did.
+    let outlives_deadline =
+        context.write_outlives_deadline && request.rules.effect != Effect::Reads;
     let grace_end = Instant::now() + GONE_CALLER_GRACE;
     let (wait_until, cause) = match interruption {
-        _ if request.outlives_deadline => (timeout_at, Interruption::Deadline),
+        _ if outlives_deadline => (timeout_at, Interruption::Deadline),
         Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, interruption),
         _ => (waiter.deadline, Interruption::Deadline),
     };

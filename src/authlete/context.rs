@@ -17,6 +17,9 @@ pub struct Context {
     pub waiter: Waiter,
     pub request_id: HeaderValue,
     pub span: Span,
+    /// Whether the reply to a write is awaited even after the deadline, or after the caller has gone.
+    /// That is worth it only if the response can be stored for a repeat of the call.
+    pub write_outlives_deadline: bool,
 }
 
 /// How a request ended.
@@ -60,6 +63,7 @@ impl Context {
             waiter: Waiter::new(timeout, room),
             request_id: HeaderValue::from_static(request_id),
             span: Span::default(),
+            write_outlives_deadline: false,
         }
     }
 }

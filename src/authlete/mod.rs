@@ -216,13 +216,14 @@ pub mod tests {
             ("rotation", 10, true, false, 60, Kind::ServerOrNetwork),
             ("rotation", 10, true, true, 60, Kind::ServerOrNetwork),
             ("update", 10, true, false, 60, Kind::ServerOrNetwork),
+            ("read", 10, true, false, 10, Kind::Deadline),
         ] {
             let row = format!("{kind} {deadline} {outlives_deadline} {caller_goes}");
             let hold = hold_the_clock();
             let (client, mut count) = answered_with(SILENCE).await;
-            let context = Context::without_caller("id", Duration::from_secs(deadline));
-            let (request, started) =
-                (Request { outlives_deadline, ..request(kind) }, Instant::now());
+            let mut context = Context::without_caller("id", Duration::from_secs(deadline));
+            context.write_outlives_deadline = outlives_deadline;
+            let (request, started) = (request(kind), Instant::now());
             let mut call = Box::pin(outcome(&client, &request, &context));
             tokio::select! {
                 early = &mut call => unreachable!("{row}: {early:?}"),

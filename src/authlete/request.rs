@@ -57,8 +57,6 @@ pub struct Request {
     pub(super) payload: Payload,
     /// No attempt is sent once this has failed.
     pub precondition: Option<Precondition>,
-    /// Whether its reply is awaited even after the deadline, or after the caller has gone.
-    pub outlives_deadline: bool,
     /// How many reads this write follows, and how long they took.
     pub earlier_reads: (u32, Duration),
 }
@@ -71,13 +69,7 @@ pub(super) enum Payload {
 
 impl Request {
     fn new(rules: &'static Rules, payload: Payload) -> Self {
-        Self {
-            rules,
-            payload,
-            precondition: None,
-            outlives_deadline: false,
-            earlier_reads: Default::default(),
-        }
+        Self { rules, payload, precondition: None, earlier_reads: Default::default() }
     }
 
     pub fn update(body: wire::Update) -> Result<Self, Error> {

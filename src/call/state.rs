@@ -63,7 +63,12 @@ impl Call {
             method,
             peer,
             now: now_millis(),
-            context: Context { waiter, request_id: request_id(headers), span },
+            context: Context {
+                waiter,
+                request_id: request_id(headers),
+                span,
+                write_outlives_deadline: false,
+            },
             redacted_request_id: None,
             report: Report::default(),
             audit: Audit::default(),

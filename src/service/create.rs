@@ -154,8 +154,7 @@ impl Operation for TokenCreateRequest {
         service: &Service,
         call: &mut Call,
     ) -> Result<Self::Response, Error> {
-        let mut request = Request::create(translate(self))?;
-        request.outlives_deadline = !self.idempotency_key.is_empty();
+        let request = Request::create(translate(self))?;
         let sent = service.send(&request, call, read).await;
         // A caller that chose every value of the token cannot lose one.
         if self.access_token.is_some()

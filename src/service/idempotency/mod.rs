@@ -110,6 +110,7 @@ async fn run_past_the_deadline<R: Operation>(
     service: &Service,
     call: &mut Call,
 ) -> Result<R::Response, Error> {
+    call.context.write_outlives_deadline = true;
     let (due, copy) = (call.context.waiter.deadline + OVERDUE_AFTER, call.clone());
     let mut work = pin!(request.run(changes, service, call));
     tokio::select! {

@@ -98,11 +98,11 @@ impl<'a> TokenLocks<'a> {
         sent
     }
 
-    /// Whether the store proves that the locks held until the reply to `write`. A caller
+    /// Whether the store proves that the locks held until the reply to the write. A caller
     /// that is still waiting is not kept past its deadline for that.
-    pub async fn held_throughout(&self, write: &Request, call: &Call) -> bool {
+    pub async fn held_throughout(&self, call: &Call) -> bool {
         let waiter = &call.context.waiter;
-        let is_answered = write.outlives_deadline && waiter.time_left().is_zero();
+        let is_answered = call.context.write_outlives_deadline && waiter.time_left().is_zero();
         let end = if is_answered { Instant::now() + LATE_CONFIRMATION } else { waiter.deadline };
         let proof = try_join_all(self.held.iter().map(Lock::confirm));
         matches!(waiter.regardless_of_caller(end, proof).await, Ok(Ok(_)))

@@ -142,8 +142,7 @@ async fn write(
     call: &mut Call,
 ) -> Result<Updated, Error> {
     let now = call.now;
-    let mut update = Request::update(translate(request, now))?;
-    update.outlives_deadline = !request.idempotency_key.is_empty();
+    let update = Request::update(translate(request, now))?;
     // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
     let mut held = TokenLocks::new(service);
     if request.scopes.is_some() || request.properties.is_some() {

@@ -134,7 +134,6 @@ async fn write(
     update.properties = properties.or(update.properties);
     let mut request = Request::update(update)?;
     request.precondition = Some(locks_are_valid);
-    request.outlives_deadline = !edit.idempotency_key.is_empty();
     request.earlier_reads = (reads.attempts, reads.time_in_attempts);
     let read = |reply: &Object| {
         let failed_removal = lists::failed_removal(edit, reply);
@@ -144,7 +143,7 @@ async fn write(
 
     let mut warnings = not_present::warnings(edit, &before, &service.read_trust);
     warnings.extend(revealed::warning(edit, &before, &updated.token));
-    if !held.held_throughout(&request, call).await {
+    if !held.held_throughout(call).await {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";
         warnings.push(warning::new(WarningReason::LockLost, message));
