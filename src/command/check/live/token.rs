@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Options;
 use crate::{
-    authlete::{Client, Context, Error, Kind, Object, Request, wire},
+    authlete::{Client, Context, Doubt, Error, Kind, Object, Request, wire},
     crypto::random_secret,
 };
 
@@ -54,8 +54,8 @@ pub struct Throwaway<'a> {
     /// A value that no token has.
     pub unknown: String,
     may_exist: bool,
-    /// Whether a create or a rotation got no reply, so that `value` may be wrong.
-    is_in_doubt: bool,
+    /// What may have become of a create or a rotation that failed. If it was applied, `value` may be wrong.
+    doubt: Doubt,
 }
 
 impl View {
@@ -110,7 +110,7 @@ impl<'a> Throwaway<'a> {
             subject: Some(format!("authlete-grpc-check-{:016x}", fastrand::u64(..))),
             unknown: random()?,
             may_exist: false,
-            is_in_doubt: false,
+            doubt: Doubt::None,
         })
     }
 
@@ -121,7 +121,7 @@ impl<'a> Throwaway<'a> {
             self.subject = None;
             created = self.create_with("CLIENT_CREDENTIALS").await;
         }
-        self.may_exist = created.is_ok() || self.is_in_doubt;
+        self.may_exist = created.is_ok() || self.doubt.may_be_applied();
         created
     }
 
@@ -152,7 +152,9 @@ impl<'a> Throwaway<'a> {
 
     async fn take_new_value(&mut self, request: &Request) -> Result<View, Error> {
         let result = self.send(request, View::read).await;
-        self.is_in_doubt |= result.as_ref().is_err_and(|error| error.recovery.is_some());
+        if result.as_ref().is_err_and(|error| error.recovery.is_some()) {
+            self.doubt = Doubt::MayStillLand;
+        }
         let view = result?;
         self.value = view.value.clone().unwrap_or_default();
         Ok(view)
@@ -230,7 +232,7 @@ impl<'a> Throwaway<'a> {
         }
         let mut removals = vec![Request::delete(&self.value)];
         // If a rotation was lost, this is the only name left. It deletes the access token too.
-        let refresh_value = self.refresh_value.as_deref().filter(|_| self.is_in_doubt);
+        let refresh_value = self.refresh_value.as_deref().filter(|_| self.doubt.may_be_applied());
         removals.extend(refresh_value.map(Request::delete));
         let revoke = wire::Revoke::AccessToken { access_token_identifier: &self.value };
         removals.push(Request::revoke(revoke)?);
@@ -249,7 +251,7 @@ impl<'a> Throwaway<'a> {
             match self.send_anyway(&read, |_| ()).await.map_err(|error| error.kind) {
                 Ok(()) => {}
                 Err(_) if is_removed => return Ok(()),
-                Err(Kind::NotFound) if !self.is_in_doubt => return Ok(()),
+                Err(Kind::NotFound) if !self.doubt.may_be_applied() => return Ok(()),
                 Err(_) => {}
             }
         }
