@@ -31,7 +31,8 @@ pub fn parse_rate(text: &str) -> Option<Quota> {
 }
 
 /// A call exceeded a per-caller limit. `rule` is that limit's name in the policy.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("the caller is over its own `{rule}`")]
 pub struct Limited {
     pub rule: &'static str,
     pub wait: Duration,

@@ -1,6 +1,6 @@
 //! The ways in which a request to Authlete fails.
 
-use std::{error::Error as _, io, time::Duration};
+use std::{error::Error as _, fmt, io, time::Duration};
 
 use super::doubt::Doubt;
 use crate::{certificate, wait::Interruption};
@@ -88,11 +88,6 @@ impl Kind {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-#[error(
-    "{kind}{}{}",
-    .detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default(),
-    .suspect.as_ref().map(|suspect| format!("; {suspect}")).unwrap_or_default()
-)]
 pub struct Error {
     pub kind: Kind,
     /// Has no secrets: our own words, or text that went through `scrub`.
@@ -107,6 +102,19 @@ pub struct Error {
     pub status: Option<u16>,
     /// Whether that reply was a complete answer from Authlete itself, and not from a gateway.
     pub(super) is_authletes_answer: bool,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}", self.kind)?;
+        if let Some(detail) = &self.detail {
+            write!(f, " ({detail})")?;
+        }
+        if let Some(suspect) = &self.suspect {
+            write!(f, "; {suspect}")?;
+        }
+        Ok(())
+    }
 }
 
 impl Error {

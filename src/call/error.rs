@@ -1,5 +1,7 @@
 //! Every way in which a call can fail.
 
+use std::fmt::{self, Formatter};
+
 use authlete_grpc::v1::WarningReason;
 
 use super::{violations::Violations, warning::warning_names};
@@ -12,7 +14,7 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{}", .0.summary())]
+    #[error("{0}")]
     Invalid(Violations),
     #[error("the request cannot be decoded: {0}")]
     Malformed(String),
@@ -23,16 +25,13 @@ pub enum Error {
     #[error("the request did not arrive in time")]
     SlowRequest,
     /// The call had to stop waiting for something other than Authlete.
-    #[error("{}", match .0 {
-        Interruption::Deadline => "the deadline passed while the call waited for the store".into(),
-        other => Kind::from(*other).to_string(),
-    })]
+    #[error(fmt = describe_interruption)]
     Interrupted(Interruption),
     #[error("too many calls are in flight; try again shortly")]
     Overloaded,
     #[error("too many large requests are in flight; try again shortly")]
     OverBudget,
-    #[error("the caller is over its own `{}`", .0.rule)]
+    #[error("{0}")]
     Limited(Limited),
     #[error(
         "another call has locked the token or is using the idempotency key; this call changed nothing"
@@ -55,7 +54,7 @@ pub enum Error {
     Unidentified(#[from] Unidentified),
     #[error(transparent)]
     Denied(#[from] Denial),
-    #[error("{}{}", .0.recovery.map(|advice| format!("{advice}. Cause: ")).unwrap_or_default(), .0)]
+    #[error(fmt = describe_with_recovery)]
     Authlete(#[from] authlete::Error),
     /// Revoking an owner's tokens failed, after this many had been revoked.
     #[error("{0}")]
@@ -72,7 +71,7 @@ pub enum Error {
     #[error("check the identifier: {1}. {0}")]
     NotFoundWithHint(authlete::Error, &'static str),
     /// `sign` is what the reply shows, and `warnings` are those that the response would have had.
-    #[error("Authlete said OK, but {sign}{}", warning_names(.warnings).map(|names| format!("; other warnings: {names}")).unwrap_or_default())]
+    #[error(fmt = describe_not_applied)]
     NotApplied { sign: &'static str, warnings: Vec<WarningReason> },
 }
 
@@ -86,5 +85,30 @@ impl Error {
             _ => Doubt::None,
         };
         own.max(report.doubt)
+    }
+}
+
+fn describe_interruption(interruption: &Interruption, f: &mut Formatter) -> fmt::Result {
+    match interruption {
+        Interruption::Deadline => {
+            f.write_str("the deadline passed while the call waited for the store")
+        }
+        other => write!(f, "{}", Kind::from(*other)),
+    }
+}
+
+/// The advice comes first, because a long message is cut at its end.
+fn describe_with_recovery(error: &authlete::Error, f: &mut Formatter) -> fmt::Result {
+    match error.recovery {
+        Some(advice) => write!(f, "{advice}. Cause: {error}"),
+        None => write!(f, "{error}"),
+    }
+}
+
+fn describe_not_applied(sign: &str, warnings: &[WarningReason], f: &mut Formatter) -> fmt::Result {
+    write!(f, "Authlete said OK, but {sign}")?;
+    match warning_names(warnings) {
+        Some(names) => write!(f, "; other warnings: {names}"),
+        None => Ok(()),
     }
 }

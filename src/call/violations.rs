@@ -1,6 +1,6 @@
 //! What is wrong with a request, field by field.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use tonic_types::FieldViolation;
 
@@ -28,9 +28,11 @@ impl Violations {
     pub fn into_result(self) -> Result<(), Self> {
         if self.total == 0 { Ok(()) } else { Err(self) }
     }
+}
 
-    /// As many violations as fit a status's message, and a count of the rest.
-    pub fn summary(&self) -> String {
+/// Shows as many violations as fit a status's message, and a count of the rest.
+impl Display for Violations {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let mut room = MAX_MESSAGE_BYTES.saturating_sub("; and 999999 more".len());
         let mut shown = Vec::new();
         for violation in &self.listed {
@@ -42,6 +44,6 @@ impl Violations {
         if shown.len() < self.total {
             shown.push(format!("and {} more", self.total - shown.len()));
         }
-        shown.join("; ")
+        f.write_str(&shown.join("; "))
     }
 }
