@@ -127,7 +127,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let [address, url, tls @ ..] = arguments.as_slice() else {
         return Err("this is not a benchmark by itself; run benches/run".into());
     };
-    let (mut server, mut roots) = (Server::builder(), Vec::new());
+    let mut server = Server::builder();
+    let mut roots = Vec::new();
     if let [ca, certificate, key] = tls {
         let identity = Identity::from_pem(fs::read(certificate)?, fs::read(key)?);
         server = server.tls_config(ServerTlsConfig::new().identity(identity))?;

@@ -98,7 +98,8 @@ mod tests {
 
     #[test]
     fn a_limit_admits_exactly_its_number_and_a_new_limit_applies_at_once() {
-        let (limiter, name) = (CallerLimiter::default(), Arc::<str>::from("shop"));
+        let limiter = CallerLimiter::default();
+        let name = Arc::<str>::from("shop");
         let admitted = |limits: Limits| -> Vec<CallerPermit> {
             (0..10).filter_map(|_| limiter.admit(&name, false, limits).ok()).collect()
         };

@@ -58,7 +58,8 @@ impl Client {
         may_hedge: bool,
         read: impl Fn(&Object) -> T,
     ) -> Attempt<T> {
-        let (upstream, secrets) = (&self.upstream, self.upstream.secrets());
+        let upstream = &self.upstream;
+        let secrets = self.upstream.secrets();
         let acquiring = pin!(upstream.transport.acquire(request.is_repeatable(), may_hedge));
         let Acquired { permit, connections_opened } =
             context.waiter.until(send_by, acquiring).await.unwrap_or_else(|cause| Acquired {
@@ -85,7 +86,8 @@ impl Client {
             Ok(reply) => {
                 span.set("http.response.status_code", i64::from(reply.status.as_u16()));
                 let (result, result_code) = reply.interpret(request, &secrets.credential, read);
-                (report.result_code, report.follow_up) = (result_code, reply.follow_up);
+                report.result_code = result_code;
+                report.follow_up = reply.follow_up;
                 result
             }
             Err(error) if error.kind == Kind::Unreachable => {
@@ -127,7 +129,8 @@ async fn await_reply(
     context: &Context,
     send_by: Instant,
 ) -> Result<(), Error> {
-    let (waiter, timeout_at) = (&context.waiter, Instant::now() + ATTEMPT_TIMEOUT);
+    let waiter = &context.waiter;
+    let timeout_at = Instant::now() + ATTEMPT_TIMEOUT;
     let received = waiter.until(timeout_at.min(send_by), pin!(exchange.receive())).await;
     let interruption = match received {
         Ok(ended) => return ended,

@@ -82,7 +82,8 @@ impl Client {
     }
 
     async fn run_breaker(self: Arc<Self>, method: Method, probe_timeout: Duration) {
-        let (breaker, name) = (&self.guards(method).breaker, <&str>::from(method));
+        let breaker = &self.guards(method).breaker;
+        let name = <&str>::from(method);
         let set_open = |is_open| {
             breaker.is_open.send_replace(is_open);
             self.metrics.set_breaker_open(method, is_open);
@@ -139,9 +140,11 @@ impl Client {
         }
         let context = &Context::without_caller("authlete-grpc-probe", timeout);
         // A probe passes the breaker, is never retried, and counts in no metric.
-        let (send_by, mut used) = (context.waiter.deadline, Used::default());
+        let send_by = context.waiter.deadline;
+        let mut used = Used::default();
         let Attempt { result, client, .. } = loop {
-            let (span, may_hedge) = (&context.span, used.connections == 0);
+            let span = &context.span;
+            let may_hedge = used.connections == 0;
             let attempt = self.attempt(&request, context, span, send_by, may_hedge, |_| ()).await;
             if attempt.next(&mut used, 1) != Next::Reconnect {
                 break attempt;

@@ -45,7 +45,8 @@ impl DpopKey {
                 // Some Java libraries prefix a number with a zero sign byte, so strip it.
                 let unsigned = |bytes: Vec<u8>| bytes.into_iter().skip_while(|byte| *byte == 0);
                 let number = |name| number(name).map(unsigned).map(Vec::from_iter);
-                let (n, e) = (number("n")?, number("e")?);
+                let n = number("n")?;
+                let e = number("e")?;
                 let public = json!({"kty": "RSA", "n": BASE64.encode(&n), "e": BASE64.encode(&e)});
                 let components = KeyPairComponents {
                     public_key: PublicKeyComponents { n, e },
@@ -60,9 +61,11 @@ impl DpopKey {
                 (Pair::Rsa(pair), "RS256", public)
             }
             (Some("EC"), Some("ES256") | None, Some("P-256")) => {
-                let (x, y) = (number("x")?, number("y")?);
+                let x = number("x")?;
+                let y = number("y")?;
                 let public = json!({"kty": "EC", "crv": "P-256", "x": BASE64.encode(&x), "y": BASE64.encode(&y)});
-                let (point, d) = ([vec![4], x, y].concat(), number("d")?);
+                let point = [vec![4], x, y].concat();
+                let d = number("d")?;
                 let curve = &ECDSA_P256_SHA256_FIXED_SIGNING;
                 let pair = EcdsaKeyPair::from_private_key_and_public_key(curve, &d, &point);
                 (Pair::Ecdsa(pair.map_err(rejected)?), "ES256", public)
@@ -89,7 +92,8 @@ impl DpopKey {
             "ath": BASE64.encode(sha256(access_token)),
         });
         let signed = format!("{}.{}", self.header, BASE64.encode(claims.to_string()));
-        let (random, message) = (SystemRandom::new(), signed.as_bytes());
+        let random = SystemRandom::new();
+        let message = signed.as_bytes();
         let signature = match &self.pair {
             Pair::Rsa(pair) => {
                 let mut signature = vec![0; pair.public_modulus_len()];

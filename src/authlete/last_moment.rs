@@ -21,7 +21,8 @@ const REPLY_RESERVE: Duration = Duration::from_millis(250);
 /// deadline no time at all. So a call may also send until it has waited for a quarter of its time,
 /// not counting its attempts, provided that an attempt of average length still fits.
 pub fn send_deadline(request: &Request, context: &Context, report: &Report) -> Instant {
-    let (started, deadline) = (context.waiter.started, context.waiter.deadline);
+    let started = context.waiter.started;
+    let deadline = context.waiter.deadline;
     if !request.needs_time_for_reply() {
         return deadline;
     }

@@ -223,7 +223,8 @@ pub mod tests {
             let (client, mut count) = answered_with(SILENCE).await;
             let mut context = Context::without_caller("id", Duration::from_secs(deadline));
             context.write_outlives_deadline = outlives_deadline;
-            let (request, started) = (request(kind), Instant::now());
+            let request = request(kind);
+            let started = Instant::now();
             let mut call = Box::pin(outcome(&client, &request, &context));
             tokio::select! {
                 early = &mut call => unreachable!("{row}: {early:?}"),
@@ -246,7 +247,8 @@ pub mod tests {
             // It never answers the TLS handshake.
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             let client = client_of(&listener, "https", protocol);
-            let (context, started) = (Context::without_caller("id", HOUR), Instant::now());
+            let context = Context::without_caller("id", HOUR);
+            let started = Instant::now();
             let ended = outcome(&client, &request("rotation"), &context).await;
             assert_eq!(ended, (Err(Kind::Unreachable), false));
             let millis = started.elapsed().as_millis();

@@ -30,9 +30,11 @@ impl Client {
     ) -> Sent<T> {
         let method = request.rules.method;
         let Guards { retry_budget, cooldown, .. } = self.guards(method);
-        let (mut report, mut used) = (Report::default(), Used::default());
+        let mut report = Report::default();
+        let mut used = Used::default();
         // What followed the previous attempt, and its span and start if this one only reconnects.
-        let (mut previous, mut reconnecting) = (None, None);
+        let mut previous = None;
+        let mut reconnecting = None;
         let mut send_by = send_deadline(request, context, &report);
         let result = loop {
             if let Err(error) = self.wait_until_clear(request, context, send_by).await {
@@ -57,7 +59,8 @@ impl Client {
                 Next::Reconnect => reconnecting = Some((span, started)),
                 Next::Resend(_) => drop(span),
                 _ => {
-                    (found.attempts, found.time_in_attempts) = (1, started.elapsed());
+                    found.attempts = 1;
+                    found.time_in_attempts = started.elapsed();
                     self.observe(method, result.as_ref().err(), span, found.time_in_attempts);
                 }
             }

@@ -144,7 +144,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn calls_that_wait_may_fill_seven_eighths_of_the_main_pool_and_all_of_revokes() {
-        let (both, update) = (&[Method::Update, Method::Revoke][..], &[Method::Update][..]);
+        let both = &[Method::Update, Method::Revoke][..];
+        let update = &[Method::Update][..];
         for (served, method, max_in_flight, expected) in [
             (both, Method::Update, 1024, 896),
             (both, Method::Update, 9, 7),

@@ -179,7 +179,8 @@ impl Call {
         let Context { span, waiter, .. } = &self.context;
         let (code, reason) = failure
             .map_or((Code::Ok, ErrorReason::Unspecified), |failure| (failure.code, failure.reason));
-        let (duration, has_gone) = (waiter.started.elapsed(), waiter.caller_gone.is_set());
+        let duration = waiter.started.elapsed();
+        let has_gone = waiter.caller_gone.is_set();
         let is_answered = self.early_answer.get().is_some();
         for warning in warnings {
             self.admission.metrics.warnings(self.method, warning_name(*warning)).inc();
@@ -234,7 +235,8 @@ impl Call {
             // The store may go on trying for the whole idempotency window, which is too long to
             // hold back the audit line. So this loss gets a line of its own.
             NewValue::Stored(loss) => {
-                let (loss, count) = (loss.clone(), count());
+                let loss = loss.clone();
+                let count = count();
                 let request_id = self.logged_request_id().to_owned();
                 task::spawn("following a stored value", async move {
                     if loss.happens().await {
@@ -253,7 +255,8 @@ impl Call {
 
     /// Counts what the caller was told.
     fn count_answer(&self, code: Code, reason: ErrorReason, duration: Duration) {
-        let (metrics, code) = (&self.admission.metrics, reason::code_name(code));
+        let metrics = &self.admission.metrics;
+        let code = reason::code_name(code);
         metrics.count_call(self.method, code, reason::name(reason), duration);
         // A caller chooses any name that is not in the policy, so as a label it would be unbounded.
         if let Some(caller) = self.caller.as_ref().filter(|caller| caller.is_in_policy()) {

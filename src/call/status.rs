@@ -56,7 +56,8 @@ impl CallFailure {
             error,
             Error::Authlete(_) | Error::NotFoundWithHint(..) | Error::NotApplied { .. }
         );
-        let (reason, message) = (reason::of(&error), error.to_string());
+        let reason = reason::of(&error);
+        let message = error.to_string();
         let code = match &error {
             Error::UnknownCompression => Code::Unimplemented,
             Error::Authlete(authlete::Error { kind: Kind::Deadline, .. }) => Code::DeadlineExceeded,

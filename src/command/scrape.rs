@@ -18,7 +18,8 @@ pub fn renderer(
         call::failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
         call::warnings().for_each(|reason| drop(metrics.warnings(*method, reason)));
     }
-    let (credential, dpop_key) = (Arc::clone(&upstream.credential), upstream.dpop_key.clone());
+    let credential = Arc::clone(&upstream.credential);
+    let dpop_key = upstream.dpop_key.clone();
     let sentinel_password = store.as_ref().and_then(|store| store.sentinel_password.clone());
     move || {
         let files = [

@@ -43,7 +43,8 @@ pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
     let access = Arc::new(settings.access);
     let upstream = settings.target.open().await?;
     upstream.transport.start_upkeep(settings.warm_up);
-    let (tls, store) = (settings.server.tls.clone(), settings.store.clone());
+    let tls = settings.server.tls.clone();
+    let store = settings.store.clone();
     let render = scrape::renderer(Arc::clone(&metrics), Arc::clone(&access), &upstream, tls, store);
     let store = settings.store.map_or_else(
         || Store::in_memory(&metrics),

@@ -20,7 +20,8 @@ pub fn logging(source: &mut Source) -> (LogFormat, Targets) {
 /// Parses `RUST_LOG`, and also returns whether every directive was used. tracing's own parser would
 /// read a misspelled level as a crate's name, and turn all other logging off.
 fn levels(text: &str) -> (Targets, bool) {
-    let (mut levels, mut is_whole) = (Targets::new().with_default(LevelFilter::INFO), true);
+    let mut levels = Targets::new().with_default(LevelFilter::INFO);
+    let mut is_whole = true;
     for directive in text.split(',').map(str::trim).filter(|directive| !directive.is_empty()) {
         let (target, word) = directive.split_once('=').unwrap_or((directive, "trace"));
         let target = target.trim().replace('-', "_");

@@ -133,7 +133,8 @@ mod tests {
     #[test]
     fn the_scheme_picks_the_variable_and_loopback_has_no_proxy() {
         let url = "http://proxy.invalid:3128";
-        let (plain, secure) = ("http://authlete.invalid", "https://authlete.invalid");
+        let plain = "http://authlete.invalid";
+        let secure = "https://authlete.invalid";
         let cases: [(_, &[_], _); 11] = [
             (plain, &[("http_proxy", url), ("ALL_PROXY", url)], Some("http_proxy")),
             (plain, &[("HTTP_PROXY", ""), ("http_proxy", url)], None),

@@ -19,7 +19,8 @@ pub fn load(
     let [certificate, key, client_ca, policy] =
         [flags::TLS_CERT, flags::TLS_KEY, flags::TLS_CLIENT_CA, flags::POLICY]
             .map(|flag| source.file(&flag));
-    let (has_tls, verifies_certificates) = (certificate.is_some(), client_ca.is_some());
+    let has_tls = certificate.is_some();
+    let verifies_certificates = client_ca.is_some();
 
     let waived = source.switch(&flags::ALLOW_UNAUTHENTICATED);
     if let Some(address) = listen.filter(|address| !address.ip().to_canonical().is_loopback())

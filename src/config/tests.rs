@@ -116,7 +116,8 @@ fn only_loopback_needs_no_waiver_and_false_is_no_waiver() {
         ("192.0.2.1", false),
         ("[2001:db8::1]", false),
     ] {
-        let (listen, url) = (format!("--listen={host}:1"), format!("http://{host}:1"));
+        let listen = format!("--listen={host}:1");
+        let url = format!("http://{host}:1");
         for (value, is_waived) in [("", true), ("=true", true), ("=false", false)] {
             let waiver = format!("--allow-unauthenticated{value}");
             let listens = load(&[listen.as_str(), waiver.as_str()], &[]).is_ok();
@@ -129,7 +130,8 @@ fn only_loopback_needs_no_waiver_and_false_is_no_waiver() {
 
 #[test]
 fn the_api_version_is_v3_unless_an_api_secret_is_set_or_it_is_named() {
-    let (v2, v3) = ("/api/auth/token/update", "/api/1000/auth/token/update");
+    let v2 = "/api/auth/token/update";
+    let v3 = "/api/1000/auth/token/update";
     for (version, api_secret, path) in
         [("", "", v3), ("", "secret", v2), ("V3", "secret", v3), ("V2", "secret", v2)]
     {

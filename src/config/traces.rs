@@ -60,7 +60,8 @@ pub fn exporter(source: &mut Source) -> Option<Exporter> {
     let mut otlp = |name| {
         ["TRACES_", ""].map(|signal| source.variable(&format!("OTEL_EXPORTER_OTLP_{signal}{name}")))
     };
-    let ([whole_url, base_url], [own_protocol, protocol]) = (otlp("ENDPOINT"), otlp("PROTOCOL"));
+    let [whole_url, base_url] = otlp("ENDPOINT");
+    let [own_protocol, protocol] = otlp("PROTOCOL");
     let timeout = otlp("TIMEOUT").into_iter().flatten().next();
     let limit = timeout.map_or(Some(DEFAULT_TIMEOUT_MILLIS), |millis| {
         millis.parse().ok().filter(|millis| *millis > 0)

@@ -15,7 +15,8 @@ pub struct PropertyValues<'a> {
 impl<'a> PropertyValues<'a> {
     /// The values in a request.
     pub fn new(values: impl Iterator<Item = &'a str>) -> Self {
-        let (mut short, mut long) = (Vec::new(), Vec::new());
+        let mut short = Vec::new();
+        let mut long = Vec::new();
         for value in values.filter(|value| !value.is_empty()) {
             match value.len() < SHORTEST_PARTIAL_MATCH {
                 true => short.push(value),

@@ -55,9 +55,11 @@ mod tests {
     async fn the_quiet_period_starts_when_the_last_call_ends() {
         let cases: [(&[u64], u64); 3] = [(&[], 60), (&[10], 70), (&[10, 200], 260)];
         for (call_ends, expected) in cases {
-            let (activity, started) = (Activity::new(), Instant::now());
+            let activity = Activity::new();
+            let started = Instant::now();
             for end in call_ends {
-                let (busy, length) = (activity.begin_call(), Duration::from_secs(*end));
+                let busy = activity.begin_call();
+                let length = Duration::from_secs(*end);
                 tokio::spawn(async move {
                     sleep(length).await;
                     drop(busy);

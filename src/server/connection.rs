@@ -61,7 +61,8 @@ impl Port {
             // With the default limit, 20 quick cancellations would close the connection and fail
             // all its other calls.
             .max_pending_accept_reset_streams(streams as usize);
-        let (metrics, stopping) = (Arc::clone(&admission.metrics), admission.stopping.clone());
+        let metrics = Arc::clone(&admission.metrics);
+        let stopping = admission.stopping.clone();
         Arc::new(Self { router, options, http2, metrics, stopping })
     }
 
@@ -133,7 +134,8 @@ impl Port {
         let stream = InspectReader::new(stream, |bytes| {
             received.store(received.load(Relaxed).saturating_add(bytes.len()), Relaxed);
         });
-        let (peer, activity) = (Arc::new(peer), Activity::new());
+        let peer = Arc::new(peer);
+        let activity = Activity::new();
         let service = service_fn(|request| {
             let busy = activity.begin_call();
             self.router.route(request, &peer).inspect(move |_| drop(busy))

@@ -105,7 +105,8 @@ impl Listener {
     }
 
     async fn permit(&mut self) -> Option<ConnectionPermit> {
-        let (permits, ended) = (Arc::clone(&self.permits), CancellationToken::new());
+        let permits = Arc::clone(&self.permits);
+        let ended = CancellationToken::new();
         let permit = if self.overflow == Overflow::Refuse {
             permits.try_acquire_owned().ok()
         } else {

@@ -72,7 +72,8 @@ impl Router {
             let handle = move |call, message| service.handle(call, message);
             return Either::Left(call::serve(admission, method, Arc::clone(peer), request, handle));
         }
-        let (open, streams) = (self.open.clone(), Arc::clone(&self.open_streams));
+        let open = self.open.clone();
+        let streams = Arc::clone(&self.open_streams);
         Either::Right(Box::pin(async {
             let Some(refusal) = refusal else {
                 return Ok(answer_open(open, streams, request).await);

@@ -60,7 +60,8 @@ impl Tls {
                 roots.add_parsable_certificates(certificate::authorities(pem, "CA file")?);
                 // The handshake does not require a client certificate, because health checks need
                 // no identity. Admission identifies the caller of each call instead.
-                let (roots, provider) = (roots.into(), Arc::clone(&provider));
+                let roots = roots.into();
+                let provider = Arc::clone(&provider);
                 let builder = WebPkiClientVerifier::builder_with_provider(roots, provider);
                 builder.allow_unauthenticated().build().map_err(|error| error.to_string())?
             }

@@ -178,7 +178,8 @@ impl Operation for TokenCreateRequest {
     fn replay(&self, response: &mut Self::Response, audit: &mut Audit) {
         response.replayed = true;
         // The reply has no expiry of the refresh token, and the request's counts from the first call.
-        (audit.access_token_expires_at, audit.refresh_token_expires_at) = (None, None);
+        audit.access_token_expires_at = None;
+        audit.refresh_token_expires_at = None;
         audit_reply(self, response, audit);
     }
 }

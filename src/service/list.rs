@@ -70,7 +70,8 @@ impl Operation for TokenListRequest {
         let start = page_start(self).unwrap_or_default();
         let size = if (1..MAX_PAGE_SIZE).contains(page_size) { *page_size } else { MAX_PAGE_SIZE };
         let end = start.saturating_add(size);
-        let (client, subject) = (client_identifier.as_deref(), subject.as_deref());
+        let client = client_identifier.as_deref();
+        let subject = subject.as_deref();
         let request = Request::list(client, subject, status(self), start..end);
         let read = |reply: &Object| {
             let tokens: Vec<_> = reply.objects("accessTokens").map(read_token).collect();
@@ -95,7 +96,8 @@ fn status(request: &TokenListRequest) -> Option<&'static str> {
 /// A page token is the position, with a checksum over it and the filters. It needs no secret,
 /// as it grants nothing, and so works on every replica.
 fn page_token(request: &TokenListRequest, start: i32) -> String {
-    let (client, subject) = (request.client_identifier(), request.subject());
+    let client = request.client_identifier();
+    let subject = request.subject();
     // With no status this is the text that earlier releases hashed, so their tokens still work.
     let status = status(request).unwrap_or_default();
     let checksum = sha256(format!("{status}{start} {} {client}{subject}", client.len()));

@@ -118,7 +118,8 @@ impl Service {
         call: &mut Call,
     ) -> Result<R::Response, Error> {
         // The audit line says what was asked for, even if the call is refused.
-        let (changes, secrets) = (request.requested_changes(call.now), request.secrets());
+        let changes = request.requested_changes(call.now);
+        let secrets = request.secrets();
         let values = changes.property_values();
         call.redact_request_id_if(|id| redact::overlaps(id, &secrets) || values.are_in(id));
         audit::request(request, &changes, &secrets, &values, &mut call.audit);
@@ -264,8 +265,8 @@ mod tests {
             read_trust: ReadTrust::new(Arc::clone(&metrics)),
             idempotency_window: timeout,
         });
-        let (peer, headers) =
-            (Peer::new(([127, 0, 0, 1], 1).into(), &[], None), Default::default());
+        let peer = Peer::new(([127, 0, 0, 1], 1).into(), &[], None);
+        let headers = Default::default();
         let mut call = Call::begin(&service.admission, Method::Update, &headers, peer.into());
         assert!(call.identify(&headers).is_ok());
         Handler { service, call: call.into() }

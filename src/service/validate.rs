@@ -45,7 +45,8 @@ impl Violations {
 
     pub fn properties(&mut self, field: &str, properties: &[Property]) {
         for (index, property) in properties.iter().enumerate() {
-            let (key, field) = (property.key(), format_args!("{field}[{index}].key"));
+            let key = property.key();
+            let field = format_args!("{field}[{index}].key");
             if key.is_empty() {
                 self.add(field, "is empty; name the property");
             } else if RESERVED_KEYS.contains(&key) {

@@ -74,9 +74,11 @@ impl Names {
         names: impl IntoIterator<Item: AsRef<str>>,
         is_secret: impl Fn(&str) -> bool,
     ) -> Option<Self> {
-        let (mut text, mut seen) = (None::<String>, HashSet::new());
+        let mut text = None::<String>;
+        let mut seen = HashSet::new();
         for name in names {
-            let (name, is_first) = (name.as_ref(), text.is_none());
+            let name = name.as_ref();
+            let is_first = text.is_none();
             let text = text.get_or_insert_with(|| String::with_capacity(64));
             // Repeats are left out of a long list, or their fingerprints could outgrow the log's buffer.
             if text.len() > MAX_FIELD_BYTES && !seen.insert(name.to_owned()) {
@@ -158,7 +160,8 @@ pub struct Ending<'a> {
 impl Audit {
     /// Notes whose tokens the request is about.
     pub fn note_owner(&mut self, client: Option<&str>, subject: Option<&str>, secrets: &[&str]) {
-        (self.client, self.subject) = (Names::of(client, secrets), Names::of(subject, secrets));
+        self.client = Names::of(client, secrets);
+        self.subject = Names::of(subject, secrets);
     }
 
     /// Notes the id in a reply, if it has one. It replaces the request's, which Authlete may not

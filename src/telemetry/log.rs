@@ -20,7 +20,8 @@ struct Formatter(Arc<Sink>);
 
 impl<S: Subscriber> Layer<S> for Formatter {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let (Self(sink), level) = (self, event.metadata().level());
+        let Self(sink) = self;
+        let level = event.metadata().level();
         let mut line = Line::new(sink.format, level.as_str(), event.metadata().target());
         event.record(&mut line);
         if *level == Level::WARN {

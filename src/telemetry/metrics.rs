@@ -205,7 +205,8 @@ mod tests {
             let lines = text.lines().filter(|line| line.starts_with("authlete_grpc_store_info{"));
             lines.map(String::from).collect()
         };
-        let (first, second) = (series(Some("first")), series(Some("second")));
+        let first = series(Some("first"));
+        let second = series(Some("second"));
         assert_eq!([first.len(), second.len(), series(None).len()], [1, 1, 0]);
         assert_ne!(first, second);
         assert_eq!(series(Some("first")), first);

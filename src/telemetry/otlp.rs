@@ -97,7 +97,8 @@ struct Collector {
 impl Collector {
     fn connect(&self) -> Result<SpanExporter, ExporterBuildError> {
         let _in_runtime = self.runtime.enter();
-        let (builder, endpoint) = (SpanExporter::builder(), self.url.as_str());
+        let builder = SpanExporter::builder();
+        let endpoint = self.url.as_str();
         let mut exporter = if let Some(client) = self.http.clone() {
             let mut http =
                 builder.with_http().with_protocol(Protocol::HttpBinary).with_http_client(client);
@@ -121,7 +122,8 @@ impl Collector {
 
     /// Returns the exporter if the export succeeded.
     async fn try_export(&self, batch: Vec<SpanData>) -> Option<SpanExporter> {
-        let (working, limit) = (self.working.lock().take(), self.limit);
+        let working = self.working.lock().take();
+        let limit = self.limit;
         let exporter = working.or_else(|| self.connect().ok())?;
         let export = async move {
             timeout(limit, exporter.export(batch)).await.ok()?.ok().map(|()| exporter)

@@ -102,12 +102,14 @@ impl Sink {
     }
 
     fn write_forever(&self) {
-        let (mut batch, mut output) = (Vec::new(), Output::default());
+        let mut batch = Vec::new();
+        let mut output = Output::default();
         loop {
             let mut buffer = self.buffer.lock();
             self.changed.wait_while(&mut buffer, |buffer| buffer.pending.is_empty());
             mem::swap(&mut buffer.pending, &mut batch);
-            (buffer.writing, buffer.is_due) = (true, false);
+            buffer.writing = true;
+            buffer.is_due = false;
             drop(buffer);
 
             output.write(&batch, &self.dropped);
@@ -175,7 +177,8 @@ mod tests {
 
     #[test]
     fn lines_are_cut_from_1_mib_on_and_dropped_from_4_mib_on() {
-        let (sink, mebibyte) = (Sink::default(), 1024 * 1024);
+        let sink = Sink::default();
+        let mebibyte = 1024 * 1024;
         for (added, has_room, dropped) in
             [(mebibyte - 1, true, 0), (1, false, 0), (3 * mebibyte, false, 0), (1, false, 1)]
         {

@@ -36,7 +36,8 @@ impl Reply {
         let body = parsed.unwrap_or_default();
         let scrub = |message: &str| Scrubber::of(request, credential, text).scrub(message);
 
-        let (action, code) = (body.borrowed_text("action"), body.text("resultCode"));
+        let action = body.borrowed_text("action");
+        let code = body.text("resultCode");
         let failure = self.failure(request, action.as_deref(), code.as_deref(), is_success);
         let is_authletes_answer = self.is_from_authlete(action.as_deref(), code.as_deref());
         let result_code =
@@ -166,7 +167,8 @@ mod tests {
     fn a_success_needs_its_check_to_pass() {
         let rotation =
             wire::Update { access_token_value_updated: Some(true), ..Default::default() };
-        let (list, delete) = (Request::list(None, None, None, 0..20), Request::delete("t"));
+        let list = Request::list(None, None, None, 0..20);
+        let delete = Request::delete("t");
         let cases: [(_, &[&str], &[&str]); 4] = [
             (
                 Request::update(rotation).unwrap(),

@@ -35,7 +35,8 @@ pub struct Reply {
 impl Reply {
     /// A reply with the status and the headers of `response`, and no body yet.
     pub fn with_head_of(response: &reqwest::Response) -> Self {
-        let (status, headers) = (response.status(), response.headers());
+        let status = response.status();
+        let headers = response.headers();
         let encodings =
             headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
         Self {

@@ -101,7 +101,8 @@ where
             if is_first || is_http2 {
                 state.update_and_notify(|status| {
                     status.phase = if is_http2 { Phase::Http2 } else { Phase::Http1 };
-                    (status.is_unused, status.last_heard) = (is_first, Instant::now());
+                    status.is_unused = is_first;
+                    status.last_heard = Instant::now();
                 });
             }
             result

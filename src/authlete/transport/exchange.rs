@@ -102,7 +102,8 @@ impl<F: Pending> Exchange<'_, F> {
 
     /// Says why the request got no reply.
     fn explain(&self, error: reqwest::Error) -> Error {
-        let (is_connect, error) = (error.is_connect(), Error::from(error));
+        let is_connect = error.is_connect();
+        let error = Error::from(error);
         if !self.permit.state().is_http2() {
             error
         } else if is_connect {
@@ -125,7 +126,8 @@ impl<F: Pending> Drop for Exchange<'_, F> {
         }
         let Ok(runtime) = Handle::try_current() else { return };
         let stage = std::mem::replace(&mut self.stage, Stage::Ended);
-        let (client, total) = (Arc::clone(client), Arc::clone(&self.transport.abandoned));
+        let client = Arc::clone(client);
+        let total = Arc::clone(&self.transport.abandoned);
         let streams = self.transport.streams.load(Relaxed);
         total.fetch_add(1, Relaxed);
         client.update_and_notify(|status| {

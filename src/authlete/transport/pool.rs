@@ -117,7 +117,8 @@ impl Transport {
         clients: &mut Vec<Arc<PooledClient>>,
         suits: impl Fn(&ClientStatus, Instant) -> bool,
     ) -> Option<Permit> {
-        let (now, streams) = (Instant::now(), self.streams.load(Relaxed));
+        let now = Instant::now();
+        let streams = self.streams.load(Relaxed);
         let mut permit = None;
         clients.retain(|client| {
             let mut status = client.state.status();
@@ -159,14 +160,16 @@ impl Transport {
     }
 
     fn new_client(&self) -> reqwest::Result<Arc<PooledClient>> {
-        let (builder, changed) = (self.settings.client(), Arc::clone(&self.changed));
+        let builder = self.settings.client();
+        let changed = Arc::clone(&self.changed);
         // HTTP/1.1 needs no `Dialer`: each request dials for itself, and the layer costs time.
         if self.settings.protocol == Protocol::Http1 {
             let state = Arc::new(ClientState::new(Phase::Http1, changed));
             return Ok(Arc::new(PooledClient { http: builder.build()?, state }));
         }
         let state = Arc::new(ClientState::new(Phase::Dialing, changed));
-        let (in_dialer, in_task) = (Arc::clone(&state), Arc::clone(&state));
+        let in_dialer = Arc::clone(&state);
+        let in_task = Arc::clone(&state);
         let layer = layer_fn(move |connector| Dialer::new(connector, Arc::clone(&in_dialer)));
         let http = builder.connector_layer(layer).build()?;
         // The dialer keeps the connection and fails this request, which is never sent.
@@ -175,7 +178,8 @@ impl Transport {
             let Err(error) = dial.await else { return };
             in_task.update_and_notify(|status| {
                 if let Phase::Dialing = status.phase {
-                    (status.phase, status.is_retired) = (Phase::Failed(error.into()), true);
+                    status.phase = Phase::Failed(error.into());
+                    status.is_retired = true;
                 }
             });
         });

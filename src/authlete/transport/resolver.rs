@@ -124,7 +124,8 @@ mod tests {
     async fn a_slow_first_look_up_is_awaited_and_says_whether_it_found_anything() {
         for found in [Ok(addresses(1)), Err(io::Error::other("silent"))] {
             let host = watch::Sender::new(Host { is_being_looked_up: true, latest: None });
-            let (resolver, expected) = (resolver_with(&host), found.is_ok());
+            let resolver = resolver_with(&host);
+            let expected = found.is_ok();
             let mut finishing = Box::pin(resolver.finish_slow_look_up());
             assert_eq!(finishing.as_mut().now_or_never(), None);
             host.send_modify(|host| host.finish_look_up(found));

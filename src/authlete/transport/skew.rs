@@ -53,7 +53,8 @@ impl ClockSkew {
                 None => tracing::info!("this machine's clock agrees with Authlete's again"),
             }
         }
-        (observed.fault, observed.contradictions_left) = (fault, LASTING - 1);
+        observed.fault = fault;
+        observed.contradictions_left = LASTING - 1;
     }
 
     pub fn fault(&self) -> Option<String> {

@@ -98,7 +98,8 @@ mod tests {
         let record = Arc::clone(&open);
         tokio::spawn(async move {
             for number in 0.. {
-                let (mut socket, open) = (listener.accept().await.unwrap().0, Arc::clone(&record));
+                let mut socket = listener.accept().await.unwrap().0;
+                let open = Arc::clone(&record);
                 tokio::spawn(async move {
                     while socket.read(&mut [0; 4096]).await.is_ok_and(|bytes| bytes > 0) {
                         open.lock().unwrap().insert(number);
@@ -121,8 +122,8 @@ mod tests {
             unreachable!("it never happened");
         };
         until(&|open| open.len() == 4).await;
-        let (old, client) =
-            (open.lock().unwrap().clone(), Arc::downgrade(&transport.live_clients()[0]));
+        let old = open.lock().unwrap().clone();
+        let client = Arc::downgrade(&transport.live_clients()[0]);
 
         time::pause();
         time::advance(RENEWAL).await;

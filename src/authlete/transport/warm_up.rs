@@ -63,7 +63,8 @@ impl WarmUpError {
 impl Transport {
     /// Keeps the connections warm until the process ends.
     pub(super) async fn keep_warm(&self) {
-        let (mut backoff, mut has_warned) = (Duration::ZERO, false);
+        let mut backoff = Duration::ZERO;
+        let mut has_warned = false;
         let mut last_success = None;
         loop {
             match self.warm_up_if_due(last_success).await {
@@ -72,7 +73,8 @@ impl Transport {
                     if std::mem::take(&mut has_warned) {
                         tracing::info!("the warm-up request works again");
                     }
-                    (backoff, last_success) = (Duration::ZERO, Some(Instant::now()));
+                    backoff = Duration::ZERO;
+                    last_success = Some(Instant::now());
                 }
                 Err(failure) => {
                     if let Some(cause) = failure.cause().filter(|_| !has_warned) {
@@ -83,7 +85,8 @@ impl Transport {
                              often; allow it at the firewall, or pass --no-warm-up"
                         );
                     }
-                    (backoff, last_success) = (failure.backoff(backoff), None);
+                    backoff = failure.backoff(backoff);
+                    last_success = None;
                     sleep(backoff).await;
                     continue;
                 }

@@ -111,7 +111,8 @@ async fn run_past_the_deadline<R: Operation>(
     call: &mut Call,
 ) -> Result<R::Response, Error> {
     call.context.write_outlives_deadline = true;
-    let (due, copy) = (call.context.waiter.deadline + OVERDUE_AFTER, call.clone());
+    let due = call.context.waiter.deadline + OVERDUE_AFTER;
+    let copy = call.clone();
     let mut work = pin!(request.run(changes, service, call));
     tokio::select! {
         biased;

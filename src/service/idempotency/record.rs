@@ -36,7 +36,8 @@ impl RecordCipher {
     pub fn new(idempotency_key: &str, caller: &str) -> Option<Self> {
         let secret = Salt::new(HKDF_SHA256, SALT).extract(idempotency_key.as_bytes());
         let derive = |purpose: &[u8]| {
-            let (info, mut bytes) = ([purpose, caller.as_bytes()], [0; 32]);
+            let info = [purpose, caller.as_bytes()];
+            let mut bytes = [0; 32];
             secret.expand(&info, HKDF_SHA256).ok()?.fill(&mut bytes).ok()?;
             Some(bytes)
         };

@@ -169,7 +169,9 @@ fn has_all(shown: &[Property], sent: &[Property]) -> bool {
     let forms: HashSet<_> = sent
         .iter()
         .flat_map(|sent| {
-            let (key, value, hidden) = (sent.key(), Some(sent.value()), Some(sent.hidden()));
+            let key = sent.key();
+            let value = Some(sent.value());
+            let hidden = Some(sent.hidden());
             [(key, value, hidden), (key, value, None), (key, None, hidden), (key, None, None)]
         })
         .collect();

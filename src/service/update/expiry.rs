@@ -85,7 +85,8 @@ impl Expiry {
 
     /// A time in the past is still sent: `1` is how callers end a token now.
     pub fn past_warning(&self, now: i64) -> Option<Warning> {
-        let ((at_field, at), (after_field, _)) = (self.at, self.after);
+        let (at_field, at) = self.at;
+        let (after_field, _) = self.after;
         at.filter(|at| (1..=now).contains(at)).map(|_| {
             let message = format!(
                 "{at_field} is a time that is over, in milliseconds since 1970; for a time from now, set {after_field}"
@@ -104,7 +105,8 @@ impl Expiry {
     }
 
     pub fn validate(&self, now: i64, violations: &mut Violations) {
-        let ((at_field, at), (after_field, after)) = (self.at, self.after);
+        let (at_field, at) = self.at;
+        let (after_field, after) = self.after;
         if let Some(seconds) = at.filter(|at| SECONDS.contains(at)) {
             let date = UNIX_EPOCH + time::Duration::from_secs(seconds.unsigned_abs());
             let fix = format_args!(

@@ -122,7 +122,8 @@ struct Updated {
 impl Updated {
     /// `edit` is what only an edit knows, and is the default for any other update.
     fn read(reply: &Object, request: &TokenUpdateRequest, edit: EditFacts, now: i64) -> Self {
-        let (mut token, expiries) = (read(reply), ShownExpiries::read(reply));
+        let mut token = read(reply);
+        let expiries = ShownExpiries::read(reply);
         let failure = compare(request, edit, now, reply, expiries, &mut token);
         Self { token, failure, expiries }
     }

@@ -51,7 +51,8 @@ impl Lock {
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        (self.guard, self.queue) = (None, None);
+        self.guard = None;
+        self.queue = None;
         if let Entry::Occupied(queue) = self.locks.0.lock().entry(self.key)
             && Arc::strong_count(queue.get()) == 1
         {
@@ -79,7 +80,8 @@ mod tests {
         let locks = Arc::new(Locks::default());
         let take = |mode| Box::pin(locks.take([0; 32], mode));
         let shared = [take(Mode::Shared).await, take(Mode::Shared).await];
-        let (mut exclusive, mut late) = (take(Mode::Exclusive), take(Mode::Shared));
+        let mut exclusive = take(Mode::Exclusive);
+        let mut late = take(Mode::Shared);
         assert!(poll!(&mut exclusive).is_pending() && poll!(&mut late).is_pending());
         assert!(!locks.lock([0; 32], Mode::Shared).try_grant());
         assert!(locks.take([1; 32], Mode::Exclusive).now_or_never().is_some());

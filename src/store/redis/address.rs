@@ -187,7 +187,8 @@ mod tests {
         let nodes: Vec<_> = nodes.iter().map(|(host, port)| format!("{host} {port}")).collect();
         let [user, password, name] = [login.username(), login.password(), primary_name.as_deref()]
             .map(|part| part.unwrap_or("-"));
-        let (tls, database) = (if uses_tls { "tls" } else { "plain" }, login.db());
+        let tls = if uses_tls { "tls" } else { "plain" };
+        let database = login.db();
         format!("{tls} {user} {password} {} {name} {database}", nodes.join(", "))
     }
 

@@ -79,8 +79,8 @@ impl Redis {
             }
         }
         // Scripts that Redis already has do not prove that the user is allowed to load them.
-        let (script, session) =
-            (entry.unlock_script(), self.link.session(slot_of(key), Recovery::Ignore).await?);
+        let script = entry.unlock_script();
+        let session = self.link.session(slot_of(key), Recovery::Ignore).await?;
         let loaded = script.load_and_run(&session.connection).await;
         loaded.map_err(|error| Error::Down(Cause::of(&error, &session.address.login)))
     }

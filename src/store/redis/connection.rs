@@ -57,7 +57,8 @@ async fn try_to_connect(
         .set_response_timeout(Some(COMMAND_TIMEOUT));
     // The addresses are fixed, so redis-rs uses `name` only to verify the server's certificate.
     let expecting = async |name: &str| {
-        let (host, port) = (name.into(), *port);
+        let host = name.into();
+        let port = *port;
         let server = match address.uses_tls {
             true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
             false => ConnectionAddr::Tcp(host, port),

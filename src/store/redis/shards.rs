@@ -172,7 +172,8 @@ mod tests {
 
     #[test]
     fn only_a_hash_slot_that_changes_its_primary_starts_a_recovery_period() {
-        let (mut shards, first) = (Shards::default(), Instant::now());
+        let mut shards = Shards::default();
+        let first = Instant::now();
         let second = first + Duration::from_secs(60);
         shards.adopt(split_at(100), first);
         shards.adopt(split_at(101), second);
@@ -183,7 +184,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_outage_lasts_while_no_shard_at_all_works() {
-        let (mut shards, start) = (Shards::default(), Instant::now());
+        let mut shards = Shards::default();
+        let start = Instant::now();
         shards.adopt(split_at(100), start);
         let mut set = |host: &str, state: ShardState| {
             shards.states.insert(node(host), state);

@@ -60,10 +60,12 @@ impl Upkeep {
 
     /// Runs discovery for ever, and keeps one `stay_connected` task running for each primary.
     async fn follow_topology(self: Arc<Self>, mut discovery: Discovery) {
-        let (mut tasks, mut successor) = (Tasks::new(), None);
+        let mut tasks = Tasks::new();
+        let mut successor = None;
         // A process that has just started cannot know of a recent failover. It skips the recovery
         // period, which would otherwise delay every start.
-        let (mut recovery, mut has_warned) = (Duration::ZERO, false);
+        let mut recovery = Duration::ZERO;
+        let mut has_warned = false;
         loop {
             self.follow_url(&mut discovery, &mut successor, &mut tasks);
             let health = self.link.shards.borrow().health();
@@ -100,7 +102,8 @@ impl Upkeep {
         successor: &mut Option<Successor>,
         tasks: &mut Tasks,
     ) {
-        let (old, new) = (self.address.load_full(), self.configured.get());
+        let old = self.address.load_full();
+        let new = self.configured.get();
         successor.take_if(|successor| !Arc::ptr_eq(&successor.discovery.context.address, &new));
         if Arc::ptr_eq(&old, &new) {
             return;

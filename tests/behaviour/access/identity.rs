@@ -9,7 +9,8 @@ use crate::support::{
 
 #[tokio::test]
 async fn any_of_a_callers_keys_identifies_it_and_never_reaches_authlete() {
-    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let files = Files::new();
     let keys = [sha256_hex("old-key"), sha256_hex("new-key").to_uppercase()];
     let policy =
         format!("[[caller]]\nname = 'billing'\nkey_sha256 = {keys:?}\nmethods = ['Update']");
@@ -42,7 +43,8 @@ async fn any_of_a_callers_keys_identifies_it_and_never_reaches_authlete() {
 
 #[tokio::test]
 async fn a_name_in_a_verified_certificate_identifies_a_caller() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let by_name = |name, certificate| {
         format!(
             "[[caller]]\nname = '{name}'\ncertificate = ['{certificate}']\nmethods = ['List']\n"
@@ -51,7 +53,8 @@ async fn a_name_in_a_verified_certificate_identifies_a_caller() {
     let policy = by_name("billing", "spiffe://test/billing")
         + &by_name("shop", "Shop.test")
         + &caller("by-key", "methods = ['List']");
-    let (ca, policy) = (files.write("ca", authority.pem()), files.write("policy", policy));
+    let ca = files.write("ca", authority.pem());
+    let policy = files.write("policy", policy);
     let server = secured(&authority, &files)
         .args(["--tls-client-ca", &ca, "--policy", &policy])
         .start()

@@ -10,7 +10,8 @@ use crate::support::*;
 async fn keygen_prints_a_key_and_an_entry_that_work_together() {
     let name = "the \"shop\"";
     let keygen = async || Setup::default().args([name]).run("keygen").await.stdout;
-    let (output, files) = (keygen().await, Files::new());
+    let output = keygen().await;
+    let files = Files::new();
     assert_ne!(output, keygen().await);
     let key = output.lines().find(|line| line.len() == 43).unwrap();
     let entry = format!("[[caller]]{}", output.split_once("[[caller]]").unwrap().1);
@@ -83,8 +84,8 @@ async fn keygen_changes_nothing_else_in_a_callers_entry() {
 #[tokio::test]
 async fn keygen_runs_in_parallel_lose_no_key() {
     let files = Files::new();
-    let (new, linked) =
-        (files.path("new"), files.write("linked", caller("first", "methods = ['Get']")));
+    let new = files.path("new");
+    let linked = files.write("linked", caller("first", "methods = ['Get']"));
     for path in [new, linked] {
         // Some runs add a caller, and the others add a key to one.
         let keygen = async |run: u8| {
@@ -105,7 +106,8 @@ async fn keygen_runs_in_parallel_lose_no_key() {
 #[tokio::test]
 async fn keygen_changes_the_file_that_is_there_and_names_the_old_key() {
     let files = Files::new();
-    let (path, link) = (files.path("policy"), files.path("second name"));
+    let path = files.path("policy");
+    let link = files.path("second name");
     fs::write(&path, caller("shop", "") + "[[caller]]\nname = 'bare'\nkey_sha256 = ['']\n")
         .unwrap();
     fs::hard_link(&path, &link).unwrap();

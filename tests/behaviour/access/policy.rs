@@ -35,7 +35,8 @@ async fn guarded(policy: String) -> (Upstream, Server, Files) {
     // The reply has a property, which proves that reads include properties. So edits make no extra
     // read to verify that.
     let token = json!({"action": "OK", "accessToken": "new", "totalCount": 0, "properties": [{"key": "other"}]});
-    let (upstream, files) = (Upstream::script([Step::json(200, token)]).await, Files::new());
+    let upstream = Upstream::script([Step::json(200, token)]).await;
+    let files = Files::new();
     let server =
         Setup::v3(&upstream.url).args(["--policy", &files.write("policy", policy)]).start().await;
     (upstream, server, files)
@@ -171,7 +172,8 @@ async fn scopes_match_whole_or_by_a_trailing_star() {
 async fn max_lifetime_binds_every_way_to_set_one() {
     let (upstream, server, _files) =
         guarded(caller("shop", &format!("{}\nmax_lifetime = '1h'", allowing(&KINDS)))).await;
-    let (soon, late) = (now_millis() + 3_500_000, now_millis() + 4_000_000);
+    let soon = now_millis() + 3_500_000;
+    let late = now_millis() + 4_000_000;
     let for_user = |fields| {
         with(
             json!({"grantType": "GRANT_TYPE_PASSWORD", "subject": "bob", "accessTokenDuration": 60}),
@@ -223,7 +225,8 @@ async fn max_lifetime_binds_every_way_to_set_one() {
 
 #[tokio::test]
 async fn only_update_and_get_are_on_by_default_and_a_policy_narrows_what_is_on() {
-    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let files = Files::new();
     let default = Setup::v3(&upstream.url).env("AUTHLETE_GRPC_METHODS", "");
     let server = default.start().await;
     server.update(update()).await.unwrap();

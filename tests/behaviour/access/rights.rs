@@ -98,13 +98,15 @@ async fn who_may_replace_properties_writes_any_key_and_every_caller_reads_them()
 
 #[tokio::test]
 async fn a_name_removed_from_the_policy_has_no_rights_from_the_next_call() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let policy = |names: &[&str]| {
         let entry =
             format!("[[caller]]\nname = 'shop'\ncertificate = {names:?}\nmethods = ['List']");
         files.write("policy", entry)
     };
-    let (ca, names) = (files.write("ca", authority.pem()), ["spiffe://test/Shop", "shop.test"]);
+    let ca = files.write("ca", authority.pem());
+    let names = ["spiffe://test/Shop", "shop.test"];
     let flags = ["--tls-client-ca", &ca, "--policy", &policy(&names)];
     let server = secured(&authority, &files).args(flags).start().await;
     let client = authority.connect(&server.address, Some(&authority.issue(&names))).await.unwrap();

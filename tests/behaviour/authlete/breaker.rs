@@ -164,7 +164,8 @@ async fn a_probe_follows_the_20th_failure_in_a_row_and_any_answer_ends_a_run() {
 
 #[tokio::test]
 async fn it_opens_when_no_request_can_be_delivered() {
-    let (closed, files) = (upstream::reserved_port(), Files::new());
+    let closed = upstream::reserved_port();
+    let files = Files::new();
     let acceptor = pki::Authority::new().issue(&["127.0.0.1"]).acceptor();
     let untrusted = Upstream::on(upstream::reserved_port(), Some(acceptor), async |_| Step::ok());
     let misdirected = Upstream::script([Step::status(421)]).await;

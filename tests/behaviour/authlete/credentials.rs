@@ -14,7 +14,8 @@ fn from_file(url: &str, path: &str) -> Setup {
 
 #[tokio::test]
 async fn a_file_is_read_as_editors_save_it() {
-    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let files = Files::new();
     let utf16: Vec<u8> = "\u{feff}secret\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     for contents in [b"secret\n".into(), "\u{feff} secret\r\n".into(), utf16] {
         from_file(&upstream.url, &files.write("secret", contents))
@@ -30,7 +31,8 @@ async fn a_file_is_read_as_editors_save_it() {
 
 #[tokio::test]
 async fn a_changed_file_is_picked_up_and_a_bad_one_keeps_the_last_good_value() {
-    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let files = Files::new();
     let setup = Setup::v2(&upstream.url).env("AUTHLETE_SERVICE_APISECRET", "");
     let server =
         setup.env("AUTHLETE_SERVICE_APISECRET_FILE", &files.write("secret", "one")).start().await;
@@ -79,7 +81,8 @@ async fn a_401_rereads_the_file_and_retries_if_the_value_is_new() {
 
 #[tokio::test]
 async fn a_401_is_not_retried_with_the_same_value() {
-    let (upstream, files) = (Upstream::script([Step::status(401)]).await, Files::new());
+    let upstream = Upstream::script([Step::status(401)]).await;
+    let files = Files::new();
     let server = from_file(&upstream.url, &files.write("secret", "old")).start().await;
     assert_error(server.update(update()).await, Code::FailedPrecondition, "AUTHLETE_ACCESS_DENIED");
     assert_eq!(upstream.count(), 1);
@@ -88,7 +91,8 @@ async fn a_401_is_not_retried_with_the_same_value() {
 #[tokio::test]
 async fn a_401_is_retried_only_once_however_often_the_file_changes() {
     let files = Arc::new(Files::new());
-    let (path, changing) = (files.write("secret", "old"), Arc::clone(&files));
+    let path = files.write("secret", "old");
+    let changing = Arc::clone(&files);
     let upstream = Upstream::new(move |_| {
         changing.write("secret", format!("secret-{}", fastrand::u64(..)));
         Step::status(401)

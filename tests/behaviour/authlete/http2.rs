@@ -78,7 +78,8 @@ async fn the_servers_stream_limit_does_not_cap_the_calls_in_flight() {
 
 #[tokio::test]
 async fn http1_can_be_chosen_where_both_are_offered() {
-    let (authority, files) = (pki::Authority::new(), Files::new());
+    let authority = pki::Authority::new();
+    let files = Files::new();
     let acceptor = authority.issue(&["127.0.0.1"]).offering(&["h2", "http/1.1"]);
     let upstream = Upstream::on(upstream::reserved_port(), Some(acceptor), async |_| Step::ok());
     let flags =

@@ -114,7 +114,8 @@ async fn a_whole_reply_is_kept_however_it_is_encoded_or_ended() {
         Step::Stalled(unfinished),
         Step::Stalled(raw("", json)),
     ];
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let ca = files.write("ca", authority.pem());
     for reply in replies {
         let acceptor = authority.issue(&["127.0.0.1"]).acceptor();

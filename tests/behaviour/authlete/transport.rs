@@ -6,7 +6,8 @@ use crate::support::{pki::Authority, upstream::reserved_port, *};
 async fn each_api_version_has_its_own_path_and_credentials() {
     let upstream = Upstream::script([Step::ok()]).await;
     let url = &upstream.url;
-    let (v2, v3) = (("/api", "Basic MTAwMDpzYW5kYm94"), ("/api/1000", "Bearer sandbox"));
+    let v2 = ("/api", "Basic MTAwMDpzYW5kYm94");
+    let v3 = ("/api/1000", "Bearer sandbox");
     let both = Setup::v3(url).env("AUTHLETE_SERVICE_APISECRET", "sandbox");
     let cases = [
         (Setup::v2(url), "", v2),
@@ -30,11 +31,12 @@ async fn each_api_version_has_its_own_path_and_credentials() {
 
 #[tokio::test]
 async fn https_trusts_the_system_roots_and_the_given_ca_and_nothing_else() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let acceptor = authority.issue(&["127.0.0.1"]).acceptor();
     let upstream = Upstream::on(reserved_port(), Some(acceptor), async |_| Step::ok());
-    let (right, wrong) =
-        (files.write("right", authority.pem()), files.write("wrong", Authority::new().pem()));
+    let right = files.write("right", authority.pem());
+    let wrong = files.write("wrong", Authority::new().pem());
     let setup = |system: &str, given: &str| {
         Setup::v3(&upstream.url)
             .env("SSL_CERT_FILE", system)
@@ -78,8 +80,8 @@ async fn no_redirect_is_followed() {
 
 #[tokio::test]
 async fn a_proxy_is_used_but_never_for_loopback() {
-    let (proxy, upstream) =
-        (Upstream::script([Step::ok()]).await, Upstream::script([Step::ok()]).await);
+    let proxy = Upstream::script([Step::ok()]).await;
+    let upstream = Upstream::script([Step::ok()]).await;
     Setup::v3(&upstream.url)
         .env("HTTP_PROXY", &proxy.url)
         .start()
@@ -106,7 +108,8 @@ async fn connections_to_authlete_are_reused() {
 
 #[tokio::test]
 async fn a_proxys_password_need_not_be_encoded_and_stays_out_of_errors() {
-    let (proxy, files) = (Upstream::script([Step::status(407)]).await, Files::new());
+    let proxy = Upstream::script([Step::status(407)]).await;
+    let files = Files::new();
     let setup = Setup::v3("https://authlete.invalid")
         .args(["--upstream-ca", &files.write("ca", Authority::new().pem())])
         .env("https_proxy", &proxy.url.replace("://", "://me:p^ss#MARKER@"));
@@ -119,7 +122,8 @@ async fn a_proxys_password_need_not_be_encoded_and_stays_out_of_errors() {
 
 #[tokio::test]
 async fn a_failure_to_connect_says_that_a_proxy_is_in_use() {
-    let (closed, files) = (reserved_port(), Files::new());
+    let closed = reserved_port();
+    let files = Files::new();
     let proxy = upstream::url_of(&closed).replace("://", "://me:MARKER@");
     let ca = files.write("ca", Authority::new().pem());
     // The name is reserved and is never looked up, because the proxy would do that.

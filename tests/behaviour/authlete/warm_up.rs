@@ -43,7 +43,8 @@ async fn a_warm_up_finds_a_dead_connection_before_a_call_does() {
 
 #[tokio::test]
 async fn a_few_http1_connections_are_warmed_with_no_credential() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let acceptor = authority.issue(&["127.0.0.1"]).acceptor();
     let upstream = Upstream::on(reserved_port(), Some(acceptor), async |_| Step::ok());
     let setup = Setup::v3(&format!("{}/gateway", upstream.url));

@@ -62,7 +62,8 @@ async fn one_deadline_covers_all_attempts() {
 #[tokio::test]
 async fn a_rotation_that_never_left_is_not_in_doubt() {
     // The port accepts, but never answers the TLS handshake, so connecting times out.
-    let (listener, files) = (reserved_port().listen(8).unwrap(), Files::new());
+    let listener = reserved_port().listen(8).unwrap();
+    let files = Files::new();
     let setup = Setup::v3(&format!("https://{}", listener.local_addr().unwrap()))
         .args(["--max-attempts", "1"]);
     let server =
@@ -149,7 +150,8 @@ async fn a_write_that_gets_its_lock_at_the_last_moment_is_sent_only_if_it_can_be
 
 #[tokio::test]
 async fn a_rotation_that_gets_its_connection_at_the_last_moment_is_not_sent() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let upstream = Upstream::on(
         reserved_port(),
         Some(authority.issue(&["127.0.0.1"]).acceptor()),

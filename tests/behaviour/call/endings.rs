@@ -32,9 +32,11 @@ async fn counted(server: &Server, code: &str, reason: &str) -> f64 {
 
 #[tokio::test]
 async fn a_call_that_ends_at_any_step_has_its_request_id_one_line_and_one_count() {
-    let (upstream, files) = (Upstream::granting().await, Files::new());
+    let upstream = Upstream::granting().await;
+    let files = Files::new();
     let server = strict(&upstream, &files).await;
-    let (stranger, shop) = (server.key("stranger"), server.key("shop"));
+    let stranger = server.key("stranger");
+    let shop = server.key("shop");
     let snappy = shop.header("grpc-encoding", "snappy");
     let valid = encode("Update", update());
     let cases = [
@@ -53,11 +55,13 @@ async fn a_call_that_ends_at_any_step_has_its_request_id_one_line_and_one_count(
             let own = server.metric(&by_caller).await.unwrap_or_default();
             [counted(&server, code, reason).await, own]
         };
-        let (id, before) = (format!("call-{index}"), counts().await);
+        let id = format!("call-{index}");
+        let before = counts().await;
         let answer = client.id(&id).send("Update", body).await.unwrap();
         assert_eq!(answer.metadata["x-request-id"], id.as_str());
 
-        let (line, is_known) = (server.audit(index).await, code != "UNAUTHENTICATED");
+        let line = server.audit(index).await;
+        let is_known = code != "UNAUTHENTICATED";
         assert_eq!(
             ["request_id", "caller", "code", "reason"]
                 .map(|name| line[name].as_str().unwrap_or_default()),
@@ -74,7 +78,8 @@ async fn a_call_that_ends_at_any_step_has_its_request_id_one_line_and_one_count(
 
 #[tokio::test]
 async fn the_caller_and_then_the_load_are_checked_before_the_message_is_read() {
-    let (upstream, files) = (Upstream::script([Step::Hang]).await, Files::new());
+    let upstream = Upstream::script([Step::Hang]).await;
+    let files = Files::new();
     let server = strict(&upstream, &files).await;
     let _held = server.key("shop").spawn("Update", update());
     upstream.received(1).await;
@@ -89,7 +94,8 @@ async fn the_caller_and_then_the_load_are_checked_before_the_message_is_read() {
 
 #[tokio::test]
 async fn a_caller_that_disconnects_before_its_request_ends_is_logged_and_not_served() {
-    let (upstream, files) = (Upstream::granting().await, Files::new());
+    let upstream = Upstream::granting().await;
+    let files = Files::new();
     let server = strict(&upstream, &files).await;
     let (own_end, mut other_end) = duplex(65536);
     let mut socket = TcpStream::connect(&server.address).await.unwrap();

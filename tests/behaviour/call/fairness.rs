@@ -67,7 +67,8 @@ async fn calls_that_wait_leave_a_slot_for_others() {
 #[tokio::test]
 async fn a_callers_limits_bind_it_alone_spare_its_revoke_and_outlast_a_reload() {
     for limit in ["max_in_flight = 1", "max_rate = '1/m'"] {
-        let (upstream, files) = (troubled(Step::Hang).await, Files::new());
+        let upstream = troubled(Step::Hang).await;
+        let files = Files::new();
         let rules = format!("methods = ['Update', 'List', 'Revoke']\n{limit}");
         let policy = caller("greedy", &rules) + &caller("other", &rules);
         let flags = ["--policy", &files.write("policy", &policy), "--timeout", "5m"];
@@ -109,8 +110,10 @@ async fn idle_connections_lock_out_neither_a_probe_nor_a_scrape() {
         "1h",
     ];
     let server = Setup::sandbox().args(flags).start().await;
-    let (health, metrics) = (server.port("health").await, server.port("metrics").await);
-    let (mut probes, mut sockets) = (Vec::new(), Vec::new());
+    let health = server.port("health").await;
+    let metrics = server.port("metrics").await;
+    let mut probes = Vec::new();
+    let mut sockets = Vec::new();
     for _ in 0..80 {
         for port in [&health, &metrics] {
             sockets.push(tokio::net::TcpStream::connect(port).await.unwrap());

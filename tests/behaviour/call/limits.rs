@@ -167,7 +167,8 @@ async fn a_request_of_unknown_length_is_refused_as_soon_as_it_is_too_large() {
 #[tokio::test]
 async fn a_request_has_10_s_to_arrive_however_distant_its_deadline_is() {
     let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
-    let (client, metrics) = (server.deadline(3_600_000), server.port("metrics").await);
+    let client = server.deadline(3_600_000);
+    let metrics = server.port("metrics").await;
     let started = Instant::now();
     let call = async {
         let result = client.stall("Update", encode("Update", update())).await;
@@ -192,7 +193,8 @@ async fn a_request_has_10_s_to_arrive_however_distant_its_deadline_is() {
 #[tokio::test]
 async fn a_refusal_waits_250_ms_for_the_rest_of_its_request() {
     let server = Setup::sandbox().start().await;
-    let (client, started) = (server.header("grpc-encoding", "snappy"), Instant::now());
+    let client = server.header("grpc-encoding", "snappy");
+    let started = Instant::now();
     let result = client.stall("Update", encode("Update", update())).await;
     assert_error(result, Code::Unimplemented, "INVALID_REQUEST");
     assert!(started.elapsed().as_millis() >= 250);

@@ -104,7 +104,8 @@ async fn repeats_add_nothing() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_value_that_cannot_be_stored_is_lost_only_if_its_caller_had_gone() {
-    let (redis, gate) = (Redis::start(&[]).await, CancellationToken::new());
+    let redis = Redis::start(&[]).await;
+    let gate = CancellationToken::new();
     let upstream = Upstream::script([Step::ok(), Step::ok().gated(&gate)]).await;
     let setup = with_metrics(&upstream).args(["--idempotency-window", "2s", "--timeout", "1m"]);
     let replicas = redis.replicas(setup).await;

@@ -34,12 +34,14 @@ async fn it_updates_a_new_random_token_and_asks_for_no_change() {
 
 #[tokio::test]
 async fn each_kind_of_failure_has_its_own_fix() {
-    let (sandbox, closed, files) = (Sandbox::start().await, reserved_port(), Files::new());
+    let sandbox = Sandbox::start().await;
+    let closed = reserved_port();
+    let files = Files::new();
     let acceptor = Authority::new().issue(&["127.0.0.1"]).acceptor();
     let untrusted = Upstream::on(reserved_port(), Some(acceptor), async |_| Step::ok());
     let other_ca = files.write("ca", Authority::new().pem());
-    let (website, yes_man) =
-        (Upstream::script([Step::status(200)]).await, Upstream::script([Step::ok()]).await);
+    let website = Upstream::script([Step::status(200)]).await;
+    let yes_man = Upstream::script([Step::ok()]).await;
     let cases = [
         (Setup::v3(&url_of(&closed)), "cannot connect", "Wrong host, or no route to it"),
         (Setup::v3(&website.url), "no JSON object", "Wrong host or path"),
@@ -115,9 +117,11 @@ async fn it_warns_of_rights_that_are_dangerous_or_can_never_apply() {
 
 #[tokio::test]
 async fn with_the_sandbox_it_validates_a_policy_and_a_certificate() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let expired = authority.issue_until(&["localhost"], now_millis() / 1000 - 60);
-    let (cert, key) = (files.write("old", expired.certificate), files.write("its", expired.key));
+    let cert = files.write("old", expired.certificate);
+    let key = files.write("its", expired.key);
     let by_name = files.write("names", "[[caller]]\nname = 'a'\ncertificate = ['a.test']");
     let broken = files.write("broken", "oops = 1");
     let cases = [
@@ -136,7 +140,8 @@ async fn with_the_sandbox_it_validates_a_policy_and_a_certificate() {
 /// `check` opens no port, so nothing here listens beyond loopback.
 #[tokio::test]
 async fn beyond_loopback_a_client_ca_is_enough_and_tls_alone_is_not() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let setup = secured(&authority, &files).args(["--listen", "0.0.0.0:0"]);
     let finished = setup.run("check").await;
     assert_eq!(finished.code, Some(2));

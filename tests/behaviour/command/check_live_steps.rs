@@ -105,7 +105,8 @@ async fn a_read_that_resets_something_fails_the_check_and_leaves_no_token() {
     for (number, field, reset) in rows {
         // Authlete may answer the first read with the token as it was before.
         for replies_until_shown in [0, 1] {
-            let (reads, reset) = (Mutex::new(None), reset.clone());
+            let reads = Mutex::new(None);
+            let reset = reset.clone();
             let (sandbox, upstream) = altered_sandbox(move |passing| {
                 let mut reads = reads.lock().unwrap();
                 if passing.request.get(field).is_some() {

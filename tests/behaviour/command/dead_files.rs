@@ -60,7 +60,9 @@ async fn each_file_that_reloads_is_reported_once_it_is_dead_and_not_after_an_ord
 
 #[tokio::test]
 async fn a_file_that_never_had_a_name_is_not_dead_and_a_dead_one_holds_back_no_other() {
-    let (old, new, files) = (Authority::new(), Authority::new(), Files::new());
+    let old = Authority::new();
+    let new = Authority::new();
+    let files = Files::new();
     let identity = old.issue(&["localhost"]);
     let [cert, key] = ["cert", "key"].map(|name| files.path(name));
     replace(&cert, &identity.certificate);

@@ -113,7 +113,8 @@ async fn the_manual_lists_every_flag_that_the_help_does() {
 
 #[tokio::test]
 async fn quotes_left_on_a_value_are_taken_off_and_pointed_out() {
-    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let files = Files::new();
     let quoted =
         Setup::v3(&format!("\"{}\"", upstream.url)).env("AUTHLETE_GRPC_METHODS", "'Update'");
     let in_file = quoted.clone().env("AUTHLETE_SERVICE_ACCESSTOKEN", "\"\"");
@@ -187,7 +188,8 @@ async fn the_sandbox_command_points_out_quotes_too() {
 async fn the_version_the_log_and_the_metrics_name_the_same_build() {
     let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
     let line = server.logged("listening").await;
-    let (version, commit) = (env!("CARGO_PKG_VERSION"), line["commit"].as_str().unwrap());
+    let version = env!("CARGO_PKG_VERSION");
+    let commit = line["commit"].as_str().unwrap();
     assert_eq!(line["version"], version);
     let series = format!(r#"build_info{{version="{version}",commit="{commit}"}}"#);
     assert_eq!(server.metric(&series).await, Some(1.0));

@@ -94,7 +94,8 @@ async fn calls_left_at_the_limit_get_a_true_answer_and_an_audit_line() {
         .args(["--shutdown-timeout", "4s", "--timeout", "1h"])
         .start()
         .await;
-    let (plain, rotated) = (server.spawn("Update", update()), server.spawn("Update", rotation()));
+    let plain = server.spawn("Update", update());
+    let rotated = server.spawn("Update", rotation());
     let created = server.spawn("Create", creation());
     upstream.received(3).await;
     let started = Instant::now();

@@ -46,8 +46,10 @@ fn object(
 
 /// Generates a valid request in Authlete's JSON format.
 fn authlete_request() -> impl Strategy<Value = Value> {
-    let (text, name) = (|| value("(?s).{0,12}"), || value("(?s).{1,12}"));
-    let (flag, list) = (|| value(any::<bool>()), || value(vec("(?s).{0,5}", 1..3)));
+    let text = || value("(?s).{0,12}");
+    let name = || value("(?s).{1,12}");
+    let flag = || value(any::<bool>());
+    let list = || value(vec("(?s).{0,5}", 1..3));
     let expiry = || {
         value(prop_oneof![
             Just(0),

@@ -57,7 +57,8 @@ async fn chaos_across_a_planned_sentinel_failover() {
 #[ignore = "needs redis-server"]
 async fn chaos_across_a_planned_cluster_failover() {
     let cluster = Cluster::start(Timings::Default).await;
-    let (old, new) = (&cluster.primaries[0], &cluster.replicas[0]);
+    let old = &cluster.primaries[0];
+    let new = &cluster.replicas[0];
     let failover = async {
         new.query::<()>("CLUSTER", "FAILOVER").await;
         old.follows(new).await;
@@ -69,7 +70,8 @@ async fn chaos_across_a_planned_cluster_failover() {
 #[ignore = "needs redis-server"]
 async fn chaos_across_a_takeover_by_a_replica_that_lags() {
     let cluster = Cluster::start(Timings::Default).await;
-    let (old, new) = (&cluster.primaries[0], &cluster.replicas[0]);
+    let old = &cluster.primaries[0];
+    let new = &cluster.replicas[0];
     let takeover = async {
         new.query::<()>("CONFIG", ("SET", "masterauth", "wrong")).await;
         new.query::<()>("CLIENT", ("KILL", "TYPE", "master")).await;
@@ -155,7 +157,8 @@ async fn rotate(
         let request =
             json!({"refreshToken": name, "accessTokenValueUpdated": true, "idempotencyKey": name});
         let mut deadline = random.u64(5..60);
-        let (mut values, mut waits) = (HashSet::new(), Vec::new());
+        let mut values = HashSet::new();
+        let mut waits = Vec::new();
         for _ in 0..3 {
             let started = Instant::now();
             let mut token = eventually("a rotated token", async || {

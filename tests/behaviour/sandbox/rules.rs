@@ -195,8 +195,8 @@ async fn your_own_data_replaces_the_starting_data() {
     let files = Files::new();
     let path = files
         .write("data", Vec::from_iter(saved_on_windows.encode_utf16().flat_map(u16::to_le_bytes)));
-    let (before, server) =
-        (now_millis(), Setup::sandbox().args(["--sandbox-data", &path]).start().await);
+    let before = now_millis();
+    let server = Setup::sandbox().args(["--sandbox-data", &path]).start().await;
 
     let edit =
         json!({"refreshToken": "test-refresh-token", "addScopes": ["billing:write", "email"]});
@@ -296,7 +296,8 @@ async fn your_own_durations_are_in_seconds_and_a_negative_one_has_expired() {
         [[client]]\nid = 7\n\
         [[token]]\naccess_token = 'sandbox-token'\nrefresh_token = 'r'\nclient_id = 7\n\
         subject = 'bob'\nexpires_in = -60";
-    let (before, files) = (now_millis(), Files::new());
+    let before = now_millis();
+    let files = Files::new();
     let server =
         Setup::sandbox().args(["--sandbox-data", &files.write("data", data)]).start().await;
     let page = server.call("List", json!({"subject": "bob"})).await.unwrap();

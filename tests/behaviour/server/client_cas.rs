@@ -11,7 +11,8 @@ use crate::support::{
 #[tokio::test]
 async fn removing_a_ca_ends_its_callers_connections_and_no_other_change_ends_any() {
     let [kept, removed, added] = [(); 3].map(|()| Authority::new());
-    let (files, gate) = (Files::new(), CancellationToken::new());
+    let files = Files::new();
+    let gate = CancellationToken::new();
     let upstream = Upstream::script([Step::ok().gated(&gate), Step::ok()]).await;
     let renew_certificate = || {
         let identity = kept.issue(&["localhost"]);
@@ -54,7 +55,8 @@ async fn removing_a_ca_ends_its_callers_connections_and_no_other_change_ends_any
 
 #[tokio::test]
 async fn a_client_that_stays_after_goaway_still_loses_its_rights_with_its_ca() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let setup = pki::secured(&authority, &files).args(["--max-connection-age", "100ms"]);
     let server = setup.args(["--tls-client-ca", &files.write("ca", authority.pem())]).start().await;
     let connector = authority.connector(Some(&authority.issue(&["leaked.test"])), &[&TLS13]);

@@ -110,7 +110,8 @@ async fn an_old_connection_ends_even_if_its_client_stays_but_not_during_a_long_c
 #[tokio::test]
 async fn the_health_port_keeps_64_connections_and_closes_the_oldest() {
     let server = Setup::sandbox().args(["--health-listen", "127.0.0.1:0"]).start().await;
-    let (address, mut probes) = (server.port("health").await, Vec::<Client>::new());
+    let address = server.port("health").await;
+    let mut probes = Vec::<Client>::new();
     for count in 1..=65 {
         let probe = Client::connect(&address).await;
         probe.health("").await.unwrap();
@@ -125,7 +126,8 @@ async fn the_health_port_keeps_64_connections_and_closes_the_oldest() {
 #[tokio::test]
 async fn the_metrics_port_keeps_64_connections_and_closes_the_oldest() {
     let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
-    let (address, mut sockets) = (server.port("metrics").await, Vec::new());
+    let address = server.port("metrics").await;
+    let mut sockets = Vec::new();
     for _ in 0..65 {
         sockets.push(TcpStream::connect(&address).await.unwrap());
     }

@@ -38,8 +38,9 @@ async fn has_expired(expiry: i64) {
 
 #[tokio::test]
 async fn an_expired_certificate_cannot_resume_its_session() {
-    let (authority, files, upstream) =
-        (Authority::new(), Files::new(), Upstream::script([Step::ok()]).await);
+    let authority = Authority::new();
+    let files = Files::new();
+    let upstream = Upstream::script([Step::ok()]).await;
     let server = start(&authority, &files, &upstream, &[]).await;
     let expiry = now_millis() / 1000 + LIFE;
     let identity = authority.issue_until(NAME, expiry);
@@ -66,7 +67,9 @@ async fn an_expired_certificate_cannot_resume_its_session() {
 
 #[tokio::test]
 async fn a_connection_ends_gracefully_when_its_certificate_or_an_intermediate_expires() {
-    let (authority, files, gate) = (Authority::new(), Files::new(), CancellationToken::new());
+    let authority = Authority::new();
+    let files = Files::new();
+    let gate = CancellationToken::new();
     let upstream = Upstream::script([Step::ok().gated(&gate)]).await;
     let server = start(&authority, &files, &upstream, &[]).await;
     let expiry = now_millis() / 1000 + LIFE;
@@ -98,7 +101,8 @@ async fn a_connection_ends_gracefully_when_its_certificate_or_an_intermediate_ex
 
 #[tokio::test]
 async fn an_old_copy_of_an_intermediate_may_expire_and_cost_no_call() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let upstream = Upstream::script([Step::ok()]).await;
     let server = start(&authority, &files, &upstream, &[]).await;
     let expiry = now_millis() / 1000 + LIFE;
@@ -120,8 +124,9 @@ async fn an_old_copy_of_an_intermediate_may_expire_and_cost_no_call() {
 
 #[tokio::test]
 async fn a_client_that_ignores_goaway_has_no_rights_from_its_expired_certificate() {
-    let (authority, files, upstream) =
-        (Authority::new(), Files::new(), Upstream::script([Step::ok()]).await);
+    let authority = Authority::new();
+    let files = Files::new();
+    let upstream = Upstream::script([Step::ok()]).await;
     let rules = format!("certificate = {NAME:?}\nmethods = ['Update']\nchanges = ['rotate']");
     let policy = format!("--policy={}", files.write("policy", caller("billing", &rules)));
     let servers = [
@@ -148,7 +153,9 @@ async fn a_client_that_ignores_goaway_has_no_rights_from_its_expired_certificate
 
 #[tokio::test]
 async fn the_expiry_metric_follows_the_certificates_that_clients_need() {
-    let (root, files, soon) = (Authority::new(), Files::new(), DISTANT - 1000);
+    let root = Authority::new();
+    let files = Files::new();
+    let soon = DISTANT - 1000;
     let [brief, lasting] = [soon, DISTANT + 1000].map(|expiry| root.intermediate(expiry));
     let below_brief = brief.intermediate(DISTANT + 1000);
     let issue = |issuer: &Authority| issuer.issue(&["localhost"]).followed_by(issuer);
@@ -158,8 +165,8 @@ async fn the_expiry_metric_follows_the_certificates_that_clients_need() {
         (issue(&lasting).followed_by(&brief), DISTANT),
         (issue(&Authority::until(soon)), DISTANT),
     ] {
-        let (cert, key) =
-            (files.write("cert", identity.certificate), files.write("key", identity.key));
+        let cert = files.write("cert", identity.certificate);
+        let key = files.write("key", identity.key);
         let setup = Setup::sandbox().args([
             "--tls-cert",
             &cert,

@@ -10,7 +10,9 @@ use crate::support::{
 
 #[tokio::test]
 async fn a_renewed_pair_is_picked_up_and_a_bad_one_is_not() {
-    let (old, new, files) = (Authority::new(), Authority::new(), Files::new());
+    let old = Authority::new();
+    let new = Authority::new();
+    let files = Files::new();
     let server = secured(&old, &files).start().await;
     let first = old.connect(&server.address, None).await.unwrap();
     first.update(json!({"accessToken": "sandbox-token"})).await.unwrap();
@@ -33,7 +35,8 @@ async fn a_renewed_pair_is_picked_up_and_a_bad_one_is_not() {
 
 #[tokio::test]
 async fn unusable_files_stop_the_start() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let cases = [
         ("cert", "text".into(), "no PEM certificate"),
         ("key", authority.pem(), "no unencrypted PEM private key"),
@@ -51,7 +54,8 @@ async fn unusable_files_stop_the_start() {
 
 #[tokio::test]
 async fn a_handshake_has_a_time_limit() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let server = secured(&authority, &files).args(["--handshake-timeout", "300ms"]).start().await;
     let greetings: [&[u8]; 2] = [b"", b"\x16\x03\x01"];
     for greeting in greetings {
@@ -63,7 +67,9 @@ async fn a_handshake_has_a_time_limit() {
 
 #[tokio::test]
 async fn with_a_client_ca_calls_need_its_certificate_and_health_does_not() {
-    let (authority, stranger, files) = (Authority::new(), Authority::new(), Files::new());
+    let authority = Authority::new();
+    let stranger = Authority::new();
+    let files = Files::new();
     let setup =
         secured(&authority, &files).args(["--tls-client-ca", &files.write("ca", authority.pem())]);
     let server = setup.start().await;
@@ -74,8 +80,8 @@ async fn with_a_client_ca_calls_need_its_certificate_and_health_does_not() {
             client.update(json!({"accessToken": "sandbox-token"})).await,
         )
     };
-    let (known, of_another_ca) =
-        (authority.issue(&["spiffe://test/billing"]), stranger.issue(&["spiffe://test/billing"]));
+    let known = authority.issue(&["spiffe://test/billing"]);
+    let of_another_ca = stranger.issue(&["spiffe://test/billing"]);
 
     call(Some(&known)).await.1.unwrap();
     assert_eq!(server.audit(0).await["caller"], "spiffe://test/billing");
@@ -92,7 +98,8 @@ async fn with_a_client_ca_calls_need_its_certificate_and_health_does_not() {
 
 #[tokio::test]
 async fn the_health_port_is_plain_and_serves_nothing_else() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let server = secured(&authority, &files).args(["--health-listen", "127.0.0.1:0"]).start().await;
     let probe = Client::connect(&server.port("health").await).await;
     assert_eq!(probe.health("").await.unwrap(), ServingStatus::Serving);
@@ -101,7 +108,8 @@ async fn the_health_port_is_plain_and_serves_nothing_else() {
 
 #[tokio::test]
 async fn a_bare_tcp_probe_is_not_logged() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let server = secured(&authority, &files).start().await;
     server.logged("a TLS handshake failed").await;
     for _ in 0..5 {

@@ -32,7 +32,8 @@ async fn it_sends_only_the_names_and_returns_the_token_without_its_value() {
 
 #[tokio::test]
 async fn it_is_on_by_default_and_is_a_method_of_its_own() {
-    let (relay, files) = (Relay::start().await, Files::new());
+    let relay = Relay::start().await;
+    let files = Files::new();
     let policy = caller("reader", "methods = ['Get']") + &caller("writer", "methods = ['Update']");
     let setup = relay.setup().env("AUTHLETE_GRPC_METHODS", "");
     let server = setup.args(["--policy", &files.write("policy", policy)]).start().await;

@@ -42,14 +42,13 @@ async fn a_repeat_gets_the_first_response_and_sends_nothing(store: Store) {
 }
 
 async fn a_key_belongs_to_one_request_and_one_caller(store: Store) {
-    let (upstream, files) = (Upstream::script([Step::ok()]).await, Files::new());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let files = Files::new();
     let rules = "methods = ['Update', 'Create']\nchanges = ['rotate']";
     let policy = files.write("policy", caller("shop", rules) + &caller("billing", rules));
     let replicas = store.replicas(Setup::v3(&upstream.url).args(["--policy", &policy])).await;
-    let (shop, trial) = (
-        replicas.nth(0).key("shop"),
-        with(with_idempotency_key(rotation()), json!({"validateOnly": true})),
-    );
+    let shop = replicas.nth(0).key("shop");
+    let trial = with(with_idempotency_key(rotation()), json!({"validateOnly": true}));
     shop.update(trial.clone()).await.unwrap();
     shop.update(with_idempotency_key(rotation())).await.unwrap();
     assert_eq!(shop.update(trial).await.unwrap(), json!({}));
@@ -181,7 +180,8 @@ async fn any_update_is_replayed_with_its_warnings() {
 
 #[tokio::test]
 async fn with_no_reservation_nothing_is_sent() {
-    let (upstream, closed) = (Upstream::script([Step::ok()]).await, upstream::reserved_port());
+    let upstream = Upstream::script([Step::ok()]).await;
+    let closed = upstream::reserved_port();
     let url = format!("redis://{}", closed.local_addr().unwrap());
     let server = Setup::v3(&upstream.url).store(&url).start().await;
     assert_error(
@@ -195,7 +195,8 @@ async fn with_no_reservation_nothing_is_sent() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_shutdown_waits_for_a_call_that_outlived_its_caller_and_keeps_its_response() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let mut replicas = redis.replicas(relay.setup()).await;
     let leaving = replicas.0.remove(0);
     let first = leaving.id("held").deadline(1000).update(idempotent_rotation()).await;
@@ -210,7 +211,8 @@ async fn on_redis_shutdown_waits_for_a_call_that_outlived_its_caller_and_keeps_i
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_dead_replicas_call_is_unknown_and_never_run_again() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     let _first = replicas.nth(0).id("held").spawn("Update", idempotent_rotation());
     relay.has_heard("held").await;
@@ -228,7 +230,8 @@ async fn on_redis_a_dead_replicas_call_is_unknown_and_never_run_again() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_response_that_cannot_be_saved_still_reaches_its_caller() {
-    let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let mut redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     let call = replicas.nth(0).id("held").spawn("Update", idempotent_rotation());
     relay.has_heard("held").await;
@@ -240,7 +243,8 @@ async fn on_redis_a_response_that_cannot_be_saved_still_reaches_its_caller() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_record_shows_no_secret_and_expires() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     let request = with(
         idempotent_rotation(),
@@ -262,7 +266,8 @@ async fn on_redis_a_record_shows_no_secret_and_expires() {
 async fn on_redis_a_stored_record_is_replayed_and_one_that_cannot_be_read_is_unknown() {
     let fixture: Value =
         serde_json::from_str(include_str!("../../fixtures/record-v1.json")).unwrap();
-    let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
+    let upstream = Upstream::script([Step::ok()]).await;
+    let redis = Redis::start(&[]).await;
     let replicas = redis.replicas(Setup::v3(&upstream.url)).await;
     let key =
         format!("authlete-grpc:v1:1000:call:{{{}}}:record", fixture["name"].as_str().unwrap());
@@ -284,7 +289,8 @@ async fn on_redis_a_stored_record_is_replayed_and_one_that_cannot_be_read_is_unk
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_full_store_refuses_new_idempotency_keys_and_check_warns_of_eviction() {
-    let (upstream, redis) = (Upstream::script([Step::ok()]).await, Redis::start(&[]).await);
+    let upstream = Upstream::script([Step::ok()]).await;
+    let redis = Redis::start(&[]).await;
     let setup = Setup::v3(&upstream.url).store(&redis.url());
     let server = setup.start().await;
     server.update(with_idempotency_key(rotation())).await.unwrap();

@@ -61,7 +61,9 @@ async fn pages_cover_each_token_once_and_are_tied_to_their_filter() {
     }
     // The pages alternate between two replicas, so a page token must work on either.
     let replicas = [Setup::v2(&sandbox.url).start().await, Setup::v3(&sandbox.url).start().await];
-    let (mut page_token, mut hashes, mut sizes) = (json!(""), HashSet::new(), Vec::new());
+    let mut page_token = json!("");
+    let mut hashes = HashSet::new();
+    let mut sizes = Vec::new();
     for server in replicas.iter().cycle() {
         let mut page =
             server.call("List", json!({"subject": "bob", "pageToken": page_token})).await.unwrap();

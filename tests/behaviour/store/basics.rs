@@ -13,7 +13,8 @@ use crate::support::{
 
 #[tokio::test]
 async fn with_the_store_down_edits_fail_and_the_rest_goes_on() {
-    let (relay, closed) = (Relay::start().await, reserved_port());
+    let relay = Relay::start().await;
+    let closed = reserved_port();
     let url = format!("redis://:MARKER@{}", closed.local_addr().unwrap());
     let setup = relay.setup().store(&url);
     let server = setup.start().await;
@@ -35,7 +36,8 @@ async fn with_the_store_down_edits_fail_and_the_rest_goes_on() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_keys_are_hashes_that_name_the_service_and_expire() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     let call = replicas.nth(0).id("held").spawn("Update", add("email"));
     relay.has_heard("held").await;
@@ -58,7 +60,8 @@ async fn on_redis_keys_are_hashes_that_name_the_service_and_expire() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_dead_replicas_lock_ends() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     let _held = replicas.nth(0).id("held").spawn("Update", add("email"));
     relay.has_heard("held").await;
@@ -91,7 +94,8 @@ async fn on_redis_a_write_that_is_out_keeps_its_lock_over_a_restart() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_store_that_hangs_counts_as_down_until_it_answers() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let server = relay.setup().store(&redis.url()).start().await;
     server.update(add("email")).await.unwrap();
     redis.signal(Signal::STOP);
@@ -108,11 +112,12 @@ async fn on_redis_a_store_that_hangs_counts_as_down_until_it_answers() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn with_tls_check_proves_the_certificate_and_the_password() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let redis = Redis::start_with(Some(&authority), &[]).await;
     let secure = redis.tls_url();
-    let (right, wrong) =
-        (files.write("ca", authority.pem()), files.write("other", Authority::new().pem()));
+    let right = files.write("ca", authority.pem());
+    let wrong = files.write("other", Authority::new().pem());
     // The columns are the URL, the system's roots, `--store-ca`, the exit code and the output.
     let cases = [
         (secure.clone(), &right, "", 0, "the store works"),
@@ -139,7 +144,8 @@ async fn with_tls_check_proves_the_certificate_and_the_password() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn with_tls_a_private_ca_serves_clusters_and_sentinels_too() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let cluster = Redis::cluster_of_one(Some(&authority), &[]).await;
     let primary = Redis::start_with(Some(&authority), &[]).await;
     let sentinel = Redis::sentinel(Some(&authority), &primary, false, Timings::Short).await;

@@ -41,7 +41,8 @@ async fn on_redis_any_node_of_a_cluster_gives_all_of_it() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
-    let (upstream, cluster) = (Upstream::granting().await, Cluster::start(Timings::Short).await);
+    let upstream = Upstream::granting().await;
+    let cluster = Cluster::start(Timings::Short).await;
     let server = Setup::v3(&upstream.url).store(&cluster.replicas[0].url()).start().await;
     server.update(idempotent_edit(0)).await.unwrap();
     let id = cluster.replicas[0].id().await;
@@ -61,7 +62,8 @@ async fn on_redis_the_node_in_the_url_may_leave_the_cluster() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_only_the_keys_of_a_failed_shard_fail() {
-    let (upstream, cluster) = (Upstream::granting().await, Cluster::start(Timings::Short).await);
+    let upstream = Upstream::granting().await;
+    let cluster = Cluster::start(Timings::Short).await;
     let setup = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]);
     let server = setup.store(&cluster.primaries[2].url()).start().await;
     let mut edits = Vec::new();
@@ -118,7 +120,8 @@ async fn on_redis_sentinels_work_with_or_without_a_password() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_writes() {
-    let (relay, group) = (Relay::start().await, Sentinels::start(false, Timings::Short).await);
+    let relay = Relay::start().await;
+    let group = Sentinels::start(false, Timings::Short).await;
     let server = relay.setup().store(&group.url()).start().await;
     server.logged("the store is connected").await;
     // Deny REPLICAOF, so that the sentinels cannot demote the old primary.
@@ -132,7 +135,8 @@ async fn on_redis_sentinels_are_followed_while_the_old_primary_still_takes_write
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_check_finds_each_command_that_an_acl_denies() {
-    let (upstream, redis) = (Upstream::granting().await, Redis::start(&[]).await);
+    let upstream = Upstream::granting().await;
+    let redis = Redis::start(&[]).await;
     let url = redis.url().replace(LOGIN, "limited:MARKER@");
     let denied = "evalsha set eval&script del exists pexpire time zadd zcount zrange zrangebyscore zrem \
                   zscore get";

@@ -15,7 +15,8 @@ use crate::support::{
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_stale_sentinel_misleads_nobody() {
-    let (primary, other) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let primary = Redis::start(&[]).await;
+    let other = Redis::start(&[]).await;
     let replica = Redis::start(&["--replicaof", "HOST", "1", "--replica-read-only", "no"]).await;
     let healthy =
         join_all([(); 2].map(|()| Redis::sentinel(None, &primary, false, Timings::Default))).await;
@@ -62,8 +63,10 @@ async fn on_redis_a_primary_that_sentinels_name_must_have_that_role() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_every_server_notices_in_time_that_a_silent_primary_was_replaced() {
-    let (upstream, cluster) = (Upstream::granting().await, Cluster::start(Timings::Default).await);
-    let (old, new) = (&cluster.primaries[0], &cluster.replicas[0]);
+    let upstream = Upstream::granting().await;
+    let cluster = Cluster::start(Timings::Default).await;
+    let old = &cluster.primaries[0];
+    let new = &cluster.replicas[0];
     let setup = Setup::v3(&upstream.url).store(&old.url());
     let servers = join_all((0..8).map(|_| setup.start())).await;
     new.query::<()>("CONFIG", ("SET", "masterauth", "wrong")).await;
@@ -93,8 +96,9 @@ async fn on_redis_every_server_notices_in_time_that_a_silent_primary_was_replace
 #[ignore = "needs redis-server"]
 async fn on_redis_a_node_with_a_wrong_view_of_the_cluster_is_outvoted() {
     let cluster = Cluster::start(Timings::Short).await;
-    let (wrong, owner, other) =
-        (&cluster.replicas[0], &cluster.primaries[1], &cluster.primaries[2]);
+    let wrong = &cluster.replicas[0];
+    let owner = &cluster.primaries[1];
+    let other = &cluster.primaries[2];
     let (_upstream, server) = connected_to(&wrong.url()).await;
     // It forgets the second shard's primary for a minute, and so believes that nobody has its slots.
     wrong.query::<()>("CLUSTER", ("FORGET", owner.id().await)).await;
@@ -156,7 +160,9 @@ async fn on_redis_sentinels_that_only_list_their_primaries_are_followed() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn with_tls_a_cluster_node_may_have_a_certificate_for_the_urls_host() {
-    let (authority, stranger, files) = (Authority::new(), Authority::new(), Files::new());
+    let authority = Authority::new();
+    let stranger = Authority::new();
+    let files = Files::new();
     let setup = Setup::sandbox().args(["--store-ca", &files.write("ca", authority.pem())]);
     for (issuer, name, code, said) in [
         (&authority, "localhost", 0, "the store works"),
@@ -165,8 +171,8 @@ async fn with_tls_a_cluster_node_may_have_a_certificate_for_the_urls_host() {
     ] {
         // The URL leads to a node that is in order. The node that it announces has the certificate.
         let serve = async |identity: pki::Identity| {
-            let (cert, key) =
-                (files.write("cert", identity.certificate), files.write("key", identity.key));
+            let cert = files.write("cert", identity.certificate);
+            let key = files.write("key", identity.key);
             Redis::cluster_of_one(
                 Some(&authority),
                 &["--tls-cert-file", &cert, "--tls-key-file", &key],

@@ -102,7 +102,8 @@ async fn on_redis_a_name_may_move_away_from_a_silent_host_and_to_another_kind_of
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_lock_is_kept_while_its_hash_slot_is_about_to_move() {
-    let (relay, cluster) = (relay::Relay::start().await, Cluster::start(Timings::Short).await);
+    let relay = relay::Relay::start().await;
+    let cluster = Cluster::start(Timings::Short).await;
     let server = relay.setup().store(&cluster.primaries[0].url()).start().await;
     let edit = server.id("held").spawn("Update", add("email"));
     relay.has_heard("held").await;

@@ -28,7 +28,8 @@ const LINGER: Duration = Duration::from_secs(2);
 async fn failing(failure: impl Fn(&str) -> Step + Send + Sync + 'static) -> Upstream {
     let failed = Mutex::new(HashSet::new());
     Upstream::new(move |seen| {
-        let (request, is_next) = (seen.json(), seen.headers["request-id"] == "next");
+        let request = seen.json();
+        let is_next = seen.headers["request-id"] == "next";
         let id = request["tokenId"].as_str().unwrap_or_default();
         let Some(scopes) = request.get("scopes") else {
             let token =

@@ -137,11 +137,14 @@ async fn a_lock_outlasts_its_lease_and_ends_with_its_caller(store: Store) {
 }
 
 async fn an_edit_with_nothing_to_write_waits_for_a_write_that_is_on_its_way(store: Store) {
-    let (sandbox, gate) = (Arc::new(Sandbox::start().await), CancellationToken::new());
-    let (behind, held) = (Arc::clone(&sandbox), gate.clone());
+    let sandbox = Arc::new(Sandbox::start().await);
+    let gate = CancellationToken::new();
+    let behind = Arc::clone(&sandbox);
+    let held = gate.clone();
     // Unlike `Relay`, this holds a write back before the sandbox applies it.
     let upstream = Upstream::on(reserved_port(), None, move |seen| {
-        let (sandbox, gate) = (Arc::clone(&behind), held.clone());
+        let sandbox = Arc::clone(&behind);
+        let gate = held.clone();
         async move {
             if seen.body.contains("email") {
                 gate.cancelled().await;
@@ -207,7 +210,8 @@ async fn the_change_and_the_name_decide_who_waits_for_a_write(store: Store) {
     let gate = CancellationToken::new();
     let upstream = holding_writes(&gate).await;
     let replicas = store.replicas(Setup::v3(&upstream.url).args(["--timeout", "1m"])).await;
-    let (mut holders, mut seconds) = (Vec::new(), Vec::new());
+    let mut holders = Vec::new();
+    let mut seconds = Vec::new();
     for (row, (api, first, second, waits)) in cases.into_iter().enumerate() {
         let token = format!("{api} row {row}.");
         let [first, second] = [first, second]

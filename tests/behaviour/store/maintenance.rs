@@ -32,7 +32,8 @@ async fn servers_with_no_redis_show_that_they_share_no_store() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_store_info_is_the_same_exactly_where_the_store_is() {
-    let (mut redis, cluster) = (Redis::start(&[]).await, Cluster::start(Timings::Short).await);
+    let mut redis = Redis::start(&[]).await;
+    let cluster = Cluster::start(Timings::Short).await;
     let copy = Redis::start(&["--replicaof", &redis.host, &PORT.to_string()]).await;
     let groups = [
         vec![redis.url(), as_documented_user([&redis], &redis.url()).await + "/0"],
@@ -43,7 +44,8 @@ async fn on_redis_store_info_is_the_same_exactly_where_the_store_is() {
         ],
         vec![copy.url()],
     ];
-    let (mut ids, mut servers) = (HashSet::new(), Vec::new());
+    let mut ids = HashSet::new();
+    let mut servers = Vec::new();
     for urls in groups {
         if urls == [copy.url()] {
             copy.follows(&redis).await;
@@ -68,7 +70,8 @@ async fn on_redis_store_info_is_the_same_exactly_where_the_store_is() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_failover_is_followed_after_the_password_has_changed() {
-    let (upstream, files) = (Upstream::granting().await, Files::new());
+    let upstream = Upstream::granting().await;
+    let files = Files::new();
     let group = Sentinels::start(false, Timings::Short).await;
     let all = || group.sentinels.iter().chain(&group.replicas).chain([&group.primary]);
     let set_password = async |password| {
@@ -115,7 +118,8 @@ async fn on_redis_a_server_reconnects_with_the_password_that_it_has_reloaded() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_sentinels_may_have_their_own_password_and_a_wrong_one_is_logged_once() {
-    let (upstream, files) = (Upstream::granting().await, Files::new());
+    let upstream = Upstream::granting().await;
+    let files = Files::new();
     let primary = Redis::start(&[]).await;
     let sentinel = Redis::sentinel(None, &primary, false, Timings::Short).await;
     sentinel.query::<()>("ACL", &["SETUSER", "default", ">ZZ own"]).await;
@@ -246,7 +250,8 @@ async fn on_redis_check_blames_the_url_only_if_redis_was_not_reached() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn with_tls_check_says_that_redis_wants_a_client_certificate() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let redis = Redis::start_with(Some(&authority), &["--tls-auth-clients", "yes"]).await;
     let setup = Setup::sandbox().args(["--store-ca", &files.write("ca", authority.pem())]);
     assert_advice(setup.store(&redis.tls_url()), "tls-auth-clients").await;

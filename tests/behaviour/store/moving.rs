@@ -32,8 +32,10 @@ async fn assert_replays(server: &Server) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_another_store_is_used_once_the_old_one_stops_and_gets_the_last_responses() {
-    let (relay, files) = (Relay::start().await, Files::new());
-    let (mut old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let mut old = Redis::start(&[]).await;
+    let new = Redis::start(&[]).await;
     let setup = relay.setup().env("AUTHLETE_GRPC_STORE_URL_FILE", &files.write("url", old.url()));
     let server = setup.start().await;
     files.write("url", new.url());
@@ -52,8 +54,10 @@ async fn on_redis_another_store_is_used_once_the_old_one_stops_and_gets_the_last
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_neither_a_new_url_nor_a_short_outage_moves_a_server() {
-    let (relay, files) = (Relay::start().await, Files::new());
-    let (mut old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let mut old = Redis::start(&[]).await;
+    let new = Redis::start(&[]).await;
     let server = told_to_move(&relay, &files, &old.url(), &new.url()).await;
     // The old store is probed a few times, so the server has had its chance to move.
     old.is_asked(16).await;
@@ -71,7 +75,9 @@ async fn on_redis_neither_a_new_url_nor_a_short_outage_moves_a_server() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_server_stays_until_the_new_store_takes_writes() {
-    let (relay, files, mut old) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let mut old = Redis::start(&[]).await;
     let new = Redis::start(&["--replicaof", &old.host, &PORT.to_string()]).await;
     let server = told_to_move(&relay, &files, &old.url(), &new.url()).await;
     old.child.kill().await.unwrap();
@@ -91,8 +97,10 @@ async fn on_redis_a_server_stays_until_the_new_store_takes_writes() {
 #[ignore = "needs redis-server"]
 async fn on_redis_other_sentinels_apply_at_once_only_if_they_name_the_same_primary() {
     for is_same in [true, false] {
-        let (relay, files) = (Relay::start().await, Files::new());
-        let (primary, other) = (Redis::start(&[]).await, Redis::start(&[]).await);
+        let relay = Relay::start().await;
+        let files = Files::new();
+        let primary = Redis::start(&[]).await;
+        let other = Redis::start(&[]).await;
         let old = Redis::sentinel(None, &primary, false, Timings::Default).await;
         let new = Redis::stale_sentinel(&if is_same { &primary } else { &other }.host, 0).await;
         let server =
@@ -112,8 +120,11 @@ async fn on_redis_other_sentinels_apply_at_once_only_if_they_name_the_same_prima
 #[ignore = "needs redis-server"]
 async fn on_redis_a_server_moves_to_its_latest_url_after_an_outage_of_5_s_in_a_row() {
     const MOVING: &str = "moving to the new store";
-    let (relay, files, mut old) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
-    let (withdrawn, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let mut old = Redis::start(&[]).await;
+    let withdrawn = Redis::start(&[]).await;
+    let new = Redis::start(&[]).await;
     let server = told_to_move(&relay, &files, &old.url(), &withdrawn.url()).await;
     withdrawn.says("INFO", &["commandstats"], "cmdstat_evalsha").await;
     files.write("url", new.url());
@@ -137,7 +148,9 @@ async fn on_redis_a_server_moves_to_its_latest_url_after_an_outage_of_5_s_in_a_r
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_another_database_of_the_same_server_is_another_store() {
-    let (relay, files, redis) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let redis = Redis::start(&[]).await;
     let server = told_to_move(&relay, &files, &redis.url(), &(redis.url() + "/1")).await;
     // The new database is tried out a few times, so the server has had its chance to move.
     redis.is_asked(48).await;
@@ -150,8 +163,10 @@ async fn on_redis_another_database_of_the_same_server_is_another_store() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_server_whose_login_is_refused_does_not_move_alone() {
-    let (relay, files) = (Relay::start().await, Files::new());
-    let (old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let old = Redis::start(&[]).await;
+    let new = Redis::start(&[]).await;
     let own_user = store_checks::as_documented_user([&old], &old.url()).await;
     let server = told_to_move(&relay, &files, &own_user, &new.url()).await;
     old.query::<()>("ACL", &["DELUSER", "authlete-grpc"]).await;
@@ -164,9 +179,10 @@ async fn on_redis_a_server_whose_login_is_refused_does_not_move_alone() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_server_that_never_connected_follows_a_corrected_url() {
-    let (relay, files) = (Relay::start().await, Files::new());
-    let (wrong, right) =
-        (Redis::start(&["--requirepass", "another"]).await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let wrong = Redis::start(&["--requirepass", "another"]).await;
+    let right = Redis::start(&[]).await;
     let file = files.write("url", wrong.url());
     let server = relay.setup().env("AUTHLETE_GRPC_STORE_URL_FILE", &file).start().await;
     server.logged("the store is down").await;
@@ -181,7 +197,9 @@ async fn on_redis_a_server_that_never_connected_follows_a_corrected_url() {
 async fn on_redis_the_same_server_is_known_under_a_new_name_once_the_old_password_is_gone() {
     // Without INFO, only a name that resolves to the same address can be recognised.
     for may_run_info in [true, false] {
-        let (relay, files, redis) = (Relay::start().await, Files::new(), Redis::start(&[]).await);
+        let relay = Relay::start().await;
+        let files = Files::new();
+        let redis = Redis::start(&[]).await;
         let info = if may_run_info { "+info" } else { "-info" };
         redis
             .query::<()>("ACL", &["SETUSER", "app", "on", ">old", ">new", "~*", "+@all", info])

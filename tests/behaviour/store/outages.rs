@@ -42,7 +42,8 @@ async fn assert_replayed(relay: &Relay, server: &Client) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_response_outlasts_a_pause_of_writes() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     miss_the_response(&relay, replicas.nth(0)).await;
     redis.query::<()>("CLIENT", ("PAUSE", OUTAGE.as_millis(), "WRITE")).await;
@@ -67,7 +68,8 @@ async fn on_redis_a_response_outlasts_a_long_restart() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_replica_that_saw_no_outage_waits_for_a_late_response() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
     miss_the_response(&relay, replicas.nth(0)).await;
     network.set(State::Cut);
@@ -84,7 +86,8 @@ async fn on_redis_a_replica_that_saw_no_outage_waits_for_a_late_response() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_response_that_redis_has_just_lost_is_stored_again() {
-    let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let mut redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     replicas.nth(0).update(idempotent_rotation()).await.unwrap();
     redis.restart().await;
@@ -120,7 +123,8 @@ async fn on_redis_a_response_is_restored_over_an_earlier_reservation_that_came_b
 #[ignore = "needs redis-server"]
 async fn on_redis_a_response_that_another_record_blocks_is_stored_later_or_logged() {
     for is_freed in [true, false] {
-        let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+        let relay = Relay::start().await;
+        let redis = Redis::start(&[]).await;
         let server = relay.setup().store(&redis.url()).start().await;
         let call = server.id("held").spawn("Update", idempotent_rotation());
         relay.has_heard("held").await;
@@ -143,7 +147,8 @@ async fn on_redis_a_response_that_another_record_blocks_is_stored_later_or_logge
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_full_server_takes_responses_and_locks() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     miss_the_response(&relay, replicas.nth(0)).await;
     redis.query::<()>("CONFIG", &["SET", "maxmemory", "1"]).await;
@@ -162,7 +167,8 @@ async fn load_scripts(server: &Client) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_reservation_whose_call_never_ran_is_freed_after_a_long_outage() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
     load_scripts(replicas.nth(1)).await;
     network.set(State::CutAfter(":record"));
@@ -178,7 +184,8 @@ async fn on_redis_a_reservation_whose_call_never_ran_is_freed_after_a_long_outag
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_reservation_that_arrives_after_it_was_freed_does_nothing() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let (network, replicas) = behind_network(&redis, relay.setup(), 0).await;
     load_scripts(replicas.nth(1)).await;
     network.set(State::HoldAt(":record"));
@@ -197,7 +204,8 @@ async fn on_redis_a_reservation_that_arrives_after_it_was_freed_does_nothing() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_shutdown_logs_the_response_that_it_abandons() {
-    let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let mut redis = Redis::start(&[]).await;
     let server = relay.setup().args(["--shutdown-timeout", "2s"]).store(&redis.url()).start().await;
     miss_the_response(&relay, &server).await;
     redis.child.kill().await.unwrap();
@@ -213,7 +221,8 @@ async fn on_redis_shutdown_logs_the_response_that_it_abandons() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_an_edit_does_not_write_what_it_read_under_a_lapsed_lock() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     // The lag puts the lease renewal and the edit's own lock confirmation in flight together.
     let setup = relay.setup().env("TOKIO_WORKER_THREADS", "1");
     let (_network, replicas) = behind_network(&redis, setup, 75).await;
@@ -250,7 +259,8 @@ async fn on_redis_a_write_is_not_retried_once_its_lock_has_lapsed() {
 #[ignore = "needs redis-server"]
 async fn on_redis_a_lock_that_is_lost_while_the_write_is_out_is_reported() {
     for is_cut_off in [true, false] {
-        let (gate, redis) = (CancellationToken::new(), Redis::start(&[]).await);
+        let gate = CancellationToken::new();
+        let redis = Redis::start(&[]).await;
         let written = Step::scopes(&["openid", "email"]);
         let upstream =
             Upstream::script([Step::scopes(&["openid"]), written.clone().gated(&gate), written])
@@ -274,7 +284,8 @@ async fn on_redis_a_lock_that_is_lost_while_the_write_is_out_is_reported() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_silent_store_is_down_even_for_a_short_deadline() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let server = relay.setup().store(&redis.url()).start().await;
     server.logged("the store is connected").await;
     // This opens the connection to Authlete, which the short deadline then need not cover.
@@ -294,8 +305,9 @@ async fn on_redis_a_silent_store_is_down_even_for_a_short_deadline() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_demoted_server_is_down_until_it_is_a_primary_again() {
-    let (relay, redis, other) =
-        (Relay::start().await, Redis::start(&[]).await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
+    let other = Redis::start(&[]).await;
     let server = relay.setup().store(&redis.url()).start().await;
     server.update(add("email")).await.unwrap();
     redis.query::<()>("REPLICAOF", (&other.host, 1)).await;

@@ -92,7 +92,8 @@ async fn on_redis_a_call_outlasts_a_passing_refusal() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_store_that_only_redirects_is_down() {
-    let (redis, is_redirecting) = (Redis::start(&[]).await, Arc::new(AtomicBool::new(false)));
+    let redis = Redis::start(&[]).await;
+    let is_redirecting = Arc::new(AtomicBool::new(false));
     let switch = Arc::clone(&is_redirecting);
     let url =
         redis_proxy(&redis, move |command| match command.contains('{') && switch.load(SeqCst) {

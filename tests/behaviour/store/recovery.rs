@@ -48,7 +48,8 @@ fn patient(upstream: &Upstream) -> Setup {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_new_locks_and_idempotency_keys_wait_2_s_after_an_outage() {
-    let (upstream, redis) = (Upstream::granting().await, Redis::start(&[]).await);
+    let upstream = Upstream::granting().await;
+    let redis = Redis::start(&[]).await;
     let server = patient(&upstream).store(&redis.url()).start().await;
     server.logged(CONNECTED).await;
     redis.query::<()>("ACL", &["SETUSER", "default", "-evalsha"]).await;
@@ -62,7 +63,8 @@ async fn on_redis_new_locks_and_idempotency_keys_wait_2_s_after_an_outage() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_server_that_started_during_an_outage_pauses_too() {
-    let (upstream, mut redis) = (Upstream::granting().await, Redis::start(&[]).await);
+    let upstream = Upstream::granting().await;
+    let mut redis = Redis::start(&[]).await;
     redis.child.kill().await.unwrap();
     let server = patient(&upstream).store(&redis.url()).start().await;
     server.logged("the store is down").await;
@@ -75,8 +77,10 @@ async fn on_redis_a_server_that_started_during_an_outage_pauses_too() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_url_that_shares_a_sentinel_applies_at_once_and_its_new_primary_pauses() {
-    let (upstream, files) = (Upstream::granting().await, Files::new());
-    let (old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let upstream = Upstream::granting().await;
+    let files = Files::new();
+    let old = Redis::start(&[]).await;
+    let new = Redis::start(&[]).await;
     let shared = Redis::stale_sentinel(&old.host, 0).await;
     let added = Redis::stale_sentinel(&new.host, 1).await;
     let file = files.write("url", sentinel_url([&shared]));
@@ -161,7 +165,8 @@ async fn on_redis_a_response_and_an_unknown_outcome_are_restored_after_each_rest
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_running_whole_set_update_gets_its_idempotency_key_and_its_place_back() {
-    let (relay, mut redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let mut redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
     let request = with_idempotency_key(by_id(json!({"scopes": {}})));
     let _held = replicas.nth(0).id("held").spawn("Update", request.clone());
@@ -183,7 +188,8 @@ async fn on_redis_a_running_whole_set_update_gets_its_idempotency_key_and_its_pl
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_an_edit_whose_lock_was_lost_before_its_write_writes_nothing() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let server = relay.setup().store(&redis.url()).start().await;
     let edit = server.id("held").spawn("Update", add("email"));
     relay.has_heard("held").await;

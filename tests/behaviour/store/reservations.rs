@@ -23,7 +23,8 @@ async fn assert_all_expire(redis: &Redis, count: usize) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_a_running_call_renews_its_lease_and_its_redis_keys_expire() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let server = relay.setup().store(&redis.url()).start().await;
     let _held = server.id("held").spawn("Update", idempotent_rotation());
     relay.has_heard("held").await;
@@ -38,7 +39,8 @@ async fn on_redis_a_running_call_renews_its_lease_and_its_redis_keys_expire() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_the_redis_keys_of_an_unknown_outcome_expire() {
-    let (upstream, redis) = (Upstream::script([Step::close()]).await, Redis::start(&[]).await);
+    let upstream = Upstream::script([Step::close()]).await;
+    let redis = Redis::start(&[]).await;
     let server = Setup::v3(&upstream.url).store(&redis.url()).start().await;
     server.update(idempotent_rotation()).await.unwrap_err();
     server.stop().await;
@@ -50,7 +52,8 @@ async fn on_redis_the_redis_keys_of_an_unknown_outcome_expire() {
 async fn on_redis_a_dead_servers_call_is_unknown_if_its_record_or_its_lease_remains() {
     // The columns are the Redis key that is lost, Redis's `maxmemory`, and how many Redis keys remain.
     for (lost, maxmemory, remaining) in [(":record", "0", 1), (":lease", "1", 2)] {
-        let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+        let relay = Relay::start().await;
+        let redis = Redis::start(&[]).await;
         let mut replicas = redis.replicas(relay.setup()).await;
         let _held = replicas.nth(0).id("held").spawn("Update", idempotent_rotation());
         relay.has_heard("held").await;

@@ -13,7 +13,8 @@ const OLD_AMEND: &str = include_str!("../../fixtures/scripts-v1/amend.lua");
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_old_and_new_replicas_respect_each_others_locks() {
-    let (relay, redis) = (Relay::start().await, Redis::start(&[]).await);
+    let relay = Relay::start().await;
+    let redis = Redis::start(&[]).await;
     let server = relay.setup().store(&redis.url()).start().await;
     let hash = sha256_hex("token_id\0sandbox-token-id");
     let keys = ["queue", "exclusives", "leases"]
@@ -41,7 +42,8 @@ async fn on_redis_old_and_new_replicas_respect_each_others_reservations() {
     let keys =
         ["record", "lease"].map(|part| format!("authlete-grpc:v1:1000:call:{{{name}}}:{part}"));
     let request = with(rotation(), json!({"idempotencyKey": fixture["idempotency_key"]}));
-    let (upstream, redis) = (Upstream::script([Step::Hang]).await, Redis::start(&[]).await);
+    let upstream = Upstream::script([Step::Hang]).await;
+    let redis = Redis::start(&[]).await;
     let server = Setup::v3(&upstream.url).store(&redis.url()).start().await;
     let old_reserve = async || -> Option<(Vec<u8>, bool)> {
         redis.query("EVAL", (OLD_RESERVE, 2, &keys, &claimed, 606_000, 6000)).await

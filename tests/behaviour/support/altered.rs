@@ -34,10 +34,12 @@ impl Passing {
 pub async fn altered_sandbox(
     alter: impl Fn(&mut Passing) + Send + Sync + 'static,
 ) -> (Arc<Sandbox>, Upstream) {
-    let (sandbox, alter) = (Arc::new(Sandbox::start().await), Arc::new(alter));
+    let sandbox = Arc::new(Sandbox::start().await);
+    let alter = Arc::new(alter);
     let behind = Arc::clone(&sandbox);
     let upstream = Upstream::on(reserved_port(), None, move |seen| {
-        let (sandbox, alter) = (Arc::clone(&behind), Arc::clone(&alter));
+        let sandbox = Arc::clone(&behind);
+        let alter = Arc::clone(&alter);
         async move {
             let (method, path) = seen.line.split_once(' ').unwrap();
             let operations = ["delete", "update", "create", "revoke", "list"];

@@ -65,7 +65,8 @@ impl Proxy {
             3..6 => return Step::status(503),
             6..9 => return Step::status(429),
             20..26 => {
-                let (proxy, delay) = (Arc::clone(&self), random.u64(..1000));
+                let proxy = Arc::clone(&self);
+                let delay = random.u64(..1000);
                 self.late_writes.fetch_add(usize::from(seen.body.contains("properties")), SeqCst);
                 self.late_requests.spawn(async move { proxy.apply(call, seen, delay).await });
                 return Step::status(504);

@@ -77,7 +77,8 @@ struct State {
 
 impl Http2 {
     pub fn start(streams: u32, script: &[Answer]) -> Self {
-        let (authority, files) = (Authority::new(), Files::new());
+        let authority = Authority::new();
+        let files = Files::new();
         let acceptor = authority.issue(&["127.0.0.1"]).offering(&["h2"]);
         let listener = reserved_port().listen(1024).unwrap();
         let setup = Setup::v3(&format!("https://{}", listener.local_addr().unwrap())).args([
@@ -101,7 +102,8 @@ impl Http2 {
                 let (socket, _) = listener.accept().await.unwrap();
                 socket.set_nodelay(true).unwrap();
                 shared.heard.lock().unwrap().connections += 1;
-                let (state, handshake) = (Arc::clone(&shared), acceptor.accept(socket));
+                let state = Arc::clone(&shared);
+                let handshake = acceptor.accept(socket);
                 tokio::spawn(async move {
                     if state.hanging.lock().unwrap().contains(&connection) {
                         std::future::pending::<()>().await;
@@ -145,7 +147,8 @@ impl State {
     ) -> io::Result<()> {
         let mut orders = self.orders.subscribe();
         io.read_exact(&mut [0; 24]).await?;
-        let (mut input, mut held) = (Vec::new(), Vec::new());
+        let mut input = Vec::new();
+        let mut held = Vec::new();
         let mut is_frozen = false;
         let mut output =
             frame(SETTINGS, 0, 0, &[&[0, 3][..], &self.streams.to_be_bytes()].concat());

@@ -170,7 +170,8 @@ impl Files {
 
     /// Replaces a file as Kubernetes does, by swapping a symlink, and returns its path.
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
-        let (data, link) = (self.path(&format!("data-{}", fastrand::u64(..))), self.path("link"));
+        let data = self.path(&format!("data-{}", fastrand::u64(..)));
+        let link = self.path("link");
         fs::write(&data, contents).unwrap();
         std::os::unix::fs::symlink(data, &link).unwrap();
         fs::rename(link, self.path(name)).unwrap();

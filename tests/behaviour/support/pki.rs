@@ -165,8 +165,8 @@ impl Identity {
 /// The setup for a sandbox server with a TLS certificate that `authority` signed.
 pub fn secured(authority: &Authority, files: &Files) -> Setup {
     let identity = authority.issue(&["localhost"]);
-    let (certificate, key) =
-        (files.write("cert", identity.certificate), files.write("key", identity.key));
+    let certificate = files.write("cert", identity.certificate);
+    let key = files.write("key", identity.key);
     Setup::sandbox().args(["--tls-cert", &certificate, "--tls-key", &key])
 }
 

@@ -121,8 +121,10 @@ impl Setup {
         });
         let address = format!("127.0.0.1:{}", port.unwrap());
 
-        let (lines, log_gate) = (Arc::new(Mutex::new(lines)), Arc::new(RwLock::new(())));
-        let (sink, gate) = (Arc::clone(&lines), Arc::clone(&log_gate));
+        let lines = Arc::new(Mutex::new(lines));
+        let log_gate = Arc::new(RwLock::new(()));
+        let sink = Arc::clone(&lines);
+        let gate = Arc::clone(&log_gate);
         let reader = tokio::spawn(async move {
             while let Ok(Some(line)) = stderr.next_line().await {
                 drop(gate.read().await);

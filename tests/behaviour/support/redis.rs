@@ -56,7 +56,8 @@ impl Redis {
             true => (format!("requirepass {PASSWORD}"), LOGIN),
             false => ("protected-mode no".into(), ""),
         };
-        let (host, port) = (&primary.host, authority.map_or(PORT, |_| TLS_PORT));
+        let host = &primary.host;
+        let port = authority.map_or(PORT, |_| TLS_PORT);
         let mut config = format!(
             "{guard}\nsentinel announce-ip HOST\nsentinel monitor main {host} {port} 2\n\
              sentinel auth-pass main {PASSWORD}\n"
@@ -94,7 +95,8 @@ impl Redis {
         login: &'static str,
     ) -> Self {
         let host = loopback_host();
-        let (files, mut config) = (Files::new(), config.replace("HOST", &host));
+        let files = Files::new();
+        let mut config = config.replace("HOST", &host);
         if let Some(authority) = authority {
             let identity = authority.issue(&[&host]);
             config += &format!(
@@ -105,7 +107,8 @@ impl Redis {
                 files.write("ca", authority.pem()),
             );
         }
-        let (config, port) = (files.write("conf", config), PORT.to_string());
+        let config = files.write("conf", config);
+        let port = PORT.to_string();
         let own = [&config, "--bind", &host, "--port", &port, "--dir", &files.path("")];
         let options = options.iter().map(|option| option.replace("HOST", &host));
         let arguments: Vec<_> = own.map(String::from).into_iter().chain(options).collect();
@@ -296,7 +299,8 @@ impl Cluster {
 
     /// Moves a hash slot between two primaries, with the steps that `redis-cli --cluster` takes.
     pub async fn move_slot(&self, slot: u16, from: &Redis, to: &Redis) {
-        let (source, target) = (from.id().await, to.id().await);
+        let source = from.id().await;
+        let target = to.id().await;
         to.query::<()>("CLUSTER", ("SETSLOT", slot, "IMPORTING", &source)).await;
         from.query::<()>("CLUSTER", ("SETSLOT", slot, "MIGRATING", &target)).await;
         loop {

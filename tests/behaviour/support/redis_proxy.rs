@@ -28,11 +28,12 @@ pub async fn redis_proxy(
 ) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("redis://{LOGIN}{}", listener.local_addr().unwrap());
-    let (address, decide) = (redis.address(), Arc::new(decide));
+    let address = redis.address();
+    let decide = Arc::new(decide);
     tokio::spawn(async move {
         while let Ok((client, _)) = listener.accept().await {
-            let (server, decide) =
-                (TcpStream::connect(&address).await.unwrap(), Arc::clone(&decide));
+            let server = TcpStream::connect(&address).await.unwrap();
+            let decide = Arc::clone(&decide);
             tokio::spawn(async move { serve(client, server, &*decide).await });
         }
     });
@@ -68,7 +69,8 @@ async fn serve(
 
 /// Reads the bytes of one command or reply.
 async fn read_value(from: &mut BufReader<TcpStream>) -> io::Result<Vec<u8>> {
-    let (mut bytes, mut items_left) = (Vec::new(), 1);
+    let mut bytes = Vec::new();
+    let mut items_left = 1;
     while items_left > 0 {
         let mut line = String::new();
         from.read_line(&mut line).await?;

@@ -17,10 +17,13 @@ pub struct Relay {
 
 impl Relay {
     pub async fn start() -> Self {
-        let (sandbox, gate) = (Arc::new(Sandbox::start().await), CancellationToken::new());
-        let (behind, held) = (Arc::clone(&sandbox), gate.clone());
+        let sandbox = Arc::new(Sandbox::start().await);
+        let gate = CancellationToken::new();
+        let behind = Arc::clone(&sandbox);
+        let held = gate.clone();
         let upstream = Upstream::on(reserved_port(), None, move |seen| {
-            let (sandbox, gate) = (Arc::clone(&behind), held.clone());
+            let sandbox = Arc::clone(&behind);
+            let gate = held.clone();
             async move {
                 let (status, reply) =
                     sandbox.post(seen.line.rsplit('/').next().unwrap(), &seen.json()).await;

@@ -159,7 +159,8 @@ impl Upstream {
             socket.local_addr().unwrap()
         );
         let [seen, warm_ups] = [(); 2].map(|()| Arc::new(Mutex::new(Vec::new())));
-        let (record, warmed) = (Arc::clone(&seen), Arc::clone(&warm_ups));
+        let record = Arc::clone(&seen);
+        let warmed = Arc::clone(&warm_ups);
         let handler: Handler = Arc::new(move |request| {
             if request.line.ends_with("/api/info") {
                 warmed.lock().unwrap().push(request);
@@ -204,7 +205,8 @@ async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, handler: Handle
     for connection in 0.. {
         let (socket, _) = listener.accept().await.unwrap();
         socket.set_nodelay(true).unwrap();
-        let (tls, handler) = (tls.clone(), Arc::clone(&handler));
+        let tls = tls.clone();
+        let handler = Arc::clone(&handler);
         tokio::spawn(async move {
             match tls {
                 Some(tls) => serve(tls.accept(socket).await?, connection, handler).await,

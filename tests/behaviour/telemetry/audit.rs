@@ -18,8 +18,8 @@ fn stable(mut line: Value) -> Value {
 
 #[tokio::test]
 async fn every_call_gets_one_line_whatever_the_log_level() {
-    let (upstream, files) =
-        (Upstream::script([Step::status(429), Step::scopes(&["email"])]).await, Files::new());
+    let upstream = Upstream::script([Step::status(429), Step::scopes(&["email"])]).await;
+    let files = Files::new();
     let policy =
         caller("shop", "methods = ['Update']\nchanges = ['scopes', 'rotate']\nscopes = ['email']");
     let setup = Setup::v3(&upstream.url).env("RUST_LOG", "off,authlete_grpc::server=info");
@@ -150,7 +150,8 @@ async fn a_write_that_cannot_be_repeated_is_on_record_before_its_reply() {
 #[tokio::test]
 async fn it_has_each_new_expiry_from_the_reply_or_else_as_requested() {
     let times = json!({"action": "OK", "accessTokenExpiresAt": 7000, "refreshTokenExpiresAt": 8000, "accessToken": "new", "expiresAt": 9000});
-    let (full, later) = (Step::json(200, times), 4_000_000_000_000_i64);
+    let full = Step::json(200, times);
+    let later = 4_000_000_000_000_i64;
     let update = |fields| ("Update", with(update(), fields));
     let cases = [
         (update(json!({"accessTokenExpiresAt": later})), full.clone(), json!([7000, null])),
@@ -270,8 +271,8 @@ async fn an_expiry_that_the_token_did_not_get_is_not_logged() {
 async fn a_redacted_name_can_be_found_by_its_fingerprint() {
     let server = Setup::sandbox().start().await;
     let owner = |subject: &str| json!({"owner": {"subject": subject}});
-    let (line_user, waad_user) =
-        (format!("U{}", "4af4980629e3b1c7".repeat(2)), format!("waad|{THUMBPRINT}"));
+    let line_user = format!("U{}", "4af4980629e3b1c7".repeat(2));
+    let waad_user = format!("waad|{THUMBPRINT}");
     let keyed = |key: &str| by_id(json!({"addScopes": ["write_profile"], "idempotencyKey": key}));
     let cases = [
         ("Revoke", owner(&line_user), "subject", &*line_user),

@@ -80,7 +80,8 @@ async fn the_peer_is_the_callers_address_and_each_time_is_in_its_unit() {
     let upstream = Upstream::script([Step::ok().after(200)]).await;
     let server = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
     let socket = TcpStream::connect(&server.address).await.unwrap();
-    let (address, started) = (socket.local_addr().unwrap().to_string(), Instant::now());
+    let address = socket.local_addr().unwrap().to_string();
+    let started = Instant::now();
     Client::over(socket).await.update(update()).await.unwrap();
     let possible = 0.2..=started.elapsed().as_secs_f64();
 

@@ -71,7 +71,8 @@ async fn series_to_alert_on_start_at_zero() {
 
 #[tokio::test]
 async fn they_show_callers_a_failed_reload_and_the_certificates_expiry() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let policy = caller(r#"the "shop""#, "methods = ['Create']");
     let flags = ["--metrics-listen", "127.0.0.1:0", "--policy", &files.write("policy", &policy)];
     let server = secured(&authority, &files).args(flags).start().await;
@@ -157,7 +158,9 @@ async fn warnings_are_counted_from_zero_even_if_the_call_then_fails() {
 
 #[tokio::test]
 async fn each_file_that_reloads_has_its_own_reload_failed() {
-    let (upstream, files, closed) = (Upstream::granting().await, Files::new(), reserved_port());
+    let upstream = Upstream::granting().await;
+    let files = Files::new();
+    let closed = reserved_port();
     let identity = Authority::new().issue(&["localhost"]);
     let store = format!("redis+sentinel://{}/main", closed.local_addr().unwrap());
     let cases = [
@@ -189,7 +192,8 @@ async fn each_file_that_reloads_has_its_own_reload_failed() {
 
 #[tokio::test]
 async fn the_expiry_follows_a_renewed_certificate() {
-    let (authority, files) = (Authority::new(), Files::new());
+    let authority = Authority::new();
+    let files = Files::new();
     let server =
         secured(&authority, &files).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
     let expiry =

@@ -76,8 +76,9 @@ fn describe(status: &Status) -> String {
 
 #[tokio::test]
 async fn no_secret_reaches_a_log_a_status_a_metric_or_a_span() {
-    let (upstream, closed, files) =
-        (Upstream::new(indiscreet).await, reserved_port(), Files::new());
+    let upstream = Upstream::new(indiscreet).await;
+    let closed = reserved_port();
+    let files = Files::new();
     let collector = Collector::start().await;
     let rules = "methods = ['Update', 'List', 'Revoke', 'Delete', 'Create']\nchanges = ['properties', 'rotate', 'token_value', 'jwt_claims']";
     let policy = files.write("policy", caller("ZZkey", rules).replace("'ZZkey'", "'shop'"));
@@ -191,7 +192,8 @@ async fn a_token_in_the_place_of_a_name_is_redacted_and_a_long_name_is_not() {
         [(THUMBPRINT, 12, "[redacted]"), ("sandbox-token", 5, "[redacted]"), (url, 12, url)]
     {
         let server = setup.start().await;
-        let (mut said, mut calls) = (String::new(), 0);
+        let mut said = String::new();
+        let mut calls = 0;
         for (method, request) in requests_naming(name).into_iter().take(requests) {
             for caller in ["allowed", "denied"] {
                 said += &match server.key(caller).call(method, request.clone()).await {

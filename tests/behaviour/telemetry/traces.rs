@@ -39,8 +39,8 @@ async fn with_no_exporter_a_valid_context_is_passed_on() {
 #[tokio::test]
 async fn a_call_and_each_attempt_are_exported_in_the_callers_trace() {
     for protocol in PROTOCOLS {
-        let (upstream, collector) =
-            (Upstream::script([Step::status(503), Step::ok()]).await, Collector::start().await);
+        let upstream = Upstream::script([Step::status(503), Step::ok()]).await;
+        let collector = Collector::start().await;
         let endpoint = collector.url(protocol);
         let setup = Setup::v3(&upstream.url).env("OTEL_EXPORTER_OTLP_PROTOCOL", protocol);
         let server = setup.env("OTEL_EXPORTER_OTLP_ENDPOINT", endpoint).start().await;
@@ -115,8 +115,8 @@ async fn a_setting_that_is_not_supported_is_a_warning() {
 
 #[tokio::test]
 async fn a_calls_span_is_an_error_only_for_the_servers_own_faults() {
-    let (upstream, collector) =
-        (Upstream::script([Step::status(400), Step::cut()]).await, Collector::start().await);
+    let upstream = Upstream::script([Step::status(400), Step::cut()]).await;
+    let collector = Collector::start().await;
     let server = collector.receives(Setup::v3(&upstream.url)).start().await;
     for _ in 0..2 {
         server.update(rotation()).await.unwrap_err();
@@ -141,7 +141,8 @@ async fn tracing_goes_on_after_an_export_that_hangs() {
             .env("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("http://{}", network.address))
             .env(&format!("OTEL_EXPORTER_OTLP_{variable}"), "500")
             .env("OTEL_BSP_SCHEDULE_DELAY", "10");
-        let (server, started) = (setup.start().await, tokio::time::Instant::now());
+        let server = setup.start().await;
+        let started = tokio::time::Instant::now();
         server.call("Create", creation()).await.unwrap();
         server.logged("cannot export spans").await;
         // The default limit is ten seconds.

@@ -45,7 +45,8 @@ impl Summary {
 pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::Result<Summary> {
     // A signal ends the scenario after its current request, and never the process,
     // so that the token is still deleted.
-    let (stop_requested, interrupted) = (signal::stop_requested()?, CancellationToken::new());
+    let stop_requested = signal::stop_requested()?;
+    let interrupted = CancellationToken::new();
     signal::survive_the_rest()?;
     let interrupt = interrupted.clone();
     task::spawn("listening for signals", async move {

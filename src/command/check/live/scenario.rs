@@ -105,7 +105,8 @@ async fn change_and_read(token: &Throwaway<'_>, change: Update<'_>) -> Result<[V
 }
 
 async fn reads_show_everything(token: &Throwaway<'_>, created: &View) -> Step {
-    let ([shown, hidden], scope) = (FIRST_PROPERTIES, &token.options.scope);
+    let [shown, hidden] = FIRST_PROPERTIES;
+    let scope = &token.options.scope;
     // The second read shows that the first one changed nothing.
     for read in [token.read().await?, token.read().await?] {
         expect(read.has(shown), "the reply left out or changed a property")?;
@@ -192,7 +193,8 @@ async fn refresh_tokens_name_it(
 }
 
 async fn only_the_first_identifier_counts(token: &Throwaway<'_>, created: &View) -> Step {
-    let (refresh_token, token_id) = (created.refresh_value.as_deref(), created.id.as_deref());
+    let refresh_token = created.refresh_value.as_deref();
+    let token_id = created.id.as_deref();
     need(refresh_token.or(token_id), "the token has no second identifier")?;
     let names = Update { refresh_token, token_id, ..Update::of(&token.unknown) };
     match token.update(names).await {
@@ -282,7 +284,8 @@ async fn persistence_lasts_until_an_expiry(token: &Throwaway<'_>) -> Step {
     let set = async |flag| {
         token.change(Update { access_token_persistent: Some(flag), ..Default::default() }).await
     };
-    let (on, off) = (set(true).await?, set(false).await?);
+    let on = set(true).await?;
+    let off = set(false).await?;
     let limited = token.change(expiring_in(LIFETIME_SECONDS)).await?;
     expect(on.expires_at == 0, "a persistent token reported an expiry")?;
     expect(off.expires_at == 0, "false ended its persistence")?;

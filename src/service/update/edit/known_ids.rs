@@ -40,7 +40,8 @@ mod tests {
 
     #[test]
     fn a_full_cache_forgets_the_name_that_was_used_longest_ago() {
-        let (ids, name) = (KnownIds::default(), |number: usize| sha256(number.to_string()));
+        let ids = KnownIds::default();
+        let name = |number: usize| sha256(number.to_string());
         (0..CAPACITY).for_each(|number| ids.remember(name(number), [1; 32]));
         ids.get(name(0));
         ids.remember(name(CAPACITY), [1; 32]);

@@ -87,7 +87,8 @@ impl Lists {
         let mut unplaced: HashMap<_, _> =
             edit.set_properties.iter().map(|new| (new.key(), new)).collect();
         let named = named_keys(edit);
-        let (mut items, old_count) = (Vec::new(), self.properties.len());
+        let mut items = Vec::new();
+        let old_count = self.properties.len();
         for (stored, json) in self.properties {
             items.extend(match unplaced.remove(stored.key.as_str()) {
                 Some(new) if stored.is(new) => Some(Item::Kept(json)),

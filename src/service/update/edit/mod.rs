@@ -104,7 +104,8 @@ async fn read_and_plan<'a>(
     let lists = lists?;
     service.read_trust.note_read(&before);
     service.read_trust.permit(edit, &before)?;
-    let (scopes, properties) = (lists.scopes_after(edit), lists.properties_after(edit));
+    let scopes = lists.scopes_after(edit);
+    let properties = lists.properties_after(edit);
     Ok(Plan { before, reads, scopes, properties })
 }
 

@@ -112,7 +112,8 @@ impl Keeper {
 
     /// A renewal also restores the reservation if Redis has lost it.
     async fn renew_for_ever(&self, session: Session) -> Infallible {
-        let (link, mut seen) = (&self.redis.link, Some(session));
+        let link = &self.redis.link;
+        let mut seen = Some(session);
         loop {
             link.wait_for_new_session(self.keys.slot, seen.as_ref(), RENEWAL_INTERVAL).await;
             seen = link.current(self.keys.slot);

@@ -29,7 +29,8 @@ pub struct Place {
 
 impl RecentActions {
     pub fn add(self: &Arc<Self>, bytes: usize) -> Place {
-        let (mut kept, evicted) = (self.0.lock(), CancellationToken::new());
+        let mut kept = self.0.lock();
+        let evicted = CancellationToken::new();
         kept.arrivals += 1;
         let number = kept.arrivals;
         kept.entries.insert(number, (bytes, evicted.clone()));
@@ -72,7 +73,8 @@ mod tests {
     #[test]
     fn exactly_16_mib_are_kept() {
         let all = Arc::new(RecentActions::default());
-        let (oldest, newer) = (all.add(1), all.add(16 * 1024 * 1024 - 1));
+        let oldest = all.add(1);
+        let newer = all.add(16 * 1024 * 1024 - 1);
         assert!(!oldest.evicted.is_cancelled());
         let _newest = all.add(1);
         assert!(oldest.evicted.is_cancelled() && !newer.evicted.is_cancelled());

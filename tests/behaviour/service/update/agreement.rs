@@ -267,7 +267,8 @@ async fn generated_updates_are_flagged_exactly_when_the_reply_contradicts_them()
     let plan = Arc::new(Mutex::new((Fault::None, "", Rng::with_seed(0))));
     let current = Arc::clone(&plan);
     let upstream = Upstream::new(move |seen| {
-        let (sent, (fault, member, random)) = (seen.json(), &mut *current.lock().unwrap());
+        let sent = seen.json();
+        let (fault, member, random) = &mut *current.lock().unwrap();
         let mut reply = applied(&sent);
         match fault {
             _ if sent.as_object().unwrap().len() == 1 => {}
@@ -391,7 +392,8 @@ async fn a_member_of_a_detail_that_is_gone_is_always_flagged() {
                 })
                 .collect();
             let mut shown = sent.clone();
-            let (element, member) = (random.usize(..sent.len()), random.choice(&members).unwrap());
+            let element = random.usize(..sent.len());
+            let member = random.choice(&members).unwrap();
             let is_gone = shown[element].as_object_mut().unwrap().remove(member).is_some();
             random.shuffle(&mut shown);
             (details(json!(sent)), details(json!(shown)), is_gone)

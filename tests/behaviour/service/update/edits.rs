@@ -245,7 +245,8 @@ async fn any_other_field_is_a_change_and_is_written_even_if_the_edit_changes_not
     ] {
         let request = edit(fields);
         assert_eq!(warnings(&server.update(request.clone()).await.unwrap()), [""; 0], "{request}");
-        let (alone, before) = (upstream.last().body, upstream.count());
+        let alone = upstream.last().body;
+        let before = upstream.count();
         server.update(with(request, json!({"addScopes": ["a"]}))).await.unwrap();
         assert_eq!(bodies(&upstream)[before..], [READ, alone.as_str()]);
     }

@@ -124,7 +124,8 @@ async fn no_valid_update_of_any_token_raises_an_alert_on_the_sandbox() {
     ]);
 
     let sandbox = Sandbox::start().await;
-    let (mut random, mut seen) = (Rng::with_seed(16_180_339), BTreeSet::new());
+    let mut random = Rng::with_seed(16_180_339);
+    let mut seen = BTreeSet::new();
     for setup in [Setup::v2(&sandbox.url), Setup::v3(&sandbox.url)] {
         let server = setup.start().await;
         for _ in 0..100 {
