@@ -30,7 +30,7 @@ pub struct Policy {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+struct PolicyFile {
     caller: Option<Vec<Spanned<CallerEntry>>>,
 }
 
@@ -87,7 +87,7 @@ fn identities<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<Spanned<String>>
 
 impl Policy {
     pub fn parse(text: &str) -> Result<Self, String> {
-        let (file, mut mistakes) = toml_file::parse::<File>(text)?;
+        let (file, mut mistakes) = toml_file::parse::<PolicyFile>(text)?;
         // An empty file is more likely a failed deployment than a wish to deny everyone.
         if text.trim().is_empty() {
             return Err(

@@ -6,11 +6,11 @@ use tokio::time::Instant;
 
 use super::{
     Client,
-    context::{Context, Report},
-    error::{Error, Kind},
+    context::{CallContext, Report},
+    error::{AuthleteError, Kind},
     head::Secrets,
     json::Object,
-    request::Request,
+    request::AuthleteRequest,
     retry::{self, Next, Used},
     rules::Effect,
     transport::{Acquired, ClientState, Exchange, Pending},
@@ -26,7 +26,7 @@ const GONE_CALLER_GRACE: Duration = Duration::from_secs(2);
 
 /// What happened in one attempt.
 pub(super) struct Attempt<T> {
-    pub result: Result<T, Error>,
+    pub result: Result<T, AuthleteError>,
     pub report: Report,
     /// How many connections it opened. An HTTP 421 counts as one, even if that came from the pool.
     pub new_connections: u32,
@@ -51,8 +51,8 @@ impl Client {
     /// reply to `read`. With `may_hedge`, a second connection is opened if the first is slow.
     pub(super) async fn attempt<T>(
         &self,
-        request: &Request,
-        context: &Context,
+        request: &AuthleteRequest,
+        context: &CallContext,
         span: &Span,
         send_by: Instant,
         may_hedge: bool,
@@ -103,7 +103,7 @@ impl Client {
         let result = result.map_err(|error| self.explain(error, request, was_sent));
         let error = result.as_ref().err();
         if was_sent && request.rules.effect != Effect::Reads {
-            report.doubt = error.map(Error::doubt).unwrap_or_default();
+            report.doubt = error.map(AuthleteError::doubt).unwrap_or_default();
         }
         let is_misdirected = error.is_some_and(|error| error.status == Some(421));
         let new_connections = connections_opened.max(is_misdirected.into());
@@ -111,7 +111,12 @@ impl Client {
     }
 
     /// Adds to an attempt's error how to recover from it, and any likely cause.
-    fn explain(&self, mut error: Error, request: &Request, was_sent: bool) -> Error {
+    fn explain(
+        &self,
+        mut error: AuthleteError,
+        request: &AuthleteRequest,
+        was_sent: bool,
+    ) -> AuthleteError {
         if !was_sent && !request.meets_precondition() {
             return Kind::PreconditionFailed.into();
         } else if was_sent && error.doubt().may_be_applied() {
@@ -125,10 +130,10 @@ impl Client {
 /// Receives the reply, for as long as the attempt may last.
 async fn await_reply(
     exchange: &mut Exchange<'_, impl Pending>,
-    request: &Request,
-    context: &Context,
+    request: &AuthleteRequest,
+    context: &CallContext,
     send_by: Instant,
-) -> Result<(), Error> {
+) -> Result<(), AuthleteError> {
     let waiter = &context.waiter;
     let timeout_at = Instant::now() + ATTEMPT_TIMEOUT;
     let received = waiter.until(timeout_at.min(send_by), pin!(exchange.receive())).await;
@@ -154,14 +159,14 @@ async fn await_reply(
         Ok(ended) => ended,
         Err(Interruption::Shutdown) => Err(Kind::Stopping.into()),
         Err(_) if timeout_at <= Instant::now() => {
-            Err(Error::new(Kind::ServerOrNetwork, "no reply in 60 s"))
+            Err(AuthleteError::new(Kind::ServerOrNetwork, "no reply in 60 s"))
         }
         Err(_) => Err(Kind::from(cause).into()),
     }
 }
 
 /// The error of a request whose wait ended before it could be sent.
-fn unsent(cause: Interruption, context: &Context) -> Error {
+fn unsent(cause: Interruption, context: &CallContext) -> AuthleteError {
     match cause {
         Interruption::Deadline if !context.waiter.time_left().is_zero() => Kind::TooLate.into(),
         cause => Kind::from(cause).into(),

@@ -21,9 +21,9 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Client,
     attempt::Attempt,
-    context::Context,
-    error::{Error, Kind},
-    request::Request,
+    context::CallContext,
+    error::{AuthleteError, Kind},
+    request::AuthleteRequest,
     retry::{Next, Used},
     wire,
 };
@@ -113,32 +113,34 @@ impl Client {
         }
     }
 
-    async fn probe_for_outage(&self, method: Method, timeout: Duration) -> Option<Error> {
+    async fn probe_for_outage(&self, method: Method, timeout: Duration) -> Option<AuthleteError> {
         self.probe(method, timeout).await.err().filter(|error| error.kind.suggests_outage())
     }
 
     /// Sends a request that can change nothing. To an update, only a working
     /// Authlete that accepts our credentials answers NOT_FOUND.
-    pub async fn probe(&self, method: Method, timeout: Duration) -> Result<(), Error> {
-        let no_such_token =
-            &random_secret().map_err(|error| Error::new(Kind::Internal, error.to_string()))?;
+    pub async fn probe(&self, method: Method, timeout: Duration) -> Result<(), AuthleteError> {
+        let no_such_token = &random_secret()
+            .map_err(|error| AuthleteError::new(Kind::Internal, error.to_string()))?;
         let request = match method {
-            Method::Update | Method::Get => Request::update(wire::Update::of(no_such_token))?,
-            Method::List => Request::list(None, Some(no_such_token), None, 0..1),
-            Method::Revoke => Request::revoke(wire::Revoke::AccessToken {
+            Method::Update | Method::Get => {
+                AuthleteRequest::update(wire::Update::of(no_such_token))?
+            }
+            Method::List => AuthleteRequest::list(None, Some(no_such_token), None, 0..1),
+            Method::Revoke => AuthleteRequest::revoke(wire::Revoke::AccessToken {
                 access_token_identifier: no_such_token,
             })?,
-            Method::Delete => Request::delete(no_such_token),
+            Method::Delete => AuthleteRequest::delete(no_such_token),
             // It names no client, so it is refused.
-            Method::Create => Request::create(wire::Create {
+            Method::Create => AuthleteRequest::create(wire::Create {
                 grant_type: "CLIENT_CREDENTIALS",
                 ..Default::default()
             })?,
         };
         if let Some(wait) = self.guards(method).cooldown.remaining() {
-            return Err(Error::cooling_down(wait));
+            return Err(AuthleteError::cooling_down(wait));
         }
-        let context = &Context::without_caller("authlete-grpc-probe", timeout);
+        let context = &CallContext::without_caller("authlete-grpc-probe", timeout);
         // A probe passes the breaker, is never retried, and counts in no metric.
         let send_by = context.waiter.deadline;
         let mut used = Used::default();
@@ -158,7 +160,7 @@ impl Client {
         }
         match result {
             Ok(()) if method.endpoint() != Method::Update => Ok(()),
-            Ok(()) => Err(Error::new(
+            Ok(()) => Err(AuthleteError::new(
                 Kind::BadResponse,
                 "it says that a token which cannot exist was updated",
             )),

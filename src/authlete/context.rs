@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 
-use super::{doubt::Doubt, error::Error};
+use super::{doubt::Doubt, error::AuthleteError};
 use crate::{
     telemetry::Span,
     wait::{Waiter, WaitingRoom},
@@ -13,7 +13,7 @@ use crate::{
 
 /// What every request of one call is given.
 #[derive(Clone)]
-pub struct Context {
+pub struct CallContext {
     pub waiter: Waiter,
     pub request_id: HeaderValue,
     pub span: Span,
@@ -24,7 +24,7 @@ pub struct Context {
 
 /// How a request ended.
 pub struct Sent<T> {
-    pub result: Result<T, Error>,
+    pub result: Result<T, AuthleteError>,
     pub report: Report,
 }
 
@@ -55,7 +55,7 @@ impl Report {
     }
 }
 
-impl Context {
+impl CallContext {
     /// For a request of the server's own, which has no caller.
     pub fn without_caller(request_id: &'static str, timeout: Duration) -> Self {
         let room = WaitingRoom::new(1, CancellationToken::new());

@@ -88,7 +88,7 @@ impl Kind {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-pub struct Error {
+pub struct AuthleteError {
     pub kind: Kind,
     /// Has no secrets: our own words, or text that went through `scrub`.
     detail: Option<String>,
@@ -104,7 +104,7 @@ pub struct Error {
     pub(super) is_authletes_answer: bool,
 }
 
-impl fmt::Display for Error {
+impl fmt::Display for AuthleteError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}", self.kind)?;
         if let Some(detail) = &self.detail {
@@ -117,7 +117,7 @@ impl fmt::Display for Error {
     }
 }
 
-impl Error {
+impl AuthleteError {
     pub(super) fn cooling_down(wait: Duration) -> Self {
         Self { wait: Some(wait), ..Kind::RateLimited.into() }
     }
@@ -145,7 +145,7 @@ impl Error {
     }
 }
 
-impl From<Kind> for Error {
+impl From<Kind> for AuthleteError {
     fn from(kind: Kind) -> Self {
         Self {
             kind,
@@ -169,7 +169,7 @@ impl From<Interruption> for Kind {
     }
 }
 
-impl From<reqwest::Error> for Error {
+impl From<reqwest::Error> for AuthleteError {
     fn from(error: reqwest::Error) -> Self {
         // Delete's URL holds a token.
         let error = error.without_url();

@@ -13,8 +13,8 @@ use super::{
     Upstream,
     credential::Credential,
     dpop::DpopKey,
-    error::{Error, Kind},
-    request::Request,
+    error::{AuthleteError, Kind},
+    request::AuthleteRequest,
 };
 use crate::{reload::Watched, telemetry::Span};
 
@@ -45,11 +45,11 @@ impl Upstream {
     /// attempt needs its own.
     pub(super) fn head(
         &self,
-        request: &Request,
+        request: &AuthleteRequest,
         Secrets { credential, dpop_key }: &Secrets,
         request_id: &HeaderValue,
         span: &Span,
-    ) -> Result<reqwest::Request, Error> {
+    ) -> Result<reqwest::Request, AuthleteError> {
         let mut http = request.line(&self.endpoints);
         let headers = http.headers_mut();
         // reqwest and hyper add three more.
@@ -64,8 +64,9 @@ impl Upstream {
         }
         if let Some(key) = dpop_key {
             let proof = key.prove(&http, &credential.secret);
-            let proof =
-                proof.ok_or_else(|| Error::new(Kind::Misconfigured, "the DPoP key cannot sign"))?;
+            let proof = proof.ok_or_else(|| {
+                AuthleteError::new(Kind::Misconfigured, "the DPoP key cannot sign")
+            })?;
             http.headers_mut().insert("dpop", proof);
         }
         Ok(http)

@@ -8,8 +8,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{
-    context::{Context, Report},
-    request::Request,
+    context::{CallContext, Report},
+    request::AuthleteRequest,
 };
 
 /// The time that is kept for Authlete's reply.
@@ -20,7 +20,7 @@ const REPLY_RESERVE: Duration = Duration::from_millis(250);
 /// That is normally `REPLY_RESERVE` before the deadline, which would leave a call with a short
 /// deadline no time at all. So a call may also send until it has waited for a quarter of its time,
 /// not counting its attempts, provided that an attempt of average length still fits.
-pub fn send_deadline(request: &Request, context: &Context, report: &Report) -> Instant {
+pub fn send_deadline(request: &AuthleteRequest, context: &CallContext, report: &Report) -> Instant {
     let started = context.waiter.started;
     let deadline = context.waiter.deadline;
     if !request.needs_time_for_reply() {
@@ -56,10 +56,10 @@ mod tests {
         ] {
             let update =
                 wire::Update { access_token_value_updated: Some(rotates), ..Default::default() };
-            let context = Context::without_caller("id", Duration::from_millis(allowed));
+            let context = CallContext::without_caller("id", Duration::from_millis(allowed));
             let time_in_attempts = Duration::from_millis(read);
             let report = Report { attempts: 1, time_in_attempts, ..Default::default() };
-            let last = send_deadline(&Request::update(update).unwrap(), &context, &report);
+            let last = send_deadline(&AuthleteRequest::update(update).unwrap(), &context, &report);
             assert_eq!((last - Instant::now()).as_millis(), expected, "{allowed} {read}");
         }
     }

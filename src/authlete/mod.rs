@@ -28,13 +28,13 @@ use tower::retry::budget::TpsBudget;
 use self::{breaker::Breaker, cooldown::Cooldown};
 pub use self::{
     code::is_no_such_token,
-    context::{Context, Report, Sent},
+    context::{CallContext, Report, Sent},
     credential::{Credential, Scheme},
     doubt::Doubt,
     dpop::DpopKey,
-    error::{Error, Kind},
+    error::{AuthleteError, Kind},
     json::Object,
-    request::{Precondition, Request, encoded_length, endpoints},
+    request::{AuthleteRequest, Precondition, encoded_length, endpoints},
     transport::{ClientSettings, Protocol, Transport, is_loopback},
 };
 use crate::{
@@ -176,17 +176,18 @@ pub mod tests {
         hold
     }
 
-    fn request(kind: &str) -> Request {
+    fn request(kind: &str) -> AuthleteRequest {
         let update = wire::Update { access_token: Some("old"), ..Default::default() };
         match kind {
-            "read" => Request::read(&update),
-            "update" => Request::update(update),
-            "edit" => Request::update(update)
-                .map(|write| Request { precondition: Some(Arc::new(|| true)), ..write }),
-            "rotation" => {
-                Request::update(wire::Update { access_token_value_updated: Some(true), ..update })
-            }
-            "create" => Request::create(wire::Create::default()),
+            "read" => AuthleteRequest::read(&update),
+            "update" => AuthleteRequest::update(update),
+            "edit" => AuthleteRequest::update(update)
+                .map(|write| AuthleteRequest { precondition: Some(Arc::new(|| true)), ..write }),
+            "rotation" => AuthleteRequest::update(wire::Update {
+                access_token_value_updated: Some(true),
+                ..update
+            }),
+            "create" => AuthleteRequest::create(wire::Create::default()),
             _ => unreachable!("{kind}"),
         }
         .unwrap()
@@ -195,8 +196,8 @@ pub mod tests {
     /// The outcome of `request`, and whether it is in doubt.
     async fn outcome(
         client: &Client,
-        request: &Request,
-        context: &Context,
+        request: &AuthleteRequest,
+        context: &CallContext,
     ) -> (Result<(), Kind>, bool) {
         let Sent { result, report } = client.send(request, context, |_| ()).await;
         (result.map_err(|error| error.kind), report.doubt.may_be_applied())
@@ -221,7 +222,7 @@ pub mod tests {
             let row = format!("{kind} {deadline} {outlives_deadline} {caller_goes}");
             let hold = hold_the_clock();
             let (client, mut count) = answered_with(SILENCE).await;
-            let mut context = Context::without_caller("id", Duration::from_secs(deadline));
+            let mut context = CallContext::without_caller("id", Duration::from_secs(deadline));
             context.write_outlives_deadline = outlives_deadline;
             let request = request(kind);
             let started = Instant::now();
@@ -247,7 +248,7 @@ pub mod tests {
             // It never answers the TLS handshake.
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             let client = client_of(&listener, "https", protocol);
-            let context = Context::without_caller("id", HOUR);
+            let context = CallContext::without_caller("id", HOUR);
             let started = Instant::now();
             let ended = outcome(&client, &request("rotation"), &context).await;
             assert_eq!(ended, (Err(Kind::Unreachable), false));
@@ -270,7 +271,7 @@ pub mod tests {
                 [(2000, 1749, false), (2000, 1751, true), (200, 49, false), (200, 51, true)]
             {
                 let (client, count) = answered_with(OK).await;
-                let context = Context::without_caller("id", Duration::from_millis(allowed));
+                let context = CallContext::without_caller("id", Duration::from_millis(allowed));
                 advance(Duration::from_millis(waited)).await;
                 let (result, in_doubt) = outcome(&client, &request(kind), &context).await;
                 let expected: (Result<(), Kind>, usize) =
@@ -287,8 +288,9 @@ pub mod tests {
             let (client, count) = answered_with(OK).await;
             let checks = AtomicUsize::new(0);
             let holds = move || checks.fetch_add(1, SeqCst) < checks_that_pass;
-            let write = Request { precondition: Some(Arc::new(holds)), ..request("update") };
-            let ended = outcome(&client, &write, &Context::without_caller("id", HOUR)).await;
+            let write =
+                AuthleteRequest { precondition: Some(Arc::new(holds)), ..request("update") };
+            let ended = outcome(&client, &write, &CallContext::without_caller("id", HOUR)).await;
             assert_eq!(ended, (Err(Kind::PreconditionFailed), false));
             assert_eq!(*count.borrow(), 0);
         }
@@ -300,7 +302,7 @@ pub mod tests {
         let (client, count) = answered_with(THROTTLED).await;
         for (pause, requests) in [(0, 1), (8990, 1), (20, 2)] {
             advance(Duration::from_millis(pause)).await;
-            let context = Context::without_caller("id", Duration::from_millis(5));
+            let context = CallContext::without_caller("id", Duration::from_millis(5));
             let ended = outcome(&client, &request("update"), &context).await;
             assert_eq!(ended, (Err(Kind::RateLimited), false));
             let probed = client.probe(Method::Update, HOUR).await;

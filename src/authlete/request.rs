@@ -8,7 +8,7 @@ use reqwest::Url;
 use serde::Serialize;
 
 use super::{
-    error::{Error, Kind},
+    error::{AuthleteError, Kind},
     rules::{self, Rules},
     wire,
 };
@@ -52,7 +52,7 @@ fn api_url(base: &Url, path: &str) -> Url {
 /// Something that must be true at the moment when a request leaves.
 pub type Precondition = Arc<dyn Fn() -> bool + Send + Sync>;
 
-pub struct Request {
+pub struct AuthleteRequest {
     pub(super) rules: &'static Rules,
     pub(super) payload: Payload,
     /// No attempt is sent once this has failed.
@@ -67,24 +67,24 @@ pub(super) enum Payload {
     Segment(String),
 }
 
-impl Request {
+impl AuthleteRequest {
     fn new(rules: &'static Rules, payload: Payload) -> Self {
         Self { rules, payload, precondition: None, earlier_reads: Default::default() }
     }
 
-    pub fn update(body: wire::Update) -> Result<Self, Error> {
+    pub fn update(body: wire::Update) -> Result<Self, AuthleteError> {
         let rotates = body.access_token_value_updated == Some(true);
         let rules = if rotates { &rules::ROTATE } else { &rules::UPDATE };
         Ok(Self::new(rules, json(&body)?))
     }
 
     /// Sends `body` as it is. It must ask for no change.
-    pub fn update_that_only_reads(body: wire::Update) -> Result<Self, Error> {
+    pub fn update_that_only_reads(body: wire::Update) -> Result<Self, AuthleteError> {
         Ok(Self::new(&rules::READ, json(&body)?))
     }
 
     /// Reads the token that `update` names, and makes none of its changes.
-    pub fn read(update: &wire::Update) -> Result<Self, Error> {
+    pub fn read(update: &wire::Update) -> Result<Self, AuthleteError> {
         Self::update_that_only_reads(wire::Update {
             access_token: update.access_token,
             access_token_hash: update.access_token_hash,
@@ -96,7 +96,7 @@ impl Request {
     }
 
     /// The same as `read`, but counted as the method `Get`.
-    pub fn get(names: &wire::Update) -> Result<Self, Error> {
+    pub fn get(names: &wire::Update) -> Result<Self, AuthleteError> {
         Ok(Self { rules: &rules::GET, ..Self::read(names)? })
     }
 
@@ -104,11 +104,11 @@ impl Request {
         self.precondition.as_ref().is_none_or(|holds| holds())
     }
 
-    pub fn create(body: wire::Create) -> Result<Self, Error> {
+    pub fn create(body: wire::Create) -> Result<Self, AuthleteError> {
         Ok(Self::new(&rules::CREATE, json(&body)?))
     }
 
-    pub fn revoke(body: wire::Revoke) -> Result<Self, Error> {
+    pub fn revoke(body: wire::Revoke) -> Result<Self, AuthleteError> {
         let rules = match body {
             wire::Revoke::AccessToken { .. } | wire::Revoke::RefreshToken { .. } => {
                 &rules::REVOKE_ONE
@@ -172,9 +172,9 @@ impl Request {
     }
 }
 
-fn json(body: &impl Serialize) -> Result<Payload, Error> {
+fn json(body: &impl Serialize) -> Result<Payload, AuthleteError> {
     let mut bytes = Vec::with_capacity(256);
     serde_json::to_writer(&mut bytes, body)
-        .map_err(|_| Error::new(Kind::BadRequest, "it has no JSON form"))?;
+        .map_err(|_| AuthleteError::new(Kind::BadRequest, "it has no JSON form"))?;
     Ok(Payload::Json(bytes.into()))
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tower::retry::budget::TpsBudget;
 
-use super::error::{Error, Kind};
+use super::error::{AuthleteError, Kind};
 
 /// The pause before a retry doubles from the first to the longest. Jitter adds up to as much again.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -55,7 +55,7 @@ pub struct Used {
 /// Decides what follows an attempt that used `new_connections` and failed with `error`, and returns
 /// what the request has then `used`. `jitter` is a random number from 0 to 1.
 pub fn decide(
-    error: &Error,
+    error: &AuthleteError,
     new_connections: u32,
     mut used: Used,
     max_attempts: u32,
@@ -97,9 +97,9 @@ mod tests {
     use super::*;
 
     /// What follows each of these failures of one request, with every pause in whole milliseconds.
-    fn steps(failures: &[(Error, u32)], max_attempts: u32, jitter: f32) -> String {
+    fn steps(failures: &[(AuthleteError, u32)], max_attempts: u32, jitter: f32) -> String {
         let mut used = Used::default();
-        let step = |(error, new_connections): &(Error, u32)| {
+        let step = |(error, new_connections): &(AuthleteError, u32)| {
             let next;
             (next, used) = decide(error, *new_connections, used, max_attempts, jitter);
             let millis = |pause: Duration| (pause.as_micros() + 500) / 1000;
@@ -164,8 +164,9 @@ mod tests {
 
     #[test]
     fn the_error_can_lengthen_the_pause_or_forbid_a_retry() {
-        let waiting = |kind: Kind| Error::cooling_down(Duration::from_secs(1)).into_kind(kind);
-        let mut in_doubt = Error::from(Kind::ServerOrNetwork);
+        let waiting =
+            |kind: Kind| AuthleteError::cooling_down(Duration::from_secs(1)).into_kind(kind);
+        let mut in_doubt = AuthleteError::from(Kind::ServerOrNetwork);
         in_doubt.recovery = Some("advice");
         for (error, expected) in [
             (waiting(Kind::ServerOrNetwork), "Retry 1000"),

@@ -8,11 +8,11 @@ use tower::retry::budget::Budget;
 use super::{
     Client, Guards,
     attempt::Attempt,
-    context::{Context, Report, Sent},
-    error::{Error, Kind},
+    context::{CallContext, Report, Sent},
+    error::{AuthleteError, Kind},
     json::Object,
     last_moment::send_deadline,
-    request::Request,
+    request::AuthleteRequest,
     retry::{Next, Used},
 };
 use crate::{method::Method, telemetry::Span};
@@ -24,8 +24,8 @@ impl Client {
     /// Sends `request`, again where that is safe and may help, and reads the reply with `read`.
     pub async fn send<T>(
         &self,
-        request: &Request,
-        context: &Context,
+        request: &AuthleteRequest,
+        context: &CallContext,
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
         let method = request.rules.method;
@@ -97,10 +97,10 @@ impl Client {
     /// Waits out the rate-limit cooldown, or returns the reason why no attempt may start.
     async fn wait_until_clear(
         &self,
-        request: &Request,
-        context: &Context,
+        request: &AuthleteRequest,
+        context: &CallContext,
         send_by: Instant,
-    ) -> Result<(), Error> {
+    ) -> Result<(), AuthleteError> {
         let Guards { breaker, cooldown, .. } = self.guards(request.rules.method);
         loop {
             let now = Instant::now();
@@ -114,14 +114,15 @@ impl Client {
             let Some(wait) = cooldown.remaining() else {
                 return if time_left.is_zero() { Err(Kind::TooLate.into()) } else { Ok(()) };
             };
-            let slack = time_left.checked_sub(wait).ok_or_else(|| Error::cooling_down(wait))?;
+            let slack =
+                time_left.checked_sub(wait).ok_or_else(|| AuthleteError::cooling_down(wait))?;
             let pause = wait + COOLDOWN_JITTER.min(slack / 2).mul_f32(fastrand::f32());
-            context.waiter.pause(pause).await.map_err(|_| Error::cooling_down(wait))?;
+            context.waiter.pause(pause).await.map_err(|_| AuthleteError::cooling_down(wait))?;
         }
     }
 
     /// Tells the metrics, the breaker, the span and the cooldown how an attempt ended.
-    fn observe(&self, method: Method, error: Option<&Error>, span: Span, time: Duration) {
+    fn observe(&self, method: Method, error: Option<&AuthleteError>, span: Span, time: Duration) {
         self.metrics.attempt_duration.get(method).observe(time.as_secs_f64());
         let Guards { breaker, cooldown, .. } = self.guards(method);
         breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
@@ -146,10 +147,10 @@ mod tests {
     async fn a_cooldown_releases_calls_over_100_ms_and_refuses_at_once_those_that_cannot_wait() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let client = client_of(&listener, "http", Protocol::Http1);
-        let request = Request::update(wire::Update::of("token")).unwrap();
+        let request = AuthleteRequest::update(wire::Update::of("token")).unwrap();
         client.guards(Method::Update).cooldown.extend(Duration::from_secs(1));
         let wait = async |millis| {
-            let context = Context::without_caller("id", Duration::from_millis(millis));
+            let context = CallContext::without_caller("id", Duration::from_millis(millis));
             let result = client.wait_until_clear(&request, &context, context.waiter.deadline).await;
             (result.map_err(|error| error.kind), context.waiter.started.elapsed().as_millis())
         };

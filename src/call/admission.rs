@@ -8,7 +8,7 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use super::{budget::MemoryBudget, error::Error, message};
+use super::{budget::MemoryBudget, error::CallError, message};
 use crate::{
     access::{Access, Caller, CallerPermit},
     method::Method,
@@ -86,13 +86,13 @@ impl Admission {
         caller: &Caller,
         method: Method,
         headers: &HeaderMap,
-    ) -> Result<Slot<'_>, Error> {
+    ) -> Result<Slot<'_>, CallError> {
         let allows_gzip = message::announces_gzip(headers)?;
         if self.stopping.is_cancelled() {
-            return Err(Error::Interrupted(Interruption::Shutdown));
+            return Err(CallError::Interrupted(Interruption::Shutdown));
         }
-        let caller_permit = self.access.admit(caller, method).map_err(Error::Limited)?;
-        let permit = self.pool(method).slots.try_acquire().map_err(|_| Error::Overloaded)?;
+        let caller_permit = self.access.admit(caller, method).map_err(CallError::Limited)?;
+        let permit = self.pool(method).slots.try_acquire().map_err(|_| CallError::Overloaded)?;
         self.metrics.calls_in_flight.inc();
         Ok(Slot {
             allows_gzip,

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use prost::encoding::{WireType, decode_key, decode_varint};
 
-use super::error::Error;
+use super::error::CallError;
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
@@ -52,20 +52,20 @@ impl MemoryBudget {
 
 impl Charge<'_> {
     /// Raises the call's total to `bytes`, or fails if the budget has no room.
-    pub fn raise_to(&mut self, bytes: usize) -> Result<(), Error> {
+    pub fn raise_to(&mut self, bytes: usize) -> Result<(), CallError> {
         let extra = bytes.saturating_sub(ALLOWANCE + self.bytes);
         if extra == 0 {
             return Ok(());
         }
         let limit = if bytes > LARGE { BUDGET - KEPT_FOR_SMALLER } else { BUDGET };
         let add = |used: usize| Some(used + extra).filter(|used| *used <= limit);
-        self.budget.used.try_update(Relaxed, Relaxed, add).map_err(|_| Error::OverBudget)?;
+        self.budget.used.try_update(Relaxed, Relaxed, add).map_err(|_| CallError::OverBudget)?;
         self.bytes += extra;
         Ok(())
     }
 
     /// Raises the call's total to what decoding and translating `message` will need.
-    pub fn raise_for(&mut self, message: &[u8]) -> Result<(), Error> {
+    pub fn raise_for(&mut self, message: &[u8]) -> Result<(), CallError> {
         // An item takes at least two bytes, so a short message needs no count.
         if message.len() * (COST_PER_BYTE + COST_PER_ITEM / 2) <= ALLOWANCE {
             return Ok(());

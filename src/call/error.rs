@@ -7,13 +7,13 @@ use authlete_grpc::v1::WarningReason;
 use super::{violations::Violations, warning::warning_names};
 use crate::{
     access::{Denial, Limited, Unidentified},
-    authlete::{self, Doubt, Kind, Report},
-    store,
+    authlete::{AuthleteError, Doubt, Kind, Report},
+    store::StoreError,
     wait::Interruption,
 };
 
 #[derive(Debug, thiserror::Error)]
-pub enum Error {
+pub enum CallError {
     #[error("{0}")]
     Invalid(Violations),
     #[error("the request cannot be decoded: {0}")]
@@ -47,7 +47,7 @@ pub enum Error {
     )]
     StillRunning,
     #[error(transparent)]
-    Store(#[from] store::Error),
+    Store(#[from] StoreError),
     #[error("this server has a bug, which its log locates; please report it")]
     Panic,
     #[error(transparent)]
@@ -55,10 +55,10 @@ pub enum Error {
     #[error(transparent)]
     Denied(#[from] Denial),
     #[error(fmt = describe_with_recovery)]
-    Authlete(#[from] authlete::Error),
+    Authlete(#[from] AuthleteError),
     /// Revoking an owner's tokens failed, after this many had been revoked.
     #[error("{0}")]
-    RevocationStopped(authlete::Error, i32),
+    RevocationStopped(AuthleteError, i32),
     #[error(
         "the token's {0} cannot be edited, because their form in Authlete's reply cannot be read"
     )]
@@ -69,13 +69,13 @@ pub enum Error {
     EditsUnsafe(&'static str),
     /// There is no such token, and the text guesses how its identifier was mis-pasted.
     #[error("check the identifier: {1}. {0}")]
-    NotFoundWithHint(authlete::Error, &'static str),
+    NotFoundWithHint(AuthleteError, &'static str),
     /// `sign` is what the reply shows, and `warnings` are those that the response would have had.
     #[error(fmt = describe_not_applied)]
     NotApplied { sign: &'static str, warnings: Vec<WarningReason> },
 }
 
-impl Error {
+impl CallError {
     /// What may have become of the writes of a call that fails like this. `report` is the sum over
     /// its requests to Authlete.
     pub(super) fn doubt(&self, report: &Report) -> Doubt {
@@ -98,7 +98,7 @@ fn describe_interruption(interruption: &Interruption, f: &mut Formatter) -> fmt:
 }
 
 /// The advice comes first, because a long message is cut at its end.
-fn describe_with_recovery(error: &authlete::Error, f: &mut Formatter) -> fmt::Result {
+fn describe_with_recovery(error: &AuthleteError, f: &mut Formatter) -> fmt::Result {
     match error.recovery {
         Some(advice) => write!(f, "{advice}. Cause: {error}"),
         None => write!(f, "{error}"),

@@ -9,7 +9,7 @@ use http_body::Body;
 use http_body_util::{BodyExt, Limited};
 use tokio::time::timeout;
 
-use super::{budget::Charge, error::Error};
+use super::{budget::Charge, error::CallError};
 use crate::wait::{Interruption, Waiter};
 
 pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
@@ -26,10 +26,10 @@ const READ_TIMEOUT: Duration = Duration::from_secs(10);
 const DISCARD_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// Whether the call says that it may use gzip.
-pub fn announces_gzip(headers: &HeaderMap) -> Result<bool, Error> {
+pub fn announces_gzip(headers: &HeaderMap) -> Result<bool, CallError> {
     match headers.get(const { HeaderName::from_static("grpc-encoding") }) {
         Some(encoding) if encoding == "gzip" => Ok(true),
-        Some(encoding) if encoding != "identity" => Err(Error::UnknownCompression),
+        Some(encoding) if encoding != "identity" => Err(CallError::UnknownCompression),
         _ => Ok(false),
     }
 }
@@ -41,18 +41,18 @@ pub async fn receive(
     allows_gzip: bool,
     charge: &mut Charge<'_>,
     waiter: &Waiter,
-) -> Result<Bytes, Error> {
+) -> Result<Bytes, CallError> {
     let limit = waiter.deadline.min(waiter.started + READ_TIMEOUT);
     let mut frame = match waiter.regardless_of_caller(limit, pin!(read(body, charge))).await {
         Ok(frame) => frame?,
-        Err(Interruption::Deadline) => return Err(Error::SlowRequest),
-        Err(interruption) => return Err(Error::Interrupted(interruption)),
+        Err(Interruption::Deadline) => return Err(CallError::SlowRequest),
+        Err(interruption) => return Err(CallError::Interrupted(interruption)),
     };
-    let malformed = |cause: &str| Err(Error::Malformed(cause.into()));
+    let malformed = |cause: &str| Err(CallError::Malformed(cause.into()));
     // tonic would act on the first of two messages, and drop the second.
     let (flag, message) = match frame.split_first_chunk::<PREFIX_BYTES>() {
         Some(([flag, length @ ..], message)) => match u32::from_be_bytes(*length) as usize {
-            length if length > MAX_BODY_BYTES => return Err(Error::TooLarge),
+            length if length > MAX_BODY_BYTES => return Err(CallError::TooLarge),
             length if length == message.len() => (*flag, message),
             _ => return malformed("the call must hold exactly one message, whole"),
         },
@@ -69,7 +69,7 @@ pub async fn receive(
     }
     let message = frame.get(PREFIX_BYTES..).unwrap_or_default();
     if message.len() > MAX_MESSAGE_BYTES {
-        return Err(Error::TooLarge);
+        return Err(CallError::TooLarge);
     }
     charge.raise_for(message)?;
     Ok(frame.into())
@@ -78,18 +78,18 @@ pub async fn receive(
 async fn read(
     body: &mut (impl Body<Data = Bytes> + Unpin),
     charge: &mut Charge<'_>,
-) -> Result<Vec<u8>, Error> {
+) -> Result<Vec<u8>, CallError> {
     if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
-        return Err(Error::TooLarge);
+        return Err(CallError::TooLarge);
     }
     // Each frame is copied: a kept one would pin its connection's read buffer.
     let mut whole = Vec::new();
     while let Some(frame) = body.frame().await {
         if let Ok(data) =
-            frame.map_err(|_| Error::Interrupted(Interruption::CallerGone))?.into_data()
+            frame.map_err(|_| CallError::Interrupted(Interruption::CallerGone))?.into_data()
         {
             if data.len() > MAX_BODY_BYTES - whole.len() {
-                return Err(Error::TooLarge);
+                return Err(CallError::TooLarge);
             }
             whole.extend_from_slice(&data);
             charge.raise_to(whole.capacity())?;
@@ -99,15 +99,15 @@ async fn read(
 }
 
 /// Returns the message with a new prefix. It stops one byte past the limit.
-fn inflate(compressed: &[u8]) -> Result<Vec<u8>, Error> {
+fn inflate(compressed: &[u8]) -> Result<Vec<u8>, CallError> {
     let mut frame = vec![0; PREFIX_BYTES];
     let mut decoder = GzDecoder::new(compressed).take(MAX_MESSAGE_BYTES as u64 + 1);
     let length = decoder
         .read_to_end(&mut frame)
-        .map_err(|_| Error::Malformed("its gzip data is broken".into()))?;
+        .map_err(|_| CallError::Malformed("its gzip data is broken".into()))?;
     // A second gzip member could hold more fields, and the call must not run without them.
     if length <= MAX_MESSAGE_BYTES && !decoder.get_ref().get_ref().is_empty() {
-        return Err(Error::Malformed("more data follows the end of its gzip stream".into()));
+        return Err(CallError::Malformed("more data follows the end of its gzip stream".into()));
     }
     frame.splice(1..PREFIX_BYTES, (length as u32).to_be_bytes());
     Ok(frame)
@@ -144,7 +144,7 @@ mod tests {
         for (bytes, is_refused) in [(2000, false), (200_000, true)] {
             let mut body = Full::new(Bytes::from(vec![0_u8; bytes]));
             let result = read(&mut body, &mut budget.open_charge()).await;
-            assert_eq!(matches!(result, Err(Error::OverBudget)), is_refused);
+            assert_eq!(matches!(result, Err(CallError::OverBudget)), is_refused);
         }
     }
 }

@@ -26,7 +26,7 @@ use hyper::body::Incoming;
 use tonic::{Status, body::Body};
 
 pub use self::{
-    admission::Admission, codec::Codec, error::Error, message::discard, new_value::NewValue,
+    admission::Admission, codec::Codec, error::CallError, message::discard, new_value::NewValue,
     reason::failures, state::Call, violations::Violations, warning::warnings,
 };
 use self::{detach::Detached, message::receive, request_id::REQUEST_ID};
@@ -62,7 +62,7 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
             catch_panic(pin!(receive(&mut body, slot.allows_gzip, &mut charge, waiter))).await;
         let message = match received.flatten() {
             Ok(message) => message,
-            Err(error @ Error::OverBudget) => {
+            Err(error @ CallError::OverBudget) => {
                 drop(charge);
                 return refuse_unread(body, error, &mut call).await;
             }
@@ -85,14 +85,14 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
         if response.headers_mut().insert(REQUEST_ID, request_id).is_none()
             && let Some(status) = Status::from_header_map(response.headers())
         {
-            return call.refuse(Error::Malformed(status.message().into()));
+            return call.refuse(CallError::Malformed(status.message().into()));
         }
         response
     });
     Detached { call: Some(serving), early_answer, caller_gone }
 }
 
-async fn refuse_unread(body: Incoming, error: Error, call: &mut Call) -> Response<Body> {
+async fn refuse_unread(body: Incoming, error: CallError, call: &mut Call) -> Response<Body> {
     Box::pin(discard(body, |bytes| call.redact_request_id_found_in(bytes))).await;
     call.refuse(error)
 }
@@ -100,6 +100,6 @@ async fn refuse_unread(body: Incoming, error: Error, call: &mut Call) -> Respons
 /// Turns a panic in `step` into an error, so that the call still gets its answer and its audit line.
 pub fn catch_panic<T>(
     step: impl Future<Output = T> + Unpin,
-) -> impl Future<Output = Result<T, Error>> {
-    AssertUnwindSafe(step).catch_unwind().map_err(|_| Error::Panic)
+) -> impl Future<Output = Result<T, CallError>> {
+    AssertUnwindSafe(step).catch_unwind().map_err(|_| CallError::Panic)
 }

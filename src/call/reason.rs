@@ -3,11 +3,11 @@
 use authlete_grpc::v1::ErrorReason as Reason;
 use tonic::Code;
 
-use super::error::Error;
+use super::error::CallError;
 use crate::authlete::Kind;
 
-pub fn of(error: &Error) -> Reason {
-    use Error::*;
+pub fn of(error: &CallError) -> Reason {
+    use CallError::*;
     match error {
         Invalid(_) | Malformed(_) | UnknownCompression => Reason::InvalidRequest,
         TooLarge => Reason::RequestTooLarge,

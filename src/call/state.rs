@@ -12,7 +12,7 @@ use tonic::{Code, Status, body::Body};
 use super::{
     admission::Admission,
     deadline,
-    error::Error,
+    error::CallError,
     new_value::NewValue,
     reason,
     request_id::{REQUEST_ID, request_id},
@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     access::{Caller, Peer},
-    authlete::{Context, Doubt, Report},
+    authlete::{CallContext, Doubt, Report},
     clock::now_millis,
     method::Method,
     redact, task,
@@ -36,7 +36,7 @@ pub struct Call {
     peer: Arc<Peer>,
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
-    pub context: Context,
+    pub context: CallContext,
     /// What the log shows in place of a request id that gives away a secret.
     redacted_request_id: Option<String>,
     /// The sum over the requests so far. Only the answer and the audit line read it.
@@ -63,7 +63,7 @@ impl Call {
             method,
             peer,
             now: now_millis(),
-            context: Context {
+            context: CallContext {
                 waiter,
                 request_id: request_id(headers),
                 span,
@@ -106,7 +106,7 @@ impl Call {
     }
 
     /// Finds out who is calling.
-    pub fn identify(&mut self, headers: &HeaderMap) -> Result<&Caller, Error> {
+    pub fn identify(&mut self, headers: &HeaderMap) -> Result<&Caller, CallError> {
         let caller = self.admission.access.identify(headers, &self.peer)?;
         self.audit.caller = Some(Arc::clone(&caller.name));
         self.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
@@ -123,7 +123,7 @@ impl Call {
     }
 
     /// What may have become of the call's writes, if it fails with `error`.
-    pub fn doubt_after(&self, error: &Error) -> Doubt {
+    pub fn doubt_after(&self, error: &CallError) -> Doubt {
         error.doubt(&self.report)
     }
 
@@ -145,9 +145,9 @@ impl Call {
     }
 
     /// Ends the call with an error, and returns the status that says so.
-    pub fn fail(&self, error: Error) -> Status {
+    pub fn fail(&self, error: CallError) -> Status {
         let warnings = match &error {
-            Error::NotApplied { warnings, .. } => warnings.clone(),
+            CallError::NotApplied { warnings, .. } => warnings.clone(),
             _ => Vec::new(),
         };
         let failure = CallFailure::new(error, &self.report);
@@ -156,7 +156,7 @@ impl Call {
     }
 
     /// Ends a call whose handler did not run, or gave no answer.
-    pub(super) fn refuse(&self, error: Error) -> Response<Body> {
+    pub(super) fn refuse(&self, error: CallError) -> Response<Body> {
         let mut response = self.fail(error).into_http();
         let encodings = HeaderValue::from_static("gzip,identity");
         response.headers_mut().insert("grpc-accept-encoding", encodings);
@@ -164,7 +164,7 @@ impl Call {
     }
 
     /// Answers the caller with an error, while the call goes on to its real end and its audit line.
-    pub fn answer_early(&self, error: Error) {
+    pub fn answer_early(&self, error: CallError) {
         let waiter = &self.context.waiter;
         let failure = CallFailure::new(error, &Report::default());
         if !waiter.caller_gone.is_set()
@@ -176,7 +176,7 @@ impl Call {
 
     /// Writes how the call ended to the metrics, the audit log and the span.
     fn finish(&self, failure: Option<&CallFailure>, warnings: &[WarningReason]) {
-        let Context { span, waiter, .. } = &self.context;
+        let CallContext { span, waiter, .. } = &self.context;
         let (code, reason) = failure
             .map_or((Code::Ok, ErrorReason::Unspecified), |failure| (failure.code, failure.reason));
         let duration = waiter.started.elapsed();

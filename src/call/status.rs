@@ -8,13 +8,13 @@ use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
 use super::{
-    error::Error,
+    error::CallError,
     reason,
     request_id::REQUEST_ID,
     violations::{MAX_MESSAGE_BYTES, Violations},
 };
 use crate::{
-    authlete::{self, Doubt, Kind, Report},
+    authlete::{AuthleteError, Doubt, Kind, Report},
     clock::millis,
     text::clip,
 };
@@ -45,36 +45,38 @@ pub struct CallFailure {
 
 impl CallFailure {
     /// `report` is the sum over the call's requests to Authlete.
-    pub fn new(error: Error, report: &Report) -> Self {
+    pub fn new(error: CallError, report: &Report) -> Self {
         let doubt = error.doubt(report);
         let (error, revoked) = match error {
-            Error::RevocationStopped(cause, count) => (Error::Authlete(cause), Some(count)),
+            CallError::RevocationStopped(cause, count) => (CallError::Authlete(cause), Some(count)),
             error => (error, None),
         };
         // A later failure must not carry the result code of a read that succeeded.
         let is_about_reply = matches!(
             error,
-            Error::Authlete(_) | Error::NotFoundWithHint(..) | Error::NotApplied { .. }
+            CallError::Authlete(_) | CallError::NotFoundWithHint(..) | CallError::NotApplied { .. }
         );
         let reason = reason::of(&error);
         let message = error.to_string();
         let code = match &error {
-            Error::UnknownCompression => Code::Unimplemented,
-            Error::Authlete(authlete::Error { kind: Kind::Deadline, .. }) => Code::DeadlineExceeded,
-            Error::Authlete(authlete::Error { kind: Kind::CallerGone, .. }) => Code::Cancelled,
+            CallError::UnknownCompression => Code::Unimplemented,
+            CallError::Authlete(AuthleteError { kind: Kind::Deadline, .. }) => {
+                Code::DeadlineExceeded
+            }
+            CallError::Authlete(AuthleteError { kind: Kind::CallerGone, .. }) => Code::Cancelled,
             _ => reason::code(reason),
         };
         let retry_after = match &error {
-            Error::Limited(limited) => Some(limited.wait),
-            Error::Overloaded | Error::OverBudget => Some(OVERLOAD_WAIT),
-            Error::Authlete(authlete::Error { kind: Kind::RateLimited, wait, .. }) => {
+            CallError::Limited(limited) => Some(limited.wait),
+            CallError::Overloaded | CallError::OverBudget => Some(OVERLOAD_WAIT),
+            CallError::Authlete(AuthleteError { kind: Kind::RateLimited, wait, .. }) => {
                 Some(wait.unwrap_or(RATE_LIMIT_WAIT))
             }
-            Error::Authlete(error) if code == Code::Unavailable => error.wait,
+            CallError::Authlete(error) if code == Code::Unavailable => error.wait,
             _ => None,
         };
         let violations = match error {
-            Error::Invalid(violations) => violations,
+            CallError::Invalid(violations) => violations,
             _ => Violations::default(),
         };
         Self {
@@ -158,18 +160,18 @@ mod tests {
     use super::*;
     use crate::{access::Limited, store, wait::Interruption};
 
-    fn failed(kind: Kind) -> Error {
-        Error::Authlete(kind.into())
+    fn failed(kind: Kind) -> CallError {
+        CallError::Authlete(kind.into())
     }
 
-    fn status_of(error: Error) -> Status {
+    fn status_of(error: CallError) -> Status {
         CallFailure::new(error, &Report::default()).status_with_details()
     }
 
     #[test]
     fn each_error_has_its_reason_and_says_whether_it_may_be_applied() {
-        let not_applied = Error::NotApplied { sign: "sign", warnings: Vec::new() };
-        let stopped = |count| Error::RevocationStopped(Kind::RateLimited.into(), count);
+        let not_applied = CallError::NotApplied { sign: "sign", warnings: Vec::new() };
+        let stopped = |count| CallError::RevocationStopped(Kind::RateLimited.into(), count);
         for (error, reason, may_be_applied) in [
             (failed(Kind::Internal), "AUTHLETE_ERROR", false),
             (failed(Kind::Unreachable), "AUTHLETE_UNAVAILABLE", false),
@@ -178,19 +180,19 @@ mod tests {
             (failed(Kind::TooLate), "DEADLINE_EXCEEDED", false),
             (failed(Kind::PreconditionFailed), "STORE_UNAVAILABLE", false),
             (failed(Kind::Stopping), "SHUTTING_DOWN", false),
-            (Error::Interrupted(Interruption::Shutdown), "SHUTTING_DOWN", false),
-            (Error::Interrupted(Interruption::Deadline), "DEADLINE_EXCEEDED", false),
-            (Error::SlowRequest, "DEADLINE_EXCEEDED", false),
-            (Error::Store(store::Error::Full), "STORE_UNAVAILABLE", false),
-            (Error::TokenBusy, "TOKEN_BUSY", false),
-            (Error::KeyReused, "IDEMPOTENCY_KEY_REUSED", false),
-            (Error::Unreadable("scopes"), "AUTHLETE_BAD_RESPONSE", false),
-            (Error::EditsUnsafe("scopes"), "EDITS_UNSAFE", false),
-            (Error::Panic, "SERVER_ERROR", true),
+            (CallError::Interrupted(Interruption::Shutdown), "SHUTTING_DOWN", false),
+            (CallError::Interrupted(Interruption::Deadline), "DEADLINE_EXCEEDED", false),
+            (CallError::SlowRequest, "DEADLINE_EXCEEDED", false),
+            (CallError::Store(store::StoreError::Full), "STORE_UNAVAILABLE", false),
+            (CallError::TokenBusy, "TOKEN_BUSY", false),
+            (CallError::KeyReused, "IDEMPOTENCY_KEY_REUSED", false),
+            (CallError::Unreadable("scopes"), "AUTHLETE_BAD_RESPONSE", false),
+            (CallError::EditsUnsafe("scopes"), "EDITS_UNSAFE", false),
+            (CallError::Panic, "SERVER_ERROR", true),
             (stopped(0), "RATE_LIMITED", false),
             (stopped(1), "RATE_LIMITED", true),
-            (Error::KeyInDoubt("advice"), "OUTCOME_UNKNOWN", true),
-            (Error::StillRunning, "DEADLINE_EXCEEDED", true),
+            (CallError::KeyInDoubt("advice"), "OUTCOME_UNKNOWN", true),
+            (CallError::StillRunning, "DEADLINE_EXCEEDED", true),
             (not_applied, "NOT_APPLIED", true),
         ] {
             let status = status_of(error);
@@ -208,9 +210,9 @@ mod tests {
     fn an_error_that_asks_for_a_wait_has_retry_info() {
         let limited = Limited { rule: "max_rate", wait: Duration::from_millis(700) };
         for (error, millis) in [
-            (Error::Overloaded, Some(100)),
-            (Error::OverBudget, Some(100)),
-            (Error::Limited(limited), Some(700)),
+            (CallError::Overloaded, Some(100)),
+            (CallError::OverBudget, Some(100)),
+            (CallError::Limited(limited), Some(700)),
             (failed(Kind::RateLimited), Some(1000)),
             (failed(Kind::BadRequest), None),
         ] {
@@ -227,7 +229,7 @@ mod tests {
             (failed(Kind::Stopping), true, false, None),
             (failed(Kind::Stopping), false, true, Some(-1)),
             (failed(Kind::Unreachable), false, false, None),
-            (Error::Limited(no_wait), false, false, Some(1)),
+            (CallError::Limited(no_wait), false, false, Some(1)),
         ] {
             let doubt = if in_doubt { Doubt::MayStillLand } else { Doubt::None };
             let report = Report { doubt, has_retried, ..Report::default() };

@@ -42,7 +42,7 @@ async fn run_subcommand(arguments: &ArgMatches) -> Outcome {
             // clap ensures that `--client-id`, `--scope` and `--live` are only given together.
             let live =
                 arguments.get_one("client-id").copied().zip(arguments.get_one("scope").cloned());
-            let live = live.map(|(client_id, scope)| check::live::Options { client_id, scope });
+            let live = live.map(|(client_id, scope)| check::live::LiveOptions { client_id, scope });
             with_settings(arguments, true, async |settings, log| {
                 check::run(settings, log, live).await
             })

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use crate::{
-    access::Access, authlete::Upstream, call, reload::Watched, server::Tls, store,
+    access::Access, authlete::Upstream, call, reload::Watched, server::Tls, store::RedisSettings,
     telemetry::Metrics,
 };
 
@@ -12,7 +12,7 @@ pub fn renderer(
     access: Arc<Access>,
     upstream: &Upstream,
     tls: Option<Arc<Watched<Tls>>>,
-    store: Option<store::Settings>,
+    store: Option<RedisSettings>,
 ) -> impl Fn() -> Result<String, fmt::Error> + use<> {
     for method in &access.methods {
         call::failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));

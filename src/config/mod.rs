@@ -18,15 +18,20 @@ pub use self::{
     source::{ADDRESS_FIX, Mistakes, Source, parse_address},
 };
 use crate::{
-    access::Access, authlete::Upstream, sandbox, server::Options, store, telemetry::Exporter,
+    access::Access,
+    authlete::Upstream,
+    sandbox,
+    server::ServerOptions,
+    store::{self, RedisSettings},
+    telemetry::Exporter,
 };
 
 pub struct Settings {
     pub target: Target,
     pub access: Access,
-    pub server: Options,
+    pub server: ServerOptions,
     /// How to reach Redis, or `None` to keep the store in this process's memory.
-    pub store: Option<store::Settings>,
+    pub store: Option<RedisSettings>,
     pub exporter: Option<Exporter>,
     pub timeout: Duration,
     pub shutdown_timeout: Duration,
@@ -72,7 +77,7 @@ pub fn worker_threads(source: &mut Source) -> Option<usize> {
     }))
 }
 
-fn store_settings(source: &mut Source) -> Option<store::Settings> {
+fn store_settings(source: &mut Source) -> Option<RedisSettings> {
     const STORE_URL: &str = "AUTHLETE_GRPC_STORE_URL";
     const SENTINEL_PASSWORD: &str = "AUTHLETE_GRPC_SENTINEL_PASSWORD";
     let roots = source.extra_roots(&flags::STORE_CA, "store CA file").unwrap_or_default();
@@ -90,7 +95,7 @@ fn store_settings(source: &mut Source) -> Option<store::Settings> {
             "{SENTINEL_PASSWORD} is not used, because {STORE_URL} names no sentinels"
         ));
     }
-    Some(store::Settings { address: address?, sentinel_password })
+    Some(RedisSettings { address: address?, sentinel_password })
 }
 
 impl Settings {
@@ -141,7 +146,7 @@ impl Settings {
             store: store_settings(source),
             warm_up: !source.switch(&flags::NO_WARM_UP),
             exporter: traces::exporter(source),
-            server: Options {
+            server: ServerOptions {
                 tls,
                 health_listen: source.address(&flags::HEALTH_LISTEN),
                 metrics_listen: source.address(&flags::METRICS_LISTEN),

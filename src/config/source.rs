@@ -15,7 +15,7 @@ use rustls::pki_types::CertificateDer;
 use super::flags::Flag;
 use crate::{
     certificate,
-    reload::{File, Watched},
+    reload::{LabelledFile, Watched},
     text::{QUOTES, unquoted},
 };
 
@@ -178,7 +178,7 @@ impl<'a> Source<'a> {
                 parse(&text).map(Watched::fixed).map_err(|cause| format!("{name}: {cause}"))
             }
             (None, Some(path)) => {
-                let files = vec![File { label, path: path.into() }];
+                let files = vec![LabelledFile { label, path: path.into() }];
                 Watched::open(files, "the old secret stays in use", move |texts| {
                     parse(&texts.concat())
                 })
@@ -226,9 +226,9 @@ impl<'a> Source<'a> {
         self.parse(flag, ADDRESS_FIX, parse_address)
     }
 
-    pub fn file(&mut self, flag: &Flag) -> Option<File> {
+    pub fn file(&mut self, flag: &Flag) -> Option<LabelledFile> {
         let (name, path) = self.text(flag)?;
-        Some(File { label: format!("{name} {path:?}"), path: path.into() })
+        Some(LabelledFile { label: format!("{name} {path:?}"), path: path.into() })
     }
 
     /// The CA certificates in the flag's file, if it has one. `what` names the file in messages.

@@ -6,7 +6,7 @@ use super::{
     source::{Mistakes, Source},
     unknown_variables,
 };
-use crate::{cli, method::Method, server::Options};
+use crate::{cli, method::Method, server::ServerOptions};
 
 const V3: [(&str, &str); 3] = [
     ("AUTHLETE_BASE_URL", "http://127.0.0.1:1"),
@@ -53,7 +53,7 @@ fn the_defaults_serve_update_and_get_on_loopback() {
 
 /// The counts, and then the durations in seconds, in the order of the manual's table.
 fn numbers(settings: &Settings) -> ([usize; 3], [u64; 6]) {
-    let server @ Options { max_connections, .. } = &settings.server;
+    let server @ ServerOptions { max_connections, .. } = &settings.server;
     let durations = [
         settings.timeout,
         settings.idempotency_window,

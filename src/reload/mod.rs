@@ -46,13 +46,13 @@ pub fn refresh_all() {
     REFRESH.notify_waiters();
 }
 
-pub struct File {
+pub struct LabelledFile {
     /// The file's name in messages.
     pub label: String,
     pub path: PathBuf,
 }
 
-impl File {
+impl LabelledFile {
     /// Reads and parses the file. An error starts with the file's label.
     pub fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, String> {
         let parsed = text::read_file(&self.path).and_then(|text| parse(&text));
@@ -104,7 +104,7 @@ impl<T: Send + Sync + 'static> Watched<T> {
     /// than modification times, so it also detects a swapped symlink. `effect_of_failure` tells the
     /// operator what it means that a change was not applied.
     pub fn open(
-        files: Vec<File>,
+        files: Vec<LabelledFile>,
         effect_of_failure: &'static str,
         parse: impl Fn(&[String]) -> Result<T, String> + Send + Sync + 'static,
     ) -> Result<Arc<Self>, String> {
@@ -256,7 +256,7 @@ pub mod tests {
     /// Writes `old` to the file, and watches it.
     pub fn watch(path: &Path) -> Arc<Watched<String>> {
         fs::write(path, "old").unwrap();
-        let files = vec![File { label: "file".into(), path: path.into() }];
+        let files = vec![LabelledFile { label: "file".into(), path: path.into() }];
         Watched::open(files, "", |texts| Ok(texts.concat())).unwrap()
     }
 
@@ -264,7 +264,7 @@ pub mod tests {
     async fn those_who_refresh_together_share_a_read() {
         let _turn = TURN.lock().await;
         let file = tempfile::NamedTempFile::new().unwrap();
-        let files = vec![File { label: "file".into(), path: file.path().into() }];
+        let files = vec![LabelledFile { label: "file".into(), path: file.path().into() }];
         let watched = Watched::open(files, "", |texts| Ok(texts.concat())).unwrap();
         std::fs::write(&file, "new").unwrap();
         let refresh = async |_| {
@@ -323,7 +323,7 @@ pub mod tests {
         writer.write_all(b"piped and ").unwrap();
         drop(writer);
         let paths = [format!("/dev/fd/{}", pipe.as_raw_fd()).into(), file.path().into()];
-        let files = paths.map(|path| File { label: "file".into(), path });
+        let files = paths.map(|path| LabelledFile { label: "file".into(), path });
         let watched = Watched::open(files.into(), "", |texts| Ok(texts.concat())).unwrap();
         fs::write(&file, "new").unwrap();
         watched.refresh().await;

@@ -1,6 +1,6 @@
 //! Reads the files that one value is parsed from.
 
-use super::{File, origin::Origin};
+use super::{LabelledFile, origin::Origin};
 
 const DEAD_FILE: &str = "the file, or its mounted folder, was replaced, renamed or deleted while a \
                          mount or an open descriptor held on to it, so changes may no longer reach \
@@ -15,7 +15,7 @@ pub struct Snapshot {
     pub dead: Vec<String>,
 }
 
-pub struct FileGroup(Vec<(File, FileKind)>);
+pub struct FileGroup(Vec<(LabelledFile, FileKind)>);
 
 enum FileKind {
     Regular(Origin),
@@ -25,7 +25,7 @@ enum FileKind {
 
 impl FileGroup {
     /// Reads the files for the first time, and also returns their texts.
-    pub fn open(files: Vec<File>) -> Result<(Self, Vec<String>), String> {
+    pub fn open(files: Vec<LabelledFile>) -> Result<(Self, Vec<String>), String> {
         let texts = all_or_errors(files.iter().map(text_of))?;
         let members = files.into_iter().zip(&texts).map(|(file, text)| {
             let kind = match file.path.is_file() {
@@ -60,7 +60,7 @@ impl FileGroup {
     }
 }
 
-fn text_of(file: &File) -> Result<String, String> {
+fn text_of(file: &LabelledFile) -> Result<String, String> {
     file.parse(|text| Ok(text.to_owned()))
 }
 

@@ -7,14 +7,14 @@ use super::{
     Api,
     catalog::{ACCESS_TOKEN_DURATION, REFRESH_TOKEN_DURATION, from_now},
     given,
-    reply::{Refusal, Reply, Success},
-    store::{Details, Property, Token, accept_properties, hash},
+    reply::{Refusal, SandboxReply, Success},
+    store::{Details, StoredProperty, Token, accept_properties, hash},
 };
 use crate::{clock::now_millis, crypto::random_secret};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Request {
+pub struct CreateRequest {
     grant_type: Option<String>,
     client_id: Option<i64>,
     client_identifier: Option<String>,
@@ -22,7 +22,7 @@ pub struct Request {
     scopes: Option<Vec<String>>,
     access_token_duration: Option<i64>,
     refresh_token_duration: Option<i64>,
-    properties: Option<Vec<Property>>,
+    properties: Option<Vec<StoredProperty>>,
     access_token: Option<String>,
     refresh_token: Option<String>,
     access_token_persistent: Option<bool>,
@@ -32,7 +32,7 @@ pub struct Request {
     session_id: Option<String>,
 }
 
-pub fn create(api: &Api, request: Request) -> Reply {
+pub fn create(api: &Api, request: CreateRequest) -> SandboxReply {
     check(&request, api).map_err(Refusal::bad_request)?;
     let client_id = client_of(&request, api)?;
     let grant_type = request.grant_type.unwrap_or_default();
@@ -101,7 +101,7 @@ pub fn create(api: &Api, request: Request) -> Reply {
     Ok(Success(reply))
 }
 
-fn check(request: &Request, api: &Api) -> Result<(), &'static str> {
+fn check(request: &CreateRequest, api: &Api) -> Result<(), &'static str> {
     let needs_subject = match request.grant_type.as_deref() {
         Some("CLIENT_CREDENTIALS" | "JWT_BEARER") => false,
         Some(
@@ -121,7 +121,7 @@ fn check(request: &Request, api: &Api) -> Result<(), &'static str> {
     Ok(())
 }
 
-fn client_of(request: &Request, api: &Api) -> Result<i64, Refusal> {
+fn client_of(request: &CreateRequest, api: &Api) -> Result<i64, Refusal> {
     let named = match &request.client_identifier {
         Some(identifier) if api.v3 => identifier.parse().ok(),
         _ => request.client_id,

@@ -7,7 +7,7 @@ use toml::Spanned;
 
 use super::{
     catalog::{ACCESS_TOKEN_DURATION, Catalog, Durations, REFRESH_TOKEN_DURATION, from_now},
-    store::{Property, Store, Token, accept_properties, hash},
+    store::{StoredProperty, Token, TokenStore, accept_properties, hash},
 };
 use crate::{
     clock::now_millis,
@@ -16,14 +16,14 @@ use crate::{
 
 pub struct Data {
     pub(super) catalog: Catalog,
-    pub(super) store: Store,
+    pub(super) store: TokenStore,
     /// Whether this is the built-in data. Its tokens are public, so they may be printed.
     pub is_builtin: bool,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct File {
+struct DataFile {
     scope: Vec<ScopeEntry>,
     client: Vec<ClientEntry>,
     token: Vec<TokenEntry>,
@@ -71,12 +71,12 @@ impl Data {
     }
 
     pub fn parse(text: &str) -> Result<Self, String> {
-        let (file, mut mistakes) = toml_file::parse::<File>(text)?;
+        let (file, mut mistakes) = toml_file::parse::<DataFile>(text)?;
         if file.client.is_empty() && file.token.is_empty() {
             return Err("it has no [[client]], so there could be no token; add one".into());
         }
         let mut data =
-            Self { catalog: Catalog::default(), store: Store::default(), is_builtin: false };
+            Self { catalog: Catalog::default(), store: TokenStore::default(), is_builtin: false };
         let Catalog { scopes, clients } = &mut data.catalog;
         for ScopeEntry { name, access_token_duration, refresh_token_duration } in file.scope {
             let [access, refresh] = [access_token_duration, refresh_token_duration]
@@ -112,7 +112,7 @@ impl Data {
         }
         let properties = entry.properties.map(|entries| {
             let given = entries.get_ref().iter().map(|PropertyEntry { key, value, hidden }| {
-                Property { key: Some(key.clone()), value: value.clone(), hidden: *hidden }
+                StoredProperty { key: Some(key.clone()), value: value.clone(), hidden: *hidden }
             });
             let kept = accept_properties(given.collect()).unwrap_or_default();
             let mistake = "a property's key is empty or reserved, or the properties are over 49 kB";

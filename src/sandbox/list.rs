@@ -7,14 +7,14 @@ use super::{
     Api,
     catalog::BATCH,
     given,
-    reply::{Refusal, Reply, Success},
+    reply::{Refusal, SandboxReply, Success},
     store::Token,
 };
 use crate::clock::now_millis;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Request {
+pub struct ListRequest {
     client_identifier: Option<String>,
     subject: Option<String>,
     token_status: Option<Validity>,
@@ -30,7 +30,7 @@ enum Validity {
     All,
 }
 
-pub fn list(api: &Api, request: Request) -> Reply {
+pub fn list(api: &Api, request: ListRequest) -> SandboxReply {
     let start = request.start.unwrap_or(0);
     let size = request.end.unwrap_or(5).checked_sub(start).filter(|size| *size <= BATCH);
     let size = size.ok_or(Refusal::malformed("end must be from 0 to 20 past start."))?;

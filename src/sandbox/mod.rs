@@ -19,7 +19,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
-use self::{catalog::Catalog, store::Store};
+use self::{catalog::Catalog, store::TokenStore};
 pub use self::{
     catalog::{SECRET, SERVICE_ID},
     data::Data,
@@ -38,7 +38,7 @@ struct Api {
     catalog: Arc<Catalog>,
     /// Set for a request that asks for the fault `sandbox-not-applied`.
     keeps_old_items: bool,
-    store: Arc<Mutex<Store>>,
+    store: Arc<Mutex<TokenStore>>,
 }
 
 impl Api {

@@ -7,26 +7,26 @@ use super::{
     Api,
     catalog::BATCH,
     given,
-    reply::{Refusal, Reply, Success},
-    store::{Key, Store, hash},
+    reply::{Refusal, SandboxReply, Success},
+    store::{TokenName, TokenStore, hash},
 };
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Request {
+pub struct RevokeRequest {
     access_token_identifier: Option<String>,
     refresh_token_identifier: Option<String>,
     client_identifier: Option<String>,
     subject: Option<String>,
 }
 
-pub fn revoke(api: &Api, request: Request) -> Reply {
+pub fn revoke(api: &Api, request: RevokeRequest) -> SandboxReply {
     let mut store = api.store.lock();
     let absent = Refusal::NoSuchToken("A313301");
     let count = if let Some(identifier) = given(request.access_token_identifier) {
-        remove_one(&mut store, Key::Access, &identifier).map(|()| 1).ok_or(absent)
+        remove_one(&mut store, TokenName::Access, &identifier).map(|()| 1).ok_or(absent)
     } else if let Some(identifier) = given(request.refresh_token_identifier) {
-        remove_one(&mut store, Key::Refresh, &identifier).map(|()| 1).ok_or(absent)
+        remove_one(&mut store, TokenName::Refresh, &identifier).map(|()| 1).ok_or(absent)
     } else {
         remove_batch(&mut store, given(request.client_identifier), given(request.subject))
     }?;
@@ -39,20 +39,24 @@ pub fn revoke(api: &Api, request: Request) -> Reply {
 
 pub fn delete(api: &Api, identifier: String) -> Result<(), Refusal> {
     let mut store = api.store.lock();
-    remove_one(&mut store, Key::Access, &identifier)
-        .or_else(|| remove_one(&mut store, Key::Refresh, &identifier))
+    remove_one(&mut store, TokenName::Access, &identifier)
+        .or_else(|| remove_one(&mut store, TokenName::Refresh, &identifier))
         .ok_or(Refusal::NoSuchToken("A161202"))
 }
 
 /// Removes the token whose value or hash is `identifier`.
-fn remove_one(store: &mut Store, key: fn(String) -> Key, identifier: &str) -> Option<()> {
+fn remove_one(
+    store: &mut TokenStore,
+    key: fn(String) -> TokenName,
+    identifier: &str,
+) -> Option<()> {
     let position =
         store.find(&key(hash(identifier))).or_else(|| store.find(&key(identifier.into())))?;
     store.take(position).map(drop)
 }
 
 fn remove_batch(
-    store: &mut Store,
+    store: &mut TokenStore,
     client: Option<String>,
     subject: Option<String>,
 ) -> Result<usize, Refusal> {

@@ -27,7 +27,7 @@ pub enum Refusal {
     NoSuchToken(&'static str),
 }
 
-pub type Reply = Result<Success, Refusal>;
+pub type SandboxReply = Result<Success, Refusal>;
 
 impl Refusal {
     pub fn malformed(message: &'static str) -> Self {

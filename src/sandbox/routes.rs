@@ -20,7 +20,7 @@ use super::{
     create,
     data::Data,
     faults, list, remove,
-    reply::{Refusal, Reply},
+    reply::{Refusal, SandboxReply},
     update,
 };
 
@@ -56,7 +56,7 @@ async fn authenticate(
     }
 }
 
-fn post_json<T>(operation: fn(&Api, T) -> Reply) -> MethodRouter<Api>
+fn post_json<T>(operation: fn(&Api, T) -> SandboxReply) -> MethodRouter<Api>
 where
     T: DeserializeOwned + Send + 'static,
 {
@@ -84,8 +84,8 @@ fn refuse_body(rejection: JsonRejection) -> Refusal {
 
 async fn list_tokens(
     State(api): State<Api>,
-    query: Result<Query<list::Request>, QueryRejection>,
-) -> Reply {
+    query: Result<Query<list::ListRequest>, QueryRejection>,
+) -> SandboxReply {
     let refusal = Refusal::malformed(
         "start and end must be whole numbers, 0 or more, and tokenStatus VALID, INVALID or ALL.",
     );

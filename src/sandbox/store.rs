@@ -22,14 +22,14 @@ pub struct Token {
     pub client_id: i64,
     pub subject: Option<String>,
     pub scopes: Vec<String>,
-    pub properties: Vec<Property>,
+    pub properties: Vec<StoredProperty>,
     pub details: Option<Details>,
     pub dpop: bool,
     pub for_external_attachment: bool,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
-pub struct Property {
+pub struct StoredProperty {
     pub key: Option<String>,
     pub value: Option<String>,
     pub hidden: Option<bool>,
@@ -77,10 +77,10 @@ impl Token {
         self.has_expired(now) && self.refresh_expires_at < now
     }
 
-    fn keys(&self) -> impl Iterator<Item = Key> + use<> {
-        [Key::Id(self.id.clone()), Key::Access(self.hash.clone())]
+    fn keys(&self) -> impl Iterator<Item = TokenName> + use<> {
+        [TokenName::Id(self.id.clone()), TokenName::Access(self.hash.clone())]
             .into_iter()
-            .chain(self.refresh_hash.clone().map(Key::Refresh))
+            .chain(self.refresh_hash.clone().map(TokenName::Refresh))
     }
 }
 
@@ -90,7 +90,7 @@ pub fn hash(value: &str) -> String {
 
 /// An index key: a token's id, the hash of its access token or the hash of its refresh token.
 #[derive(PartialEq, Eq, Hash)]
-pub enum Key {
+pub enum TokenName {
     Id(String),
     Access(String),
     Refresh(String),
@@ -100,13 +100,13 @@ pub enum Key {
 pub type Position = u64;
 
 #[derive(Default)]
-pub struct Store {
+pub struct TokenStore {
     tokens: BTreeMap<Position, Token>,
-    index: HashMap<Key, Position>,
+    index: HashMap<TokenName, Position>,
     next: Position,
 }
 
-impl Store {
+impl TokenStore {
     pub fn insert(&mut self, mut token: Token) {
         token.round_expiries();
         self.put(self.next, token);
@@ -126,7 +126,7 @@ impl Store {
         Some(token)
     }
 
-    pub fn find(&self, key: &Key) -> Option<Position> {
+    pub fn find(&self, key: &TokenName) -> Option<Position> {
         self.index.get(key).copied()
     }
 
@@ -161,7 +161,9 @@ impl Store {
 }
 
 /// Drops the properties that Authlete ignores, and applies its size limit.
-pub fn accept_properties(mut properties: Vec<Property>) -> Result<Vec<Property>, &'static str> {
+pub fn accept_properties(
+    mut properties: Vec<StoredProperty>,
+) -> Result<Vec<StoredProperty>, &'static str> {
     const IGNORED: &str = "access_token token_type expires_in refresh_token scope error \
                            error_description error_uri id_token";
     properties.retain(|property| {

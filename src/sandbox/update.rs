@@ -9,14 +9,14 @@ use super::{
     Api,
     catalog::{Catalog, Durations, from_now},
     given,
-    reply::{Refusal, Reply, Success},
-    store::{Details, Key, Property, Token, accept_properties, hash},
+    reply::{Refusal, SandboxReply, Success},
+    store::{Details, StoredProperty, Token, TokenName, accept_properties, hash},
 };
 use crate::crypto::random_secret;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Request {
+pub struct UpdateRequest {
     access_token: Option<String>,
     access_token_hash: Option<String>,
     refresh_token: Option<String>,
@@ -25,7 +25,7 @@ pub struct Request {
     access_token_expires_at: Option<i64>,
     refresh_token_expires_at: Option<i64>,
     scopes: Option<Vec<String>>,
-    properties: Option<Vec<Property>>,
+    properties: Option<Vec<StoredProperty>>,
     authorization_details: Option<Details>,
     access_token_expires_at_updated_on_scope_update: Option<bool>,
     refresh_token_expires_at_updated_on_scope_update: Option<bool>,
@@ -35,7 +35,7 @@ pub struct Request {
     for_external_attachment: Option<bool>,
 }
 
-pub fn update(api: &Api, mut request: Request) -> Reply {
+pub fn update(api: &Api, mut request: UpdateRequest) -> SandboxReply {
     let key = selector(&request, api.v3)
         .ok_or(Refusal::bad_request("No token is named. (tokenId needs API version 3.)"))?;
     let properties = request.properties.take().map(accept_properties).transpose();
@@ -76,19 +76,19 @@ pub fn update(api: &Api, mut request: Request) -> Reply {
 
 /// Returns the index key for the first selector that the request sets. If that selector matches no
 /// token, the others are not tried.
-fn selector(request: &Request, v3: bool) -> Option<Key> {
+fn selector(request: &UpdateRequest, v3: bool) -> Option<TokenName> {
     let named = |field: &Option<String>| given(field.clone());
     named(&request.access_token)
-        .map(|value| Key::Access(hash(&value)))
-        .or_else(|| named(&request.access_token_hash).map(Key::Access))
-        .or_else(|| named(&request.refresh_token).map(|value| Key::Refresh(hash(&value))))
-        .or_else(|| named(&request.refresh_token_hash).map(Key::Refresh))
-        .or_else(|| named(&request.token_id).filter(|_| v3).map(Key::Id))
+        .map(|value| TokenName::Access(hash(&value)))
+        .or_else(|| named(&request.access_token_hash).map(TokenName::Access))
+        .or_else(|| named(&request.refresh_token).map(|value| TokenName::Refresh(hash(&value))))
+        .or_else(|| named(&request.refresh_token_hash).map(TokenName::Refresh))
+        .or_else(|| named(&request.token_id).filter(|_| v3).map(TokenName::Id))
 }
 
 /// Adds the token's current scopes and properties to the lists that the request sets, so that the
 /// update removes nothing.
-fn add_old_items(request: &mut Request, token: &Token) {
+fn add_old_items(request: &mut UpdateRequest, token: &Token) {
     if let Some(scopes) = &mut request.scopes {
         scopes.extend(token.scopes.iter().cloned());
     }
@@ -98,7 +98,7 @@ fn add_old_items(request: &mut Request, token: &Token) {
     }
 }
 
-fn apply(token: &mut Token, request: Request, catalog: &Catalog) {
+fn apply(token: &mut Token, request: UpdateRequest, catalog: &Catalog) {
     let scopes_changed =
         request.scopes.is_some_and(|scopes| replace_scopes(token, catalog.known_scopes(scopes)));
     let expiry =

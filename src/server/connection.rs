@@ -23,7 +23,9 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
-use super::{Options, activity::Activity, listener::Listener, non_grpc, routes::Router, tls::Tls};
+use super::{
+    ServerOptions, activity::Activity, listener::Listener, non_grpc, routes::Router, tls::Tls,
+};
 use crate::{
     access::Peer, call::Admission, certificate, clock, reload::Watched, task, telemetry::Metrics,
 };
@@ -44,14 +46,14 @@ const SHUTDOWN_LINGER: Duration = Duration::from_secs(1);
 
 pub struct Port {
     router: Router,
-    options: Options,
+    options: ServerOptions,
     http2: http2::Builder<TokioExecutor>,
     metrics: Arc<Metrics>,
     stopping: CancellationToken,
 }
 
 impl Port {
-    pub fn new(router: Router, options: Options, admission: &Admission) -> Arc<Self> {
+    pub fn new(router: Router, options: ServerOptions, admission: &Admission) -> Arc<Self> {
         let streams = admission.max_in_flight + SPARE_STREAMS;
         let mut http2 = http2::Builder::new(TokioExecutor::new());
         http2

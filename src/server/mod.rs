@@ -35,7 +35,7 @@ use crate::{
 const MAX_SIDE_CONNECTIONS: usize = 64;
 
 #[derive(Clone)]
-pub struct Options {
+pub struct ServerOptions {
     pub listen: SocketAddr,
     pub health_listen: Option<SocketAddr>,
     pub metrics_listen: Option<SocketAddr>,
@@ -56,7 +56,7 @@ pub struct Server {
 impl Server {
     /// Binds every port, and only then starts to serve.
     pub async fn start(
-        options: Options,
+        options: ServerOptions,
         service: Arc<Service>,
         render: metrics::Render,
     ) -> Result<Self, Box<dyn Error>> {
@@ -87,7 +87,11 @@ impl Server {
         };
         open(grpc, Router::new(health.clone(), Some(Arc::clone(&service)))?, options.clone());
         if let Some(listener) = health_only {
-            open(listener, Router::new(health, None)?, Options { tls: None, ..options.clone() });
+            open(
+                listener,
+                Router::new(health, None)?,
+                ServerOptions { tls: None, ..options.clone() },
+            );
         }
         if let Some(listener) = scrapes {
             task::spawn("serving metrics", metrics::serve(listener, render));

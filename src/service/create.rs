@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     access::{Change, Lifetime, RequestedChanges},
-    authlete::{Object, Request, rules, wire},
-    call::{Call, Error, NewValue, Violations},
+    authlete::{AuthleteRequest, Object, rules, wire},
+    call::{Call, CallError, NewValue, Violations},
     method::Method,
     telemetry::{Audit, Fingerprint},
 };
@@ -153,8 +153,8 @@ impl Operation for TokenCreateRequest {
         _: &RequestedChanges<'_>,
         service: &Service,
         call: &mut Call,
-    ) -> Result<Self::Response, Error> {
-        let request = Request::create(translate(self))?;
+    ) -> Result<Self::Response, CallError> {
+        let request = AuthleteRequest::create(translate(self))?;
         let sent = service.send(&request, call, read).await;
         // A caller that chose every value of the token cannot lose one.
         if self.access_token.is_some()

@@ -5,8 +5,8 @@ use authlete_grpc::v1::{TokenDeleteRequest, TokenDeleteResponse};
 use super::{Service, hint, operation::Operation, validate::has_space_or_control};
 use crate::{
     access::RequestedChanges,
-    authlete::{Kind, Request, Sent, encoded_length},
-    call::{Call, Error, Violations},
+    authlete::{AuthleteRequest, Kind, Sent, encoded_length},
+    call::{Call, CallError, Violations},
     method::Method,
 };
 
@@ -56,9 +56,9 @@ impl Operation for TokenDeleteRequest {
         _: &RequestedChanges<'_>,
         service: &Service,
         call: &mut Call,
-    ) -> Result<Self::Response, Error> {
+    ) -> Result<Self::Response, CallError> {
         let Self { access_token_identifier } = self;
-        let request = Request::delete(access_token_identifier);
+        let request = AuthleteRequest::delete(access_token_identifier);
         let Sent { result, report } = service.send(&request, call, |_| ()).await;
         match result {
             // An earlier attempt of this call may have removed the token.

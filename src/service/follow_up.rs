@@ -6,18 +6,23 @@
 
 use super::Service;
 use crate::{
-    authlete::{Context, Error, Kind, Report, Request, Sent, wire},
+    authlete::{AuthleteError, AuthleteRequest, CallContext, Kind, Report, Sent, wire},
     call::Call,
 };
 
 impl Service {
     /// Sends the follow-up that the call's last `read` asked for, if any.
-    pub(super) async fn follow_up(&self, read: &Report, call: &mut Call) -> Result<(), Error> {
+    pub(super) async fn follow_up(
+        &self,
+        read: &Report,
+        call: &mut Call,
+    ) -> Result<(), AuthleteError> {
         let Some(request_id) = read.follow_up.clone() else { return Ok(()) };
-        let context = Context { request_id, ..call.context.clone() };
+        let context = CallContext { request_id, ..call.context.clone() };
         let no_such_token = wire::Update::of("follow-up");
         let Sent { result, report } =
-            Box::pin(self.authlete.send(&Request::read(&no_such_token)?, &context, |_| ())).await;
+            Box::pin(self.authlete.send(&AuthleteRequest::read(&no_such_token)?, &context, |_| ()))
+                .await;
         match result {
             Err(error) if error.kind != Kind::NotFound => {
                 call.record(&report);

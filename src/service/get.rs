@@ -5,8 +5,8 @@ use authlete_grpc::v1::{TokenGetRequest, TokenGetResponse};
 use super::{Service, convert::given, operation::Operation, update};
 use crate::{
     access::RequestedChanges,
-    authlete::{Request, wire},
-    call::{Call, Error, Violations},
+    authlete::{AuthleteRequest, wire},
+    call::{Call, CallError, Violations},
     method::Method,
     telemetry::Audit,
 };
@@ -40,8 +40,8 @@ impl Operation for TokenGetRequest {
         _: &RequestedChanges<'_>,
         service: &Service,
         call: &mut Call,
-    ) -> Result<Self::Response, Error> {
-        let sent = service.send(&Request::get(&names(self))?, call, update::read).await;
+    ) -> Result<Self::Response, CallError> {
+        let sent = service.send(&AuthleteRequest::get(&names(self))?, call, update::read).await;
         service.follow_up(&sent.report, call).await?;
         let token = sent.result?;
         service.read_trust.note_read(&token);

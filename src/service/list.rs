@@ -6,8 +6,8 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use super::{Service, convert, operation::Operation};
 use crate::{
     access::RequestedChanges,
-    authlete::{Object, Request},
-    call::{Call, Error, Violations},
+    authlete::{AuthleteRequest, Object},
+    call::{Call, CallError, Violations},
     crypto::sha256,
     method::Method,
     telemetry::Audit,
@@ -65,14 +65,14 @@ impl Operation for TokenListRequest {
         _: &RequestedChanges<'_>,
         service: &Service,
         call: &mut Call,
-    ) -> Result<Self::Response, Error> {
+    ) -> Result<Self::Response, CallError> {
         let Self { client_identifier, subject, page_size, page_token: _, token_status: _ } = self;
         let start = page_start(self).unwrap_or_default();
         let size = if (1..MAX_PAGE_SIZE).contains(page_size) { *page_size } else { MAX_PAGE_SIZE };
         let end = start.saturating_add(size);
         let client = client_identifier.as_deref();
         let subject = subject.as_deref();
-        let request = Request::list(client, subject, status(self), start..end);
+        let request = AuthleteRequest::list(client, subject, status(self), start..end);
         let read = |reply: &Object| {
             let tokens: Vec<_> = reply.objects("accessTokens").map(read_token).collect();
             (tokens, reply.count("totalCount"))

@@ -36,10 +36,10 @@ use self::{
 };
 use crate::{
     access::Unidentified,
-    authlete::{self, Kind, Object, Sent},
-    call::{Admission, Call, Error, NewValue, Violations, catch_panic},
+    authlete::{self, AuthleteRequest, Kind, Object, Sent},
+    call::{Admission, Call, CallError, NewValue, Violations, catch_panic},
     redact,
-    store::{self, Store},
+    store::{Store, StoreError},
     wait::{Interruption, NoRoom},
 };
 
@@ -61,37 +61,37 @@ struct Handler {
     call: Arc<Call>,
 }
 
-type Answer<T> = Result<Response<T>, Status>;
+type RpcResult<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl TokenService for Handler {
-    async fn update(&self, request: Request<TokenUpdateRequest>) -> Answer<TokenUpdateResponse> {
+    async fn update(&self, request: Request<TokenUpdateRequest>) -> RpcResult<TokenUpdateResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn get(&self, request: Request<TokenGetRequest>) -> Answer<TokenGetResponse> {
+    async fn get(&self, request: Request<TokenGetRequest>) -> RpcResult<TokenGetResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn list(&self, request: Request<TokenListRequest>) -> Answer<TokenListResponse> {
+    async fn list(&self, request: Request<TokenListRequest>) -> RpcResult<TokenListResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn revoke(&self, request: Request<TokenRevokeRequest>) -> Answer<TokenRevokeResponse> {
+    async fn revoke(&self, request: Request<TokenRevokeRequest>) -> RpcResult<TokenRevokeResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn delete(&self, request: Request<TokenDeleteRequest>) -> Answer<TokenDeleteResponse> {
+    async fn delete(&self, request: Request<TokenDeleteRequest>) -> RpcResult<TokenDeleteResponse> {
         self.answer(request.get_ref()).await
     }
 
-    async fn create(&self, request: Request<TokenCreateRequest>) -> Answer<TokenCreateResponse> {
+    async fn create(&self, request: Request<TokenCreateRequest>) -> RpcResult<TokenCreateResponse> {
         self.answer(request.get_ref()).await
     }
 }
 
 impl Handler {
-    async fn answer<R: Operation>(&self, request: &R) -> Answer<R::Response> {
+    async fn answer<R: Operation>(&self, request: &R) -> RpcResult<R::Response> {
         // tonic only lends the handler, so the call goes on as a copy.
         let mut call = Call::clone(&self.call);
         let result = catch_panic(pin!(self.service.process(request, &mut call))).await.flatten();
@@ -116,7 +116,7 @@ impl Service {
         &self,
         request: &R,
         call: &mut Call,
-    ) -> Result<R::Response, Error> {
+    ) -> Result<R::Response, CallError> {
         // The audit line says what was asked for, even if the call is refused.
         let changes = request.requested_changes(call.now);
         let secrets = request.secrets();
@@ -129,7 +129,7 @@ impl Service {
         self.admission.access.permit_method(caller, R::METHOD)?;
         let mut violations = Violations::default();
         request.validate(call.now, &mut violations);
-        violations.into_result().map_err(Error::Invalid)?;
+        violations.into_result().map_err(CallError::Invalid)?;
         caller.permit(&changes, &secrets)?;
 
         let result = match request.idempotency_key() {
@@ -143,7 +143,7 @@ impl Service {
     /// Sends a request. One that is not safe to repeat is logged first, in case the process dies.
     async fn send<T>(
         &self,
-        request: &authlete::Request,
+        request: &AuthleteRequest,
         call: &mut Call,
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
@@ -165,35 +165,39 @@ impl Service {
     }
 
     /// Waits for a lock or an idempotency key that another call has.
-    async fn wait_for<T>(&self, event: impl Future<Output = T>, call: &Call) -> Result<T, Error> {
+    async fn wait_for<T>(
+        &self,
+        event: impl Future<Output = T>,
+        call: &Call,
+    ) -> Result<T, CallError> {
         match call.context.waiter.queue(pin!(event)).await {
             Ok(Ok(value)) => Ok(value),
-            Ok(Err(NoRoom)) | Err(Interruption::Deadline) => Err(Error::TokenBusy),
-            Err(interruption) => Err(Error::Interrupted(interruption)),
+            Ok(Err(NoRoom)) | Err(Interruption::Deadline) => Err(CallError::TokenBusy),
+            Err(interruption) => Err(CallError::Interrupted(interruption)),
         }
     }
 
     /// Waits for an answer from the store. If none comes, the store is down, not busy.
     async fn ask_store<T>(
         &self,
-        answer: impl Future<Output = Result<T, store::Error>>,
+        answer: impl Future<Output = Result<T, StoreError>>,
         call: &Call,
-    ) -> Result<T, Error> {
+    ) -> Result<T, CallError> {
         let waiter = &call.context.waiter;
         let had_time = waiter.time_left() >= SHORTEST_STORE_SILENCE;
         match waiter.until(waiter.deadline, pin!(answer)).await {
             Ok(answer) => Ok(answer?),
-            Err(Interruption::Deadline) if had_time => Err(store::Error::NoAnswer.into()),
-            Err(interruption) => Err(Error::Interrupted(interruption)),
+            Err(Interruption::Deadline) if had_time => Err(StoreError::NoAnswer.into()),
+            Err(interruption) => Err(CallError::Interrupted(interruption)),
         }
     }
 }
 
 /// Adds to "no such token" a guess at how the identifier was mis-pasted.
-fn add_hint(error: Error, identifier: Option<&str>) -> Error {
+fn add_hint(error: CallError, identifier: Option<&str>) -> CallError {
     match (error, identifier.and_then(hint::for_identifier)) {
-        (Error::Authlete(cause), Some(hint)) if cause.kind == Kind::NotFound => {
-            Error::NotFoundWithHint(cause, hint)
+        (CallError::Authlete(cause), Some(hint)) if cause.kind == Kind::NotFound => {
+            CallError::NotFoundWithHint(cause, hint)
         }
         (error, _) => error,
     }
@@ -233,7 +237,7 @@ mod tests {
             _: &RequestedChanges<'_>,
             _: &Service,
             _: &mut Call,
-        ) -> Result<(), Error> {
+        ) -> Result<(), CallError> {
             tokio::task::yield_now().await;
             panic!("in a library")
         }
@@ -278,7 +282,7 @@ mod tests {
             let Handler { service, call } =
                 handler(&Arc::default(), Duration::from_millis(millis)).await;
             let error = service.ask_store::<()>(std::future::pending(), &call).await.unwrap_err();
-            assert_eq!(matches!(error, Error::Store(_)), is_blamed, "{error}");
+            assert_eq!(matches!(error, CallError::Store(_)), is_blamed, "{error}");
         }
     }
 

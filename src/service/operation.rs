@@ -6,7 +6,7 @@ use prost::Message;
 use super::Service;
 use crate::{
     access::RequestedChanges,
-    call::{Call, Error, Violations},
+    call::{Call, CallError, Violations},
     method::Method,
     telemetry::Audit,
 };
@@ -38,7 +38,7 @@ pub trait Operation: Message {
         changes: &RequestedChanges,
         service: &Service,
         call: &mut Call,
-    ) -> impl Future<Output = Result<Self::Response, Error>> + Send;
+    ) -> impl Future<Output = Result<Self::Response, CallError>> + Send;
 
     /// Adds to the audit line what the request has besides its token and its changes.
     fn audit_request(&self, _now: i64, _audit: &mut Audit) {}

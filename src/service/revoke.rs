@@ -10,8 +10,8 @@ use tokio::time::Instant;
 use super::{Service, operation::Operation};
 use crate::{
     access::RequestedChanges,
-    authlete::{Kind, Object, Request, Sent, is_no_such_token, wire},
-    call::{Call, Error, Violations},
+    authlete::{AuthleteRequest, Kind, Object, Sent, is_no_such_token, wire},
+    call::{Call, CallError, Violations},
     method::Method,
     telemetry::Audit,
 };
@@ -64,9 +64,9 @@ impl Operation for TokenRevokeRequest {
         _: &RequestedChanges<'_>,
         service: &Service,
         call: &mut Call,
-    ) -> Result<Self::Response, Error> {
+    ) -> Result<Self::Response, CallError> {
         let Self { target } = self;
-        let body = match target.as_ref().ok_or_else(|| Error::Malformed(NO_TARGET.into()))? {
+        let body = match target.as_ref().ok_or_else(|| CallError::Malformed(NO_TARGET.into()))? {
             Target::AccessTokenIdentifier(token) => {
                 wire::Revoke::AccessToken { access_token_identifier: token }
             }
@@ -78,7 +78,7 @@ impl Operation for TokenRevokeRequest {
                 subject: subject.as_deref(),
             },
         };
-        let request = Request::revoke(body)?;
+        let request = AuthleteRequest::revoke(body)?;
         let (count, more_may_remain) = match self.identifier() {
             Some(_) => (revoke_one(&request, service, call).await?, false),
             None => revoke_all(&request, service, call).await?,
@@ -95,11 +95,15 @@ fn read(reply: &Object) -> i32 {
     reply.count("count").unwrap_or_default()
 }
 
-async fn revoke_one(request: &Request, service: &Service, call: &mut Call) -> Result<i32, Error> {
+async fn revoke_one(
+    request: &AuthleteRequest,
+    service: &Service,
+    call: &mut Call,
+) -> Result<i32, CallError> {
     let Sent { result, report } = service.send(request, call, read).await;
     match result {
         Err(error) if error.kind == Kind::NotFound && report.doubt.may_be_applied() => Ok(0),
-        Ok(0) if !report.doubt.may_be_applied() => Err(Error::Authlete(Kind::NotFound.into())),
+        Ok(0) if !report.doubt.may_be_applied() => Err(CallError::Authlete(Kind::NotFound.into())),
         result => Ok(result?),
     }
 }
@@ -107,10 +111,10 @@ async fn revoke_one(request: &Request, service: &Service, call: &mut Call) -> Re
 /// Authlete revokes at most 20 tokens a request, so this asks until none is left. It returns the
 /// count, and whether more may remain.
 async fn revoke_all(
-    request: &Request,
+    request: &AuthleteRequest,
     service: &Service,
     call: &mut Call,
-) -> Result<(i32, bool), Error> {
+) -> Result<(i32, bool), CallError> {
     let mut count = 0_i32;
     let mut quickest = Duration::MAX;
     let more_may_remain = loop {
@@ -125,7 +129,7 @@ async fn revoke_all(
             Err(error) if count > 0 && matches!(error.kind, Kind::Deadline | Kind::Stopping) => {
                 break true;
             }
-            Err(error) => return Err(Error::RevocationStopped(error, count)),
+            Err(error) => return Err(CallError::RevocationStopped(error, count)),
         }
         // A round that the deadline cuts short may revoke tokens that go uncounted.
         quickest = quickest.min(started.elapsed());

@@ -13,7 +13,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-pub use self::redis::{Address, Cause, Redis, Settings};
+pub use self::redis::{Address, Cause, Redis, RedisSettings};
 use crate::{task, telemetry::Metrics};
 
 pub type Key = [u8; 32];
@@ -26,7 +26,7 @@ pub enum Mode {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
+pub enum StoreError {
     /// The cause is meant for the operator, so the message for callers leaves it out.
     #[error("the store is down or refuses commands")]
     Down(Cause),
@@ -45,15 +45,15 @@ pub enum Store {
 
 /// A call's entry in a lock's queue. Dropping it stops waiting, or releases the lock if it is held.
 pub enum Lock {
-    Memory(memory::locks::Lock),
-    Redis(redis::locks::Lock),
+    Memory(memory::locks::MemoryLock),
+    Redis(redis::locks::RedisLock),
 }
 
 /// The exclusive right to run the call that has a given idempotency key. Dropping the reservation
 /// ends it with `FinalAction::Keep`.
 pub enum Reservation {
-    Memory(memory::reservations::Reservation),
-    Redis(redis::reservations::Reservation),
+    Memory(memory::reservations::MemoryReservation),
+    Redis(redis::reservations::RedisReservation),
 }
 
 /// The result of trying to reserve an idempotency key.
@@ -109,12 +109,12 @@ impl Store {
     /// Requests the lock for the lock key `key`; `Lock::granted` then waits for it. It fails with
     /// `NoAnswer` if the store is silent for `max_wait`. After a failover, the lock waits at most half
     /// of `max_wait` for the recovery period to end.
-    pub async fn lock(&self, key: Key, mode: Mode, max_wait: Duration) -> Result<Lock, Error> {
+    pub async fn lock(&self, key: Key, mode: Mode, max_wait: Duration) -> Result<Lock, StoreError> {
         match self {
             Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
             Self::Redis(redis) => {
                 let lock = timeout(max_wait, redis.lock(key, mode, max_wait / 2)).await;
-                lock.unwrap_or(Err(Error::NoAnswer)).map(Lock::Redis)
+                lock.unwrap_or(Err(StoreError::NoAnswer)).map(Lock::Redis)
             }
         }
     }
@@ -127,7 +127,7 @@ impl Store {
         record: Vec<u8>,
         window: Duration,
         request_id: &str,
-    ) -> Result<Reserved, Error> {
+    ) -> Result<Reserved, StoreError> {
         Ok(match self {
             Self::Memory(memory) => {
                 memory.reservations.reserve(key, record, window)?.map(Reservation::Memory)
@@ -145,7 +145,7 @@ impl Store {
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<bool, Error> {
+    ) -> Result<bool, StoreError> {
         match self {
             Self::Memory(memory) => {
                 Ok(memory.reservations.wait_for_original_call(key, &record).await)
@@ -190,7 +190,7 @@ impl Store {
 
 impl Lock {
     /// Waits until every earlier call that conflicts with this one has released the lock.
-    pub async fn granted(&mut self) -> Result<(), Error> {
+    pub async fn granted(&mut self) -> Result<(), StoreError> {
         match self {
             Self::Memory(lock) => lock.granted().await,
             Self::Redis(lock) => lock.granted().await?,
@@ -199,7 +199,7 @@ impl Lock {
     }
 
     /// Checks with the store that the lock has been held continuously since it was granted.
-    pub async fn confirm(&self) -> Result<(), Error> {
+    pub async fn confirm(&self) -> Result<(), StoreError> {
         match self {
             Self::Memory(_) => Ok(()),
             Self::Redis(lock) => lock.confirm().await,

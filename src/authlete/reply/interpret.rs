@@ -8,9 +8,9 @@ use super::{Reply, scrub::Scrubber};
 use crate::authlete::{
     code,
     credential::Credential,
-    error::{Error, Kind},
+    error::{AuthleteError, Kind},
     json::Object,
-    request::Request,
+    request::AuthleteRequest,
     rules::Absence,
 };
 
@@ -19,10 +19,10 @@ impl Reply {
     /// It also returns Authlete's result code, if the reply has one that is safe to log.
     pub fn interpret<T>(
         &self,
-        request: &Request,
+        request: &AuthleteRequest,
         credential: &Credential,
         read: impl Fn(&Object) -> T,
-    ) -> (Result<T, Error>, Option<String>) {
+    ) -> (Result<T, AuthleteError>, Option<String>) {
         let content = self.content();
         // Try `from_utf8` first, because it is much faster than the lossy conversion.
         let text =
@@ -67,7 +67,7 @@ impl Reply {
         if let Some(message) = body.text("resultMessage").filter(|message| !message.is_empty()) {
             detail = format!("{detail}: {}", scrub(&message));
         }
-        let mut error = self.annotate(Error::new(kind, detail));
+        let mut error = self.annotate(AuthleteError::new(kind, detail));
         error.is_authletes_answer = is_authletes_answer;
         (Err(error), result_code)
     }
@@ -82,7 +82,7 @@ impl Reply {
 
     fn failure(
         &self,
-        request: &Request,
+        request: &AuthleteRequest,
         action: Option<&str>,
         code: Option<&str>,
         is_success: bool,
@@ -125,15 +125,16 @@ mod tests {
     use super::*;
     use crate::authlete::{Scheme, wire};
 
-    fn update() -> Request {
-        Request::update(wire::Update { access_token: Some("old"), ..Default::default() }).unwrap()
+    fn update() -> AuthleteRequest {
+        AuthleteRequest::update(wire::Update { access_token: Some("old"), ..Default::default() })
+            .unwrap()
     }
 
-    fn revoke() -> Request {
-        Request::revoke(wire::Revoke::AccessToken { access_token_identifier: "t" }).unwrap()
+    fn revoke() -> AuthleteRequest {
+        AuthleteRequest::revoke(wire::Revoke::AccessToken { access_token_identifier: "t" }).unwrap()
     }
 
-    fn meaning(request: &Request, status: u16, body: &str) -> Result<(), Kind> {
+    fn meaning(request: &AuthleteRequest, status: u16, body: &str) -> Result<(), Kind> {
         let status = http::StatusCode::from_u16(status).unwrap();
         let reply = Reply {
             status,
@@ -167,11 +168,11 @@ mod tests {
     fn a_success_needs_its_check_to_pass() {
         let rotation =
             wire::Update { access_token_value_updated: Some(true), ..Default::default() };
-        let list = Request::list(None, None, None, 0..20);
-        let delete = Request::delete("t");
+        let list = AuthleteRequest::list(None, None, None, 0..20);
+        let delete = AuthleteRequest::delete("t");
         let cases: [(_, &[&str], &[&str]); 4] = [
             (
-                Request::update(rotation).unwrap(),
+                AuthleteRequest::update(rotation).unwrap(),
                 &[r#"{"action":"OK","accessToken":"new","scopes":7}"#],
                 &[
                     r#"{"action":"OK"}"#,
@@ -221,9 +222,11 @@ mod tests {
     #[test]
     fn only_a_specific_code_says_that_a_token_is_gone() {
         let coded = |code: &str| format!(r#"{{"resultCode":"{code}"}}"#);
-        for (request, code) in
-            [(update(), "A134202"), (Request::delete("t"), "A161202"), (revoke(), "A313301")]
-        {
+        for (request, code) in [
+            (update(), "A134202"),
+            (AuthleteRequest::delete("t"), "A161202"),
+            (revoke(), "A313301"),
+        ] {
             for status in [200, 400, 403, 404, 500] {
                 assert_eq!(
                     meaning(&request, status, &coded(code)),
@@ -232,7 +235,7 @@ mod tests {
                 );
             }
         }
-        for request in [Request::delete("t"), revoke()] {
+        for request in [AuthleteRequest::delete("t"), revoke()] {
             for code in ["A000201", "404", "A457101", "A458101"] {
                 assert_eq!(
                     meaning(&request, 404, &coded(code)),
@@ -243,14 +246,14 @@ mod tests {
             assert_eq!(meaning(&request, 404, &coded("A999299")), Err(Kind::NotFound));
             assert_eq!(meaning(&request, 404, "{}"), Err(Kind::Misconfigured));
         }
-        let read = Request::read(&wire::Update::default()).unwrap();
+        let read = AuthleteRequest::read(&wire::Update::default()).unwrap();
         let rotation =
             wire::Update { access_token_value_updated: Some(true), ..Default::default() };
-        for request in [update(), read, Request::update(rotation).unwrap()] {
+        for request in [update(), read, AuthleteRequest::update(rotation).unwrap()] {
             assert_eq!(meaning(&request, 400, &coded("A134202")), Err(Kind::NotFound));
             assert_eq!(meaning(&request, 404, &coded("A999299")), Err(Kind::Misconfigured));
         }
-        let list = Request::list(None, None, None, 0..20);
+        let list = AuthleteRequest::list(None, None, None, 0..20);
         assert_eq!(meaning(&list, 404, &coded("A313301")), Err(Kind::Misconfigured));
     }
 

@@ -16,7 +16,7 @@ use tokio::time::sleep;
 
 pub use self::decode::MAX_REPLY_BYTES;
 use super::{
-    error::{Error, Kind},
+    error::{AuthleteError, Kind},
     json::Object,
 };
 
@@ -51,7 +51,10 @@ impl Reply {
     }
 
     /// Adds the rest of the body. Returns false if it stopped early, because the rest cannot matter.
-    pub async fn read_body(&mut self, response: &mut reqwest::Response) -> Result<bool, Error> {
+    pub async fn read_body(
+        &mut self,
+        response: &mut reqwest::Response,
+    ) -> Result<bool, AuthleteError> {
         loop {
             let stalled = async {
                 sleep(STALL).await;
@@ -63,13 +66,13 @@ impl Reply {
                 true = stalled => return Ok(false),
             };
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
-            let chunk =
-                chunk.map_err(|error| Error::from(error).into_kind(Kind::ServerOrNetwork))?;
+            let chunk = chunk
+                .map_err(|error| AuthleteError::from(error).into_kind(Kind::ServerOrNetwork))?;
             let Some(chunk) = chunk else { return Ok(true) };
             if chunk.len() > MAX_REPLY_BYTES - self.body.len() {
                 self.body.clear();
                 // A failure of that size is a proxy's page, whose status says all that it can.
-                let too_large = Error::new(Kind::BadResponse, "it is over 4 MiB");
+                let too_large = AuthleteError::new(Kind::BadResponse, "it is over 4 MiB");
                 return if self.status.is_success() { Err(too_large) } else { Ok(false) };
             }
             self.body.extend_from_slice(&chunk);
@@ -84,7 +87,7 @@ impl Reply {
     }
 
     /// Adds to `error` this reply's status, and the wait that it asks for.
-    pub fn annotate(&self, mut error: Error) -> Error {
+    pub fn annotate(&self, mut error: AuthleteError) -> AuthleteError {
         error.status = Some(self.status.as_u16());
         error.wait = self.wait;
         error

@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::{
     authlete::{
         credential::{Credential, SHARED_RUN},
-        request::{Payload, Request},
+        request::{AuthleteRequest, Payload},
     },
     redact::{REDACTED, has_token_like_text, is_base64url},
 };
@@ -36,7 +36,7 @@ const PUBLIC_MEMBERS: [&str; 9] = [
 pub struct Scrubber(Vec<String>);
 
 impl Scrubber {
-    pub fn of(request: &Request, credential: &Credential, reply: &str) -> Self {
+    pub fn of(request: &AuthleteRequest, credential: &Credential, reply: &str) -> Self {
         let mut secrets = Self(vec![credential.secret.clone(), credential.encoded.clone()]);
         let mut values = serde_json::Deserializer::from_str(reply).into_iter();
         secrets.collect(values.next().and_then(Result::ok).unwrap_or_default());

@@ -16,7 +16,7 @@ use tokio::{runtime::Handle, time::Instant};
 
 use super::{Transport, pool::Permit, send_state::SendState, state::ClientState};
 use crate::authlete::{
-    error::{Error, Kind},
+    error::{AuthleteError, Kind},
     reply::{MAX_REPLY_BYTES, Reply},
     request::Precondition,
 };
@@ -65,7 +65,7 @@ impl Transport {
 
 impl<F: Pending> Exchange<'_, F> {
     /// Receives the reply. If this is cancelled, calling it again continues where it stopped.
-    pub async fn receive(&mut self) -> Result<(), Error> {
+    pub async fn receive(&mut self) -> Result<(), AuthleteError> {
         if let Stage::AwaitingHead(pending) = &mut self.stage {
             let response = pending.await;
             self.stage = Stage::Ended;
@@ -92,7 +92,7 @@ impl<F: Pending> Exchange<'_, F> {
     }
 
     /// Returns the reply, given how `receive` ended. One that was cut short may still be usable.
-    pub fn into_reply(mut self, ended: Result<(), Error>) -> Result<Reply, Error> {
+    pub fn into_reply(mut self, ended: Result<(), AuthleteError>) -> Result<Reply, AuthleteError> {
         match (self.reply.take(), ended) {
             (Some(reply), Err(error)) if !reply.is_usable() => Err(reply.annotate(error)),
             (Some(reply), _) => Ok(reply),
@@ -101,9 +101,9 @@ impl<F: Pending> Exchange<'_, F> {
     }
 
     /// Says why the request got no reply.
-    fn explain(&self, error: reqwest::Error) -> Error {
+    fn explain(&self, error: reqwest::Error) -> AuthleteError {
         let is_connect = error.is_connect();
-        let error = Error::from(error);
+        let error = AuthleteError::from(error);
         if !self.permit.state().is_http2() {
             error
         } else if is_connect {

@@ -16,7 +16,7 @@ use super::{
     state::{ClientState, ClientStatus, Phase},
 };
 use crate::{
-    authlete::error::{Error, Kind},
+    authlete::error::{AuthleteError, Kind},
     task,
 };
 
@@ -46,7 +46,7 @@ pub struct Permit {
 
 /// The result of asking the pool for a client.
 pub struct Acquired {
-    pub permit: Result<Permit, Error>,
+    pub permit: Result<Permit, AuthleteError>,
     pub connections_opened: u32,
 }
 
@@ -55,7 +55,7 @@ impl Transport {
     /// if the first is slow.
     pub async fn acquire(&self, is_repeatable: bool, may_hedge: bool) -> Acquired {
         let permit = if self.abandoned.load(Relaxed) >= MAX_ABANDONED {
-            Err(Error::new(Kind::Unreachable, "too many requests are still unanswered"))
+            Err(AuthleteError::new(Kind::Unreachable, "too many requests are still unanswered"))
         } else if let Some(permit) = self.find_ready(is_repeatable) {
             Ok(permit)
         } else {
@@ -107,7 +107,10 @@ impl Transport {
             return Acquired { permit: Ok(permit), connections_opened: opened_so_far };
         }
         let permit = self.new_client().map(|client| Permit::new(clients.push_mut(client)));
-        Acquired { permit: permit.map_err(Error::from), connections_opened: opened_so_far + 1 }
+        Acquired {
+            permit: permit.map_err(AuthleteError::from),
+            connections_opened: opened_so_far + 1,
+        }
     }
 
     /// A permit of the oldest client that has room and `suits`. On the way, this
@@ -145,7 +148,7 @@ impl Transport {
     }
 
     /// Adds a client, and waits until it has connected.
-    pub(super) async fn open(&self) -> Result<(), Error> {
+    pub(super) async fn open(&self) -> Result<(), AuthleteError> {
         let client = self.new_client()?;
         self.clients.lock().push(Arc::clone(&client));
         loop {

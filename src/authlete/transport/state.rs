@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::{sync::Notify, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-use crate::authlete::error::Error;
+use crate::authlete::error::AuthleteError;
 
 /// An HTTP/2 connection with no reply for this long may be dead. hyper's pings
 /// cannot be used to find out, since a missed one closes the connection.
@@ -23,7 +23,7 @@ const LONGEST_UNUSED: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub enum Phase {
     Dialing,
-    Failed(Error),
+    Failed(AuthleteError),
     /// A pool of connections, with one request on each.
     Http1,
     /// A single connection.

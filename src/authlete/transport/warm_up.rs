@@ -14,7 +14,7 @@ use super::{
     upkeep::TICK,
 };
 use crate::authlete::{
-    error::{Error, Kind},
+    error::{AuthleteError, Kind},
     request::info_url,
 };
 
@@ -30,7 +30,7 @@ enum WarmUpError {
     /// No request reached the server.
     NoConnection,
     /// The request got no reply.
-    Cut(Error),
+    Cut(AuthleteError),
     /// The reply's status, and the wait that it asks for.
     ErrorStatus(http::StatusCode, Option<Duration>),
 }
@@ -148,8 +148,8 @@ impl Transport {
         request.headers_mut().insert("request-id", id);
         let mut exchange = self.start(Permit::new(client), request, None, None);
         let ended = timeout(TIMEOUT, exchange.receive()).await;
-        let ended =
-            ended.unwrap_or_else(|_| Err(Error::new(Kind::ServerOrNetwork, "no reply in 4 s")));
+        let ended = ended
+            .unwrap_or_else(|_| Err(AuthleteError::new(Kind::ServerOrNetwork, "no reply in 4 s")));
         let failure = match exchange.into_reply(ended) {
             Ok(reply) if reply.status.as_u16() < 400 => return Ok(()),
             Ok(reply) => WarmUpError::ErrorStatus(reply.status, reply.wait),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    authlete::{Client, Error, Kind},
+    authlete::{AuthleteError, Client, Kind},
     method::Method,
 };
 
@@ -14,7 +14,7 @@ pub async fn probe(client: &Client, methods: &[Method], timeout: Duration) -> Ve
         Err(error) if method == Method::Create && error.kind == Kind::BadRequest => Ok(()),
         result => result,
     };
-    let describe = |method, error: &Error, advice: &str| {
+    let describe = |method, error: &AuthleteError, advice: &str| {
         format!("{method}: {error}\n  at {}\n  {advice}", client.endpoint(method))
     };
 
@@ -53,7 +53,7 @@ fn advice_on_method(method: Method, kind: Kind) -> String {
     format!("Update works, but {method} does not. {cause}, or leave {method} out of --methods.")
 }
 
-fn advice_on_settings(error: &Error) -> &'static str {
+fn advice_on_settings(error: &AuthleteError) -> &'static str {
     match error.kind {
         Kind::Unauthorized | Kind::AccessDenied | Kind::BadRequest if error.suspect.is_some() => {
             "Set this machine's clock, and then check again."

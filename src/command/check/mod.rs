@@ -13,11 +13,11 @@ use crate::{
     authlete::Client,
     config::{Settings, Target},
     method::Method,
-    store::{self, Redis},
+    store::{Redis, StoreError},
     telemetry::{Metrics, Sink},
 };
 
-pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) -> Outcome {
+pub async fn run(settings: Settings, log: &Sink, live: Option<live::LiveOptions>) -> Outcome {
     let who =
         if matches!(settings.target, Target::Sandbox(_)) { "the sandbox" } else { "Authlete" };
     let upstream = settings.target.open().await?;
@@ -62,7 +62,7 @@ pub async fn run(settings: Settings, log: &Sink, live: Option<live::Options>) ->
 
 async fn check_store(redis: &Redis) -> Result<(), String> {
     redis.check().await.map_err(|error| match &error {
-        store::Error::Down(cause) => format!("{error} ({})\n  {}", cause.text, cause.advice),
+        StoreError::Down(cause) => format!("{error} ({})\n  {}", cause.text, cause.advice),
         _ => error.to_string(),
     })
 }

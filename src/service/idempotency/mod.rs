@@ -14,9 +14,9 @@ use super::{
 };
 use crate::{
     access::RequestedChanges,
-    call::{Call, Error, NewValue},
+    call::{Call, CallError, NewValue},
     crypto::sha256,
-    store::{self, FinalAction, Reservation, Reserved},
+    store::{self, FinalAction, Reservation, Reserved, StoreError},
 };
 
 /// The early answer waits this long, so that a call which has sent nothing can fail by itself.
@@ -27,7 +27,7 @@ pub async fn run_once<R: Operation>(
     changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
-) -> Result<R::Response, Error> {
+) -> Result<R::Response, CallError> {
     let caller = call.caller.as_ref().map_or("", |caller| &caller.name);
     let cipher = RecordCipher::new(request.idempotency_key(), caller).ok_or_else(unsealed)?;
     let mut record = Record { request: fingerprint(request), response: None };
@@ -36,7 +36,7 @@ pub async fn run_once<R: Operation>(
         Lookup::EarlierCall(stored) => {
             let response = stored.and_then(|bytes| R::Response::decode(&*bytes).ok());
             let mut response =
-                response.ok_or(Error::KeyInDoubt(request.recovery().unwrap_or(LOOK_FIRST)))?;
+                response.ok_or(CallError::KeyInDoubt(request.recovery().unwrap_or(LOOK_FIRST)))?;
             call.audit.replayed = true;
             request.replay(&mut response, &mut call.audit);
             return Ok(response);
@@ -62,8 +62,8 @@ pub async fn run_once<R: Operation>(
     result
 }
 
-fn unsealed() -> store::Error {
-    store::Error::Down(store::Cause::new("a record cannot be encrypted"))
+fn unsealed() -> StoreError {
+    StoreError::Down(store::Cause::new("a record cannot be encrypted"))
 }
 
 enum Lookup {
@@ -78,7 +78,7 @@ async fn reserve(
     ours: &Record,
     service: &Service,
     call: &Call,
-) -> Result<Lookup, Error> {
+) -> Result<Lookup, CallError> {
     let Service { store, idempotency_window: window, .. } = service;
     let request_id = call.logged_request_id();
     loop {
@@ -89,7 +89,7 @@ async fn reserve(
             Reserved::Taken(found) => found,
         };
         match cipher.open(&mut found.clone()) {
-            Some(theirs) if theirs.request != ours.request => return Err(Error::KeyReused),
+            Some(theirs) if theirs.request != ours.request => return Err(CallError::KeyReused),
             Some(Record { response: None, .. }) => {
                 let original_call = store.wait_for_original_call(cipher.name, found, *window);
                 let has_record_changed = service.wait_for(original_call, call).await??;
@@ -109,7 +109,7 @@ async fn run_past_the_deadline<R: Operation>(
     changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
-) -> Result<R::Response, Error> {
+) -> Result<R::Response, CallError> {
     call.context.write_outlives_deadline = true;
     let due = call.context.waiter.deadline + OVERDUE_AFTER;
     let copy = call.clone();
@@ -119,7 +119,7 @@ async fn run_past_the_deadline<R: Operation>(
         result = &mut work => return result,
         () = sleep_until(due) => {}
     }
-    copy.answer_early(Error::StillRunning);
+    copy.answer_early(CallError::StillRunning);
     work.await
 }
 

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 
 use super::selectors;
 use crate::{
-    authlete::{Doubt, Object, Precondition, Request, Sent},
-    call::{Call, Error},
+    authlete::{AuthleteRequest, Doubt, Object, Precondition, Sent},
+    call::{Call, CallError},
     crypto::sha256,
     service::{SHORTEST_STORE_SILENCE, Service},
     store::{Key, Lock, Mode},
@@ -62,7 +62,7 @@ impl<'a> TokenLocks<'a> {
     }
 
     /// Waits for the lock of `key`.
-    pub async fn acquire(&mut self, key: Key, mode: Mode, call: &Call) -> Result<(), Error> {
+    pub async fn acquire(&mut self, key: Key, mode: Mode, call: &Call) -> Result<(), CallError> {
         self.held.push(match self.service.store.try_lock(key, mode) {
             Some(lock) => lock,
             // Boxed, so that a call which does not wait does not carry this state.
@@ -78,7 +78,7 @@ impl<'a> TokenLocks<'a> {
 
     /// Proves that the locks have held since they were granted. Returns a check that
     /// they are still valid, which the transport runs just before it sends the write.
-    pub async fn confirm(&self, call: &Call) -> Result<Precondition, Error> {
+    pub async fn confirm(&self, call: &Call) -> Result<Precondition, CallError> {
         self.service.ask_store(try_join_all(self.held.iter().map(Lock::confirm)), call).await?;
         let checks: Vec<_> = self.held.iter().filter_map(Lock::validity_check).collect();
         Ok(Arc::new(move || checks.iter().all(|is_held| is_held())))
@@ -87,7 +87,7 @@ impl<'a> TokenLocks<'a> {
     /// Sends the write that the locks protect.
     pub async fn write<T>(
         &mut self,
-        request: &Request,
+        request: &AuthleteRequest,
         call: &mut Call,
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
@@ -122,7 +122,7 @@ async fn wait_in_queue(
     mode: Mode,
     service: &Service,
     call: &Call,
-) -> Result<Lock, Error> {
+) -> Result<Lock, CallError> {
     // A whole-set update goes ahead if the store is down, so it saves half its time for the write.
     let max_wait = match mode {
         Mode::Shared => (call.context.waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),

@@ -27,8 +27,8 @@ use self::{
 use super::{Service, operation::Operation, warning};
 use crate::{
     access::RequestedChanges,
-    authlete::{Object, Request, Sent, rules},
-    call::{Call, Error, NewValue, Violations},
+    authlete::{AuthleteRequest, Object, Sent, rules},
+    call::{Call, CallError, NewValue, Violations},
     method::Method,
     store::Mode,
     telemetry::Audit,
@@ -59,7 +59,7 @@ impl Operation for TokenUpdateRequest {
         changes: &RequestedChanges<'_>,
         service: &Service,
         call: &mut Call,
-    ) -> Result<Self::Response, Error> {
+    ) -> Result<Self::Response, CallError> {
         let warnings = mistakes::in_request(self, changes, call.now);
         if self.validate_only {
             return Ok(TokenUpdateResponse { warnings, ..Default::default() });
@@ -78,7 +78,7 @@ impl Operation for TokenUpdateRequest {
             // A rotation fails like this only if the token has kept the value that the caller has.
             call.new_value = NewValue::None;
             let warnings = token.warnings.iter().map(Warning::reason).collect();
-            return Err(Error::NotApplied { sign, warnings });
+            return Err(CallError::NotApplied { sign, warnings });
         }
 
         if self.access_token_value_updated()
@@ -129,7 +129,7 @@ impl Updated {
     }
 
     /// The result of a write, with a warning if an earlier attempt at it is in doubt.
-    fn of_write(Sent { result, report }: Sent<Self>) -> Result<Self, Error> {
+    fn of_write(Sent { result, report }: Sent<Self>) -> Result<Self, CallError> {
         let mut updated = result?;
         updated.token.warnings.extend(warning::of_doubt(report.doubt));
         Ok(updated)
@@ -141,15 +141,15 @@ async fn write(
     request: &TokenUpdateRequest,
     service: &Service,
     call: &mut Call,
-) -> Result<Updated, Error> {
+) -> Result<Updated, CallError> {
     let now = call.now;
-    let update = Request::update(translate(request, now))?;
+    let update = AuthleteRequest::update(translate(request, now))?;
     // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
     let mut held = TokenLocks::new(service);
     if request.scopes.is_some() || request.properties.is_some() {
         match held.acquire(locks::by_name(request), Mode::Shared, call).await {
             // While the store is down, the update goes ahead without a lock.
-            Ok(()) | Err(Error::Store(_)) => {}
+            Ok(()) | Err(CallError::Store(_)) => {}
             Err(error) => return Err(error),
         }
     }
@@ -162,11 +162,12 @@ async fn read_only(
     request: &TokenUpdateRequest,
     service: &Service,
     call: &mut Call,
-) -> Result<Updated, Error> {
+) -> Result<Updated, CallError> {
     let now = call.now;
     let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
-    let sent =
-        service.send(&Request::update_that_only_reads(translate(request, now))?, call, parse).await;
+    let sent = service
+        .send(&AuthleteRequest::update_that_only_reads(translate(request, now))?, call, parse)
+        .await;
     service.follow_up(&sent.report, call).await?;
     Ok(sent.result.inspect(|updated| service.read_trust.note_read(&updated.token))?)
 }

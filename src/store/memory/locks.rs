@@ -15,7 +15,7 @@ use crate::store::{Key, Mode};
 pub struct Locks(Mutex<FxHashMap<Key, Arc<RwLock<()>>>>);
 
 /// A call's entry in a lock's queue, which is removed when this is dropped.
-pub struct Lock {
+pub struct MemoryLock {
     locks: Arc<Locks>,
     key: Key,
     mode: Mode,
@@ -24,13 +24,13 @@ pub struct Lock {
 }
 
 impl Locks {
-    pub fn lock(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
+    pub fn lock(self: &Arc<Self>, key: Key, mode: Mode) -> MemoryLock {
         let queue = Arc::clone(self.0.lock().entry(key).or_default());
-        Lock { locks: Arc::clone(self), key, mode, queue: Some(queue), guard: None }
+        MemoryLock { locks: Arc::clone(self), key, mode, queue: Some(queue), guard: None }
     }
 }
 
-impl Lock {
+impl MemoryLock {
     /// Takes the lock if no conflicting call holds it or waits for it, and returns whether it did.
     pub fn try_grant(&mut self) -> bool {
         self.guard = self.queue.clone().and_then(|queue| match self.mode {
@@ -49,7 +49,7 @@ impl Lock {
     }
 }
 
-impl Drop for Lock {
+impl Drop for MemoryLock {
     fn drop(&mut self) {
         self.guard = None;
         self.queue = None;
@@ -68,7 +68,7 @@ mod tests {
     use super::*;
 
     impl Locks {
-        async fn take(self: &Arc<Self>, key: Key, mode: Mode) -> Lock {
+        async fn take(self: &Arc<Self>, key: Key, mode: Mode) -> MemoryLock {
             let mut lock = self.lock(key, mode);
             lock.granted().await;
             lock

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::store::{Error, FinalAction, Key, Reserved};
+use crate::store::{FinalAction, Key, Reserved, StoreError};
 
 /// Once this many bytes are stored, new idempotency keys are refused. Evicting an unexpired one
 /// instead would let its call run twice.
@@ -36,7 +36,7 @@ struct Entry {
     running: Option<CancellationToken>,
 }
 
-pub struct Reservation {
+pub struct MemoryReservation {
     reservations: Arc<Reservations>,
     key: Key,
     window: Duration,
@@ -49,7 +49,7 @@ impl Reservations {
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<Reserved<Reservation>, Error> {
+    ) -> Result<Reserved<MemoryReservation>, StoreError> {
         let mut records = self.0.lock();
         let now = Instant::now();
         while let Some((_, expired)) = records.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
@@ -59,11 +59,16 @@ impl Reservations {
             return Ok(Reserved::Taken(entry.record.clone()));
         }
         if records.bytes >= CAPACITY {
-            return Err(Error::Full);
+            return Err(StoreError::Full);
         }
         records.insert(key, Entry { record, running: Some(CancellationToken::new()) });
         let reservations = Arc::clone(self);
-        Ok(Reserved::Ours(Reservation { reservations, key, window, action: FinalAction::Keep }))
+        Ok(Reserved::Ours(MemoryReservation {
+            reservations,
+            key,
+            window,
+            action: FinalAction::Keep,
+        }))
     }
 
     pub async fn wait_for_original_call(&self, key: Key, record: &[u8]) -> bool {
@@ -88,7 +93,7 @@ impl Records {
     }
 }
 
-impl Drop for Reservation {
+impl Drop for MemoryReservation {
     fn drop(&mut self) {
         let mut records = self.reservations.0.lock();
         let Some(Entry { record, running }) = records.remove(&self.key) else { return };
@@ -116,7 +121,7 @@ mod tests {
         let reservations = Arc::new(Reservations::default());
         let reservation = |key| reservations.reserve([key; 32], vec![key; 1024 * 1024], WINDOW);
         (0..64).for_each(|key| assert!(matches!(reservation(key), Ok(Reserved::Ours(_)))));
-        assert!(matches!(reservation(64), Err(Error::Full)));
+        assert!(matches!(reservation(64), Err(StoreError::Full)));
         assert!(matches!(reservation(0), Ok(Reserved::Taken(_))));
         assert_eq!(
             reservations.wait_for_original_call([0; 32], &vec![0; 1024 * 1024]).now_or_never(),

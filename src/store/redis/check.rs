@@ -10,14 +10,14 @@ use super::{
     reservations::RecordKeys,
     shards::{ShardState, slot_of},
 };
-use crate::store::{Error, FinalAction, Key, Mode};
+use crate::store::{FinalAction, Key, Mode, StoreError};
 
 /// How long the check's Redis keys remain after it ends.
 const WINDOW: Duration = Duration::from_secs(1);
 
 impl Redis {
     /// Fails if the store cannot be used, and logs a warning if it is unsafe or cannot be verified.
-    pub async fn check(&self) -> Result<(), Error> {
+    pub async fn check(&self) -> Result<(), StoreError> {
         let keys = self.key_on_each_shard().await?;
         for key in &keys {
             self.check_scripts(*key).await?;
@@ -45,18 +45,18 @@ impl Redis {
         Ok(())
     }
 
-    async fn key_on_each_shard(&self) -> Result<Vec<Key>, Error> {
+    async fn key_on_each_shard(&self) -> Result<Vec<Key>, StoreError> {
         let mut shards = self.link.shards.subscribe();
         let _ = shards.wait_for(|all| !matches!(all.fallback_state, ShardState::Starting)).await;
         let shards = shards.borrow();
         match shards.gap() {
-            Some(cause) => Err(Error::Down(cause.clone())),
+            Some(cause) => Err(StoreError::Down(cause.clone())),
             None => Ok(shards.states.keys().filter_map(|node| shards.key_on(node)).collect()),
         }
     }
 
     /// Runs every script that the server uses, in a way that exercises every Redis command in them.
-    async fn check_scripts(&self, key: Key) -> Result<(), Error> {
+    async fn check_scripts(&self, key: Key) -> Result<(), StoreError> {
         let entry = QueueEntry::new(self, key, Mode::Exclusive);
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
@@ -72,7 +72,7 @@ impl Redis {
         for (script, expected) in steps {
             let (reply, _) = self.link.run::<Option<String>>(&script, Recovery::Ignore).await?;
             if reply.as_deref() != expected {
-                return Err(Error::Down(Cause {
+                return Err(StoreError::Down(Cause {
                     text: "it lost a Redis key that it had just stored".into(),
                     advice: "Give it more memory, and set its maxmemory-policy to noeviction.",
                 }));
@@ -82,6 +82,6 @@ impl Redis {
         let script = entry.unlock_script();
         let session = self.link.session(slot_of(key), Recovery::Ignore).await?;
         let loaded = script.load_and_run(&session.connection).await;
-        loaded.map_err(|error| Error::Down(Cause::of(&error, &session.address.login)))
+        loaded.map_err(|error| StoreError::Down(Cause::of(&error, &session.address.login)))
     }
 }

@@ -17,7 +17,7 @@ use super::{
     timing::{CALL_PATIENCE, REFUSAL_PAUSE},
 };
 use crate::{
-    store::{Error, Key},
+    store::{Key, StoreError},
     telemetry::{Metrics, Throttle},
 };
 
@@ -47,7 +47,7 @@ pub struct ScriptError {
     pub may_have_run: bool,
 }
 
-impl From<ScriptError> for Error {
+impl From<ScriptError> for StoreError {
     fn from(failure: ScriptError) -> Self {
         Self::Down(failure.cause)
     }

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     clock::millis,
-    store::{Error, Key, Mode},
+    store::{Key, Mode, StoreError},
     task,
 };
 
@@ -39,7 +39,7 @@ const LONGEST_STEP: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// A call's entry in a lock's queue, which is removed when this is dropped.
-pub struct Lock {
+pub struct RedisLock {
     entry: Arc<QueueEntry>,
     /// The number of conflicting entries ahead of this one at the last poll.
     ahead: u32,
@@ -85,7 +85,7 @@ impl Redis {
         key: Key,
         mode: Mode,
         max_recovery_wait: Duration,
-    ) -> Result<Lock, Error> {
+    ) -> Result<RedisLock, StoreError> {
         // Fail early if the store is down, so that no task starts to renew or remove an entry
         // that was never added.
         self.link.session(slot_of(key), Recovery::Ignore).await?;
@@ -94,7 +94,7 @@ impl Redis {
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
         let renewing = self.exiting.clone().run_until_cancelled_owned(renewing);
         task::spawn_in(&self.tasks, "renewing a lock", renewing);
-        let mut lock = Lock {
+        let mut lock = RedisLock {
             entry,
             ahead: 0,
             recovery_left: Duration::ZERO,
@@ -106,8 +106,8 @@ impl Redis {
     }
 }
 
-impl Lock {
-    pub async fn granted(&mut self) -> Result<(), Error> {
+impl RedisLock {
+    pub async fn granted(&mut self) -> Result<(), StoreError> {
         let started = Instant::now();
         while self.entry.holding.lock().held_until.is_none() {
             let step = (started.elapsed() / 100).clamp(SHORTEST_STEP, LONGEST_STEP);
@@ -119,7 +119,7 @@ impl Lock {
     }
 
     /// Joins the queue or renews the entry, and takes the lock if no conflicting entry is ahead.
-    async fn poll(&mut self) -> Result<(), Error> {
+    async fn poll(&mut self) -> Result<(), StoreError> {
         let QueueEntry { link, mode, .. } = &*self.entry;
         let sent = Instant::now();
         // A call joins the queue even during a recovery period. Only the grant waits for its end.
@@ -137,7 +137,7 @@ impl Lock {
         Ok(())
     }
 
-    pub async fn confirm(&self) -> Result<(), Error> {
+    pub async fn confirm(&self) -> Result<(), StoreError> {
         self.entry.renew().await?;
         self.entry.holding.lock().may_be_writing = true;
         Ok(())
@@ -187,9 +187,9 @@ impl QueueEntry {
     }
 
     /// Renews a holder's lease. It fails unless the lock has been held continuously.
-    async fn renew(&self) -> Result<(), Error> {
+    async fn renew(&self) -> Result<(), StoreError> {
         if self.holding.lock().is_lost {
-            return Err(Error::LockLost);
+            return Err(StoreError::LockLost);
         }
         let sent = Instant::now();
         let ahead =
@@ -198,7 +198,7 @@ impl QueueEntry {
         let mut holding = self.holding.lock();
         holding.is_lost |= !matches!(ahead, Ok((0, _)));
         if holding.is_lost {
-            return Err(ahead.err().map_or(Error::LockLost, Error::from));
+            return Err(ahead.err().map_or(StoreError::LockLost, StoreError::from));
         }
         holding.held_until = holding.held_until.max(Some(sent + LEASE));
         Ok(())

@@ -26,7 +26,7 @@ use self::{link::Link, reservations::RecentActions, upkeep::Upkeep};
 use crate::{crypto::random_secret, reload::Watched, task, telemetry::Metrics};
 
 #[derive(Clone)]
-pub struct Settings {
+pub struct RedisSettings {
     pub address: Arc<Watched<Address>>,
     /// The sentinels' own password, where it differs from the one in the URL.
     pub sentinel_password: Option<Arc<Watched<String>>>,
@@ -50,7 +50,7 @@ pub struct Redis {
 
 impl Redis {
     /// Connects in the background. Stores with the same `namespace` use the same Redis keys.
-    pub fn open(settings: Settings, namespace: &str, metrics: Arc<Metrics>) -> Self {
+    pub fn open(settings: RedisSettings, namespace: &str, metrics: Arc<Metrics>) -> Self {
         let link = Arc::new(Link::new(namespace, metrics));
         Upkeep::start(Arc::clone(&link), settings);
         task::spawn("identifying the store", identity::publish(Arc::clone(&link)));

@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Settings,
+    RedisSettings,
     address::{Address, Node},
     cause::Cause,
     connection::Session,
@@ -44,7 +44,10 @@ pub struct Upkeep {
 type Tasks = HashMap<Node, AbortOnDropHandle<()>>;
 
 impl Upkeep {
-    pub fn start(link: Arc<Link>, Settings { address: configured, sentinel_password }: Settings) {
+    pub fn start(
+        link: Arc<Link>,
+        RedisSettings { address: configured, sentinel_password }: RedisSettings,
+    ) {
         let address = configured.get();
         let upkeep = Self {
             link: Arc::clone(&link),

@@ -16,13 +16,13 @@ use self::{
     token::Throwaway,
 };
 use crate::{
-    authlete::{Client, Error, Kind},
+    authlete::{AuthleteError, Client, Kind},
     command::signal,
     task,
 };
 
 /// Whose token to create.
-pub struct Options {
+pub struct LiveOptions {
     pub client_id: i64,
     pub scope: String,
 }
@@ -42,7 +42,7 @@ impl Summary {
     }
 }
 
-pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::Result<Summary> {
+pub async fn run(client: &Client, options: &LiveOptions, timeout: Duration) -> io::Result<Summary> {
     // A signal ends the scenario after its current request, and never the process,
     // so that the token is still deleted.
     let stop_requested = signal::stop_requested()?;
@@ -101,7 +101,7 @@ pub async fn run(client: &Client, options: &Options, timeout: Duration) -> io::R
     Ok(summary)
 }
 
-fn creation_failure(error: &Error) -> String {
+fn creation_failure(error: &AuthleteError) -> String {
     let advice = match error.kind {
         Kind::BadRequest => {
             "Check --client-id and --scope. Authlete's message says which is wrong."

@@ -2,17 +2,20 @@
 
 use super::{
     assumptions::Finding,
-    token::{FIRST_PROPERTIES, LIFETIME_SECONDS, Listed, Property, Throwaway, View, wire_property},
+    token::{
+        CheckProperty, FIRST_PROPERTIES, LIFETIME_SECONDS, Listed, Throwaway, TokenView,
+        wire_property,
+    },
 };
 use crate::{
     authlete::{
-        Error, Kind, Request,
+        AuthleteError, AuthleteRequest, Kind,
         wire::{self, Update},
     },
     clock::now_millis,
 };
 
-const LATER_PROPERTY: Property = ("check-later", false);
+const LATER_PROPERTY: CheckProperty = ("check-later", false);
 
 const THUMBPRINT_OF_NO_KEY: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
 
@@ -24,9 +27,9 @@ const SCOPE_ADVICE: &str = "--scope that the client in --client-id may request";
 /// A step ends early, as an `Err`, with any finding but that its assumption holds.
 type Step = Result<(), Finding>;
 
-impl From<Error> for Finding {
+impl From<AuthleteError> for Finding {
     /// Each step sends only what the sandbox accepts, so a refusal is a difference.
-    fn from(error: Error) -> Self {
+    fn from(error: AuthleteError) -> Self {
         match error.kind {
             Kind::BadRequest | Kind::NotFound => Self::Differs(error.to_string()),
             Kind::CallerGone => Self::NotTried("the check was interrupted".into()),
@@ -37,7 +40,7 @@ impl From<Error> for Finding {
 
 /// Returns the findings in the order of `ASSUMPTIONS`. The steps run in another
 /// order, so that those which could lose the token come last. An error means that `--scope` is wrong.
-pub async fn run(token: &mut Throwaway<'_>, created: &View) -> Result<[Finding; 16], String> {
+pub async fn run(token: &mut Throwaway<'_>, created: &TokenView) -> Result<[Finding; 16], String> {
     let read = reads_show_everything(token, created).await;
     if read.is_ok() && is_scope_dropped(token).await {
         return Err(format!(
@@ -90,7 +93,7 @@ fn need<T>(thing: Option<T>, cause: &str) -> Result<T, Finding> {
     thing.ok_or_else(|| Finding::NotTried(cause.into()))
 }
 
-fn with_properties(properties: &[Property]) -> Update<'static> {
+fn with_properties(properties: &[CheckProperty]) -> Update<'static> {
     let items = properties.iter().copied().map(wire_property).map(wire::Item::Given);
     Update { properties: Some(items.collect()), ..Default::default() }
 }
@@ -100,11 +103,14 @@ fn expiring_in(seconds: i64) -> Update<'static> {
 }
 
 /// Makes `change`, and returns its reply and a read. Either may leave a list out.
-async fn change_and_read(token: &Throwaway<'_>, change: Update<'_>) -> Result<[View; 2], Error> {
+async fn change_and_read(
+    token: &Throwaway<'_>,
+    change: Update<'_>,
+) -> Result<[TokenView; 2], AuthleteError> {
     Ok([token.change(change).await?, token.read().await?])
 }
 
-async fn reads_show_everything(token: &Throwaway<'_>, created: &View) -> Step {
+async fn reads_show_everything(token: &Throwaway<'_>, created: &TokenView) -> Step {
     let [shown, hidden] = FIRST_PROPERTIES;
     let scope = &token.options.scope;
     // The second read shows that the first one changed nothing.
@@ -144,8 +150,9 @@ async fn empty_lists_clear(token: &Throwaway<'_>) -> Step {
         change_and_read(token, Update { scopes, ..with_properties(&[LATER_PROPERTY]) }).await?;
     let after =
         change_and_read(token, Update { scopes: Some(&[]), ..with_properties(&[]) }).await?;
-    let has_scopes = |views: &[View; 2]| views.iter().any(|view| !view.scopes.is_empty());
-    let has_property = |views: &[View; 2]| views.iter().any(|view| view.has_key(LATER_PROPERTY));
+    let has_scopes = |views: &[TokenView; 2]| views.iter().any(|view| !view.scopes.is_empty());
+    let has_property =
+        |views: &[TokenView; 2]| views.iter().any(|view| view.has_key(LATER_PROPERTY));
     expect(!has_scopes(&after), "the scopes stayed")?;
     expect(!has_property(&after), "the properties stayed")?;
     let had_both = has_scopes(&before) && has_property(&before);
@@ -161,7 +168,7 @@ async fn list(token: &Throwaway<'_>) -> Result<Listed, Finding> {
 /// `before` is the token's entry from before an update removed its scope.
 async fn the_refresh_token_lost_the_scope(
     token: &Throwaway<'_>,
-    created: &View,
+    created: &TokenView,
     before: &Result<Listed, Finding>,
 ) -> Step {
     let scope = &token.options.scope;
@@ -182,7 +189,7 @@ async fn hashes_hide_the_value(token: &Throwaway<'_>, entry: &Result<Listed, Fin
 
 async fn refresh_tokens_name_it(
     token: &Throwaway<'_>,
-    created: &View,
+    created: &TokenView,
     entry: &Result<Listed, Finding>,
 ) -> Step {
     let refresh_token = Some(need(created.refresh_value.as_deref(), "it got no refresh token")?);
@@ -192,7 +199,7 @@ async fn refresh_tokens_name_it(
     Ok(())
 }
 
-async fn only_the_first_identifier_counts(token: &Throwaway<'_>, created: &View) -> Step {
+async fn only_the_first_identifier_counts(token: &Throwaway<'_>, created: &TokenView) -> Step {
     let refresh_token = created.refresh_value.as_deref();
     let token_id = created.id.as_deref();
     need(refresh_token.or(token_id), "the token has no second identifier")?;
@@ -208,7 +215,7 @@ async fn only_the_first_identifier_counts(token: &Throwaway<'_>, created: &View)
 async fn unknown_tokens_are_not_found(token: &Throwaway<'_>) -> Step {
     let revoke = wire::Revoke::AccessToken { access_token_identifier: &token.unknown };
     for (request, has_count) in
-        [(Request::delete(&token.unknown), false), (Request::revoke(revoke)?, true)]
+        [(AuthleteRequest::delete(&token.unknown), false), (AuthleteRequest::revoke(revoke)?, true)]
     {
         match token.send(&request, |reply| reply.count("count")).await {
             Err(error) if error.kind == Kind::NotFound => {}
@@ -228,10 +235,10 @@ async fn unknown_tokens_are_not_found(token: &Throwaway<'_>) -> Step {
 async fn reads_leave(
     token: &Throwaway<'_>,
     change: Update<'_>,
-    is_set: impl Fn(&View) -> Option<bool>,
+    is_set: impl Fn(&TokenView) -> Option<bool>,
 ) -> Step {
     // A failure says nothing about reads: the service may lack this feature, for example.
-    let not_tried = |error: Error| Finding::NotTried(error.to_string());
+    let not_tried = |error: AuthleteError| Finding::NotTried(error.to_string());
     let changed = token.change(change).await.map_err(not_tried)?;
     need(is_set(&changed).filter(|is_set| *is_set), "no reply shows that it was set")?;
     // The first reply might show the token as it was before that read.
@@ -245,8 +252,9 @@ async fn reads_leave(
 async fn reads_leave_persistence(token: &Throwaway<'_>) -> Step {
     let change = Update { access_token_persistent: Some(true), ..Default::default() };
     // Whether "never" is reported as 0 or as a distant time is another assumption.
-    let never_expires =
-        |view: &View| Some(view.expires_at == 0 || view.expires_at > now_millis() + DISTANT_MILLIS);
+    let never_expires = |view: &TokenView| {
+        Some(view.expires_at == 0 || view.expires_at > now_millis() + DISTANT_MILLIS)
+    };
     reads_leave(token, change, never_expires).await
 }
 
@@ -259,7 +267,7 @@ async fn reads_leave_the_attachment_flag(token: &Throwaway<'_>) -> Step {
 async fn reads_leave_the_dpop_binding(token: &Throwaway<'_>) -> Step {
     let change = Update { dpop_key_thumbprint: Some(THUMBPRINT_OF_NO_KEY), ..Default::default() };
     let is_bound =
-        |view: &View| view.token_type.as_ref().map(|name| name.eq_ignore_ascii_case("DPoP"));
+        |view: &TokenView| view.token_type.as_ref().map(|name| name.eq_ignore_ascii_case("DPoP"));
     reads_leave(token, change, is_bound).await
 }
 
@@ -271,7 +279,7 @@ async fn false_leaves_the_attachment_flag(token: &Throwaway<'_>) -> Step {
     expect(set(false).await?.is_external_attachment, "false cleared the flag")
 }
 
-async fn the_id_names_it(token: &mut Throwaway<'_>, created: &View) -> Step {
+async fn the_id_names_it(token: &mut Throwaway<'_>, created: &TokenView) -> Step {
     let token_id = Some(need(created.id.as_deref(), "the token has no id, as on API v2")?);
     token.update(Update { token_id, ..Default::default() }).await?;
     token.change(Update { token_id: Some(&token.unknown), ..Default::default() }).await?;

@@ -5,22 +5,22 @@ use std::{io, time::Duration};
 
 use tokio_util::sync::CancellationToken;
 
-use super::Options;
+use super::LiveOptions;
 use crate::{
-    authlete::{Client, Context, Doubt, Error, Kind, Object, Request, wire},
+    authlete::{AuthleteError, AuthleteRequest, CallContext, Client, Doubt, Kind, Object, wire},
     crypto::random_secret,
 };
 
 pub const LIFETIME_SECONDS: i64 = 300;
 
 /// A property's key, and whether it is hidden. All have the value `PROPERTY_VALUE`.
-pub type Property = (&'static str, bool);
+pub type CheckProperty = (&'static str, bool);
 
-pub const FIRST_PROPERTIES: [Property; 2] = [("check-shown", false), ("check-hidden", true)];
+pub const FIRST_PROPERTIES: [CheckProperty; 2] = [("check-shown", false), ("check-hidden", true)];
 const PROPERTY_VALUE: &str = "check";
 
 /// A token as a reply shows it. It has no `Debug`, since it holds the token's values.
-pub struct View {
+pub struct TokenView {
     pub value: Option<String>,
     pub refresh_value: Option<String>,
     pub id: Option<String>,
@@ -43,7 +43,7 @@ pub struct Listed {
 
 pub struct Throwaway<'a> {
     client: &'a Client,
-    pub options: &'a Options,
+    pub options: &'a LiveOptions,
     timeout: Duration,
     interrupted: CancellationToken,
     /// We choose the first value, so that we know it even if Authlete's reply is lost.
@@ -58,7 +58,7 @@ pub struct Throwaway<'a> {
     doubt: Doubt,
 }
 
-impl View {
+impl TokenView {
     fn read(reply: &Object) -> Self {
         let given = |name| reply.string(name).filter(|text| !text.is_empty());
         let properties = reply.objects("properties").map(|property| {
@@ -79,23 +79,23 @@ impl View {
     }
 
     /// Whether it has the property exactly as it was set.
-    pub fn has(&self, (key, is_hidden): Property) -> bool {
+    pub fn has(&self, (key, is_hidden): CheckProperty) -> bool {
         self.properties.contains(&(key.into(), is_hidden, true))
     }
 
-    pub fn has_key(&self, (key, _): Property) -> bool {
+    pub fn has_key(&self, (key, _): CheckProperty) -> bool {
         self.properties.iter().any(|(found, ..)| found == key)
     }
 }
 
-pub fn wire_property((key, is_hidden): Property) -> wire::Property<'static> {
+pub fn wire_property((key, is_hidden): CheckProperty) -> wire::Property<'static> {
     wire::Property { key: Some(key), value: Some(PROPERTY_VALUE), hidden: Some(is_hidden) }
 }
 
 impl<'a> Throwaway<'a> {
     pub fn new(
         client: &'a Client,
-        options: &'a Options,
+        options: &'a LiveOptions,
         timeout: Duration,
         interrupted: CancellationToken,
     ) -> io::Result<Self> {
@@ -114,7 +114,7 @@ impl<'a> Throwaway<'a> {
         })
     }
 
-    pub async fn create(&mut self) -> Result<View, Error> {
+    pub async fn create(&mut self) -> Result<TokenView, AuthleteError> {
         let mut created = self.create_with("AUTHORIZATION_CODE").await;
         // A service for machines alone may not have that grant.
         if created.as_ref().is_err_and(|error| error.kind == Kind::BadRequest) {
@@ -125,8 +125,8 @@ impl<'a> Throwaway<'a> {
         created
     }
 
-    async fn create_with(&mut self, grant_type: &'static str) -> Result<View, Error> {
-        let request = Request::create(wire::Create {
+    async fn create_with(&mut self, grant_type: &'static str) -> Result<TokenView, AuthleteError> {
+        let request = AuthleteRequest::create(wire::Create {
             grant_type,
             client_id: Some(self.options.client_id),
             subject: self.subject.as_deref(),
@@ -142,16 +142,19 @@ impl<'a> Throwaway<'a> {
         Ok(created)
     }
 
-    pub async fn rotate(&mut self) -> Result<View, Error> {
+    pub async fn rotate(&mut self) -> Result<TokenView, AuthleteError> {
         let rotation = wire::Update {
             access_token_value_updated: Some(true),
             ..wire::Update::of(&self.value)
         };
-        self.take_new_value(&Request::update(rotation)?).await
+        self.take_new_value(&AuthleteRequest::update(rotation)?).await
     }
 
-    async fn take_new_value(&mut self, request: &Request) -> Result<View, Error> {
-        let result = self.send(request, View::read).await;
+    async fn take_new_value(
+        &mut self,
+        request: &AuthleteRequest,
+    ) -> Result<TokenView, AuthleteError> {
+        let result = self.send(request, TokenView::read).await;
         if result.as_ref().is_err_and(|error| error.recovery.is_some()) {
             self.doubt = Doubt::MayStillLand;
         }
@@ -161,20 +164,20 @@ impl<'a> Throwaway<'a> {
     }
 
     /// Makes `change` to the token, which it names by its value.
-    pub async fn change(&self, change: wire::Update<'_>) -> Result<View, Error> {
+    pub async fn change(&self, change: wire::Update<'_>) -> Result<TokenView, AuthleteError> {
         self.update(wire::Update { access_token: Some(&self.value), ..change }).await
     }
 
-    pub async fn read(&self) -> Result<View, Error> {
+    pub async fn read(&self) -> Result<TokenView, AuthleteError> {
         self.change(wire::Update::default()).await
     }
 
-    pub async fn update(&self, update: wire::Update<'_>) -> Result<View, Error> {
-        self.send(&Request::update(update)?, View::read).await
+    pub async fn update(&self, update: wire::Update<'_>) -> Result<TokenView, AuthleteError> {
+        self.send(&AuthleteRequest::update(update)?, TokenView::read).await
     }
 
     /// The token's entry in List, if its subject singles it out there.
-    pub async fn list(&self) -> Result<Option<Listed>, Error> {
+    pub async fn list(&self) -> Result<Option<Listed>, AuthleteError> {
         let Some(subject) = &self.subject else { return Ok(None) };
         let find = |page: &Object| {
             let mut entries = page.objects("accessTokens");
@@ -186,15 +189,15 @@ impl<'a> Throwaway<'a> {
                 refresh_scopes: own.texts("refreshTokenScopes"),
             })
         };
-        self.send(&Request::list(None, Some(subject), None, 0..5), find).await
+        self.send(&AuthleteRequest::list(None, Some(subject), None, 0..5), find).await
     }
 
     /// Sends a request of the scenario, unless that has been interrupted.
     pub async fn send<T>(
         &self,
-        request: &Request,
+        request: &AuthleteRequest,
         read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
+    ) -> Result<T, AuthleteError> {
         match self.interrupted.is_cancelled() {
             true => Err(Kind::CallerGone.into()),
             false => self.send_anyway(request, read).await,
@@ -203,10 +206,10 @@ impl<'a> Throwaway<'a> {
 
     async fn send_anyway<T>(
         &self,
-        request: &Request,
+        request: &AuthleteRequest,
         read: impl Fn(&Object) -> T,
-    ) -> Result<T, Error> {
-        let context = Context::without_caller("authlete-grpc-check", self.timeout);
+    ) -> Result<T, AuthleteError> {
+        let context = CallContext::without_caller("authlete-grpc-check", self.timeout);
         self.client.send(request, &context, read).await.result
     }
 
@@ -226,19 +229,19 @@ impl<'a> Throwaway<'a> {
         ))
     }
 
-    async fn try_to_delete(&self) -> Result<(), Error> {
+    async fn try_to_delete(&self) -> Result<(), AuthleteError> {
         if !self.may_exist {
             return Ok(());
         }
-        let mut removals = vec![Request::delete(&self.value)];
+        let mut removals = vec![AuthleteRequest::delete(&self.value)];
         // If a rotation was lost, this is the only name left. It deletes the access token too.
         let refresh_value = self.refresh_value.as_deref().filter(|_| self.doubt.may_be_applied());
-        removals.extend(refresh_value.map(Request::delete));
+        removals.extend(refresh_value.map(AuthleteRequest::delete));
         let revoke = wire::Revoke::AccessToken { access_token_identifier: &self.value };
-        removals.push(Request::revoke(revoke)?);
-        let read = Request::read(&wire::Update::of(&self.value))?;
+        removals.push(AuthleteRequest::revoke(revoke)?);
+        let read = AuthleteRequest::read(&wire::Update::of(&self.value))?;
 
-        let mut failure = Error::from(Kind::BadResponse);
+        let mut failure = AuthleteError::from(Kind::BadResponse);
         for removal in removals {
             // Revoke counts what it has removed, and Delete has no reply.
             let is_removed = match self.send_anyway(&removal, |reply| reply.count("count")).await {

@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 
 use crate::{
     authlete::{Object, wire::Item},
-    call::Error,
+    call::CallError,
     service::{
         convert::wire_property,
         update::changes::{edits_properties, edits_scopes},
@@ -57,7 +57,7 @@ fn named_keys(edit: &TokenUpdateRequest) -> HashSet<&str> {
 }
 
 impl Lists {
-    pub fn read(reply: &Object, edit: &TokenUpdateRequest) -> Result<Self, Error> {
+    pub fn read(reply: &Object, edit: &TokenUpdateRequest) -> Result<Self, CallError> {
         let mut lists = Self::default();
         if edits_scopes(edit) {
             lists.scopes =
@@ -122,9 +122,9 @@ fn read_list<T>(
     reply: &Object,
     name: &'static str,
     read: impl Fn(&RawValue) -> Option<T>,
-) -> Result<Vec<T>, Error> {
+) -> Result<Vec<T>, CallError> {
     let items = reply.lossless_list(name).and_then(|items| items.into_iter().map(read).collect());
-    items.ok_or(Error::Unreadable(name))
+    items.ok_or(CallError::Unreadable(name))
 }
 
 #[cfg(test)]

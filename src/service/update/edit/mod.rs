@@ -23,8 +23,8 @@ use super::{
 };
 use crate::{
     access::RequestedChanges,
-    authlete::{Object, Report, Request, Sent, wire},
-    call::{Call, Error},
+    authlete::{AuthleteRequest, Object, Report, Sent, wire},
+    call::{Call, CallError},
     redact::PropertyValues,
     service::{Service, audit, operation::Operation, warning},
     store::Mode,
@@ -45,7 +45,7 @@ pub async fn apply(
     changes: &RequestedChanges<'_>,
     service: &Service,
     call: &mut Call,
-) -> Result<Updated, Error> {
+) -> Result<Updated, CallError> {
     // Other edits may name the token in another way, so an edit locks the token's id
     // as well as its own name for it. All take the two in this order, to avoid deadlock.
     let name = locks::by_name(edit);
@@ -87,8 +87,8 @@ async fn read_and_plan<'a>(
     mut reads: Report,
     service: &Service,
     call: &mut Call,
-) -> Result<Plan<'a>, Error> {
-    let request = Request::read(&translate(edit, call.now))?;
+) -> Result<Plan<'a>, CallError> {
+    let request = AuthleteRequest::read(&translate(edit, call.now))?;
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
     let Sent { result, report } = service.send(&request, call, read_both).await;
     reads.add(&report);
@@ -115,7 +115,7 @@ async fn write(
     mut held: TokenLocks<'_>,
     service: &Service,
     call: &mut Call,
-) -> Result<Updated, Error> {
+) -> Result<Updated, CallError> {
     let trial = service.read_trust.begin_trial(edit, call).await;
     // Another edit's trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
@@ -133,7 +133,7 @@ async fn write(
     let now = call.now;
     let mut update = translate(&sent, now);
     update.properties = properties.or(update.properties);
-    let mut request = Request::update(update)?;
+    let mut request = AuthleteRequest::update(update)?;
     request.precondition = Some(locks_are_valid);
     request.earlier_reads = (reads.attempts, reads.time_in_attempts);
     let read = |reply: &Object| {

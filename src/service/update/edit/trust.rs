@@ -21,8 +21,8 @@ use tokio::{
 };
 
 use crate::{
-    authlete::{Request, wire},
-    call::{Call, Error},
+    authlete::{AuthleteRequest, wire},
+    call::{Call, CallError},
     service::{
         Service,
         update::{
@@ -112,12 +112,12 @@ impl ReadTrust {
         &self,
         edit: &TokenUpdateRequest,
         token: &TokenUpdateResponse,
-    ) -> Result<(), Error> {
+    ) -> Result<(), CallError> {
         let is_suspect = |list: &List| {
             list.is_edited_by(edit) && list.is_empty_in(token) && self.is_unsafe(*list)
         };
         let suspect = List::BOTH.into_iter().find(is_suspect);
-        suspect.map_or(Ok(()), |list| Err(Error::EditsUnsafe(list.into())))
+        suspect.map_or(Ok(()), |list| Err(CallError::EditsUnsafe(list.into())))
     }
 
     /// Returns a trial if the edit read a list as empty, and no read has yet shown that list.
@@ -242,7 +242,7 @@ async fn read_again(
     };
     let mut context = call.context.clone();
     context.waiter.deadline -= context.waiter.time_left() / 2;
-    let sent = service.authlete.send(&Request::read(&names).ok()?, &context, read).await;
+    let sent = service.authlete.send(&AuthleteRequest::read(&names).ok()?, &context, read).await;
     call.record_extra_attempts(sent.report.attempts);
     sent.result.ok()
 }

@@ -15,7 +15,7 @@ use tokio::{
 
 use super::keys::RecordKeys;
 use crate::store::{
-    Error, FinalAction, Reserved,
+    FinalAction, Reserved, StoreError,
     redis::{
         Redis,
         connection::Session,
@@ -50,7 +50,7 @@ pub struct CallEnded {
 }
 
 /// Tells the call whether it has the reservation, and if so gives it the way to end it.
-type ReplyToCall = oneshot::Sender<Result<Reserved<oneshot::Sender<CallEnded>>, Error>>;
+type ReplyToCall = oneshot::Sender<Result<Reserved<oneshot::Sender<CallEnded>>, StoreError>>;
 
 /// The result of sending a final action to Redis.
 struct Delivery {

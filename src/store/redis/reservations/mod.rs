@@ -1,4 +1,4 @@
-//! Reservations of idempotency keys in Redis. The call holds a `Reservation`, and a background
+//! Reservations of idempotency keys in Redis. The call holds a `RedisReservation`, and a background
 //! `Keeper` does the work, so that the work goes on even if the call is dropped.
 
 mod keeper;
@@ -16,7 +16,7 @@ use self::keeper::{CallEnded, Keeper};
 pub(super) use self::{keys::RecordKeys, recent::RecentActions};
 use super::{Redis, cause::Cause, link::Recovery, shards::slot_of};
 use crate::{
-    store::{Error, FinalAction, Key, Reserved},
+    store::{FinalAction, Key, Reserved, StoreError},
     task,
 };
 
@@ -28,7 +28,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 /// response instead would lose a token.
 const MAX_UNSTORED_BYTES: usize = 64 * 1024 * 1024;
 
-pub struct Reservation {
+pub struct RedisReservation {
     /// The call's way to tell its keeper that it has ended. It is `None` once it has been used.
     to_keeper: Option<oneshot::Sender<CallEnded>>,
     /// Becomes true if the keeper gives up storing the call's outcome.
@@ -42,19 +42,22 @@ impl Redis {
         record: Vec<u8>,
         window: Duration,
         request_id: &str,
-    ) -> Result<Reserved<Reservation>, Error> {
+    ) -> Result<Reserved<RedisReservation>, StoreError> {
         // Wait here, so that a call which gives up meanwhile leaves no keeper behind.
         self.link.session(slot_of(key), Recovery::Await).await?;
         if self.unstored_bytes.load(SeqCst) >= MAX_UNSTORED_BYTES {
-            return Err(Error::Down(Cause::new("too many responses are waiting to be stored")));
+            return Err(StoreError::Down(Cause::new(
+                "too many responses are waiting to be stored",
+            )));
         }
         let keys = RecordKeys::new(&self.link, key, record, window);
         let (reply, reserved) = oneshot::channel();
         let keeper = Keeper::new(self.clone(), keys, request_id.into());
         let is_lost = keeper.is_lost.subscribe();
         task::spawn_in(&self.tasks, "keeping a reservation", keeper.run(reply));
-        let reserved = reserved.await.map_err(|_| Error::Down(Cause::new("it has stopped")))??;
-        Ok(reserved.map(|to_keeper| Reservation { to_keeper: Some(to_keeper), is_lost }))
+        let reserved =
+            reserved.await.map_err(|_| StoreError::Down(Cause::new("it has stopped")))??;
+        Ok(reserved.map(|to_keeper| RedisReservation { to_keeper: Some(to_keeper), is_lost }))
     }
 
     pub(in crate::store) async fn wait_for_original_call(
@@ -62,7 +65,7 @@ impl Redis {
         key: Key,
         record: Vec<u8>,
         window: Duration,
-    ) -> Result<bool, Error> {
+    ) -> Result<bool, StoreError> {
         let poll = RecordKeys::new(&self.link, key, record, window).poll_script();
         let mut pause = SHORTEST_PAUSE;
         loop {
@@ -76,7 +79,7 @@ impl Redis {
     }
 }
 
-impl Reservation {
+impl RedisReservation {
     pub async fn end(mut self, action: FinalAction) {
         let (first_try, has_tried) = oneshot::channel();
         self.tell_keeper(CallEnded { action, first_try: Some(first_try) });
@@ -90,7 +93,7 @@ impl Reservation {
     }
 }
 
-impl Drop for Reservation {
+impl Drop for RedisReservation {
     /// The call may have sent its request, so the idempotency key must stay taken.
     fn drop(&mut self) {
         self.tell_keeper(CallEnded { action: FinalAction::Keep, first_try: None });

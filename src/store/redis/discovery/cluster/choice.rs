@@ -6,7 +6,7 @@
 
 use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 
-use super::view::{NodeId, Owners, View};
+use super::view::{ClusterView, NodeId, Owners};
 use crate::store::redis::address::Node;
 
 /// Every address that some view gives for each node, the most often given first.
@@ -17,12 +17,12 @@ pub type ChosenAddresses = BTreeMap<NodeId, Node>;
 
 /// The owners that most views name. `views` has the latest change of mind last, and that wins a tie,
 /// because a node that has just changed its mind knows more.
-pub fn believed_owners(views: &[Arc<View>]) -> Option<&Owners> {
+pub fn believed_owners(views: &[Arc<ClusterView>]) -> Option<&Owners> {
     let votes = |owners: &&Owners| views.iter().filter(|view| view.owners == **owners).count();
     views.iter().map(|view| &view.owners).max_by_key(votes)
 }
 
-pub fn known_addresses(views: &[Arc<View>]) -> KnownAddresses {
+pub fn known_addresses(views: &[Arc<ClusterView>]) -> KnownAddresses {
     let mut votes: BTreeMap<&NodeId, BTreeMap<&Node, usize>> = BTreeMap::new();
     for (id, address) in views.iter().flat_map(|view| &view.addresses) {
         *votes.entry(id).or_default().entry(address).or_default() += 1;

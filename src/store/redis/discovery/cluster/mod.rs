@@ -18,7 +18,7 @@ use tokio::{sync::Notify, time::Instant};
 use self::{
     choice::{KnownAddresses, believed_owners, known_addresses},
     primaries::Primaries,
-    view::{NodeId, Owners, Slots, View},
+    view::{ClusterView, NodeId, Owners, Slots},
 };
 use super::{
     context::DiscoveryContext,
@@ -50,7 +50,7 @@ struct Member {
 }
 
 pub struct Cluster {
-    polls: Polls<Arc<View>>,
+    polls: Polls<Arc<ClusterView>>,
     /// The known nodes, in the order in which they are asked.
     members: Vec<Member>,
     members_read_at: Option<Instant>,
@@ -89,7 +89,7 @@ impl Cluster {
     }
 
     /// `question` asks a node for its view, and `trial` tries out whether it serves a lock key.
-    fn follow<Q: Question<Arc<View>>, T: Question<()>>(
+    fn follow<Q: Question<Arc<ClusterView>>, T: Question<()>>(
         &mut self,
         address: &Address,
         health: Health,
@@ -113,9 +113,9 @@ impl Cluster {
     }
 
     /// The views that count, with the latest change of mind last.
-    fn views(&mut self, address: &Address, health: Health) -> Vec<Arc<View>> {
+    fn views(&mut self, address: &Address, health: Health) -> Vec<Arc<ClusterView>> {
         // If the URL now leads to another cluster, what is left of the old one must not outvote it.
-        let is_foreign = |view: &Arc<View>| {
+        let is_foreign = |view: &Arc<ClusterView>| {
             self.members.iter().all(|member| !view.addresses.contains_key(&member.id))
         };
         if health == Health::StaysDown
@@ -135,7 +135,12 @@ impl Cluster {
     ///
     /// The members that are being asked and agree stay first, at the addresses that they are asked
     /// at. Otherwise their views could change who is asked, which changes the views, round and round.
-    fn read_members(&mut self, views: &[Arc<View>], believed: &Owners, known: &KnownAddresses) {
+    fn read_members(
+        &mut self,
+        views: &[Arc<ClusterView>],
+        believed: &Owners,
+        known: &KnownAddresses,
+    ) {
         let is_listed = |id: &NodeId| {
             views.iter().any(|view| view.owners == *believed && view.addresses.contains_key(id))
         };

@@ -15,7 +15,7 @@ use tokio::time::sleep;
 use super::{
     Cluster, Member,
     choice::{ChosenAddresses, believed_owners, candidates, choose_addresses, known_addresses},
-    view::{NodeId, Owners, View},
+    view::{ClusterView, NodeId, Owners},
 };
 use crate::store::redis::{
     address::{Address, Node},
@@ -57,12 +57,12 @@ fn led_by(host: &str) -> Topology {
     Topology::Cluster(vec![(0..=16_383, node(host))])
 }
 
-fn view_of(hosts: &str, primary: &str) -> Arc<View> {
+fn view_of(hosts: &str, primary: &str) -> Arc<ClusterView> {
     let addresses = hosts.split(' ').map(|host| (host.into(), node(host))).collect();
-    Arc::new(View { owners: owned_by(primary), addresses })
+    Arc::new(ClusterView { owners: owned_by(primary), addresses })
 }
 
-fn view(primary: &str) -> Arc<View> {
+fn view(primary: &str) -> Arc<ClusterView> {
     view_of("a b c", primary)
 }
 
@@ -152,7 +152,7 @@ async fn another_cluster_at_the_url_wins_only_once_the_old_one_stays_down() {
 /// A healthy cluster whose nodes describe it in a random mix of ways.
 struct World {
     owners: Owners,
-    views: BTreeMap<NodeId, Arc<View>>,
+    views: BTreeMap<NodeId, Arc<ClusterView>>,
     /// The node that each working address leads to.
     routes: HashMap<Node, NodeId>,
 }
@@ -189,7 +189,7 @@ impl World {
             if random.bool() {
                 addresses.insert(id(own), ip(random.usize(..count * 2)));
             }
-            (id(own), Arc::new(View { owners: owners.clone(), addresses }))
+            (id(own), Arc::new(ClusterView { owners: owners.clone(), addresses }))
         });
         let views = views.collect();
         Self { owners, views, routes }
@@ -215,7 +215,7 @@ fn for_any_healthy_cluster_the_choice_is_right_in_any_order_and_is_a_fixed_point
         let mut random = fastrand::Rng::with_seed(seed);
         let world = World::new(&mut random);
         let works = |id: &NodeId, address: &Node| world.routes.get(address) == Some(id);
-        let choose = |views: &[Arc<View>], current: &ChosenAddresses| {
+        let choose = |views: &[Arc<ClusterView>], current: &ChosenAddresses| {
             assert_eq!(believed_owners(views), Some(&world.owners), "seed {seed}");
             choose_addresses(
                 &candidates(&world.owners, &known_addresses(views), current),

@@ -20,7 +20,7 @@ pub type Owners = Vec<(RangeInclusive<u16>, NodeId)>;
 
 /// One node's view of the cluster.
 #[derive(Clone, Debug, PartialEq)]
-pub struct View {
+pub struct ClusterView {
     pub owners: Owners,
     /// The address of each primary and replica, if this node knows one.
     pub addresses: BTreeMap<NodeId, Node>,
@@ -39,8 +39,8 @@ impl Slots {
     }
 }
 
-impl Question<Arc<View>> for Slots {
-    async fn ask(&mut self) -> Result<Arc<View>, Cause> {
+impl Question<Arc<ClusterView>> for Slots {
+    async fn ask(&mut self) -> Result<Arc<ClusterView>, Cause> {
         let address = &self.context.address;
         // The URL's name may have moved, which only a new connection would show.
         if address.nodes.contains(&self.node)
@@ -58,28 +58,29 @@ impl Question<Arc<View>> for Slots {
 }
 
 /// A node as one entry of `CLUSTER SLOTS` describes it.
-struct Entry {
+struct ListedNode {
     id: Option<NodeId>,
     address: Option<Node>,
 }
 
-fn parse(ranges: &[Vec<Value>], asked_host: &str) -> Result<View, Cause> {
+fn parse(ranges: &[Vec<Value>], asked_host: &str) -> Result<ClusterView, Cause> {
     let mut shards = Vec::new();
     for range in ranges {
         let [Value::Int(first), Value::Int(last), nodes @ ..] = range.as_slice() else {
             return Err(Cause::new("the reply to CLUSTER SLOTS cannot be read"));
         };
         if let (Ok(first), Ok(last)) = (u16::try_from(*first), u16::try_from(*last)) {
-            let entries = nodes
-                .iter()
-                .map(|node| Entry { id: parse_id(node), address: parse_address(node, asked_host) });
+            let entries = nodes.iter().map(|node| ListedNode {
+                id: parse_id(node),
+                address: parse_address(node, asked_host),
+            });
             shards.push((first..=last, Vec::from_iter(entries)));
         }
     }
     // A proxy that imitates a cluster may give its nodes no ids, or give them all the same one.
     // Their addresses then stand in for their ids.
     let by_address =
-        |entry: &Entry| entry.address.as_ref().map(|(host, port)| format!("{host}:{port}"));
+        |entry: &ListedNode| entry.address.as_ref().map(|(host, port)| format!("{host}:{port}"));
     let view = assemble(&shards, |entry| entry.id.clone().or_else(|| by_address(entry)))
         .or_else(|| assemble(&shards, by_address));
     // A node that has been removed from the cluster still answers, with no slots.
@@ -88,10 +89,10 @@ fn parse(ranges: &[Vec<Value>], asked_host: &str) -> Result<View, Cause> {
 
 /// Returns `None` if `id_of` gives one id to nodes at different addresses.
 fn assemble(
-    shards: &[(RangeInclusive<u16>, Vec<Entry>)],
-    id_of: impl Fn(&Entry) -> Option<NodeId>,
-) -> Option<View> {
-    let mut view = View { owners: Vec::new(), addresses: BTreeMap::new() };
+    shards: &[(RangeInclusive<u16>, Vec<ListedNode>)],
+    id_of: impl Fn(&ListedNode) -> Option<NodeId>,
+) -> Option<ClusterView> {
+    let mut view = ClusterView { owners: Vec::new(), addresses: BTreeMap::new() };
     for (slots, entries) in shards {
         view.owners.extend(entries.first().and_then(&id_of).map(|id| (slots.clone(), id)));
         for (id, address) in
