@@ -26,10 +26,9 @@ pub fn send_deadline(request: &AuthleteRequest, context: &CallContext, report: &
     if !request.needs_time_for_reply() {
         return deadline;
     }
-    let (earlier_reads, earlier_time) = request.earlier_reads;
-    let time_in_attempts = earlier_time + report.time_in_attempts;
-    let average_attempt =
-        time_in_attempts.checked_div(earlier_reads + report.attempts).unwrap_or_default();
+    let attempts = request.earlier_reads.attempts + report.attempts;
+    let time_in_attempts = request.earlier_reads.time_in_attempts + report.time_in_attempts;
+    let average_attempt = time_in_attempts.checked_div(attempts).unwrap_or_default();
     let allowed = deadline - started;
     let normal_limit = allowed.saturating_sub(REPLY_RESERVE);
     let short_call_limit =

@@ -57,8 +57,14 @@ pub struct AuthleteRequest {
     pub(super) payload: Payload,
     /// No attempt is sent once this has failed.
     pub precondition: Option<Precondition>,
-    /// How many reads this write follows, and how long they took.
-    pub earlier_reads: (u32, Duration),
+    pub earlier_reads: EarlierReads,
+}
+
+/// The attempts at the reads that an edit's write follows.
+#[derive(Default)]
+pub struct EarlierReads {
+    pub attempts: u32,
+    pub time_in_attempts: Duration,
 }
 
 pub(super) enum Payload {

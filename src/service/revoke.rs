@@ -79,12 +79,15 @@ impl Operation for TokenRevokeRequest {
             },
         };
         let request = AuthleteRequest::revoke(body)?;
-        let (count, more_may_remain) = match self.identifier() {
-            Some(_) => (revoke_one(&request, service, call).await?, false),
+        let response = match self.identifier() {
+            Some(_) => TokenRevokeResponse {
+                count: revoke_one(&request, service, call).await?,
+                more_may_remain: false,
+            },
             None => revoke_all(&request, service, call).await?,
         };
-        call.audit.count = Some(count);
-        Ok(TokenRevokeResponse { count, more_may_remain })
+        call.audit.count = Some(response.count);
+        Ok(response)
     }
 }
 
@@ -108,13 +111,12 @@ async fn revoke_one(
     }
 }
 
-/// Authlete revokes at most 20 tokens a request, so this asks until none is left. It returns the
-/// count, and whether more may remain.
+/// Authlete revokes at most 20 tokens a request, so this asks until none is left.
 async fn revoke_all(
     request: &AuthleteRequest,
     service: &Service,
     call: &mut Call,
-) -> Result<(i32, bool), CallError> {
+) -> Result<TokenRevokeResponse, CallError> {
     let mut count = 0_i32;
     let mut quickest = Duration::MAX;
     let more_may_remain = loop {
@@ -137,5 +139,5 @@ async fn revoke_all(
             break true;
         }
     };
-    Ok((count, more_may_remain))
+    Ok(TokenRevokeResponse { count, more_may_remain })
 }

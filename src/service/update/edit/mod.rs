@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     access::RequestedChanges,
-    authlete::{AuthleteRequest, Object, Report, Sent, wire},
+    authlete::{AuthleteRequest, EarlierReads, Object, Report, Sent, wire},
     call::{Call, CallError},
     redact::PropertyValues,
     service::{Service, audit, operation::Operation, warning},
@@ -135,7 +135,8 @@ async fn write(
     update.properties = properties.or(update.properties);
     let mut request = AuthleteRequest::update(update)?;
     request.precondition = Some(locks_are_valid);
-    request.earlier_reads = (reads.attempts, reads.time_in_attempts);
+    request.earlier_reads =
+        EarlierReads { attempts: reads.attempts, time_in_attempts: reads.time_in_attempts };
     let read = |reply: &Object| {
         let failed_removal = lists::failed_removal(edit, reply);
         Updated::read(reply, &sent, EditFacts { old_scopes: &before.scopes, failed_removal }, now)
