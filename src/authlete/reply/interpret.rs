@@ -258,6 +258,16 @@ mod tests {
     }
 
     #[test]
+    fn no_code_makes_a_create_say_that_a_token_is_gone() {
+        let create = AuthleteRequest::create(wire::Create::default()).unwrap();
+        for (status, expected) in
+            [(400, Kind::BadRequest), (404, Kind::Misconfigured), (500, Kind::ServerOrNetwork)]
+        {
+            assert_eq!(meaning(&create, status, r#"{"resultCode":"A134202"}"#), Err(expected));
+        }
+    }
+
+    #[test]
     fn with_no_action_the_status_decides() {
         let cases = [
             (&[200, 204][..], Kind::BadResponse),

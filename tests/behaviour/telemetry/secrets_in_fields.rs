@@ -102,3 +102,16 @@ async fn a_property_key_that_has_a_value_in_it_is_logged_as_a_fingerprint() {
     );
     assert!(!server.stop().await.contains(SECRET));
 }
+
+#[tokio::test]
+async fn each_secret_of_a_create_is_redacted_where_a_name_belongs() {
+    let (_upstream, server) = scripted([Step::ok()]).await;
+    for (index, field) in ["accessToken", "refreshToken", "idempotencyKey"].into_iter().enumerate()
+    {
+        let request =
+            with(creation(), json!({field: SECRET, "subject": SECRET, "scopes": [SECRET]}));
+        server.call("Create", request).await.unwrap();
+        let line = server.audit(index).await;
+        assert_eq!([&line["subject"], &line["scopes"]], [&redacted(SECRET); 2], "{field}");
+    }
+}
