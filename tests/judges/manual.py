@@ -43,7 +43,7 @@ def follow(text, server, env=None, cwd=ROOT):
     outputs = run("\nprintf '\\0'\n".join([*scripts, ""]), server, cwd, env)
     outputs = outputs.split("\0")[:-1]
     for (script, kind, shown), printed in zip(steps, outputs, strict=True):
-        assert printed or script.startswith("call()"), script
+        assert printed or re.match(r"\w+\(\) ", script), script
         if kind == "json":
             assert without_times(json.loads(printed)) == without_times(json.loads(shown))
         elif kind == "text":
