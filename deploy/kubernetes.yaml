@@ -46,7 +46,7 @@ spec:
               app.kubernetes.io/name: authlete-grpc
       containers:
         - name: authlete-grpc
-          image: authlete-grpc:0.1.1
+          image: authlete-grpc:0.1.2
           args:
             - serve
             - --health-listen=[::]:50052
