@@ -79,6 +79,24 @@ async fn on_redis_nodes_that_give_host_names_agree_with_those_that_give_addresse
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn on_redis_a_stranger_at_a_primarys_old_address_is_left_again() {
+    let mut cluster = Cluster::start(Timings::Short).await;
+    if cluster.primaries[0].is_version_6().await {
+        return assert_settles(&cluster).await;
+    }
+    let (_upstream, server) = connected_to(&cluster.primaries[0].url()).await;
+    server.nth_logged("the store is connected", 2).await;
+    let strangers = [Redis::start(&[]).await, Redis::cluster_of_one(None, &[]).await];
+    for (primary, stranger) in cluster.primaries[1..].iter_mut().zip(&strangers) {
+        let old = primary.address();
+        primary.restart_at(loopback_host()).await;
+        let _reused = Network::on(&old, stranger.address(), Duration::ZERO).await;
+        server.logged(&format!(r#"connected","node":"{}""#, primary.address())).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn on_redis_a_url_that_moves_to_another_cluster_is_followed_though_an_old_replica_runs_on() {
     let mut old = Cluster::start(Timings::Short).await;
     let new = Redis::cluster_of_one(None, &[]).await;

@@ -35,16 +35,21 @@ pub fn known_addresses(views: &[Arc<ClusterView>]) -> KnownAddresses {
     ranked.collect()
 }
 
-/// The addresses that each of the `owners` could be used at. Its `current` one is among them even if no
-/// view gives it, because for a moment the only view may be that primary's own stale one.
+/// The addresses that each of the `owners` could be used at.
+///
+/// While there is only one view, a primary's `current` address is among them even if that view does
+/// not give it. For a moment, the only view may be that primary's own stale one.
 pub fn candidates(
     owners: &Owners,
-    known: &KnownAddresses,
+    views: &[Arc<ClusterView>],
     current: &ChosenAddresses,
 ) -> KnownAddresses {
+    let known = known_addresses(views);
     let candidates_of = |id: &NodeId| {
         let mut addresses = known.get(id).cloned().unwrap_or_default();
-        addresses.extend(current.get(id).filter(|address| !addresses.contains(address)).cloned());
+        let kept =
+            current.get(id).filter(|address| views.len() == 1 && !addresses.contains(address));
+        addresses.extend(kept.cloned());
         (id.clone(), addresses)
     };
     owners.iter().map(|(_, id)| candidates_of(id)).collect()

@@ -5,6 +5,7 @@ mod choice;
 mod primaries;
 #[cfg(test)]
 mod tests;
+mod trial;
 mod view;
 
 use std::{
@@ -16,22 +17,19 @@ use std::{
 use tokio::{sync::Notify, time::Instant};
 
 use self::{
-    choice::{KnownAddresses, believed_owners, known_addresses},
+    choice::{believed_owners, known_addresses},
     primaries::Primaries,
+    trial::LeadsTo,
     view::{ClusterView, NodeId, Owners, Slots},
 };
 use super::{
     context::DiscoveryContext,
-    is_primary::IsPrimary,
     polls::{Polls, Question},
 };
-use crate::store::{
-    Key,
-    redis::{
-        address::{Address, Node},
-        cause::Cause,
-        shards::{Health, Topology},
-    },
+use crate::store::redis::{
+    address::{Address, Node},
+    cause::Cause,
+    shards::{Health, Topology},
 };
 
 /// Nodes are asked until this many agree. While a shard is down more must agree, because those that
@@ -84,32 +82,31 @@ impl Cluster {
         health: Health,
     ) -> Option<Result<Topology, Cause>> {
         let question = |node: &Node| Slots::new(context, node);
-        let trial = |node: &Node, key| IsPrimary::new(context, node, key);
+        let trial = |id: &NodeId, node: &Node| LeadsTo::new(context, id, node);
         self.follow(&context.address, health, question, trial)
     }
 
-    /// `question` asks a node for its view, and `trial` tries out whether it serves a lock key.
+    /// `question` asks a node for its view, and `trial` tries out whether an address leads to a primary.
     fn follow<Q: Question<Arc<ClusterView>>, T: Question<()>>(
         &mut self,
         address: &Address,
         health: Health,
         question: impl Fn(&Node) -> Q,
-        trial: impl Fn(&Node, Key) -> T,
+        trial: impl Fn(&NodeId, &Node) -> T,
     ) -> Option<Result<Topology, Cause>> {
         let views = self.views(address, health);
         let believed = believed_owners(&views);
-        let known = known_addresses(&views);
         if let Some(believed) = believed
             && self.members_read_at.is_none_or(|at| at.elapsed() > MEMBERS_KEPT_FOR)
         {
-            self.read_members(&views, believed, &known);
+            self.read_members(&views, believed);
         }
         self.polls.ask(&self.nodes_to_ask(address, believed, health), question);
         if self.polls.is_settling() {
             return None;
         }
         let Some(believed) = believed else { return self.polls.failure().map(Err) };
-        self.primaries.topology(believed, &known, health, &self.changed, trial).map(Ok)
+        self.primaries.topology(believed, &views, health, &self.changed, trial).map(Ok)
     }
 
     /// The views that count, with the latest change of mind last.
@@ -135,19 +132,14 @@ impl Cluster {
     ///
     /// The members that are being asked and agree stay first, at the addresses that they are asked
     /// at. Otherwise their views could change who is asked, which changes the views, round and round.
-    fn read_members(
-        &mut self,
-        views: &[Arc<ClusterView>],
-        believed: &Owners,
-        known: &KnownAddresses,
-    ) {
+    fn read_members(&mut self, views: &[Arc<ClusterView>], believed: &Owners) {
         let is_listed = |id: &NodeId| {
             views.iter().any(|view| view.owners == *believed && view.addresses.contains_key(id))
         };
         let agrees = |address: &Node| {
             self.polls.answer(address).is_some_and(|answer| answer.value.owners == *believed)
         };
-        let mut listed = known.clone();
+        let mut listed = known_addresses(views);
         listed.retain(|id, _| is_listed(id));
 
         let mut members = Vec::new();

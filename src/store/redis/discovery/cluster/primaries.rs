@@ -4,31 +4,23 @@
 //! the address in use has proved itself, and start again if a shard goes down or the nodes give other
 //! addresses.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use redis::cluster_routing::Slot;
 use tokio::sync::Notify;
 
 use super::{
     choice::{ChosenAddresses, KnownAddresses, candidates, choose_addresses},
-    view::{NodeId, Owners},
+    view::{ClusterView, NodeId, Owners},
 };
-use crate::store::{
-    Key,
-    redis::{
-        address::Node,
-        discovery::polls::{Polls, Question},
-        shards::{Health, Topology, random_key_where},
-        timing::WAIT_FOR_OTHERS,
-    },
+use crate::store::redis::{
+    address::Node,
+    discovery::polls::{Polls, Question},
+    shards::{Health, Topology},
+    timing::WAIT_FOR_OTHERS,
 };
 
 #[derive(Default)]
 pub struct Primaries {
-    owners: Owners,
     candidates: KnownAddresses,
     chosen: ChosenAddresses,
     /// The chosen addresses that have passed their trial.
@@ -43,21 +35,16 @@ impl Primaries {
     }
 
     /// Returns `None` while the first choice has to wait for a trial. `trial` tries out whether an
-    /// address serves a lock key.
+    /// address leads to a primary.
     pub fn topology<Q: Question<()>>(
         &mut self,
         owners: &Owners,
-        known: &KnownAddresses,
+        views: &[Arc<ClusterView>],
         health: Health,
         changed: &Arc<Notify>,
-        trial: impl Fn(&Node, Key) -> Q,
+        trial: impl Fn(&NodeId, &Node) -> Q,
     ) -> Option<Topology> {
-        // A trial's lock key may no longer belong to its primary.
-        if self.owners != *owners {
-            self.owners.clone_from(owners);
-            self.trials.clear();
-        }
-        let candidates = candidates(owners, known, &self.chosen);
+        let candidates = candidates(owners, views, &self.chosen);
         self.proven
             .retain(|id, _| health == Health::Up && candidates.get(id) == self.candidates.get(id));
         self.candidates = candidates;
@@ -81,13 +68,13 @@ impl Primaries {
     fn run_trials<Q: Question<()>>(
         &mut self,
         changed: &Arc<Notify>,
-        trial: impl Fn(&Node, Key) -> Q,
+        trial: impl Fn(&NodeId, &Node) -> Q,
     ) {
         let mut earlier = std::mem::take(&mut self.trials);
         for (id, addresses) in &self.candidates {
             if addresses.len() > 1 && !self.proven.contains_key(id) {
                 let mut trials = earlier.remove(id).unwrap_or_else(|| Polls::new(changed));
-                trials.ask(addresses, |address| trial(address, self.key_of(id)));
+                trials.ask(addresses, |address| trial(id, address));
                 self.trials.insert(id.clone(), trials);
             }
         }
@@ -100,13 +87,5 @@ impl Primaries {
         // The address in use gets a little time to pass too, so that a tie causes no change.
         self.chosen.get(id).is_none_or(|chosen| chosen == address)
             || passed.since.elapsed() >= WAIT_FOR_OTHERS
-    }
-
-    /// A random lock key that the primary `id` should serve.
-    fn key_of(&self, id: &NodeId) -> Key {
-        let ranges = self.owners.iter().filter(|(_, owner)| owner == id);
-        let slots: HashSet<_> =
-            ranges.flat_map(|(slots, _)| slots.clone()).filter_map(Slot::new).collect();
-        random_key_where(|slot| slots.contains(&slot)).unwrap_or_default()
     }
 }

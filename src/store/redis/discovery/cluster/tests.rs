@@ -9,19 +9,19 @@ use std::{
     time::Duration,
 };
 
-use redis::cluster_routing::Slot;
 use tokio::time::sleep;
 
 use super::{
     Cluster, Member,
-    choice::{ChosenAddresses, believed_owners, candidates, choose_addresses, known_addresses},
+    choice::{ChosenAddresses, believed_owners, candidates, choose_addresses},
+    primaries::Primaries,
     view::{ClusterView, NodeId, Owners},
 };
 use crate::store::redis::{
     address::{Address, Node},
     cause::Cause,
     discovery::polls::Question,
-    shards::{Health, Topology, slot_of},
+    shards::{Health, Topology},
 };
 
 const SILENT: u64 = 60_000;
@@ -195,13 +195,6 @@ impl World {
         Self { owners, views, routes }
     }
 
-    fn serves(&self, address: &Node, slot: Slot) -> bool {
-        let has_slot = |(slots, _): &&(std::ops::RangeInclusive<u16>, NodeId)| {
-            slots.clone().any(|number| Slot::new(number) == Some(slot))
-        };
-        self.owners.iter().find(has_slot).map(|(_, id)| id) == self.routes.get(address)
-    }
-
     fn is_right(&self, topology: &Topology) -> bool {
         let Topology::Cluster(ranges) = topology else { return false };
         let found = ranges.iter().map(|(slots, address)| (slots, self.routes.get(address)));
@@ -217,11 +210,7 @@ fn for_any_healthy_cluster_the_choice_is_right_in_any_order_and_is_a_fixed_point
         let works = |id: &NodeId, address: &Node| world.routes.get(address) == Some(id);
         let choose = |views: &[Arc<ClusterView>], current: &ChosenAddresses| {
             assert_eq!(believed_owners(views), Some(&world.owners), "seed {seed}");
-            choose_addresses(
-                &candidates(&world.owners, &known_addresses(views), current),
-                current,
-                works,
-            )
+            choose_addresses(&candidates(&world.owners, views, current), current, works)
         };
         let mut views = Vec::from_iter(world.views.values().cloned());
         random.shuffle(&mut views);
@@ -257,8 +246,8 @@ async fn for_any_healthy_cluster_discovery_settles_and_then_opens_no_connection(
             let view = world.routes.get(address).map(|id| Arc::clone(&world.views[id]));
             Says(view.clone().ok_or(Cause::new("it is down")), delay(view.is_some()))
         };
-        let trial = |address: &Node, key| {
-            let passes = world.serves(address, slot_of(key));
+        let trial = |id: &NodeId, address: &Node| {
+            let passes = world.routes.get(address) == Some(id);
             Says(passes.then_some(()).ok_or(Cause::new("it fails")), delay(passes))
         };
 
@@ -277,4 +266,35 @@ async fn for_any_healthy_cluster_discovery_settles_and_then_opens_no_connection(
         assert!(world.is_right(topology.as_ref().unwrap()), "seed {seed}");
         assert!(history[60..].iter().all(|state| Some(state) == history.last()), "seed {seed}");
     }
+}
+
+#[test]
+fn an_address_is_given_up_once_several_views_no_longer_give_it() {
+    let current = ChosenAddresses::from([("a".into(), node("old"))]);
+    for (views, expected) in [(vec![view("a")], "a old"), (vec![view("a"), view("a")], "a")] {
+        assert_eq!(candidates(&owned_by("a"), &views, &current)["a"], nodes(expected));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_primary_is_followed_to_its_new_address_while_hash_slots_keep_moving() {
+    let mut primaries = Primaries::default();
+    let changed = Arc::default();
+    let mut found = None;
+    for round in 0..100 {
+        let owners: Owners = vec![(0..=round, "a".into()), (round + 1..=16_383, "b".into())];
+        let host = if round == 0 { "old" } else { "new" };
+        let views = ["old", host].map(|host| {
+            let addresses = [("a".into(), node(host)), ("b".into(), node("b"))].into();
+            Arc::new(ClusterView { owners: owners.clone(), addresses })
+        });
+        let trial = |_: &NodeId, (host, _): &Node| {
+            Says((host == "new").then_some(()).ok_or(Cause::new("it is down")), 1)
+        };
+        found = primaries.topology(&owners, &views, Health::Impaired, &changed, trial);
+        sleep(Duration::from_millis(30)).await;
+    }
+    assert!(
+        found == Some(Topology::Cluster(vec![(0..=99, node("new")), (100..=16_383, node("b"))]))
+    );
 }

@@ -49,12 +49,17 @@ impl Question<Arc<ClusterView>> for Slots {
             self.session = None;
         }
         let session = Session::reuse_or_open(self.session.take(), address, &self.node).await?;
-        let ranges = session.query::<Vec<Vec<Value>>>("CLUSTER", &["SLOTS"]).await;
-        let ranges = ranges.map_err(|error| Cause::of(&error, &address.login))?;
-        let view = parse(&ranges, &self.node.0)?;
+        let view = read_view(&session, &self.node).await?;
         self.session = Some(session);
         Ok(Arc::new(view))
     }
+}
+
+/// Asks `node`, which `session` is connected to.
+pub async fn read_view(session: &Session, node: &Node) -> Result<ClusterView, Cause> {
+    let ranges = session.query::<Vec<Vec<Value>>>("CLUSTER", &["SLOTS"]).await;
+    let ranges = ranges.map_err(|error| Cause::of(&error, &session.address.login))?;
+    parse(&ranges, &node.0)
 }
 
 /// A node as one entry of `CLUSTER SLOTS` describes it.
