@@ -95,17 +95,6 @@ impl Address {
             && self.nodes.iter().any(|node| other.nodes.contains(node))
     }
 
-    pub(super) fn with_login_of(&self, other: &Self) -> Self {
-        Self {
-            nodes: self.nodes.clone(),
-            primary_name: self.primary_name.clone(),
-            login: other.login.clone(),
-            uses_tls: self.uses_tls,
-            roots: self.roots.clone(),
-            has_redirected: false.into(),
-        }
-    }
-
     /// The URL's host, which the certificate of any node of its cluster may name instead of the node.
     pub(super) fn cluster_name(&self) -> Option<&str> {
         self.nodes.first().filter(|_| !self.has_sentinels()).map(|(host, _)| host.as_str())

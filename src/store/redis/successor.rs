@@ -7,7 +7,6 @@
 use tokio::time::Instant;
 
 use super::{
-    address::Address,
     cause::Cause,
     discovery::{Discovery, context::DiscoveryContext, is_primary::IsPrimary, polls::Polls},
     same_servers::SameServers,
@@ -30,12 +29,12 @@ pub enum Verdict {
 }
 
 impl Successor {
-    pub fn new(context: DiscoveryContext, old: &Address) -> Self {
+    pub fn new(context: DiscoveryContext) -> Self {
         tracing::info!(
             "the store's URL is new; if it leads to other data, it applies once the old store stays down"
         );
         let primaries = Polls::new(&context.changed);
-        let same_servers = SameServers::new(old, &context.address, &context.changed);
+        let same_servers = SameServers::new(&context);
         let discovery = Discovery::new(context);
         Self { discovery, shards: Shards::default(), primaries, same_servers, has_warned: false }
     }
@@ -64,12 +63,11 @@ impl Successor {
     }
 
     fn has_same_primaries(&mut self, current: &Shards) -> bool {
-        // A change of name pauses calls, so other names are compared only once the old ones fail.
-        let is_needed = current.is_any_down();
-        let primaries =
-            |shards: &Shards| Vec::from_iter(shards.states.keys().filter(|_| is_needed).cloned());
-        self.shards.topology == current.topology
-            || self.same_servers.compare(&primaries(current), &primaries(&self.shards))
+        let primaries = |shards: &Shards| Vec::from_iter(shards.states.keys().cloned());
+        let has_other_names =
+            self.same_servers.compare(&primaries(current), &primaries(&self.shards));
+        // A change of name pauses calls, so it waits until a connection has failed anyway.
+        self.shards.topology == current.topology || (has_other_names && current.is_any_down())
     }
 
     /// Follows the new store's primaries, and returns why it takes no writes, if that is known.

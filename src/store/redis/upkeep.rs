@@ -122,7 +122,7 @@ impl Upkeep {
         } else {
             let context =
                 DiscoveryContext { address: Arc::clone(&new), ..discovery.context.clone() };
-            let mut next = successor.take().unwrap_or_else(|| Successor::new(context, &old));
+            let mut next = successor.take().unwrap_or_else(|| Successor::new(context));
             let verdict = next.judge(&self.link.shards.borrow(), old.login.db());
             match verdict {
                 Verdict::Wait => {

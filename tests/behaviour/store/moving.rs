@@ -1,6 +1,9 @@
 //! Servers move to another store together or not at all.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use serde_json::Value;
 use tokio::time::Instant;
@@ -8,6 +11,7 @@ use tokio::time::Instant;
 use crate::support::{
     network::Network,
     redis::{PORT, Redis, Timings, sentinel_url},
+    redis_proxy::{Action, redis_proxy},
     relay::Relay,
     store::until_the_store_is_up,
     store_checks::{store_down_becomes, store_id},
@@ -210,9 +214,34 @@ async fn on_redis_the_same_server_is_known_under_a_new_name_once_the_old_passwor
         let urls = [format!("redis://app:old@{old}"), format!("redis://app:new@{new}")];
         let server = told_to_move(&relay, &files, &urls[0], &urls[1]).await;
 
+        // Both names are asked a few times, so the server has had its chance to compare them.
+        redis.is_asked(48).await;
+        assert!(!server.log().contains(&new));
+
         redis.query::<()>("ACL", &["SETUSER", "app", "<old"]).await;
         redis.query::<()>("CLIENT", ("KILL", "USER", "app")).await;
         assert_has(&server.nth_logged("the store is connected", 1).await, &new);
         assert_replays(&server).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_the_old_store_never_hears_the_new_stores_password() {
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let old = Redis::start(&[]).await;
+    let new = Redis::start(&[]).await;
+    let heard = Arc::new(Mutex::new(String::new()));
+    let record = Arc::clone(&heard);
+    let old_url = redis_proxy(&old, move |command| {
+        record.lock().unwrap().push_str(command);
+        Action::Forward
+    })
+    .await;
+    let new_url = store_checks::as_documented_user([&new], &new.url()).await;
+    let server = told_to_move(&relay, &files, &old_url, &new_url).await;
+    old.query::<()>("ACL", &["SETUSER", "default", "-evalsha"]).await;
+    server.logged("moving to the new store").await;
+    assert!(!heard.lock().unwrap().contains("YOUR-PASSWORD"));
 }
