@@ -28,7 +28,8 @@ pub enum Health {
     Up,
     /// At least one shard is down.
     Impaired,
-    /// Every shard has been down for `MOVE_DELAY`, so another store may be used.
+    /// Every shard has been down for `MOVE_DELAY`, or the store has turned this server away from
+    /// the start. So another store may be used.
     StaysDown,
 }
 
@@ -52,6 +53,8 @@ pub struct Shards {
     pub fallback_state: ShardState,
     /// Since when no primary at all has worked, as far as can be told for any server.
     down_since: Option<Instant>,
+    /// Whether any primary of this store has ever worked.
+    has_connected: bool,
 }
 
 /// The primary of one hash slot.
@@ -118,13 +121,22 @@ impl Shards {
     pub fn health(&self) -> Health {
         match self.down_since {
             Some(since) if since.elapsed() >= MOVE_DELAY => Health::StaysDown,
+            None if self.is_turned_away() => Health::StaysDown,
             _ if self.is_any_down() => Health::Impaired,
             _ => Health::Up,
         }
     }
 
-    /// Brings `down_since` up to date after a change.
+    /// A refused login is no outage, since other servers may still be using the store. But a server
+    /// that has never connected has no locks or records there to protect.
+    fn is_turned_away(&self) -> bool {
+        let mut all = self.states.values().chain([&self.fallback_state]);
+        !self.has_connected && all.all(|state| matches!(state, ShardState::Down(_)))
+    }
+
+    /// Brings `down_since` and `has_connected` up to date after a change.
     pub fn note_outage(&mut self) {
+        self.has_connected |= self.states.values().any(|state| matches!(state, ShardState::Up(_)));
         let mut all = self.states.values().chain([&self.fallback_state]);
         let is_down =
             all.all(|state| matches!(state, ShardState::Down(cause) if !cause.spares_others()));
@@ -180,6 +192,29 @@ mod tests {
         let ends = [99, 100, 101]
             .map(|slot| shards.slots.get(&Slot::new(slot).unwrap()).unwrap().recovery_ends_at);
         assert_eq!(ends, [first, second, first]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_server_that_never_connected_leaves_at_once_only_if_its_login_is_refused() {
+        let refused = redis::RedisError::from((redis::ErrorKind::AuthenticationFailed, "no"));
+        let refused = Cause::of(&refused, &Default::default());
+        // The last columns say whether it may leave after 4.9 s, and after 5 s.
+        for (cause, has_connected, expected) in [
+            (refused.clone(), false, [true, true]),
+            (refused, true, [false, false]),
+            (Cause::new("it is silent"), false, [false, true]),
+        ] {
+            let mut shards = Shards {
+                fallback_state: ShardState::Down(cause),
+                has_connected,
+                ..Shards::default()
+            };
+            shards.note_outage();
+            for (millis, may_leave) in [4900, 100].into_iter().zip(expected) {
+                tokio::time::advance(Duration::from_millis(millis)).await;
+                assert_eq!(shards.health() == Health::StaysDown, may_leave);
+            }
+        }
     }
 
     #[tokio::test(start_paused = true)]

@@ -3,15 +3,7 @@
 //! Whatever changes a primary, it ends here as a new session with a recovery period. Locks and
 //! reservations see the new session and restore themselves, while new ones wait for that period.
 
-use std::{
-    collections::HashMap,
-    convert::Infallible,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use tokio::time::{Instant, sleep, timeout};
@@ -36,8 +28,6 @@ pub struct Upkeep {
     /// The latest URL, and the one that new connections use.
     configured: Arc<Watched<Address>>,
     address: ArcSwap<Address>,
-    /// Whether any primary has ever worked.
-    has_connected: AtomicBool,
 }
 
 /// The task that keeps each primary connected.
@@ -49,12 +39,8 @@ impl Upkeep {
         RedisSettings { address: configured, sentinel_password }: RedisSettings,
     ) {
         let address = configured.get();
-        let upkeep = Self {
-            link: Arc::clone(&link),
-            configured,
-            address: Arc::clone(&address).into(),
-            has_connected: AtomicBool::new(false),
-        };
+        let upkeep =
+            Self { link: Arc::clone(&link), configured, address: Arc::clone(&address).into() };
         let context =
             DiscoveryContext { link, address, sentinel_password, changed: Arc::default() };
         let following = Arc::new(upkeep).follow_topology(Discovery::new(context));
@@ -112,13 +98,6 @@ impl Upkeep {
             return;
         } else if old.is_same_store(&new) {
             discovery.change_address(Arc::clone(&new));
-        } else if !self.has_connected.load(Relaxed) && self.link.shards.borrow().is_any_down() {
-            // A server that has never connected has no locks or records to protect.
-            self.leave_store(tasks);
-            *discovery = Discovery::new(DiscoveryContext {
-                address: Arc::clone(&new),
-                ..discovery.context.clone()
-            });
         } else {
             let context =
                 DiscoveryContext { address: Arc::clone(&new), ..discovery.context.clone() };
@@ -130,17 +109,15 @@ impl Upkeep {
                     return;
                 }
                 Verdict::IsSameStore => {}
-                Verdict::Move => self.leave_store(tasks),
+                Verdict::Move => {
+                    tracing::info!("moving to the new store");
+                    tasks.clear();
+                    self.update(|all| *all = Shards::default());
+                }
             }
             *discovery = next.discovery;
         }
         self.address.store(new);
-    }
-
-    fn leave_store(&self, tasks: &mut Tasks) {
-        tracing::info!("moving to the new store");
-        tasks.clear();
-        self.update(|all| *all = Shards::default());
     }
 
     fn adopt(self: &Arc<Self>, topology: Topology, recovery: Duration, tasks: &mut Tasks) {
@@ -181,7 +158,6 @@ impl Upkeep {
         let session = Session::open(self.address.load_full(), node).await?;
         let choose_key = || self.link.shards.borrow().key_on(node).unwrap_or_default();
         probe(&session, &self.link, choose_key).await?;
-        self.has_connected.store(true, Relaxed);
         let recovery_ends_at = Instant::now() + recovery;
         self.set_state(Some(node), ShardState::Up(Session { recovery_ends_at, ..session.clone() }));
         loop {
