@@ -26,16 +26,13 @@ pub struct Discovery {
     deployment: Deployment,
     is_cluster: Polls<Option<bool>>,
     /// Whether a standalone store has answered `MOVED`, and has not yet said again what it is.
-    has_redirected: bool,
+    has_unexplained_redirect: bool,
 }
 
 /// The kind of deployment, which decides where its topology is read from.
 enum Deployment {
     Unknown,
-    Standalone {
-        /// Whether it has said so. A server that does not answer `HELLO` is only assumed to be one.
-        is_declared: bool,
-    },
+    Standalone,
     Sentinels(Sentinels),
     Cluster(Cluster),
 }
@@ -50,7 +47,7 @@ impl Discovery {
             is_cluster: Polls::new(&context.changed),
             context,
             deployment,
-            has_redirected: false,
+            has_unexplained_redirect: false,
         }
     }
 
@@ -74,9 +71,7 @@ impl Discovery {
         let address = &self.context.address;
         match &mut self.deployment {
             Deployment::Unknown => self.is_cluster.failure().map(Err),
-            Deployment::Standalone { .. } => {
-                address.nodes.first().cloned().map(Topology::Single).map(Ok)
-            }
+            Deployment::Standalone => address.nodes.first().cloned().map(Topology::Single).map(Ok),
             Deployment::Sentinels(sentinels) => sentinels.topology(&self.context),
             Deployment::Cluster(cluster) => cluster.topology(&self.context, health),
         }
@@ -86,26 +81,26 @@ impl Discovery {
     /// server. A redirect alone proves nothing, because a proxy in front of a cluster can pass one on.
     fn identify(&mut self, is_any_down: bool) {
         let DiscoveryContext { address, changed, .. } = &self.context;
-        let is_standalone = matches!(self.deployment, Deployment::Standalone { .. });
-        self.has_redirected |= address.has_redirected.swap(false, Relaxed) && is_standalone;
+        let is_standalone = matches!(self.deployment, Deployment::Standalone);
+        self.has_unexplained_redirect |=
+            address.has_redirected.swap(false, Relaxed) && is_standalone;
         if let Some(said) = self.is_cluster.answers().pop().map(|answer| answer.value) {
-            let has_redirected = std::mem::take(&mut self.has_redirected);
-            match (&self.deployment, said) {
-                (_, Some(false)) => self.deployment = Deployment::Standalone { is_declared: true },
-                (Deployment::Unknown, None) => {
-                    self.deployment = Deployment::Standalone { is_declared: false }
-                }
-                (Deployment::Unknown | Deployment::Standalone { .. }, Some(true)) => {
+            // A cluster that does not answer `HELLO` shows itself only by its redirects.
+            let is_cluster = said.or(self.has_unexplained_redirect.then_some(true));
+            self.has_unexplained_redirect = false;
+            match (&self.deployment, is_cluster) {
+                (Deployment::Unknown | Deployment::Standalone, Some(true)) => {
                     self.deployment = Deployment::Cluster(Cluster::new(changed));
                 }
-                (Deployment::Standalone { is_declared: false }, None) if has_redirected => {
-                    self.deployment = Deployment::Cluster(Cluster::new(changed));
+                (_, Some(false)) | (Deployment::Unknown, None) => {
+                    self.deployment = Deployment::Standalone
                 }
                 _ => {}
             }
         }
-        let is_uncertain =
-            is_any_down || self.has_redirected || matches!(self.deployment, Deployment::Unknown);
+        let is_uncertain = is_any_down
+            || self.has_unexplained_redirect
+            || matches!(self.deployment, Deployment::Unknown);
         let nodes = if is_uncertain { address.nodes.as_slice() } else { &[] };
         self.is_cluster.ask(nodes, |node| IsCluster(Arc::clone(address), node.clone()));
     }
