@@ -230,3 +230,28 @@ async fn on_redis_a_narrow_acl_on_sentinels_is_either_enough_or_warned_of() {
         );
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_rights_that_are_split_over_two_logins_are_used_as_the_url_needs() {
+    let [stale, current] = [Redis::start(&[]).await, Redis::start(&[]).await];
+    as_documented_user([&stale, &current], "").await;
+    let sentinels = [
+        Redis::stale_sentinel(&stale.host, 0).await,
+        Redis::stale_sentinel(&current.host, 1).await,
+    ];
+    let [list, address] = ["+sentinel|masters", "+sentinel|get-master-addr-by-name"];
+    for (of_user, of_default) in [(list, address), (address, list)] {
+        for sentinel in &sentinels {
+            let user = ["SETUSER", "authlete-grpc", "reset", "on", ">YOUR-PASSWORD", of_user];
+            sentinel.query::<()>("ACL", &user).await;
+            sentinel.query::<()>("ACL", &["SETUSER", "default", "-@all", "+acl", of_default]).await;
+        }
+        for listed in [&sentinels[..], &sentinels[1..]] {
+            let url = sentinel_url(listed).replace(LOGIN, "authlete-grpc:YOUR-PASSWORD@");
+            let (_upstream, server) = connected_to(&url).await;
+            let log = server.stop().await;
+            assert!(log.contains(&current.address()) && !log.contains("WARN"), "{log}");
+        }
+    }
+}

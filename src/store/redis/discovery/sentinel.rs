@@ -17,8 +17,8 @@ pub struct Named {
     pub epoch: u64,
 }
 
-/// How much a login may learn from a sentinel, from least to most.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+/// How much a login may learn from a sentinel.
+#[derive(Clone, Copy, PartialEq)]
 pub enum Insight {
     /// Only the sentinel's record of the primary. On the sentinel that leads a failover, that names
     /// the old primary for several seconds after the promotion.
@@ -44,7 +44,7 @@ struct Login {
     connection: MultiplexedConnection,
     /// The sentinels' own password at the time of the login.
     own_password: Option<Arc<String>>,
-    /// The most that any login gave at that time.
+    /// What it gave at that time. If that changes, another login may now be better.
     insight: Insight,
 }
 
@@ -54,7 +54,7 @@ impl Question<SentinelAnswer> for Sentinel {
         if let Some(login) = &self.login
             && login.own_password == own_password
             && let Ok(answer) = self.ask_on(login.connection.clone()).await
-            && answer.insight >= login.insight
+            && answer.insight == login.insight
         {
             return Ok(answer);
         }
@@ -72,7 +72,7 @@ impl Sentinel {
 
     /// Returns a connection on which the sentinel answers, and its answer. Sentinels may have other
     /// users than Redis, or none, so this tries the URL's user, the default user, and then no login.
-    /// Their rights may differ too, so it keeps the login that learns most.
+    /// Their rights may differ too, so it keeps the most useful login.
     async fn log_in(
         &self,
         own_password: Option<&String>,
@@ -96,7 +96,7 @@ impl Sentinel {
                     return Ok((connection, answer));
                 }
                 Ok((connection, answer)) => {
-                    if best.as_ref().is_none_or(|(_, best)| answer.insight > best.insight) {
+                    if best.is_none() || answer.insight == self.second_best() {
                         best = Some((connection, answer));
                     }
                 }
@@ -113,6 +113,12 @@ impl Sentinel {
         best.ok_or_else(|| {
             most_useful.map_or_else(|| Cause::new("there is no login"), |(_, cause)| cause)
         })
+    }
+
+    /// A lone sentinel must give the address, or a failover is noticed late. Among several, the others
+    /// make up for that, and the epoch is needed to tell which of them is stale.
+    fn second_best(&self) -> Insight {
+        if self.context.address.nodes.len() == 1 { Insight::Address } else { Insight::Record }
     }
 
     async fn ask_on(&self, mut connection: MultiplexedConnection) -> RedisResult<SentinelAnswer> {
