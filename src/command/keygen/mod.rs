@@ -106,9 +106,15 @@ fn with_hash(policy: &str, name: &str, hash: &str) -> Option<(String, Vec<String
     let caller = callers
         .into_iter()
         .find(|caller| caller.get("name").and_then(Item::as_str) == Some(name))?;
-    let hashes = caller.entry("key_sha256").or_insert(Array::new().into()).as_array_mut()?;
+    let hashes = caller.entry("key_sha256").or_insert(Array::new().into());
+    // An operator may have struck the list out with `""`.
+    if hashes.as_str().is_some_and(|text| text.trim().is_empty()) {
+        *hashes = Array::new().into();
+    }
+    let hashes = hashes.as_array_mut()?;
     let old_hashes = hashes.iter().filter_map(|hash| Some(hash.as_str()?.trim().to_lowercase()));
-    let old_hashes = old_hashes.filter(|hash| !hash.is_empty()).collect();
+    let old_hashes =
+        old_hashes.filter(|old| old.len() == hash.len() && !old.starts_with('#')).collect();
     hashes.push(hash);
     Some((document.to_string(), old_hashes))
 }
