@@ -48,6 +48,7 @@ impl Drop for Detached {
             && let Ok(runtime) = Handle::try_current()
         {
             self.caller_gone.set();
+            // This does not go through `task`, because a call catches and reports its own panic.
             runtime.spawn(call);
         }
     }

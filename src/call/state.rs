@@ -194,6 +194,7 @@ impl Call {
         }
 
         let abandoned = has_gone || is_answered || code == Code::Cancelled;
+        let value_lost = self.count_lost_value(failure.is_none() && !abandoned);
         let ending = Ending {
             method: self.method,
             peer: &self.peer.address,
@@ -207,7 +208,7 @@ impl Call {
                 .as_deref(),
             warnings: warning_names(warnings),
             may_be_applied: failure.is_some_and(|failure| failure.doubt.may_be_applied()),
-            value_lost: self.count_lost_value(failure.is_none() && !abandoned),
+            value_lost,
             abandoned,
             attempts: self.report.attempts,
             duration,

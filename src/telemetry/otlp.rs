@@ -128,6 +128,7 @@ impl Collector {
         let export = async move {
             timeout(limit, exporter.export(batch)).await.ok()?.ok().map(|()| exporter)
         };
+        // This does not go through `task`, because it is awaited here, and its failure is logged.
         self.runtime.spawn(export).await.ok()?
     }
 }

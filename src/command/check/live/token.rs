@@ -204,6 +204,7 @@ impl<'a> Throwaway<'a> {
         }
     }
 
+    /// Sends a request even after an interruption, as the token's removal needs.
     async fn send_anyway<T>(
         &self,
         request: &AuthleteRequest,

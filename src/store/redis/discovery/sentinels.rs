@@ -42,6 +42,7 @@ impl Sentinels {
         if disputed.array_windows().all(|[one, next]| one == next) {
             disputed.clear();
         }
+        // Any lock key will do, because a primary under sentinels has every hash slot.
         self.candidates.ask(&disputed, |node| IsPrimary::new(context, node, [0; 32]));
 
         if self.polls.is_settling() || self.candidates.is_settling() {

@@ -73,7 +73,7 @@ impl Keeper {
     pub async fn run(self, reply: ReplyToCall) {
         let outcome = self.redis.exiting.run_until_cancelled(Box::pin(self.hold(reply))).await;
         let Some(ended) = outcome else {
-            return self.log_loss("a call had not ended", "the server is exiting");
+            return self.report_loss("a call had not ended", "the server is exiting");
         };
         let Some(CallEnded { action, first_try }) = ended else { return };
         let expiry = Instant::now() + self.keys.window;
@@ -162,8 +162,8 @@ impl Keeper {
             None => "the server is exiting",
         };
         match action {
-            FinalAction::Replace(_) => self.log_loss("a response could not be stored", cause),
-            FinalAction::Forget => self.log_loss("an idempotency key could not be freed", cause),
+            FinalAction::Replace(_) => self.report_loss("a response could not be stored", cause),
+            FinalAction::Forget => self.report_loss("an idempotency key could not be freed", cause),
             // Nothing is lost, because the stored record already means that the outcome is unknown.
             FinalAction::Keep => {}
         }
@@ -196,11 +196,11 @@ impl Keeper {
         }
         if sent.is_blocked {
             let cause = "another call has its idempotency key";
-            self.log_loss("a call's outcome could not be stored", cause);
+            self.report_loss("a call's outcome could not be stored", cause);
         }
     }
 
-    fn log_loss(&self, what: &str, cause: &str) {
+    fn report_loss(&self, what: &str, cause: &str) {
         self.is_lost.send_replace(true);
         tracing::error!(
             request_id = self.request_id,
