@@ -213,6 +213,37 @@ async fn each_supported_variable_has_its_effect() {
 }
 
 #[tokio::test]
+async fn the_more_specific_of_two_variables_wins() {
+    const GENERAL: &str = "EXPORTER_OTLP_COMPRESSION";
+    const SPECIFIC: &str = "EXPORTER_OTLP_TRACES_COMPRESSION";
+    const ATTRIBUTE: (&str, &str) = ("RESOURCE_ATTRIBUTES", "service.name=general");
+    // The last columns are a text to look for in the export, and whether it should be there.
+    for (variables, text, is_there) in [
+        ([(GENERAL, "none"), (SPECIFIC, "gzip")], r#""content-encoding": "gzip""#, true),
+        ([(GENERAL, "gzip"), (SPECIFIC, "none")], r#""content-encoding": "gzip""#, false),
+        ([ATTRIBUTE, ("SERVICE_NAME", "")], r#""general""#, true),
+        ([ATTRIBUTE, ("SERVICE_NAME", "specific")], r#""general""#, false),
+    ] {
+        for ending in ["", "\r"] {
+            let collector = Collector::start().await;
+            let mut setup = collector.receives(Setup::sandbox());
+            for (name, value) in variables {
+                setup = setup.env(&format!("OTEL_{name}"), &format!("{value}{ending}"));
+            }
+            let server = setup.start().await;
+            server.call("Create", creation()).await.unwrap();
+            server.stop().await;
+            let export = format!(
+                "{:?} {:?}",
+                collector.headers.lock().unwrap(),
+                collector.exports.lock().unwrap()
+            );
+            assert_eq!(export.contains(text), is_there, "{variables:?} {ending:?}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn each_sampler_treats_a_callers_decision_as_its_name_says() {
     // The columns after the sampler say whether a call is sampled if it has no parent, a parent
     // that is sampled, and a parent that is not.
