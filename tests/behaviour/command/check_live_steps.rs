@@ -180,3 +180,25 @@ async fn whatever_callers_see_as_token_not_found_holds() {
     let finished = live(Setup::v3(&upstream.url)).run("check").await;
     assert!(numbers(&finished, "holds").contains(&8), "{}", finished.stdout);
 }
+
+#[tokio::test]
+async fn a_read_is_not_blamed_for_a_feature_that_was_never_set() {
+    let rows =
+        [(14, "accessTokenPersistent"), (15, "forExternalAttachment"), (16, "dpopKeyThumbprint")];
+    for (number, field) in rows {
+        // Authlete either ignores the field, or refuses it.
+        for is_refused in [false, true] {
+            let (_sandbox, upstream) = altered_sandbox(move |passing| {
+                if passing.request.as_object_mut().and_then(|all| all.remove(field)).is_some()
+                    && is_refused
+                {
+                    refuse(passing, "BAD_REQUEST");
+                }
+            })
+            .await;
+            let finished = live(Setup::v3(&upstream.url)).run("check").await;
+            assert!(numbers(&finished, "not tried").contains(&number), "{}", finished.stdout);
+            assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+        }
+    }
+}
