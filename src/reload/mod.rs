@@ -302,6 +302,21 @@ pub mod tests {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn a_panic_during_a_read_reaches_the_task_that_asked_for_the_read() {
+        let _turn = TURN.lock().await;
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let files = vec![LabelledFile { label: "file".into(), path: file.path().into() }];
+        let parse = |texts: &[String]| {
+            assert_eq!(texts, [""], "this parser panics at any text");
+            Ok(())
+        };
+        let watched = Watched::open(files, "", parse).unwrap();
+        fs::write(&file, "new").unwrap();
+        let failure = task::catch_failure("reloading", watched.refresh()).await.unwrap_err();
+        assert_eq!(failure, "reloading failed: it panicked; please report it");
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn a_file_that_is_rewritten_in_a_loop_still_reloads() {
         let _turn = TURN.lock().await;
         let file = tempfile::NamedTempFile::new().unwrap();
