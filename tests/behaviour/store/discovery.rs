@@ -255,3 +255,22 @@ async fn on_redis_rights_that_are_split_over_two_logins_are_used_as_the_url_need
         }
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_sentinel_login_that_loses_a_right_gives_way_to_another() {
+    let primary = Redis::start(&[]).await;
+    as_documented_user([&primary], "").await;
+    let sentinel = Redis::sentinel(None, &primary, true, Timings::Default).await;
+    let user = ["SETUSER", "authlete-grpc", "reset", "on", ">YOUR-PASSWORD"];
+    sentinel.query::<()>("ACL", (&user, "+sentinel")).await;
+    sentinel.query::<()>("ACL", &["SETUSER", "default", ">YOUR-PASSWORD"]).await;
+    let url = sentinel_url([&sentinel]).replace(LOGIN, "authlete-grpc:YOUR-PASSWORD@");
+    let (_upstream, server) = connected_to(&url).await;
+
+    // With this right alone, a failover would be noticed too late, and the server would warn.
+    sentinel.query::<()>("ACL", (&user, "+sentinel|masters")).await;
+    sentinel.is_asked(16).await;
+    let log = server.stop().await;
+    assert!(!log.contains("WARN"), "{log}");
+}
