@@ -298,7 +298,9 @@ pub mod tests {
             assert_eq!((watched.get().as_str(), watched.has_failed()), ("old", Some(false)));
         }
         fs::write(&file, "whole").unwrap();
-        assert_eq!(*watched.newer_than(&watched.get()).await, "whole");
+        let old = watched.get();
+        let newer = timeout(Duration::from_secs(1), watched.newer_than(&old)).await;
+        assert_eq!(*newer.unwrap(), "whole");
     }
 
     #[tokio::test(start_paused = true)]
