@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::support::{collector::Collector, *};
 
 const SECRET: &str = "078-05-1120-and-more";
 
@@ -32,6 +32,21 @@ async fn a_request_id_that_is_a_secret_of_its_call_is_logged_as_a_fingerprint() 
     server.key(SECRET).id(SECRET).update(update()).await.unwrap();
     assert_eq!(server.audit(7).await["request_id"], redacted(SECRET));
     assert!(!server.stop().await.contains(SECRET));
+}
+
+#[tokio::test]
+async fn spans_show_the_same_request_id_as_the_log() {
+    let upstream = Upstream::script([Step::ok()]).await;
+    let collector = Collector::start().await;
+    let server = collector.receives(Setup::v3(&upstream.url)).start().await;
+    for id in [SECRET, "an-ordinary-request-id"] {
+        server.id(id).update(with(update(), json!({"accessToken": SECRET}))).await.unwrap();
+    }
+    server.stop().await;
+    let spans = format!("{:?}", collector.spans());
+    assert_has(&spans, &redacted(SECRET));
+    assert_has(&spans, "an-ordinary-request-id");
+    assert!(!spans.contains(SECRET));
 }
 
 #[tokio::test]
