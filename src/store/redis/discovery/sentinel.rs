@@ -187,3 +187,20 @@ fn is_about_login(error: &RedisError) -> bool {
     error.kind() == ErrorKind::AuthenticationFailed
         || ["NOAUTH", "WRONGPASS", "without any password"].iter().any(|word| text.contains(word))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_records_epoch_counts_unless_a_failover_is_under_way() {
+        for (flags, epoch) in
+            [("master", 7), ("s_down,master", 7), ("master,failover_in_progress", 0)]
+        {
+            let fields = [("ip", "old"), ("port", "6379"), ("config-epoch", "7"), ("flags", flags)];
+            let record = Fields::from(fields.map(|(name, value)| (name.into(), value.into())));
+            let named = named_by(&record).unwrap();
+            assert_eq!((named.primary, named.epoch), (("old".into(), 6379), epoch), "{flags}");
+        }
+    }
+}
