@@ -94,6 +94,15 @@ async fn three_working_nodes_are_asked_and_the_urls_host_only_while_none_answers
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_address_that_two_members_share_counts_once() {
+    let mut cluster = Cluster::new(&Arc::default());
+    cluster.members = members("a b c d");
+    cluster.members[1].addresses = nodes("a b");
+    let asked = cluster.nodes_to_ask(&address(), Some(&owned_by("a")), Health::Up);
+    assert_eq!(asked, nodes("a b c url"));
+}
+
+#[tokio::test(start_paused = true)]
 async fn most_nodes_are_believed_and_in_a_tie_the_latest() {
     // For each of three nodes, the primary that it names and when it answers.
     for (answers, expected) in [
