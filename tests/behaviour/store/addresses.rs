@@ -111,6 +111,8 @@ async fn on_redis_a_url_that_moves_to_another_cluster_is_followed_though_an_old_
     for primary in &mut old.primaries {
         primary.child.kill().await.unwrap();
     }
+    // The name moves only after the server has asked the old replica through it once more.
+    name.carries("SLOTS").await;
     name.move_to(new.address());
     until_the_store_is_up(server.clone(), idempotent_edit(12)).await.unwrap();
     assert!(!new.keys().await.is_empty());

@@ -64,6 +64,14 @@ impl Network {
     pub fn set(&self, state: State) {
         self.state.send_replace(state);
     }
+
+    /// Waits until some connection carries `part`, and then lets it pass.
+    pub async fn carries(&self, part: &'static str) {
+        self.set(State::HoldAt(part));
+        super::eventually(part, async || (*self.state.borrow() == State::Holding).then_some(()))
+            .await;
+        self.set(State::Open);
+    }
 }
 
 async fn carry(
