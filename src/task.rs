@@ -91,7 +91,7 @@ mod tests {
         assert_eq!(failure(), None);
 
         spawn("counting", panicking());
-        failed().await;
+        tokio::time::timeout(std::time::Duration::from_secs(60), failed()).await.unwrap();
         assert_eq!(failure(), Some("counting failed: it panicked; please report it"));
     }
 }
