@@ -73,10 +73,12 @@ async fn a_connection_ends_gracefully_when_its_certificate_or_an_intermediate_ex
     let upstream = Upstream::script([Step::ok().gated(&gate)]).await;
     let server = start(&authority, &files, &upstream, &[]).await;
     let expiry = now_millis() / 1000 + LIFE;
-    let [brief, expired] = [expiry, expiry - 1000].map(|expiry| authority.intermediate(expiry));
+    let [brief, lasting, expired] =
+        [expiry, DISTANT, expiry - 1000].map(|expiry| authority.intermediate(expiry));
     let identities = [
         authority.issue_until(NAME, expiry),
         brief.issue(NAME).followed_by(&brief),
+        lasting.issue_until(NAME, expiry).followed_by(&lasting),
         // This client sends an expired certificate that it does not need.
         authority.issue(NAME).followed_by(&expired),
     ];
@@ -85,9 +87,9 @@ async fn a_connection_ends_gracefully_when_its_certificate_or_an_intermediate_ex
     );
     let clients: Vec<_> = clients.await.into_iter().map(Result::unwrap).collect();
     let calls: Vec<_> = clients.iter().map(|client| client.spawn("Update", rotation())).collect();
-    upstream.received(3).await;
+    upstream.received(4).await;
 
-    for client in &clients[..2] {
+    for client in &clients[..3] {
         eventually("GOAWAY", async || client.health("").await.err()).await;
         assert!(now_millis() / 1000 >= expiry);
     }
@@ -96,7 +98,7 @@ async fn a_connection_ends_gracefully_when_its_certificate_or_an_intermediate_ex
     for call in calls {
         assert_eq!(call.await.unwrap().unwrap()["accessToken"], "new-token");
     }
-    clients[2].update(rotation()).await.unwrap();
+    clients[3].update(rotation()).await.unwrap();
 }
 
 #[tokio::test]
