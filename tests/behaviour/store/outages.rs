@@ -220,6 +220,25 @@ async fn on_redis_shutdown_logs_the_response_that_it_abandons() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn on_redis_the_stores_own_log_lines_hide_a_secret_request_id() {
+    let relay = Relay::start().await;
+    let mut redis = Redis::start(&[]).await;
+    let server = relay.setup().args(["--shutdown-timeout", "2s"]).store(&redis.url()).start().await;
+    // The relay holds back the reply to an id that starts with "held".
+    let secret = "held-idempotency-key-that-is-secret";
+    let request = with(idempotent_rotation(), json!({"idempotencyKey": secret}));
+    let _call = server.id(secret).spawn("Update", request);
+    relay.has_heard(secret).await;
+    redis.child.kill().await.unwrap();
+    relay.gate.cancel();
+    server.audit(0).await;
+    let log = server.stop().await;
+    assert_has(&log, "a response could not be stored");
+    assert!(!log.contains(secret), "{log}");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn on_redis_an_edit_does_not_write_what_it_read_under_a_lapsed_lock() {
     let relay = Relay::start().await;
     let redis = Redis::start(&[]).await;
