@@ -202,3 +202,18 @@ async fn a_read_is_not_blamed_for_a_feature_that_was_never_set() {
         }
     }
 }
+
+#[tokio::test]
+async fn reads_of_a_persistent_token_are_tried_if_never_is_shown_as_a_distant_time() {
+    const END_OF_YEAR_9999: i64 = 253_402_300_799_000;
+    let (_sandbox, upstream) = altered_sandbox(|passing| {
+        let never_expires = passing.reply["accessTokenExpiresAt"].as_i64().unwrap_or(0) == 0;
+        if passing.operation == "update" && passing.reply["action"] == "OK" && never_expires {
+            passing.reply["accessTokenExpiresAt"] = END_OF_YEAR_9999.into();
+        }
+    })
+    .await;
+    let finished = live(Setup::v3(&upstream.url)).run("check").await;
+    assert!(numbers(&finished, "holds").contains(&14), "{}", finished.stdout);
+    assert_eq!(numbers(&finished, "differs"), [4]);
+}
