@@ -56,10 +56,10 @@ class Local:
         old = self.stage.http1
         yield from self.cost("TLS with no HTTP/2", partial(ours, old), partial(envoy, old))
 
-    def in_turns(self, first: Start, second: Start) -> tuple[float, float, float]:
+    def in_turns(self, first: Start, second: Start) -> tuple[list[Result], list[Result], float]:
         """Alternates two servers in short runs, so that changes in the machine's speed hit both.
 
-        Returns the CPU per call of each, and the median of their ratios.
+        Returns the results of each, and the median ratio of their CPU per call.
         """
         pairs = []
         for _ in range(self.rounds):
@@ -69,21 +69,23 @@ class Local:
                     for _ in range(9)
                 ][1:]
         ratio = median(a.cpu_micros_per_call / b.cpu_micros_per_call for a, b in pairs)
-        return cpu([a for a, _ in pairs]), cpu([b for _, b in pairs]), ratio
+        return [a for a, _ in pairs], [b for _, b in pairs], ratio
 
     def floor(self) -> Iterator[Row]:
         stage = self.stage
         for name, upstream in (("plain HTTP/1.1", stage.plain), ("TLS", stage.http2)):
             starts = partial(stage.ours, upstream), partial(stage.forwarder, upstream)
             ours, floor, ratio = self.in_turns(*starts)
-            figure = f"{ours:.1f} µs ({ratio:.2f} times the forwarder's {floor:.1f} µs)"
+            figure = f"{cpu(ours):.1f} µs ({ratio:.2f} times the forwarder's {cpu(floor):.1f} µs)"
             yield f"CPU per call beside the forwarder, {name}", figure, ""
 
     def against(self, other: Path) -> Iterator[Row]:
         for name, upstream in (("plain HTTP/1.1", self.stage.plain), ("TLS", self.stage.http2)):
             start = partial(self.stage.ours, upstream)
             new, old, ratio = self.in_turns(start, partial(start, binary=other))
-            yield f"CPU per call, {name}", f"{new:.1f} µs ({ratio - 1:+.1%})", f"{old:.1f} µs"
+            figure = f"{cpu(new):.1f} µs ({ratio - 1:+.1%})"
+            yield f"CPU per call, {name}", figure, f"{cpu(old):.1f} µs"
+            yield f"Peak memory, {name}", f"{memory(new):.1f} MiB", f"{memory(old):.1f} MiB"
 
     def latency(self) -> Iterator[Row]:
         contenders = self.alternate(
