@@ -1,13 +1,8 @@
-# docs/operations.md gives the deployment steps, and the secrets to create first.
-apiVersion: v1
-kind: ConfigMap
-metadata:
-  name: authlete-grpc-policy
-data:
-  # This denies everyone. Replace it with entries from `authlete-grpc keygen`.
-  policy.toml: |
-    caller = []
----
+# docs/operations.md gives the deployment steps, and the secrets and the policy to create first.
+#
+# The policy is not in this file, because applying the file again would then bring back the caller
+# keys and rights that had been removed since. Create it apart:
+#   kubectl create configmap authlete-grpc-policy --from-file=policy.toml=policy.toml
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -46,7 +41,7 @@ spec:
               app.kubernetes.io/name: authlete-grpc
       containers:
         - name: authlete-grpc
-          image: authlete-grpc:0.1.2
+          image: authlete-grpc:0.2.0
           args:
             - serve
             - --health-listen=[::]:50052

@@ -2,6 +2,7 @@
 
 import re
 import threading
+import tomllib
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,7 +18,7 @@ def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
     start, redis, issue, tmp_path
 ):
     manifests = (ROOT / "deploy/kubernetes.yaml").read_text().replace("$(STORE_PASSWORD)", "pw")
-    policy, deployment, _, _, store, *_ = yaml.safe_load_all(manifests)
+    deployment, _, _, store, *_ = yaml.safe_load_all(manifests)
     store = redis(*store["spec"]["template"]["spec"]["containers"][0]["args"])
     pod = deployment["spec"]["template"]["spec"]
     [container] = pod["containers"]
@@ -29,7 +30,7 @@ def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
     }
     volumes = {
         "authlete": {"access-token": "sandbox"},
-        "policy": policy["data"],
+        "policy": {"policy.toml": "caller = []"},
         "tls": {"tls.crt": certificate.read_text(), "tls.key": key.read_text()},
     }
     for mount in container["volumeMounts"]:
@@ -58,6 +59,36 @@ def test_the_pods_settings_pass_check_and_its_grace_period_covers_the_drain(
     assert pod["terminationGracePeriodSeconds"] > sleep + drain
     for probe in ("readinessProbe", "livenessProbe"):
         assert settings["--health-listen"].endswith(f":{container[probe]['grpc']['port']}")
+
+
+def test_applying_the_manifests_cannot_bring_an_old_policy_or_secret_back() -> None:
+    manifests = yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text())
+    assert not {manifest["kind"] for manifest in manifests} & {"ConfigMap", "Secret"}
+
+
+@pytest.mark.parametrize("page", ["deploy/kubernetes.yaml", "docs/operations.md"])
+def test_the_command_that_is_shown_creates_the_policy_that_the_pod_reads(page: str) -> None:
+    command = r"kubectl create configmap (\S+) --from-file=([^=\s]+)"
+    [(name, key)] = set(re.findall(command, (ROOT / page).read_text()))
+    # Running deployments have a ConfigMap with this name and key, and must keep it on an upgrade.
+    assert (name, key) == ("authlete-grpc-policy", "policy.toml")
+
+    deployment, *_ = yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text())
+    pod = deployment["spec"]["template"]["spec"]
+    [container] = pod["containers"]
+    [volume] = [
+        entry["name"] for entry in pod["volumes"] if entry.get("configMap") == {"name": name}
+    ]
+    [folder] = [
+        mount["mountPath"] for mount in container["volumeMounts"] if mount["name"] == volume
+    ]
+    assert {"name": "AUTHLETE_GRPC_POLICY", "value": f"{folder}/{key}"} in container["env"]
+
+
+def test_the_image_is_tagged_with_the_crates_version() -> None:
+    version = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
+    for name in ("deploy/kubernetes.yaml", "deploy/Dockerfile"):
+        assert re.findall(r"authlete-grpc:(\d\S*)", (ROOT / name).read_text()) == [version]
 
 
 def test_no_rotation_is_lost_while_replicas_restart_behind_envoy(start, envoy):
@@ -97,7 +128,10 @@ def test_no_rotation_is_lost_while_replicas_restart_behind_envoy(start, envoy):
 
 @pytest.mark.parametrize(
     ("method", "fields"),
-    [("Update", {"access_token": "t", "scopes": {}}), ("Delete", {"access_token_identifier": "t"})],
+    [
+        ("Update", {"access_token": "t", "scopes": {"allow_empty": True}}),
+        ("Delete", {"access_token_identifier": "t"}),
+    ],
 )
 def test_retries_do_not_multiply_through_the_client_and_envoy(
     method, fields, start, upstream, envoy

@@ -17,7 +17,7 @@ LOOK = {"accessToken": "sandbox-token"}
 def shipped_addresses():
     """The listening flags of the image and of the manifests."""
     [listen] = re.findall(r"GRPC_LISTEN=(\S+)", (ROOT / "deploy/Dockerfile").read_text())
-    _, deployment, *_ = yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text())
+    deployment, *_ = yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text())
     flags = deployment["spec"]["template"]["spec"]["containers"][0]["args"]
     return [f"--listen={listen}", *(flag for flag in flags if "-listen=" in flag)]
 
