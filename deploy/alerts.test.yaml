@@ -277,6 +277,59 @@ tests:
         values: 0+100x40
     promql_expr_test:
       - { expr: *firing, eval_time: 25m }
+  - name: every caller is refused for a quarter of an hour
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="OK",reason=""}'
+        values: 0x24 100+100x10
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAUTHENTICATED",reason="CALLER_UNKNOWN"}'
+        values: 0x9 100+100x14 1500x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 14m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcCallersRefused",severity="critical"}', value: 1 }
+      - expr: *firing
+        eval_time: 24m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcCallersRefused",severity="critical"}', value: 1 }
+      - { expr: *firing, eval_time: 26m }
+  - name: just over half of the calls are refused
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="OK",reason=""}'
+        values: 0+49x30
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAUTHENTICATED",reason="CALLER_UNKNOWN"}'
+        values: 0x9 51+51x20
+    promql_expr_test:
+      - { expr: *firing, eval_time: 9m }
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcCallersRefused",severity="critical"}', value: 1 }
+  - name: half of the calls are refused, which is every update
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Get",code="OK",reason=""}'
+        values: 0+50x30
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAUTHENTICATED",reason="CALLER_UNKNOWN"}'
+        values: 0x9 50+50x20
+    promql_expr_test:
+      - { expr: *firing, eval_time: 20m }
+  - name: no calls at all, after some that were refused
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_calls_total{method="Update",code="OK",reason=""}'
+        values: 0x30
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAUTHENTICATED",reason="CALLER_UNKNOWN"}'
+        values: 500x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 20m }
   - name: blips of two minutes, on a service that is otherwise idle
     interval: 1m
     input_series:
@@ -289,6 +342,8 @@ tests:
         values: 0x9 1 2x30
       - series: 'authlete_grpc_calls_total{method="Update",code="FAILED_PRECONDITION",reason="AUTHLETE_ACCESS_DENIED"}'
         values: 0x9 1 2x30
+      - series: 'authlete_grpc_calls_total{method="Update",code="UNAUTHENTICATED",reason="CALLER_UNKNOWN"}'
+        values: 0x9 5000 10000x30
       - series: 'authlete_grpc_store_down'
         values: 0x9 1 1 0x30
       - series: 'authlete_grpc_method_breaker_open{method="Revoke"}'

@@ -32,6 +32,16 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Over 5% of calls fail, not counting callers' own mistakes.
+      # A policy that has lost its callers is valid and refuses everyone, which no other alert shows.
+      - alert: AuthleteGrpcCallersRefused
+        expr: >-
+          sum by (job, cluster, namespace) (rate(authlete_grpc_calls_total{reason="CALLER_UNKNOWN"}[2m]))
+          / sum by (job, cluster, namespace) (rate(authlete_grpc_calls_total[2m]))
+          > 0.5
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Over half of all calls come from callers that the policy does not know.
       # If your servers have other labels of their own, add them to `instance, pod, node`.
       - alert: AuthleteGrpcStoreSplit
         expr: >-
