@@ -15,8 +15,12 @@ MESSAGES = message_factory.GetMessages(
 )
 
 
-def connect(target, options=(), compression=None):
-    channel = grpc.insecure_channel(target, [("grpc.enable_http_proxy", 0), *options], compression)
+def connect(target, options=(), compression=None, credentials=None):
+    options = [("grpc.enable_http_proxy", 0), *options]
+    if credentials:
+        channel = grpc.secure_channel(target, credentials, options, compression)
+    else:
+        channel = grpc.insecure_channel(target, options, compression)
 
     def call(method, fields, timeout=30):
         request, response = (
