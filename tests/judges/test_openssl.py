@@ -1,7 +1,9 @@
 """Certificates and private keys in the formats that common openssl commands write."""
 
+import re
 import ssl
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -81,6 +83,24 @@ def test_a_pair_works_or_its_fault_is_named(certificate, key, code, said, folder
         pytest.skip("this openssl writes no version 1")
     result = check(folder, "--sandbox", f"--tls-cert={certificate}", f"--tls-key={key}")
     assert result[0] == code and said in result[1], result
+
+
+@pytest.mark.parametrize("name", ["ec.key", "ca.key", "both.pem"])
+@pytest.mark.parametrize("setting", ["TLS_KEY", "TLS_CERT", "TLS_CLIENT_CA", "POLICY"])
+def test_a_private_key_in_place_of_a_path_is_not_printed(
+    setting: str, name: str, folder: Path
+) -> None:
+    pem = (folder / name).read_text()
+    env = {"AUTHLETE_GRPC_TLS_CERT": "good.crt", "AUTHLETE_GRPC_TLS_KEY": "ec.key"}
+    code, said = check(folder, "--sandbox", env=env | {f"AUTHLETE_GRPC_{setting}": pem})
+    assert code == 2 and "path" in said, said
+    assert [piece for piece in re.findall(r"[\w+/]{16}", pem) if piece in said] == []
+
+
+@pytest.mark.parametrize("path", ["sevrer.key", "/no/such/folder/server.key"])
+def test_a_mistyped_path_is_printed(path: str, folder: Path) -> None:
+    code, said = check(folder, "--sandbox", "--tls-cert=good.crt", f"--tls-key={path}")
+    assert code == 2 and path in said, said
 
 
 def test_a_cas_certificate_at_authlete_is_named(folder, upstream):
