@@ -93,8 +93,8 @@ def test_a_private_key_in_place_of_a_path_is_not_printed(
     pem = (folder / name).read_text()
     env = {"AUTHLETE_GRPC_TLS_CERT": "good.crt", "AUTHLETE_GRPC_TLS_KEY": "ec.key"}
     code, said = check(folder, "--sandbox", env=env | {f"AUTHLETE_GRPC_{setting}": pem})
-    assert code == 2 and "path" in said, said
     assert [piece for piece in re.findall(r"[\w+/]{16}", pem) if piece in said] == []
+    assert code == 2 and "path" in said, said
 
 
 @pytest.mark.parametrize("path", ["sevrer.key", "/no/such/folder/server.key"])
