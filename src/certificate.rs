@@ -13,6 +13,7 @@ use crate::clock::now_millis;
 
 pub const VERSION_1: &str = "is X.509 version 1, as `openssl x509 -req` makes with no extensions; issue it again with a subjectAltName";
 
+#[derive(Debug)]
 pub struct Certificate {
     pub der: CertificateDer<'static>,
     /// In seconds since the epoch.
@@ -21,16 +22,33 @@ pub struct Certificate {
     pub is_version_1: bool,
     pub has_names: bool,
     pub is_authority: bool,
-    subject: Vec<u8>,
-    issuer: Vec<u8>,
+    /// Whether it may sign other certificates, if it is trusted.
+    pub may_sign: bool,
+    /// The most intermediate CAs that may follow it in a chain, if it sets a limit.
+    pub max_intermediates: Option<u32>,
+    /// Its URI and DNS names, by which a caller is known.
+    pub caller_names: Vec<String>,
+    pub public_key: Vec<u8>,
+    pub subject: Vec<u8>,
+    pub issuer: Vec<u8>,
 }
 
 impl Certificate {
     /// Parses the certificate at the start of `der`, and also returns the bytes that follow it.
-    fn parse(der: &[u8]) -> Option<(Self, &[u8])> {
+    fn parse_start(der: &[u8]) -> Option<(Self, &[u8])> {
         let (rest, parsed) = parse_x509_certificate(der).ok()?;
+        let der = CertificateDer::from(der.get(..der.len() - rest.len())?.to_vec());
+        let caller_names = caller_names(&der).unwrap_or_default();
+        let constraints = parsed.basic_constraints().ok().flatten().map(|found| found.value);
+        let usage = parsed.key_usage().ok().flatten().map(|found| found.value);
+        // An old root has no basic constraints, but then it has no names of a caller either.
+        let is_ca = constraints.map_or(caller_names.is_empty(), |constraints| constraints.ca);
         let certificate = Self {
-            der: der.get(..der.len() - rest.len())?.to_vec().into(),
+            der,
+            may_sign: is_ca && usage.is_none_or(|usage| usage.key_cert_sign()),
+            max_intermediates: constraints.and_then(|constraints| constraints.path_len_constraint),
+            caller_names,
+            public_key: parsed.public_key().raw.into(),
             not_before: parsed.validity().not_before.timestamp(),
             not_after: parsed.validity().not_after.timestamp(),
             is_version_1: parsed.version() == X509Version::V1,
@@ -41,6 +59,17 @@ impl Certificate {
         };
         Some((certificate, rest))
     }
+
+    pub fn parse(der: &[u8]) -> Option<Self> {
+        Some(Self::parse_start(der)?.0)
+    }
+}
+
+/// The URI and DNS names in a certificate. DNS names are in lower case.
+pub fn caller_names(der: &CertificateDer) -> Option<Vec<String>> {
+    let certificate = webpki::EndEntityCert::try_from(der).ok()?;
+    let uris = certificate.valid_uri_names().map(String::from);
+    Some(uris.chain(certificate.valid_dns_names().map(str::to_ascii_lowercase)).collect())
 }
 
 /// When the first of the certificates that clients need from a server's `chain` expires. They do not
@@ -52,11 +81,6 @@ pub fn chain_expiry(chain: &[Certificate]) -> Option<i64> {
         latest.filter(|issuer| issuer.subject != issuer.issuer)
     };
     successors(chain.first(), issuer_of).take(chain.len()).map(|link| link.not_after).min()
-}
-
-/// The last second since the epoch in which a certificate is valid.
-pub fn expiry(der: &CertificateDer) -> Option<i64> {
-    Some(Certificate::parse(der)?.0.not_after)
 }
 
 /// Parses the certificates in a PEM file, and fails if there are none. `what` names the file in
@@ -71,7 +95,7 @@ pub fn read_all(pem: &str, what: &str) -> Result<Vec<Certificate>, String> {
         let broken =
             || format!("certificate {number} in the {what} is broken; copy it again, whole");
         let der = der.map_err(|_| broken())?;
-        let (certificate, trust) = Certificate::parse(&der).ok_or_else(broken)?;
+        let (certificate, trust) = Certificate::parse_start(&der).ok_or_else(broken)?;
         let now = now_millis() / 1000;
         // openssl appends its trust settings to the certificate. In them, the DER tag 0xA0 starts
         // the list of rejected uses.
@@ -96,9 +120,9 @@ pub fn read_all(pem: &str, what: &str) -> Result<Vec<Certificate>, String> {
 }
 
 /// Parses the certificates in a CA file, and fails unless each can serve as a trust anchor.
-pub fn authorities(pem: &str, what: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let roots: Vec<_> = read_all(pem, what)?.into_iter().map(|root| root.der).collect();
-    match roots.iter().find_map(|root| webpki::anchor_from_trusted_cert(root).err()) {
+pub fn authorities(pem: &str, what: &str) -> Result<Vec<Certificate>, String> {
+    let roots = read_all(pem, what)?;
+    match roots.iter().find_map(|root| webpki::anchor_from_trusted_cert(&root.der).err()) {
         Some(error) => Err(format!("a certificate in the {what} cannot serve as a root ({error})")),
         None => Ok(roots),
     }
@@ -136,14 +160,21 @@ fn instead(pem: &str) -> &'static str {
     found.map_or("; convert it to PEM", |(_, said)| said)
 }
 
-/// Explains why a TLS handshake failed. Two common certificate mistakes get a full sentence,
+/// A client's chain is correctly signed, but by a listed certificate that may not vouch for it.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the certificate in --tls-client-ca that signed the peer's has expired, may not sign certificates, or allows fewer intermediate CAs"
+)]
+pub struct NotVouchedFor;
+
+/// Explains why a TLS handshake failed. Common certificate mistakes get a full sentence,
 /// because rustls reports only their names.
 pub fn explain(error: &rustls::Error) -> String {
     let cause = match error {
-        rustls::Error::InvalidCertificate(CertificateError::Other(other)) => other.0.downcast_ref(),
-        _ => None,
+        rustls::Error::InvalidCertificate(CertificateError::Other(other)) => &other.0,
+        _ => return error.to_string(),
     };
-    match cause {
+    match cause.downcast_ref() {
         Some(webpki::Error::UnsupportedCertVersion) => {
             format!("the peer's certificate {VERSION_1}")
         }
@@ -152,6 +183,7 @@ pub fn explain(error: &rustls::Error) -> String {
             `-addext basicConstraints=critical,CA:FALSE`"
                 .into()
         }
+        _ if cause.is::<NotVouchedFor>() => cause.to_string(),
         _ => error.to_string(),
     }
 }

@@ -2,7 +2,12 @@
 
 use std::{env, ffi::OsString, path::PathBuf};
 
-use clap::{Arg, ArgAction, Command, builder::NonEmptyStringValueParser, value_parser};
+use clap::{
+    Arg, ArgAction, Command,
+    builder::NonEmptyStringValueParser,
+    error::{ContextKind, ContextValue, ErrorKind},
+    value_parser,
+};
 
 use crate::{
     config::{
@@ -10,6 +15,7 @@ use crate::{
         flags::{self, Flag},
         parse_address,
     },
+    redact::REDACTED,
     telemetry::LogFormat,
     text::unquoted,
     version::{COMMIT, VERSION},
@@ -63,6 +69,33 @@ pub fn command() -> Command {
                 .arg(caller_name)
                 .arg(append),
         )
+}
+
+/// Removes from a usage error the word that clap would quote, since it may be a secret. A private
+/// key starts with dashes, for example, and so is taken for an unknown flag.
+pub fn without_values(mut error: clap::Error) -> clap::Error {
+    let is_flag_name = |word: &str| {
+        word.starts_with('-') && word.bytes().all(|byte| byte == b'-' || byte.is_ascii_lowercase())
+    };
+    let quoted = match error.kind() {
+        ErrorKind::UnknownArgument => ContextKind::InvalidArg,
+        ErrorKind::InvalidSubcommand => ContextKind::InvalidSubcommand,
+        _ => ContextKind::InvalidValue,
+    };
+    if let Some(ContextValue::String(word)) = error.get(quoted)
+        && !word.is_empty()
+        && !is_flag_name(word)
+    {
+        let is_pem = word.starts_with("-----BEGIN");
+        error.insert(quoted, ContextValue::String(REDACTED.into()));
+        // clap's own tips repeat the word.
+        error.remove(ContextKind::Suggested);
+        if is_pem {
+            let tip = "a path is expected here, and not the file's contents";
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+        }
+    }
+    error
 }
 
 /// The format in which to report a failure. Only `serve` has a log that programs read; the other

@@ -10,7 +10,7 @@
 //! let mut client = TokenServiceClient::connect("http://127.0.0.1:50051").await?;
 //! let request = TokenUpdateRequest {
 //!     access_token: Some("sandbox-token".into()),
-//!     scopes: Some(ScopeList { values: vec!["read_profile".into()] }),
+//!     scopes: Some(ScopeList { values: vec!["read_profile".into()], allow_empty: false }),
 //!     ..Default::default()
 //! };
 //! let token = client.update(request).await?.into_inner();

@@ -45,7 +45,8 @@ use crate::telemetry::{LogFormat, failure_line};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    let arguments = cli::command().try_get_matches().unwrap_or_else(|error| {
+    let arguments = cli::command().try_get_matches().map_err(cli::without_values);
+    let arguments = arguments.unwrap_or_else(|error| {
         if error.use_stderr() && cli::failure_format() == LogFormat::Json {
             report(error.to_string().trim_start_matches("error: ").trim_end());
             process::exit(error.exit_code());

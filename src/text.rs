@@ -34,7 +34,15 @@ pub fn read(file: &mut File) -> Result<String, String> {
 }
 
 fn explain(error: io::Error) -> String {
-    format!("cannot read the file: {error}; check its path and permissions")
+    format!(
+        "cannot read the file: {error}; {}",
+        match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::InvalidFilename => {
+                "a path is expected here, and not the file's contents, so check the path"
+            }
+            _ => "check its path and permissions",
+        }
+    )
 }
 
 type Encode = fn(&str) -> Vec<u8>;

@@ -79,6 +79,11 @@ impl Waiter {
         Self { started, deadline: started + time_allowed, caller_gone: CallerGone::default(), room }
     }
 
+    /// A copy whose waits go on when the caller has gone.
+    pub fn for_nobody(&self) -> Self {
+        Self { caller_gone: CallerGone::default(), ..self.clone() }
+    }
+
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
     }

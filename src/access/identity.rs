@@ -12,7 +12,7 @@ use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use rustls::pki_types::CertificateDer;
 
 use super::{Caller, policy::Policy, rules::CallerRules};
-use crate::{clock::now_millis, crypto::sha256};
+use crate::{certificate, clock::now_millis, crypto::sha256};
 
 /// The other end of a connection.
 pub struct Peer {
@@ -32,12 +32,7 @@ impl Peer {
         verified_chain: &[CertificateDer],
         certificate_expiry: Option<i64>,
     ) -> Self {
-        let certificate =
-            verified_chain.first().and_then(|der| webpki::EndEntityCert::try_from(der).ok());
-        let certificate_names: Option<Vec<_>> = certificate.map(|certificate| {
-            let uris = certificate.valid_uri_names().map(String::from);
-            uris.chain(certificate.valid_dns_names().map(str::to_ascii_lowercase)).collect()
-        });
+        let certificate_names = verified_chain.first().and_then(certificate::caller_names);
         let name = Arc::from(match &certificate_names {
             Some(names) => names.first().map_or("unnamed certificate", String::as_str),
             None => "anonymous",

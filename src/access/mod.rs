@@ -3,18 +3,20 @@
 mod changes;
 mod identity;
 mod limits;
+mod pattern;
 mod policy;
 mod rules;
 
 use std::sync::Arc;
 
+use authlete_grpc::v1::Property;
 use http::HeaderMap;
 
 pub use self::{
     changes::{Change, Lifetime, RequestedChanges},
     identity::{Peer, Unidentified},
     limits::{CallerLimiter, CallerPermit, Limited},
-    policy::Policy,
+    policy::{Policy, is_struck_out},
     rules::Denial,
 };
 use crate::{method::Method, reload::Watched};
@@ -68,6 +70,10 @@ impl Access {
 impl Caller {
     pub fn is_in_policy(&self) -> bool {
         self.rules.is_some()
+    }
+
+    pub fn may_read(&self, property: &Property) -> bool {
+        self.rules.as_ref().is_none_or(|rules| rules.may_read(property))
     }
 
     pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {

@@ -1,6 +1,6 @@
 //! The policy file.
 
-use std::{collections::HashMap, num::NonZeroUsize, sync::Arc, time::Duration};
+use std::{collections::HashMap, num::NonZeroUsize, sync::Arc};
 
 use rustc_hash::FxHashMap;
 use serde::{
@@ -12,9 +12,11 @@ use toml::Spanned;
 use super::{
     changes::Change,
     limits::{Limits, parse_rate},
+    pattern::Pattern,
     rules::CallerRules,
 };
 use crate::{
+    clock::{DurationMistake, parse_duration},
     method::Method,
     toml_file::{self, FileMistakes},
 };
@@ -78,11 +80,12 @@ fn identities<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<Spanned<String>>
         }
     }
 
-    fn is_struck_out(text: &str) -> bool {
-        text.trim().is_empty() || text.trim().starts_with('#')
-    }
-
     list.deserialize_any(Identities)
+}
+
+/// Whether an operator has blanked a hash or a certificate name, or commented it out.
+pub fn is_struck_out(text: &str) -> bool {
+    text.trim().is_empty() || text.trim().starts_with('#')
 }
 
 impl Policy {
@@ -115,22 +118,28 @@ impl Policy {
             let unique = self.callers.iter().all(|caller| *caller.name != **name);
             require(unique, &written_name, "another caller has this name; rename or merge them");
         }
-        for scope in &entry.scopes {
-            let stem = scope.get_ref().strip_suffix('*').unwrap_or(scope.get_ref());
-            let valid = !scope.get_ref().is_empty()
-                && !stem.contains(|c: char| c == '*' || c.is_whitespace());
-            require(valid, scope, "write one scope per string, with `*` only at its end");
-        }
-        for key in &entry.properties {
-            let stem = key.get_ref().strip_suffix('*').unwrap_or(key.get_ref());
-            let valid = !key.get_ref().is_empty() && !stem.contains('*');
-            require(valid, key, "write one property key per string, with `*` only at its end");
-        }
-        let max_lifetime = entry.max_lifetime.map(|text| {
-            let lifetime = humantime::parse_duration(text.get_ref()).unwrap_or(Duration::ZERO);
-            let mistake = "`max_lifetime` must be a positive duration, such as \"24h\"";
-            require(!lifetime.is_zero(), &text, mistake);
-            lifetime
+        let mut patterns = |written: &[Spanned<String>], parse: fn(&str) -> _, mistake| {
+            let parsed = written.iter().filter_map(|text| {
+                let pattern: Option<Pattern> = parse(text.get_ref());
+                require(pattern.is_some(), text, mistake);
+                pattern
+            });
+            parsed.collect()
+        };
+        let mistake = r"write one scope per string, with `*` only at its end; for a literal asterisk, write `\*` in single quotes, as in 'patient/\*.read'";
+        let scopes = patterns(&entry.scopes, Pattern::of_scope, mistake);
+        let mistake = "write one property key per string, with `*` only at its end";
+        let properties = patterns(&entry.properties, Pattern::of_property_key, mistake);
+        let max_lifetime = entry.max_lifetime.and_then(|text| {
+            let lifetime = parse_duration(text.get_ref());
+            let mistake = match lifetime {
+                Err(DurationMistake::Ambiguous) => {
+                    "`max_lifetime` has the unit `M`, which could be minutes or months; write it as \"15m\" or \"15months\""
+                }
+                _ => "`max_lifetime` must be a positive duration, such as \"24h\"",
+            };
+            require(lifetime.is_ok(), &text, mistake);
+            lifetime.ok()
         });
 
         let max_rate = entry.max_rate.and_then(|text| {
@@ -145,8 +154,8 @@ impl Policy {
             limits: Limits { max_rate, max_in_flight: entry.max_in_flight.map(NonZeroUsize::get) },
             methods: entry.methods,
             changes: entry.changes,
-            scopes: entry.scopes.into_iter().map(Spanned::into_inner).collect(),
-            properties: entry.properties.into_iter().map(Spanned::into_inner).collect(),
+            scopes,
+            properties,
             max_lifetime,
         });
         let is_own = |holder: Option<Arc<CallerRules>>| {

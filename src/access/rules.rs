@@ -8,6 +8,7 @@ use humantime::{FormattedDuration, format_duration};
 use super::{
     changes::{Change, Lifetime, RequestedChanges},
     limits::Limits,
+    pattern::Pattern,
 };
 use crate::{
     method::Method,
@@ -20,8 +21,8 @@ pub struct CallerRules {
     pub is_identified: bool,
     pub methods: Vec<Method>,
     pub changes: Vec<Change>,
-    pub scopes: Vec<String>,
-    pub properties: Vec<String>,
+    pub scopes: Vec<Pattern>,
+    pub properties: Vec<Pattern>,
     pub limits: Limits,
     pub max_lifetime: Option<Duration>,
 }
@@ -92,6 +93,17 @@ impl CallerRules {
         })
     }
 
+    /// Reading hidden properties is what `Get` grants. Without it, a caller sees only those that it
+    /// may write.
+    pub fn may_read(&self, property: &Property) -> bool {
+        let may = |change| self.changes.contains(&change);
+        !property.hidden()
+            || self.methods.contains(&Method::Get)
+            || (self.methods.contains(&Method::Update)
+                && (may(Change::Properties)
+                    || (may(Change::EditProperties) && covers(&self.properties, property.key()))))
+    }
+
     /// Describes the combinations of rules that are valid but probably unintended.
     pub fn warnings(&self) -> Vec<String> {
         let may = |change| self.changes.contains(&change);
@@ -132,9 +144,6 @@ impl CallerRules {
     }
 }
 
-fn covers(patterns: &[String], name: &str) -> bool {
-    patterns.iter().any(|pattern| match pattern.strip_suffix('*') {
-        Some(prefix) => name.starts_with(prefix),
-        None => name == pattern,
-    })
+fn covers(patterns: &[Pattern], name: &str) -> bool {
+    patterns.iter().any(|pattern| pattern.matches(name))
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use http::HeaderValue;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{doubt::Doubt, error::AuthleteError};
@@ -34,6 +35,8 @@ pub struct Report {
     pub attempts: u32,
     /// How long those attempts took in all, including their waits for a connection.
     pub time_in_attempts: Duration,
+    /// When the latest of them began.
+    pub last_attempt_at: Option<Instant>,
     /// Whether a request was sent again.
     pub has_retried: bool,
     /// What may have become of the attempts that failed. A later success does not clear it.
@@ -48,6 +51,7 @@ impl Report {
     pub fn add(&mut self, later: &Self) {
         self.attempts += later.attempts;
         self.time_in_attempts += later.time_in_attempts;
+        self.last_attempt_at = later.last_attempt_at.or(self.last_attempt_at);
         self.has_retried |= later.has_retried;
         self.doubt = self.doubt.max(later.doubt);
         self.result_code.clone_from(&later.result_code);

@@ -102,13 +102,25 @@ pub struct AuthleteError {
     pub status: Option<u16>,
     /// Whether that reply was a complete answer from Authlete itself, and not from a gateway.
     pub(super) is_authletes_answer: bool,
+    /// Whether that reply was a failure with neither a result code nor an action.
+    pub is_foreign_reply: bool,
 }
 
 impl fmt::Display for AuthleteError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}", self.kind)?;
+        match self.kind {
+            Kind::Unauthorized | Kind::AccessDenied if self.is_foreign_reply => {
+                f.write_str("access was denied on the way to Authlete, or by Authlete")?
+            }
+            kind => write!(f, "{kind}")?,
+        }
         if let Some(detail) = &self.detail {
             write!(f, " ({detail})")?;
+        }
+        if self.is_foreign_reply {
+            f.write_str(
+                "; the reply was not Authlete's JSON, and may come from a firewall or proxy",
+            )?;
         }
         if let Some(suspect) = &self.suspect {
             write!(f, "; {suspect}")?;
@@ -155,6 +167,7 @@ impl From<Kind> for AuthleteError {
             wait: None,
             status: None,
             is_authletes_answer: false,
+            is_foreign_reply: false,
         }
     }
 }

@@ -60,6 +60,7 @@ impl Client {
                 Next::Resend(_) => drop(span),
                 _ => {
                     found.attempts = 1;
+                    found.last_attempt_at = Some(started);
                     found.time_in_attempts = started.elapsed();
                     self.observe(method, result.as_ref().err(), span, found.time_in_attempts);
                 }

@@ -116,7 +116,7 @@ mod tests {
     #[test]
     fn items_are_counted_at_every_depth_and_behind_unknown_fields() {
         let element = AuthzDetailsElement { actions: vec![String::new(); 4], ..Default::default() };
-        let details = Some(AuthzDetails { elements: vec![element; 10] });
+        let details = Some(AuthzDetails { elements: vec![element; 10], allow_empty: false });
         let request = TokenUpdateRequest { authorization_details: details, ..Default::default() };
         // Field 30 as a group, and field 31 as a fixed number.
         let unknown = [0xF3, 1, 0xF4, 1, 0xFD, 1, 0, 0, 0, 0];

@@ -37,6 +37,10 @@ pub enum CallError {
         "another call has locked the token or is using the idempotency key; this call changed nothing"
     )]
     TokenBusy,
+    #[error(
+        "the update was applied, but an edit that has locked the token may undo it; repeat the call"
+    )]
+    MayBeUndone,
     #[error("the idempotency key was used for another request; use a new one for each change")]
     KeyReused,
     /// The text says how to recover.

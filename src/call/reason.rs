@@ -15,7 +15,7 @@ pub fn of(error: &CallError) -> Reason {
         Interrupted(cause) => of_authlete((*cause).into()),
         Overloaded | OverBudget => Reason::Overloaded,
         Limited(_) => Reason::CallerLimited,
-        TokenBusy => Reason::TokenBusy,
+        TokenBusy | MayBeUndone => Reason::TokenBusy,
         KeyReused => Reason::IdempotencyKeyReused,
         KeyInDoubt(_) => Reason::OutcomeUnknown,
         Store(_) => Reason::StoreUnavailable,

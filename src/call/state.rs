@@ -122,6 +122,11 @@ impl Call {
         self.report.attempts += attempts;
     }
 
+    /// Records that a write has succeeded, in a call that fails all the same.
+    pub fn record_applied_write(&mut self) {
+        self.report.doubt = self.report.doubt.max(Doubt::MayBeApplied);
+    }
+
     /// What may have become of the call's writes, if it fails with `error`.
     pub fn doubt_after(&self, error: &CallError) -> Doubt {
         error.doubt(&self.report)
@@ -134,7 +139,9 @@ impl Call {
 
     /// Ends the call with a response, which has these `warnings`.
     pub fn succeed(&self, warnings: &[Warning]) {
-        let mut warnings: Vec<_> = warnings.iter().map(Warning::reason).collect();
+        // A stored response can have a warning whose number is now reserved.
+        let known = warnings.iter().filter_map(|warning| warning.reason.try_into().ok());
+        let mut warnings: Vec<WarningReason> = known.collect();
         // Only Update's response has a place for this warning, but every method's audit line does.
         if self.report.doubt.may_be_applied()
             && !warnings.contains(&WarningReason::EarlierAttemptInDoubt)

@@ -3,8 +3,13 @@
 use std::{fmt, sync::Arc};
 
 use crate::{
-    access::Access, authlete::Upstream, call, reload::Watched, server::Tls, store::RedisSettings,
-    telemetry::Metrics,
+    access::Access,
+    authlete::Upstream,
+    call,
+    reload::Watched,
+    server::Tls,
+    store::RedisSettings,
+    telemetry::{Metrics, MetricsFormat},
 };
 
 pub fn renderer(
@@ -13,7 +18,7 @@ pub fn renderer(
     upstream: &Upstream,
     tls: Option<Arc<Watched<Tls>>>,
     store: Option<RedisSettings>,
-) -> impl Fn() -> Result<String, fmt::Error> + use<> {
+) -> impl Fn(MetricsFormat) -> Result<String, fmt::Error> + use<> {
     for method in &access.methods {
         call::failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
         call::warnings().for_each(|reason| drop(metrics.warnings(*method, reason)));
@@ -21,7 +26,7 @@ pub fn renderer(
     let credential = Arc::clone(&upstream.credential);
     let dpop_key = upstream.dpop_key.clone();
     let sentinel_password = store.as_ref().and_then(|store| store.sentinel_password.clone());
-    move || {
+    move |format| {
         let files = [
             ("credential", credential.has_failed()),
             ("dpop_key", dpop_key.as_deref().and_then(Watched::has_failed)),
@@ -44,6 +49,6 @@ pub fn renderer(
                 }
             }
         }
-        metrics.render()
+        metrics.render(format)
     }
 }

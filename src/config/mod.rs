@@ -72,9 +72,11 @@ pub fn worker_threads(source: &mut Source) -> Option<usize> {
     const MAX_THREADS: usize = 4096;
     let text = source.variable(NAME)?;
     let count = text.parse().ok().filter(|count| (1..=MAX_THREADS).contains(count));
-    source.check(count.ok_or_else(|| {
-        format!("{NAME} cannot be {text:?}; use a whole number from 1 to {MAX_THREADS}")
-    }))
+    source.check(
+        count.ok_or_else(|| {
+            format!("{NAME} is not valid; use a whole number from 1 to {MAX_THREADS}")
+        }),
+    )
 }
 
 fn store_settings(source: &mut Source) -> Option<RedisSettings> {

@@ -1,4 +1,5 @@
-//! Reads flags and environment variables, and collects every mistake in them.
+//! Reads flags and environment variables, and collects every mistake in them. No message quotes a
+//! wrong value, because it could be a secret that was pasted into the wrong setting.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,6 +16,8 @@ use rustls::pki_types::CertificateDer;
 use super::flags::Flag;
 use crate::{
     certificate,
+    clock::{DurationMistake, parse_duration},
+    redact::labelled_path,
     reload::{LabelledFile, Watched},
     text::{QUOTES, unquoted},
 };
@@ -196,7 +199,7 @@ impl<'a> Source<'a> {
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Option<T> {
         let (name, text) = self.text(flag)?;
-        self.check(parse(&text).ok_or_else(|| format!("{name} cannot be {text:?}; {fix}")))
+        self.check(parse(&text).ok_or_else(|| format!("{name} is not valid; {fix}")))
     }
 
     pub fn switch(&mut self, flag: &Flag) -> bool {
@@ -216,10 +219,16 @@ impl<'a> Source<'a> {
     }
 
     pub fn duration(&mut self, flag: &Flag) -> Duration {
-        let fix = "use a positive duration with a unit, such as 500ms, 10s or 5m, up to a year";
-        let is_in_range = |time: &Duration| !time.is_zero() && *time <= MAX_DURATION;
-        let parse = |text: &str| humantime::parse_duration(text).ok().filter(is_in_range);
-        self.parse(flag, fix, parse).unwrap_or_default()
+        let Some((name, text)) = self.text(flag) else { return Duration::ZERO };
+        let fix = match parse_duration(&text) {
+            Ok(duration) if duration <= MAX_DURATION => return duration,
+            Err(DurationMistake::Ambiguous) => {
+                "the unit `M` could be minutes or months, so write it as 15m or 15months"
+            }
+            _ => "use a positive duration with a unit, such as 500ms, 10s or 5m, up to a year",
+        };
+        self.mistake(format!("{name} is not valid; {fix}"));
+        Duration::ZERO
     }
 
     pub fn address(&mut self, flag: &Flag) -> Option<SocketAddr> {
@@ -228,13 +237,14 @@ impl<'a> Source<'a> {
 
     pub fn file(&mut self, flag: &Flag) -> Option<LabelledFile> {
         let (name, path) = self.text(flag)?;
-        Some(LabelledFile { label: format!("{name} {path:?}"), path: path.into() })
+        Some(LabelledFile { label: labelled_path(&name, path.as_ref()), path: path.into() })
     }
 
     /// The CA certificates in the flag's file, if it has one. `what` names the file in messages.
     pub fn extra_roots(&mut self, flag: &Flag, what: &str) -> Option<Vec<CertificateDer<'static>>> {
         let Some(file) = self.file(flag) else { return Some(Vec::new()) };
-        self.check(file.parse(|pem| certificate::authorities(pem, what)))
+        let roots = self.check(file.parse(|pem| certificate::authorities(pem, what)))?;
+        Some(roots.into_iter().map(|root| root.der).collect())
     }
 }
 

@@ -1,5 +1,4 @@
-//! The settings for connecting to Authlete. No message here quotes a variable's value, because any
-//! value could be a secret that was put in the wrong variable.
+//! The settings for connecting to Authlete.
 
 use std::{error::Error, net::SocketAddr, sync::Arc};
 

@@ -1,11 +1,12 @@
 //! Keeps a token out of warnings, errors and audit lines when a caller has pasted it where a name
 //! belongs, such as a scope, a property key or a subject.
 
+mod path;
 mod property_values;
 
 use rustc_hash::FxHashSet;
 
-pub use self::property_values::PropertyValues;
+pub use self::{path::labelled_path, property_values::PropertyValues};
 use crate::text::clip;
 
 pub const REDACTED: &str = "[redacted]";

@@ -18,7 +18,7 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader},
     net::TcpStream,
-    time::{Instant, sleep, sleep_until, timeout_at},
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
@@ -98,7 +98,8 @@ impl Port {
         match self.stopping.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
                 let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
-                let peer = Peer::new(address, &chain, settings.trusts_until(&chain));
+                let expiry = settings.clients.as_ref().and_then(|trust| trust.trusts_until(&chain));
+                let peer = Peer::new(address, &chain, expiry);
                 self.serve(stream, peer, preface_due, until_distrusted(tls, settings, chain)).await;
             }
             Some(Ok(Err(error))) => {
@@ -187,10 +188,21 @@ async fn until_distrusted(
     if chain.is_empty() {
         return pending().await;
     }
+    // When the trust ends, if a reload has made it necessary to ask again.
+    let mut expiry = None;
     loop {
-        settings = tls.newer_than(&settings).await;
-        if !settings.trusts(&chain, UnixTime::now()) {
-            return;
+        let time_left =
+            expiry.map_or(Duration::MAX, |last_second| clock::time_until(last_second + 1));
+        let Ok(newer) = timeout(time_left, tls.newer_than(&settings)).await else { return };
+        // Verifying every client's chain stalls calls, so that is done only if it could fail.
+        if let (Some(old), Some(new)) = (&settings.clients, &newer.clients)
+            && !new.includes(old)
+        {
+            if !new.trusts(&chain, UnixTime::now()) {
+                return;
+            }
+            expiry = new.trusts_until(&chain);
         }
+        settings = newer;
     }
 }

@@ -4,6 +4,7 @@
 //! connection or limit the time that one takes to begin HTTP/2.
 
 mod activity;
+mod client_trust;
 mod connection;
 mod health;
 mod listener;

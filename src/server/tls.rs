@@ -1,22 +1,23 @@
 //! The gRPC port's TLS settings.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use rustls::{
-    InconsistentKeys, RootCertStore, ServerConfig,
+    InconsistentKeys, ServerConfig,
     crypto::aws_lc_rs::default_provider,
-    pki_types::{CertificateDer, UnixTime},
-    server::{NoServerSessionStorage, WebPkiClientVerifier, danger::ClientCertVerifier},
+    server::{NoServerSessionStorage, WebPkiClientVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
+use super::client_trust::ClientTrust;
 use crate::certificate::{self, Certificate, VERSION_1};
 
 pub struct Tls {
     pub config: Arc<ServerConfig>,
     /// When the server's certificate chain expires, in seconds since the epoch.
     pub expires_at: i64,
-    verifier: Arc<dyn ClientCertVerifier>,
+    /// `None` if clients are not asked for a certificate.
+    pub(super) clients: Option<Arc<ClientTrust>>,
 }
 
 impl Tls {
@@ -53,23 +54,16 @@ impl Tls {
             );
         }
 
-        let verifier = match client_ca {
+        let clients = client_ca.map(|pem| ClientTrust::from_pem(pem, Arc::clone(&provider)));
+        let clients = clients.transpose()?.map(Arc::new);
+        let verifier = match &clients {
+            Some(trust) => Arc::clone(trust) as _,
             None => WebPkiClientVerifier::no_client_auth(),
-            Some(pem) => {
-                let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(certificate::authorities(pem, "CA file")?);
-                // The handshake does not require a client certificate, because health checks need
-                // no identity. Admission identifies the caller of each call instead.
-                let roots = roots.into();
-                let provider = Arc::clone(&provider);
-                let builder = WebPkiClientVerifier::builder_with_provider(roots, provider);
-                builder.allow_unauthenticated().build().map_err(|error| error.to_string())?
-            }
         };
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
-            .with_client_cert_verifier(Arc::clone(&verifier))
+            .with_client_cert_verifier(verifier)
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair)));
         // HTTP/1.1 is offered only so that its clients can be told to use gRPC.
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
@@ -78,28 +72,6 @@ impl Tls {
             config.session_storage = Arc::new(NoServerSessionStorage {});
         }
         let expires_at = certificate::chain_expiry(&chain).unwrap_or(own.not_after);
-        Ok(Self { config: config.into(), expires_at, verifier })
-    }
-
-    /// The last second since the epoch in which a client's `chain`, which was just accepted, will still
-    /// be. A chain may have certificates that it does not need, so each expiry in it is tried in turn.
-    pub fn trusts_until(&self, chain: &[CertificateDer]) -> Option<i64> {
-        let own = certificate::expiry(chain.first()?)?;
-        // The handshake may have been in the previous second.
-        let upcoming = UnixTime::now().as_secs().cast_signed() - 1..own;
-        let expiries = chain.iter().skip(1).filter_map(certificate::expiry);
-        let expiries: BTreeSet<_> = expiries.filter(|expiry| upcoming.contains(expiry)).collect();
-        let is_fatal = |expiry: &i64| {
-            let next_second = Duration::from_secs(expiry.unsigned_abs() + 1);
-            !self.trusts(chain, UnixTime::since_unix_epoch(next_second))
-        };
-        Some(expiries.into_iter().find(is_fatal).unwrap_or(own))
-    }
-
-    /// Whether a handshake at `time` would accept a client's `chain`.
-    pub fn trusts(&self, chain: &[CertificateDer], time: UnixTime) -> bool {
-        chain.split_first().is_some_and(|(own, intermediates)| {
-            self.verifier.verify_client_cert(own, intermediates, time).is_ok()
-        })
+        Ok(Self { config: config.into(), expires_at, clients })
     }
 }

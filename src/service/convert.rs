@@ -19,7 +19,8 @@ pub fn wire_property(Property { key, value, hidden }: &Property) -> wire::Proper
     wire::Property { key: key.as_deref(), value: value.as_deref(), hidden: *hidden }
 }
 
-pub fn wire_details(AuthzDetails { elements }: &AuthzDetails) -> wire::AuthzDetails<'_> {
+pub fn wire_details(details: &AuthzDetails) -> wire::AuthzDetails<'_> {
+    let AuthzDetails { elements, allow_empty: _ } = details;
     let elements = elements.iter().map(|element| {
         let AuthzDetailsElement {
             r#type,
@@ -67,7 +68,7 @@ pub fn read_details(parent: &Object) -> Option<AuthzDetails> {
         privileges: element.texts("privileges"),
         other_fields: element.json_text("otherFields"),
     });
-    Some(AuthzDetails { elements: elements.collect() })
+    Some(AuthzDetails { elements: elements.collect(), allow_empty: false })
 }
 
 pub fn read_grant_type(parent: &Object) -> i32 {

@@ -7,7 +7,7 @@ use super::{
     convert::{self, unless_empty},
     operation::Operation,
     update::missing,
-    validate::LATEST_EXPIRY,
+    validate::{EARLIEST_MILLIS, LATEST_EXPIRY},
 };
 use crate::{
     access::{Change, Lifetime, RequestedChanges},
@@ -123,8 +123,8 @@ impl Operation for TokenCreateRequest {
         if self.client_id.is_none() && self.client_identifier.is_none() {
             violations.add("client_id", "no client is named; set client_id or client_identifier");
         }
-        violations.not_blank("subject", self.subject.as_deref());
-        violations.not_blank("client_identifier", self.client_identifier.as_deref());
+        violations.owner_name("subject", self.subject.as_deref());
+        violations.owner_name("client_identifier", self.client_identifier.as_deref());
         violations.not_blank("access_token", self.access_token.as_deref());
         violations.not_blank("refresh_token", self.refresh_token.as_deref());
         for (field, seconds) in [
@@ -136,6 +136,9 @@ impl Operation for TokenCreateRequest {
                     "is negative or ends past the year 9999; send seconds, or 0 for the default";
                 violations.add(field, fix);
             }
+        }
+        if self.auth_time() >= EARLIEST_MILLIS {
+            violations.add("auth_time", "looks like milliseconds; send seconds (divide by 1000)");
         }
         violations.scopes("scopes", &self.scopes);
         violations.properties("properties", &self.properties);
@@ -169,6 +172,10 @@ impl Operation for TokenCreateRequest {
 
     fn idempotency_key(&self) -> &str {
         &self.idempotency_key
+    }
+
+    fn clear_confirmations(&mut self) {
+        self.authorization_details.iter_mut().for_each(|details| details.allow_empty = false);
     }
 
     fn recovery(&self) -> Option<&'static str> {

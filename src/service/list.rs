@@ -5,7 +5,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 use super::{Service, convert, operation::Operation};
 use crate::{
-    access::RequestedChanges,
+    access::{Caller, RequestedChanges},
     authlete::{AuthleteRequest, Object},
     call::{Call, CallError, Violations},
     crypto::sha256,
@@ -41,7 +41,7 @@ impl Operation for TokenListRequest {
         for (field, filter) in
             [("client_identifier", &self.client_identifier), ("subject", &self.subject)]
         {
-            violations.not_blank(field, filter.as_deref());
+            violations.owner_name(field, filter.as_deref());
             if filter.as_ref().is_some_and(|filter| filter.len() > MAX_FILTER_BYTES) {
                 violations
                     .add(field, format_args!("is over {MAX_FILTER_BYTES} bytes; check the value"));
@@ -83,6 +83,12 @@ impl Operation for TokenListRequest {
         let more = next > start && total.map_or(next >= end, |total| next < total);
         let next_page_token = if more { page_token(self, next) } else { String::new() };
         Ok(TokenListResponse { tokens, next_page_token, total_count: total.unwrap_or_default() })
+    }
+
+    fn withhold(response: &mut Self::Response, caller: &Caller) {
+        for token in &mut response.tokens {
+            token.properties.retain(|property| caller.may_read(property));
+        }
     }
 }
 

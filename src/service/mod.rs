@@ -4,6 +4,7 @@ mod audit;
 mod convert;
 mod create;
 mod delete;
+mod details;
 mod follow_up;
 mod get;
 mod hint;
@@ -40,7 +41,7 @@ use crate::{
     call::{Admission, Call, CallError, NewValue, Violations, catch_panic},
     redact,
     store::{Store, StoreError},
-    wait::{Interruption, NoRoom},
+    wait::{Interruption, NoRoom, Waiter},
 };
 
 /// The store counts as down only if it was given at least this long to answer.
@@ -137,7 +138,9 @@ impl Service {
             // Boxed, so that other calls do not carry this one's state.
             _ => Box::pin(idempotency::run_once(request, &changes, self, call)).await,
         };
-        result.map_err(|error| add_hint(error, request.identifier()))
+        let mut response = result.map_err(|error| add_hint(error, request.identifier()))?;
+        R::withhold(&mut response, call.caller.as_ref().ok_or(Unidentified::Nothing)?);
+        Ok(response)
     }
 
     /// Sends a request. One that is not safe to repeat is logged first, in case the process dies.
@@ -168,9 +171,9 @@ impl Service {
     async fn wait_for<T>(
         &self,
         event: impl Future<Output = T>,
-        call: &Call,
+        waiter: &Waiter,
     ) -> Result<T, CallError> {
-        match call.context.waiter.queue(pin!(event)).await {
+        match waiter.queue(pin!(event)).await {
             Ok(Ok(value)) => Ok(value),
             Ok(Err(NoRoom)) | Err(Interruption::Deadline) => Err(CallError::TokenBusy),
             Err(interruption) => Err(CallError::Interrupted(interruption)),
@@ -181,9 +184,8 @@ impl Service {
     async fn ask_store<T>(
         &self,
         answer: impl Future<Output = Result<T, StoreError>>,
-        call: &Call,
+        waiter: &Waiter,
     ) -> Result<T, CallError> {
-        let waiter = &call.context.waiter;
         let had_time = waiter.time_left() >= SHORTEST_STORE_SILENCE;
         match waiter.until(waiter.deadline, pin!(answer)).await {
             Ok(answer) => Ok(answer?),
@@ -281,7 +283,10 @@ mod tests {
         for (millis, is_blamed) in [(99, false), (100, true)] {
             let Handler { service, call } =
                 handler(&Arc::default(), Duration::from_millis(millis)).await;
-            let error = service.ask_store::<()>(std::future::pending(), &call).await.unwrap_err();
+            let error = service
+                .ask_store::<()>(std::future::pending(), &call.context.waiter)
+                .await
+                .unwrap_err();
             assert_eq!(matches!(error, CallError::Store(_)), is_blamed, "{error}");
         }
     }

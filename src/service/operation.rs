@@ -5,7 +5,7 @@ use prost::Message;
 
 use super::Service;
 use crate::{
-    access::RequestedChanges,
+    access::{Caller, RequestedChanges},
     call::{Call, CallError, Violations},
     method::Method,
     telemetry::Audit,
@@ -14,7 +14,7 @@ use crate::{
 pub const LOOK_FIRST: &str = "look at the token with Get to see whether it changed, then continue with a new idempotency key";
 
 /// A method's request. `now` is when the call arrived, in milliseconds since the epoch.
-pub trait Operation: Message {
+pub trait Operation: Message + Clone {
     const METHOD: Method;
 
     type Response: Message + Default;
@@ -52,11 +52,18 @@ pub trait Operation: Message {
         ""
     }
 
+    /// Unsets `allow_empty`, which only confirms a request. A call with an idempotency key is the
+    /// same call without it, and stored records must match either form.
+    fn clear_confirmations(&mut self) {}
+
     /// The advice if the outcome of a call with an idempotency key is unknown. With `None`, the
     /// request is safe to repeat, so such a call may run again under the same key.
     fn recovery(&self) -> Option<&'static str> {
         Some(LOOK_FIRST)
     }
+
+    /// Removes from a response, fresh or replayed, what `caller` may not read.
+    fn withhold(_response: &mut Self::Response, _caller: &Caller) {}
 
     /// Marks a stored response as replayed, and adds what it shows to the audit line.
     fn replay(&self, _response: &mut Self::Response, _audit: &mut Audit) {}

@@ -30,7 +30,7 @@ impl Operation for TokenRevokeRequest {
     }
 
     fn audit_request(&self, _: i64, audit: &mut Audit) {
-        if let Some(Target::Owner(TokenOwner { client_identifier, subject })) = &self.target {
+        if let Some(Target::Owner(TokenOwner { client_identifier, subject, .. })) = &self.target {
             audit.note_owner(client_identifier.as_deref(), subject.as_deref(), &[]);
         }
     }
@@ -49,13 +49,7 @@ impl Operation for TokenRevokeRequest {
             Some(Target::RefreshTokenIdentifier(token)) => {
                 violations.not_blank("refresh_token_identifier", Some(token))
             }
-            Some(Target::Owner(TokenOwner { client_identifier: None, subject: None })) => {
-                violations.add("owner", "is empty; set client_identifier, subject or both");
-            }
-            Some(Target::Owner(owner)) => {
-                violations.not_blank("owner.client_identifier", owner.client_identifier.as_deref());
-                violations.not_blank("owner.subject", owner.subject.as_deref());
-            }
+            Some(Target::Owner(owner)) => validate_owner(owner, violations),
         }
     }
 
@@ -73,10 +67,12 @@ impl Operation for TokenRevokeRequest {
             Target::RefreshTokenIdentifier(token) => {
                 wire::Revoke::RefreshToken { refresh_token_identifier: token }
             }
-            Target::Owner(TokenOwner { client_identifier, subject }) => wire::Revoke::Owner {
-                client_identifier: client_identifier.as_deref(),
-                subject: subject.as_deref(),
-            },
+            Target::Owner(TokenOwner { client_identifier, subject, all_subjects: _ }) => {
+                wire::Revoke::Owner {
+                    client_identifier: client_identifier.as_deref(),
+                    subject: subject.as_deref(),
+                }
+            }
         };
         let request = AuthleteRequest::revoke(body)?;
         let response = match self.identifier() {
@@ -88,6 +84,30 @@ impl Operation for TokenRevokeRequest {
         };
         call.audit.count = Some(response.count);
         Ok(response)
+    }
+}
+
+fn validate_owner(owner: &TokenOwner, violations: &mut Violations) {
+    let TokenOwner { client_identifier, subject, all_subjects } = owner;
+    violations.owner_name("owner.client_identifier", client_identifier.as_deref());
+    violations.owner_name("owner.subject", subject.as_deref());
+    match (client_identifier, subject, all_subjects) {
+        (_, Some(_), false) | (Some(_), None, true) => {}
+        (None, None, false) => violations.add(
+            "owner",
+            "is empty; set subject, or set client_identifier with subject or all_subjects",
+        ),
+        (Some(_), None, false) => violations.add(
+            "owner.subject",
+            r#"is missing, which would sign out every user of the client. For one user, send {"clientIdentifier": "ID", "subject": "USER"}; for one token, send no owner. To sign out every user, set all_subjects: {"clientIdentifier": "ID", "allSubjects": true}"#,
+        ),
+        (_, Some(_), true) => {
+            violations.add("owner.all_subjects", "cannot be combined with subject; set only one")
+        }
+        (None, None, true) => violations.add(
+            "owner.client_identifier",
+            r#"is required with all_subjects; send {"clientIdentifier": "ID", "allSubjects": true}"#,
+        ),
     }
 }
 

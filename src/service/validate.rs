@@ -5,10 +5,17 @@ use std::fmt::Display;
 
 use authlete_grpc::v1::{AuthzDetails, Property};
 
+use super::details;
 use crate::{authlete::Object, call::Violations, text::is_printable_ascii};
 
 /// The last millisecond of the year 9999.
 pub const LATEST_EXPIRY: i64 = 253_402_300_799_999;
+
+/// A smaller timestamp is in seconds, and a larger one in milliseconds. This is in the year 5138 as
+/// seconds, and in 1973 as milliseconds.
+pub const EARLIEST_MILLIS: i64 = 100_000_000_000;
+
+const BYTE_ORDER_MARK: char = '\u{feff}';
 
 /// Property keys that Authlete silently ignores.
 const RESERVED_KEYS: [&str; 9] = [
@@ -64,6 +71,12 @@ impl Violations {
                 self.add(format_args!("{field}.type"), fix);
             }
             self.json_object(format_args!("{field}.other_fields"), element.other_fields.as_deref());
+            for (member, own_field) in details::overwritten_members(element) {
+                let fix = format_args!(
+                    "has `{member}`, which Authlete would overwrite; move it to the element's field `{own_field}`"
+                );
+                self.add(format_args!("{field}.other_fields"), fix);
+            }
         }
     }
 
@@ -97,6 +110,17 @@ impl Violations {
     pub fn not_blank(&mut self, field: &str, value: Option<&str>) {
         if value.is_some_and(|value| value.chars().all(is_space_or_control)) {
             self.add(field, "is set but empty; give a value, or leave it unset");
+        }
+    }
+
+    /// Checks a subject or a client. With white space around it, such as the line break from a
+    /// file, it names nobody, and the call would look as if its owner had no tokens.
+    pub fn owner_name(&mut self, field: &str, name: Option<&str>) {
+        self.not_blank(field, name);
+        let Some(name) = name else { return };
+        let trimmed = name.trim_matches(|c| is_space_or_control(c) || c == BYTE_ORDER_MARK);
+        if trimmed != name && !name.chars().all(is_space_or_control) {
+            self.add(field, "starts or ends with white space or an invisible character; trim it");
         }
     }
 }

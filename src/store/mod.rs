@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::{
     sync::watch,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 pub use self::redis::{Address, Cause, Redis, RedisSettings};
@@ -18,7 +18,18 @@ use crate::{task, telemetry::Metrics};
 
 pub type Key = [u8; 32];
 
+/// Names a lock.
 #[derive(Clone, Copy, PartialEq)]
+pub struct LockKey {
+    pub hash: Key,
+    /// Whether the store remembers when this lock's holders last wrote, for
+    /// `Lock::may_be_written_since`. A shared holder always counts as writing, and an exclusive one
+    /// once it has called `Lock::confirm`.
+    pub records_writes: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
 pub enum Mode {
     /// Can be held at the same time as other shared locks.
     Shared,
@@ -100,7 +111,7 @@ impl Store {
     }
 
     /// Takes the lock for the lock key `key`, if that needs no wait of any kind.
-    pub fn try_lock(&self, key: Key, mode: Mode) -> Option<Lock> {
+    pub fn try_lock(&self, key: LockKey, mode: Mode) -> Option<Lock> {
         let Self::Memory(memory) = self else { return None };
         let mut lock = memory.locks.lock(key, mode);
         lock.try_grant().then_some(Lock::Memory(lock))
@@ -109,7 +120,12 @@ impl Store {
     /// Requests the lock for the lock key `key`; `Lock::granted` then waits for it. It fails with
     /// `NoAnswer` if the store is silent for `max_wait`. After a failover, the lock waits at most half
     /// of `max_wait` for the recovery period to end.
-    pub async fn lock(&self, key: Key, mode: Mode, max_wait: Duration) -> Result<Lock, StoreError> {
+    pub async fn lock(
+        &self,
+        key: LockKey,
+        mode: Mode,
+        max_wait: Duration,
+    ) -> Result<Lock, StoreError> {
         match self {
             Self::Memory(memory) => Ok(Lock::Memory(memory.locks.lock(key, mode))),
             Self::Redis(redis) => {
@@ -198,12 +214,24 @@ impl Lock {
         Ok(())
     }
 
-    /// Checks with the store that the lock has been held continuously since it was granted.
+    /// Whether an earlier holder that conflicts with this one may have written after `time`. The
+    /// answer is yes wherever the store cannot tell. The lock must be granted, and record writes.
+    pub fn may_be_written_since(&self, time: Instant) -> bool {
+        let last_write = match self {
+            Self::Memory(lock) => lock.last_conflicting_write(),
+            Self::Redis(lock) => lock.last_conflicting_write,
+        };
+        last_write.is_some_and(|last_write| last_write >= time)
+    }
+
+    /// Checks with the store that the lock has been held continuously since it was granted. A holder
+    /// calls this before it writes.
     pub async fn confirm(&self) -> Result<(), StoreError> {
         match self {
-            Self::Memory(_) => Ok(()),
-            Self::Redis(lock) => lock.confirm().await,
+            Self::Memory(lock) => lock.note_write(),
+            Self::Redis(lock) => lock.confirm().await?,
         }
+        Ok(())
     }
 
     /// Returns a function that checks whether the lock is still held, without contacting the store.

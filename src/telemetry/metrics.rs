@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use prometheus_client::{
-    encoding::{EncodeLabelSet, text::encode},
+    encoding::{EncodeLabelSet, prometheus_text, text},
     metrics::{counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
     registry::{Metric, Registry, Unit},
 };
@@ -23,6 +23,12 @@ type Labels<const N: usize> = [(&'static str, &'static str); N];
 struct CallerLabels {
     caller: Arc<str>,
     code: &'static str,
+}
+
+#[derive(Clone, Copy)]
+pub enum MetricsFormat {
+    OpenMetrics,
+    PrometheusText,
 }
 
 pub struct Metrics {
@@ -156,10 +162,13 @@ impl Metrics {
         }
     }
 
-    /// All metrics in the OpenMetrics text format.
-    pub fn render(&self) -> Result<String, fmt::Error> {
-        let mut text = String::new();
-        encode(&mut text, &self.registry).map(|()| text)
+    pub fn render(&self, format: MetricsFormat) -> Result<String, fmt::Error> {
+        let mut page = String::new();
+        match format {
+            MetricsFormat::OpenMetrics => text::encode(&mut page, &self.registry)?,
+            MetricsFormat::PrometheusText => prometheus_text::encode(&mut page, &self.registry)?,
+        }
+        Ok(page)
     }
 }
 
@@ -201,7 +210,7 @@ mod tests {
         let metrics = Metrics::new(&Sink::default());
         let series = |identity: Option<&str>| -> Vec<String> {
             metrics.set_store(identity);
-            let text = metrics.render().unwrap();
+            let text = metrics.render(MetricsFormat::OpenMetrics).unwrap();
             let lines = text.lines().filter(|line| line.starts_with("authlete_grpc_store_info{"));
             lines.map(String::from).collect()
         };

@@ -13,7 +13,7 @@ pub use self::{
     audit::{Audit, Ending, Fingerprint, Names},
     line::LogFormat,
     log::{failure_line, start_logging},
-    metrics::Metrics,
+    metrics::{Metrics, MetricsFormat},
     otlp::{ExportSettings, Exporter},
     sink::Sink,
     span::Span,

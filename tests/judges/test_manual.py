@@ -9,7 +9,7 @@ import pytest
 from harness import ROOT, output_of, wait_until
 from manual import PATH, blocks, follow, run
 
-PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/edits.md"])

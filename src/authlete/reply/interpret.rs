@@ -31,8 +31,11 @@ impl Reply {
         let text = text.trim_start_matches('\u{feff}');
         let parsed = Object::parse_start(text);
         let readable = parsed.is_some();
-        let is_success =
-            (readable || text.trim().is_empty()) && (request.rules.is_success)(parsed.as_ref());
+        // Any other status with no content, such as 202, may be a firewall's challenge.
+        let has_content = parsed.as_ref().is_some_and(|body| !body.is_empty());
+        let is_success = (readable || text.trim().is_empty())
+            && (has_content || matches!(self.status.as_u16(), 200 | 204))
+            && (request.rules.is_success)(parsed.as_ref());
         let body = parsed.unwrap_or_default();
         let scrub = |message: &str| Scrubber::of(request, credential, text).scrub(message);
 
@@ -40,6 +43,7 @@ impl Reply {
         let code = body.text("resultCode");
         let failure = self.failure(request, action.as_deref(), code.as_deref(), is_success);
         let is_authletes_answer = self.is_from_authlete(action.as_deref(), code.as_deref());
+        let is_foreign = !self.status.is_success() && action.is_none() && code.is_none();
         let result_code =
             code.filter(|code| code::is_authletes(code) || (is_word(code) && scrub(code) == *code));
 
@@ -69,6 +73,7 @@ impl Reply {
         }
         let mut error = self.annotate(AuthleteError::new(kind, detail));
         error.is_authletes_answer = is_authletes_answer;
+        error.is_foreign_reply = is_foreign;
         (Err(error), result_code)
     }
 

@@ -64,6 +64,10 @@ fn advice_on_settings(error: &AuthleteError) -> &'static str {
         Kind::Tls => {
             "Check that the host speaks TLS and that its certificate names it. For a private CA, give --upstream-ca."
         }
+        Kind::Unauthorized | Kind::AccessDenied if error.is_foreign_reply => {
+            "Check AUTHLETE_BASE_URL, and that each firewall and proxy on the way lets this machine \
+             through. If they do, check the credentials."
+        }
         Kind::Unauthorized | Kind::AccessDenied => {
             "Wrong credentials: check AUTHLETE_SERVICE_APIKEY, and AUTHLETE_SERVICE_ACCESSTOKEN (v3) or \
              AUTHLETE_SERVICE_APISECRET (v2). They must belong to this host."

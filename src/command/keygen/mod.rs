@@ -13,8 +13,9 @@ use toml_edit::{Array, DocumentMut, Item, TableLike};
 use self::edited_file::EditedFile;
 use super::Outcome;
 use crate::{
-    access::Policy,
+    access::{Policy, is_struck_out},
     crypto::{random_secret, sha256},
+    redact::labelled_path,
 };
 
 /// Prints a new caller key. Its policy entry is added to the file `policy`, or else printed too.
@@ -37,7 +38,7 @@ pub fn run(name: &str, policy: Option<&Path>) -> Outcome {
         )?);
     };
     let advice = add_to_policy(path, name, &hash, &entry)
-        .map_err(|cause| format!("--append {path:?}: {cause}"))?;
+        .map_err(|cause| format!("{}: {cause}", labelled_path("--append", path)))?;
     writeln!(io::stderr(), "{advice}")?;
     Ok(writeln!(io::stdout(), "{key}")?)
 }
@@ -107,14 +108,14 @@ fn with_hash(policy: &str, name: &str, hash: &str) -> Option<(String, Vec<String
         .into_iter()
         .find(|caller| caller.get("name").and_then(Item::as_str) == Some(name))?;
     let hashes = caller.entry("key_sha256").or_insert(Array::new().into());
-    // An operator may have struck the list out with `""`.
-    if hashes.as_str().is_some_and(|text| text.trim().is_empty()) {
+    // An operator may have struck the list out with `""` or `"#..."`.
+    if hashes.as_str().is_some_and(is_struck_out) {
         *hashes = Array::new().into();
     }
     let hashes = hashes.as_array_mut()?;
     let old_hashes = hashes.iter().filter_map(|hash| Some(hash.as_str()?.trim().to_lowercase()));
     let old_hashes =
-        old_hashes.filter(|old| old.len() == hash.len() && !old.starts_with('#')).collect();
+        old_hashes.filter(|old| old.len() == hash.len() && !is_struck_out(old)).collect();
     hashes.push(hash);
     Some((document.to_string(), old_hashes))
 }

@@ -58,7 +58,7 @@ pub async fn run_once<R: Operation>(
         call.new_value = NewValue::Stored(reservation.loss());
     }
     // The store finishes this in the background if the wait is cut short.
-    let _ = service.wait_for(reservation.end(action), call).await;
+    let _ = service.wait_for(reservation.end(action), &call.context.waiter).await;
     result
 }
 
@@ -81,10 +81,11 @@ async fn reserve(
 ) -> Result<Lookup, CallError> {
     let Service { store, idempotency_window: window, .. } = service;
     let request_id = call.logged_request_id();
+    let waiter = &call.context.waiter;
     loop {
         let sealed = cipher.seal(ours).ok_or_else(unsealed)?;
         let reserving = store.reserve(cipher.name, sealed, *window, request_id);
-        let found = match service.ask_store(reserving, call).await? {
+        let found = match service.ask_store(reserving, waiter).await? {
             Reserved::Ours(reservation) => return Ok(Lookup::Reserved(reservation)),
             Reserved::Taken(found) => found,
         };
@@ -92,7 +93,7 @@ async fn reserve(
             Some(theirs) if theirs.request != ours.request => return Err(CallError::KeyReused),
             Some(Record { response: None, .. }) => {
                 let original_call = store.wait_for_original_call(cipher.name, found, *window);
-                let has_record_changed = service.wait_for(original_call, call).await??;
+                let has_record_changed = service.wait_for(original_call, waiter).await??;
                 if !has_record_changed {
                     return Ok(Lookup::EarlierCall(None));
                 }
@@ -123,8 +124,10 @@ async fn run_past_the_deadline<R: Operation>(
     work.await
 }
 
-/// A hash of the request as its caller sent it. prost writes fields in the
+/// A hash of what the request asks for. prost writes fields in the
 /// order of their numbers, so every release computes the same hash.
 fn fingerprint<R: Operation>(request: &R) -> [u8; 32] {
+    let mut request = request.clone();
+    request.clear_confirmations();
     sha256([<&str>::from(R::METHOD).as_bytes(), b"\0", &request.encode_to_vec()].concat())
 }

@@ -8,14 +8,13 @@ use authlete_grpc::v1::{
 };
 
 use super::{
-    details,
     expiry::{ShownExpiries, expiries},
     mistakes, selectors,
 };
 use crate::{
     authlete::Object,
     redact::quote_all,
-    service::{operation::Operation, warning},
+    service::{details, operation::Operation, warning},
 };
 
 /// Authlete may keep an expiry in whole seconds.
@@ -110,12 +109,12 @@ pub fn compare(
     if *for_external_attachment == Some(true) {
         check("for_external_attachment", reply.flag("forExternalAttachment") == Some(false));
     }
+    if let (Some(sent), Some(shown)) = (authorization_details, &token.authorization_details) {
+        check("authorization_details", details::differ(sent, shown));
+    }
 
     token.warnings.extend(scopes_ignored(request, &token.ignored_scopes, old_scopes));
     token.warnings.extend(contradictions.into_iter().map(warning::not_applied));
-    if let Some(sent) = authorization_details {
-        token.warnings.extend(details::warning(sent, token.authorization_details.as_ref()));
-    }
     token.warnings.extend(mistakes::shown_by_reply(
         request,
         shown,

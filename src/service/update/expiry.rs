@@ -1,6 +1,9 @@
 //! An expiry, given as a time or as a duration.
 
-use std::time::{self, UNIX_EPOCH};
+use std::{
+    ops::Range,
+    time::{self, UNIX_EPOCH},
+};
 
 use authlete_grpc::v1::{TokenUpdateRequest, Warning, WarningReason};
 use prost_types::Duration;
@@ -9,11 +12,16 @@ use crate::{
     access::Lifetime,
     authlete::Object,
     call::Violations,
-    service::{validate::LATEST_EXPIRY, warning},
+    service::{
+        validate::{EARLIEST_MILLIS, LATEST_EXPIRY},
+        warning,
+    },
 };
 
-/// As milliseconds these lie between 1970 and 1973; as seconds, from 2001 on.
-const SECONDS: std::ops::Range<i64> = 1_000_000_000..100_000_000_000;
+/// As milliseconds, both ranges are times before 1974, so they would end the token at once. As
+/// seconds, the second one starts in 2001. Only 1 asks for that end.
+const DURATIONS: Range<i64> = 2..SECONDS.start;
+const SECONDS: Range<i64> = 1_000_000_000..EARLIEST_MILLIS;
 
 /// Authlete rounds an expiry to whole seconds, and 0 means "never". An earlier time could become 0.
 const EARLIEST_EXPIRY: i64 = 1000;
@@ -115,6 +123,12 @@ impl Expiry {
                 humantime::format_rfc3339_seconds(date)
             );
             violations.add(at_field, fix);
+        } else if at.is_some_and(|at| DURATIONS.contains(&at)) {
+            let fix = format_args!(
+                "is a time in 1970, so the token would expire at once. For a time from now, set \
+                 {after_field}, such as 300s; to end the token now, send 1"
+            );
+            violations.add(at_field, fix);
         } else if at > Some(LATEST_EXPIRY) {
             let fix = "is past the year 9999; send milliseconds, not micro- or nanoseconds";
             violations.add(at_field, fix);
@@ -127,6 +141,12 @@ impl Expiry {
         let is_well_formed = duration.seconds >= 0 && (0..1_000_000_000).contains(&duration.nanos);
         if !is_well_formed || millis(duration) == 0 {
             violations.add(after_field, "must be a positive duration, such as 3600s");
+        } else if duration.seconds == 0 {
+            let fix = format_args!(
+                "is under a second, so the token would expire at once. Check the unit: an hour is \
+                 3600s. To end the token now, set {at_field} to 1"
+            );
+            violations.add(after_field, fix);
         } else if self.resolve(now) > Some(LATEST_EXPIRY) {
             let fix = "ends past the year 9999; for no expiry, set access_token_persistent";
             violations.add(after_field, fix);

@@ -8,11 +8,12 @@ use tokio::time::Instant;
 
 use super::selectors;
 use crate::{
-    authlete::{AuthleteRequest, Doubt, Object, Precondition, Sent},
+    authlete::{AuthleteRequest, Doubt, Object, Precondition, Report, Sent},
     call::{Call, CallError},
     crypto::sha256,
     service::{SHORTEST_STORE_SILENCE, Service},
-    store::{Key, Lock, Mode},
+    store::{Lock, LockKey, Mode},
+    wait::Waiter,
 };
 
 /// How long a lock lingers after a call whose write may still be on its way. That write
@@ -29,62 +30,105 @@ const ACCESS_TOKEN: &str = "access_token";
 const TOKEN_ID: &str = "token_id";
 
 /// The lock key of the token as `request` names it.
-pub fn by_name(request: &TokenUpdateRequest) -> Key {
+fn by_name(request: &TokenUpdateRequest) -> LockKey {
     let named = KINDS.into_iter().zip(selectors(request)).find(|(_, value)| !value.is_empty());
     let (kind, value) = named.unwrap_or_default();
     key(kind, value)
 }
 
-pub fn by_value(access_token: &str) -> Key {
+pub fn by_value(access_token: &str) -> LockKey {
     key(ACCESS_TOKEN, access_token)
 }
 
 /// `None` for a token with no id, as on API v2.
-pub fn by_id(token_id: &str) -> Option<Key> {
+pub fn by_id(token_id: &str) -> Option<LockKey> {
     (!token_id.is_empty()).then(|| key(TOKEN_ID, token_id))
 }
 
-fn key(kind: &str, value: &str) -> Key {
-    sha256([kind, "\0", value].concat())
+/// Every call that writes a list locks the id in the end, so only that lock records writes.
+fn key(kind: &str, value: &str) -> LockKey {
+    LockKey { hash: sha256([kind, "\0", value].concat()), records_writes: kind == TOKEN_ID }
 }
 
 /// The locks that one call holds on its token. Dropping this releases them, or lets them linger if a
 /// write may still land.
+///
+/// Other calls may name the token in another way, so a call locks the token's id as well as its own
+/// name for it. All take the two in this order, to avoid deadlock.
 pub struct TokenLocks<'a> {
     service: &'a Service,
-    held: Vec<Lock>,
+    name: LockKey,
+    mode: Mode,
+    held: Vec<(LockKey, Lock)>,
     doubt: Doubt,
 }
 
 impl<'a> TokenLocks<'a> {
-    pub fn new(service: &'a Service) -> Self {
-        Self { service, held: Vec::new(), doubt: Doubt::None }
+    pub fn new(request: &TokenUpdateRequest, mode: Mode, service: &'a Service) -> Self {
+        let held = Vec::with_capacity(2);
+        Self { service, name: by_name(request), mode, held, doubt: Doubt::None }
     }
 
-    /// Waits for the lock of `key`.
-    pub async fn acquire(&mut self, key: Key, mode: Mode, call: &Call) -> Result<(), CallError> {
-        self.held.push(match self.service.store.try_lock(key, mode) {
+    /// Waits for the lock of the token's name, and for that of its id if this server remembers one.
+    pub async fn acquire(&mut self, waiter: &Waiter) -> Result<(), CallError> {
+        self.take(self.name, waiter).await?;
+        match self.service.known_ids.get(self.name.hash) {
+            Some(hash) => self.take(LockKey { hash, records_writes: true }, waiter).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Locks the id that the reply to a `request` has shown. Returns whether that request must be
+    /// repeated, because a conflicting call may have written the token since it was sent.
+    pub async fn lock_id(
+        &mut self,
+        request: &Report,
+        shown_id: &str,
+        waiter: &Waiter,
+    ) -> Result<bool, CallError> {
+        let Some(id) = by_id(shown_id) else { return Ok(false) };
+        let is_new = self.lock_of(id).is_none();
+        if is_new {
+            // The name has passed to another token, if another id is locked.
+            self.held.retain(|(key, _)| *key == self.name);
+            self.take(id, waiter).await?;
+        }
+        let sent_at = request.last_attempt_at.unwrap_or(waiter.started);
+        let is_overtaken = self.lock_of(id).is_none_or(|lock| lock.may_be_written_since(sent_at));
+        // Most whole-set updates never meet an edit, and would only crowd the edits' ids out.
+        if id != self.name && is_new && (is_overtaken || self.mode == Mode::Exclusive) {
+            self.service.known_ids.remember(self.name.hash, id.hash);
+        }
+        Ok(is_overtaken || (is_new && self.mode == Mode::Exclusive))
+    }
+
+    fn lock_of(&self, wanted: LockKey) -> Option<&Lock> {
+        self.held.iter().find(|(key, _)| *key == wanted).map(|(_, lock)| lock)
+    }
+
+    fn locks(&self) -> impl Iterator<Item = &Lock> {
+        self.held.iter().map(|(_, lock)| lock)
+    }
+
+    async fn take(&mut self, key: LockKey, waiter: &Waiter) -> Result<(), CallError> {
+        let lock = match self.service.store.try_lock(key, self.mode) {
             Some(lock) => lock,
             // Boxed, so that a call which does not wait does not carry this state.
-            None => Box::pin(wait_in_queue(key, mode, self.service, call)).await?,
-        });
+            None => Box::pin(wait_in_queue(key, self.mode, self.service, waiter)).await?,
+        };
+        self.held.push((key, lock));
         Ok(())
-    }
-
-    /// Releases every lock but the first that was acquired.
-    pub fn keep_only_first(&mut self) {
-        self.held.truncate(1);
     }
 
     /// Proves that the locks have held since they were granted. Returns a check that
     /// they are still valid, which the transport runs just before it sends the write.
-    pub async fn confirm(&self, call: &Call) -> Result<Precondition, CallError> {
-        self.service.ask_store(try_join_all(self.held.iter().map(Lock::confirm)), call).await?;
-        let checks: Vec<_> = self.held.iter().filter_map(Lock::validity_check).collect();
+    pub async fn confirm(&self, waiter: &Waiter) -> Result<Precondition, CallError> {
+        self.service.ask_store(try_join_all(self.locks().map(Lock::confirm)), waiter).await?;
+        let checks: Vec<_> = self.locks().filter_map(Lock::validity_check).collect();
         Ok(Arc::new(move || checks.iter().all(|is_held| is_held())))
     }
 
-    /// Sends the write that the locks protect.
+    /// Sends a write that the locks protect.
     pub async fn write<T>(
         &mut self,
         request: &AuthleteRequest,
@@ -92,43 +136,52 @@ impl<'a> TokenLocks<'a> {
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
         // This stays so if sending panics.
-        self.doubt = Doubt::MayStillLand;
+        let earlier = std::mem::replace(&mut self.doubt, Doubt::MayStillLand);
         let sent = self.service.send(request, call, read).await;
-        self.doubt = sent.report.doubt;
+        self.doubt = earlier.max(sent.report.doubt);
         sent
     }
 
-    /// Whether the store proves that the locks held until the reply to the write. A caller
-    /// that is still waiting is not kept past its deadline for that.
+    /// Whether the store proves that the locks held until the reply to the write.
     pub async fn held_throughout(&self, call: &Call) -> bool {
-        let waiter = &call.context.waiter;
-        let is_answered = call.context.write_outlives_deadline && waiter.time_left().is_zero();
-        let end = if is_answered { Instant::now() + LATE_CONFIRMATION } else { waiter.deadline };
-        let proof = try_join_all(self.held.iter().map(Lock::confirm));
-        matches!(waiter.regardless_of_caller(end, proof).await, Ok(Ok(_)))
+        let waiter = waiter_after_write(call);
+        let proof = try_join_all(self.locks().map(Lock::confirm));
+        matches!(waiter.until(waiter.deadline, proof).await, Ok(Ok(_)))
     }
 }
 
 impl Drop for TokenLocks<'_> {
     fn drop(&mut self) {
         if self.doubt.may_still_land() {
-            self.held.drain(..).for_each(|lock| self.service.store.release_after(lock, LINGER));
+            self.held
+                .drain(..)
+                .for_each(|(_, lock)| self.service.store.release_after(lock, LINGER));
         }
     }
 }
 
+/// Limits the steps that follow a successful write. They go on if the caller has gone, but a caller
+/// that is still waiting is not kept past its deadline for them.
+pub fn waiter_after_write(call: &Call) -> Waiter {
+    let mut waiter = call.context.waiter.for_nobody();
+    if call.context.write_outlives_deadline && waiter.time_left().is_zero() {
+        waiter.deadline = Instant::now() + LATE_CONFIRMATION;
+    }
+    waiter
+}
+
 async fn wait_in_queue(
-    key: Key,
+    key: LockKey,
     mode: Mode,
     service: &Service,
-    call: &Call,
+    waiter: &Waiter,
 ) -> Result<Lock, CallError> {
     // A whole-set update goes ahead if the store is down, so it saves half its time for the write.
     let max_wait = match mode {
-        Mode::Shared => (call.context.waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
+        Mode::Shared => (waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
         Mode::Exclusive => Duration::MAX,
     };
-    let mut lock = service.ask_store(service.store.lock(key, mode, max_wait), call).await?;
-    service.wait_for(lock.granted(), call).await??;
+    let mut lock = service.ask_store(service.store.lock(key, mode, max_wait), waiter).await?;
+    service.wait_for(lock.granted(), waiter).await??;
     Ok(lock)
 }

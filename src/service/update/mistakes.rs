@@ -15,7 +15,7 @@ pub fn in_request(
     now: i64,
 ) -> Vec<Warning> {
     let no_change = changes.is_empty().then(|| {
-        let message = r#"the request asks for no change; if you meant to remove every scope, send "scopes": {}, as "scopes": [] is dropped on the way (likewise for properties)"#;
+        let message = r#"the request asks for no change; if you meant to remove every scope, send "scopes": {"allowEmpty": true}, as "scopes": [] is dropped on the way (likewise for properties)"#;
         warning::new(WarningReason::NoChange, message)
     });
     let [access, refresh] = expiries(request);
@@ -63,6 +63,17 @@ pub fn lacks_refresh_token(request: &TokenUpdateRequest, shown: ShownExpiries) -
     shown.refresh == Some(0) && !is_named_by_it
 }
 
-pub fn no_effect(field: &str, cause: &str) -> Warning {
+/// Authlete ignores `token_id` if the request also names its token in another way.
+pub fn other_id(request: &TokenUpdateRequest, shown_id: &str) -> Option<Warning> {
+    let [names @ .., id] = selectors(request);
+    let differs = !id.is_empty() && !shown_id.is_empty() && id != shown_id;
+    (differs && names.iter().any(|name| !name.is_empty())).then(|| {
+        let cause = "Authlete went by the request's other name for the token, and the token that \
+                     it found has another id; check which token was meant";
+        no_effect("token_id", cause)
+    })
+}
+
+fn no_effect(field: &str, cause: &str) -> Warning {
     warning::new(WarningReason::NoEffect, format!("`{field}` has no effect, because {cause}"))
 }

@@ -3,13 +3,13 @@
 mod audit;
 mod changes;
 mod compare;
-mod details;
 mod edit;
 mod expiry;
 mod locks;
 mod mistakes;
 mod translate;
 mod validate;
+mod whole_set;
 
 use authlete_grpc::v1::{TokenUpdateRequest, TokenUpdateResponse, Warning};
 
@@ -21,16 +21,14 @@ pub use self::{
 use self::{
     compare::{EditFacts, compare},
     expiry::ShownExpiries,
-    locks::TokenLocks,
     translate::translate,
 };
 use super::{Service, operation::Operation, warning};
 use crate::{
-    access::RequestedChanges,
+    access::{Caller, RequestedChanges},
     authlete::{AuthleteRequest, Object, Sent, rules},
     call::{Call, CallError, NewValue, Violations},
     method::Method,
-    store::Mode,
     telemetry::Audit,
 };
 
@@ -69,11 +67,14 @@ impl Operation for TokenUpdateRequest {
             Box::pin(edit::apply(self, changes, service, call)).await?
         } else if changes.is_empty() {
             Box::pin(read_only(self, service, call)).await?
+        } else if self.scopes.is_some() || self.properties.is_some() {
+            whole_set::apply(self, service, call).await?
         } else {
             write(self, service, call).await?
         };
         audit::reply(self, &token, expiries, &mut call.audit);
         token.warnings.splice(..0, warnings);
+        token.warnings.extend(mistakes::other_id(self, &token.token_id));
         if let Some(sign) = failure {
             // A rotation fails like this only if the token has kept the value that the caller has.
             call.new_value = NewValue::None;
@@ -84,7 +85,7 @@ impl Operation for TokenUpdateRequest {
         if self.access_token_value_updated()
             && let Some(id) = locks::by_id(&token.token_id)
         {
-            service.known_ids.remember(locks::by_value(&token.access_token), id);
+            service.known_ids.remember(locks::by_value(&token.access_token).hash, id.hash);
         }
         Ok(token)
     }
@@ -99,6 +100,16 @@ impl Operation for TokenUpdateRequest {
 
     fn idempotency_key(&self) -> &str {
         if self.validate_only { "" } else { &self.idempotency_key }
+    }
+
+    fn clear_confirmations(&mut self) {
+        self.scopes.iter_mut().for_each(|list| list.allow_empty = false);
+        self.properties.iter_mut().for_each(|list| list.allow_empty = false);
+        self.authorization_details.iter_mut().for_each(|list| list.allow_empty = false);
+    }
+
+    fn withhold(response: &mut Self::Response, caller: &Caller) {
+        response.properties.retain(|property| caller.may_read(property));
     }
 
     fn recovery(&self) -> Option<&'static str> {
@@ -136,7 +147,8 @@ impl Updated {
     }
 }
 
-/// Sends a plain update: one that changes something, and is not an edit.
+/// Sends an update that changes something, but neither the scopes nor the properties. No edit can
+/// undo it, so it takes no lock.
 async fn write(
     request: &TokenUpdateRequest,
     service: &Service,
@@ -144,17 +156,8 @@ async fn write(
 ) -> Result<Updated, CallError> {
     let now = call.now;
     let update = AuthleteRequest::update(translate(request, now))?;
-    // Replacing a list takes a shared lock, so that it cannot fall between an edit's read and write.
-    let mut held = TokenLocks::new(service);
-    if request.scopes.is_some() || request.properties.is_some() {
-        match held.acquire(locks::by_name(request), Mode::Shared, call).await {
-            // While the store is down, the update goes ahead without a lock.
-            Ok(()) | Err(CallError::Store(_)) => {}
-            Err(error) => return Err(error),
-        }
-    }
     let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
-    Updated::of_write(held.write(&update, call, parse).await)
+    Updated::of_write(service.send(&update, call, parse).await)
 }
 
 /// Sends an update that asks for no change.

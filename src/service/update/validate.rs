@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use authlete_grpc::v1::TokenUpdateRequest;
+use authlete_grpc::v1::{AuthzDetails, PropertyList, ScopeList, TokenUpdateRequest};
 
 use super::{
     changes::{edits_properties, edits_scopes},
@@ -16,11 +16,24 @@ pub fn validate(request: &TokenUpdateRequest, now: i64, violations: &mut Violati
     for expiry in expiries(request) {
         expiry.validate(now, violations);
     }
-    if let Some(scopes) = &request.scopes {
-        violations.scopes("scopes.values", &scopes.values);
+    if let Some(ScopeList { values, allow_empty }) = &request.scopes {
+        violations.scopes("scopes.values", values);
+        if values.is_empty() && !allow_empty {
+            violations.add("scopes", unasked_erasure(r#"{"values": ["read"]}"#));
+        }
     }
-    if let Some(properties) = &request.properties {
-        violations.properties("properties.values", &properties.values);
+    if let Some(PropertyList { values, allow_empty }) = &request.properties {
+        violations.properties("properties.values", values);
+        if values.is_empty() && !allow_empty {
+            let shape = r#"{"values": [{"key": "plan", "value": "gold"}]}"#;
+            violations.add("properties", unasked_erasure(shape));
+        }
+    }
+    if let Some(AuthzDetails { elements, allow_empty: false }) = &request.authorization_details
+        && elements.is_empty()
+    {
+        let shape = r#"{"elements": [{"type": "payment"}]}"#;
+        violations.add("authorization_details", unasked_erasure(shape));
     }
     if edits_scopes(request) || edits_properties(request) {
         validate_edit(request, violations);
@@ -31,6 +44,14 @@ pub fn validate(request: &TokenUpdateRequest, now: i64, violations: &mut Violati
         request.certificate_thumbprint.as_deref(),
         request.dpop_key_thumbprint.as_deref(),
     );
+}
+
+/// Clients that check no types send an empty list in place of one of the wrong shape. That is the
+/// likelier cause, so the right `shape` comes first.
+fn unasked_erasure(shape: &str) -> String {
+    format!(
+        r#"arrived empty, which would erase the whole list. Send it in the form {shape}. To erase the list, set allow_empty: {{"allowEmpty": true}}"#
+    )
 }
 
 fn validate_edit(edit: &TokenUpdateRequest, violations: &mut Violations) {

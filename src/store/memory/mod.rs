@@ -1,5 +1,6 @@
 //! The in-memory store, for a server that runs without Redis.
 
+mod last_writes;
 pub mod locks;
 pub mod reservations;
 

@@ -10,7 +10,7 @@ use super::{
     reservations::RecordKeys,
     shards::{ShardState, slot_of},
 };
-use crate::store::{FinalAction, Key, Mode, StoreError};
+use crate::store::{FinalAction, Key, LockKey, Mode, StoreError};
 
 /// How long the check's Redis keys remain after it ends.
 const WINDOW: Duration = Duration::from_secs(1);
@@ -57,11 +57,16 @@ impl Redis {
 
     /// Runs every script that the server uses, in a way that exercises every Redis command in them.
     async fn check_scripts(&self, key: Key) -> Result<(), StoreError> {
-        let entry = QueueEntry::new(self, key, Mode::Exclusive);
+        // Recording a write needs no further command, and would leave a Redis key for a minute.
+        let entry =
+            QueueEntry::new(self, LockKey { hash: key, records_writes: false }, Mode::Exclusive);
+        for if_missing in [IfMissing::Back, IfMissing::Fail] {
+            let script = entry.lock_script(if_missing);
+            let ((ahead, _), _) = self.link.run::<(i64, u64)>(&script, Recovery::Ignore).await?;
+            expect_stored(ahead == 0)?;
+        }
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
-            (entry.lock_script(IfMissing::Back), Some("0")),
-            (entry.lock_script(IfMissing::Fail), Some("0")),
             (entry.unlock_script(), None),
             (record.reserve_script(), None),
             (record.renew_script(), None),
@@ -71,12 +76,7 @@ impl Redis {
         ];
         for (script, expected) in steps {
             let (reply, _) = self.link.run::<Option<String>>(&script, Recovery::Ignore).await?;
-            if reply.as_deref() != expected {
-                return Err(StoreError::Down(Cause {
-                    text: "it lost a Redis key that it had just stored".into(),
-                    advice: "Give it more memory, and set its maxmemory-policy to noeviction.",
-                }));
-            }
+            expect_stored(reply.as_deref() == expected)?;
         }
         // Scripts that Redis already has do not prove that the user is allowed to load them.
         let script = entry.unlock_script();
@@ -84,4 +84,13 @@ impl Redis {
         let loaded = script.load_and_run(&session.connection).await;
         loaded.map_err(|error| StoreError::Down(Cause::of(&error, &session.address.login)))
     }
+}
+
+fn expect_stored(is_stored: bool) -> Result<(), StoreError> {
+    is_stored.then_some(()).ok_or_else(|| {
+        StoreError::Down(Cause {
+            text: "it lost a Redis key that it had just stored".into(),
+            advice: "Give it more memory, and set its maxmemory-policy to noeviction.",
+        })
+    })
 }

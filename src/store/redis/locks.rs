@@ -19,18 +19,16 @@ use super::{
     link::{Link, Recovery},
     script::{Script, ScriptCall},
     shards::slot_of,
-    timing::{LEASE, RENEWAL_INTERVAL},
+    timing::{LEASE, RENEWAL_INTERVAL, WRITE_MEMORY},
 };
 use crate::{
     clock::millis,
-    store::{Key, Mode, StoreError},
+    store::{Key, LockKey, Mode, StoreError},
     task,
 };
 
 static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
-static UNLOCK: LazyLock<Script> = LazyLock::new(|| {
-    Script::new("for _, key in ipairs(KEYS) do redis.call('ZREM', key, ARGV[1]) end")
-});
+static UNLOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("unlock.lua")));
 
 /// A waiter sleeps between polls for one step per conflicting entry ahead of it. The step grows
 /// with the time already waited, so that a slow holder does not cause hundreds of polls.
@@ -47,12 +45,15 @@ pub struct RedisLock {
     recovery_left: Duration,
     /// From this time on, a recovery period no longer delays the lock. `None` means never.
     ignore_recovery_after: Option<Instant>,
+    /// The latest time at which an earlier, conflicting holder may have written. It is known once the
+    /// lock is granted.
+    pub last_conflicting_write: Option<Instant>,
     _unlock: DropGuard,
 }
 
 pub(super) struct QueueEntry {
     link: Arc<Link>,
-    keys: [String; 3],
+    keys: Vec<String>,
     slot: Slot,
     id: String,
     mode: Mode,
@@ -82,13 +83,13 @@ impl Redis {
     /// The lock waits at most `max_recovery_wait` for a recovery period to end.
     pub(in crate::store) async fn lock(
         &self,
-        key: Key,
+        key: LockKey,
         mode: Mode,
         max_recovery_wait: Duration,
     ) -> Result<RedisLock, StoreError> {
         // Fail early if the store is down, so that no task starts to renew or remove an entry
         // that was never added.
-        self.link.session(slot_of(key), Recovery::Ignore).await?;
+        self.link.session(slot_of(key.hash), Recovery::Ignore).await?;
         let entry = Arc::new(QueueEntry::new(self, key, mode));
         let dropped = CancellationToken::new();
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
@@ -99,6 +100,7 @@ impl Redis {
             ahead: 0,
             recovery_left: Duration::ZERO,
             ignore_recovery_after: Instant::now().checked_add(max_recovery_wait),
+            last_conflicting_write: None,
             _unlock: dropped.drop_guard(),
         };
         lock.poll().await?;
@@ -120,27 +122,30 @@ impl RedisLock {
 
     /// Joins the queue or renews the entry, and takes the lock if no conflicting entry is ahead.
     async fn poll(&mut self) -> Result<(), StoreError> {
-        let QueueEntry { link, mode, .. } = &*self.entry;
+        let link = &self.entry.link;
         let sent = Instant::now();
         // A call joins the queue even during a recovery period. Only the grant waits for its end.
-        let (ahead, session) =
+        let ((ahead, micros_since_write), session) =
             link.run(&self.entry.lock_script(IfMissing::Back), Recovery::Ignore).await?;
-        self.ahead = ahead;
+        // Whoever was ahead counts as a writer, because a server of version 0.1 records no writes.
+        let has_waited = std::mem::replace(&mut self.ahead, ahead) > 0;
+        let since_write = Duration::from_micros(if has_waited { 0 } else { micros_since_write });
         let end = session.recovery_ends_at;
         self.recovery_left = self.ignore_recovery_after.map_or(end, |time| time.min(end)) - sent;
         if ahead == 0 && self.recovery_left.is_zero() {
-            let mut holding = self.entry.holding.lock();
-            holding.held_until = Some(sent + LEASE);
-            // The holder of a shared lock writes at once, without calling `confirm`.
-            holding.may_be_writing = *mode == Mode::Shared;
+            self.entry.holding.lock().held_until = Some(sent + LEASE);
+            // A primary may have missed any write before the end of its recovery period.
+            self.last_conflicting_write = Instant::now().checked_sub(since_write).max(Some(end));
         }
         Ok(())
     }
 
     pub async fn confirm(&self) -> Result<(), StoreError> {
-        self.entry.renew().await?;
-        self.entry.holding.lock().may_be_writing = true;
-        Ok(())
+        // The renewal must record the write that follows it, in case this server then dies.
+        let was_writing = std::mem::replace(&mut self.entry.holding.lock().may_be_writing, true);
+        let renewed = self.entry.renew().await;
+        self.entry.holding.lock().may_be_writing = was_writing || renewed.is_ok();
+        renewed
     }
 
     pub fn validity_check(&self) -> impl Fn() -> bool + Send + Sync + use<> {
@@ -152,38 +157,51 @@ impl RedisLock {
     }
 }
 
-fn key_names(link: &Link, key: Key) -> [String; 3] {
+fn key_names(link: &Link, key: LockKey) -> Vec<String> {
     // "turn" is the word for a lock in version 1 of the key layout.
-    link.key_names("turn", key, ["queue", "exclusives", "leases"])
+    let [names @ .., writes] =
+        link.key_names("turn", key.hash, ["queue", "exclusives", "leases", "writes"]);
+    names.into_iter().chain(key.records_writes.then_some(writes)).collect()
 }
 
 /// Renews a lock that nobody holds. That stores nothing and works on a full server, but it counts as
 /// a write. So it fails on a server that is read-only, has paused writes or cannot run our scripts.
 pub(super) fn probe_script(link: &Link, key: Key) -> ScriptCall {
-    ScriptCall::new(&LOCK, &key_names(link, key), ("probe", 0, 0, <&str>::from(IfMissing::Fail)))
+    let keys = key_names(link, LockKey { hash: key, records_writes: false });
+    ScriptCall::new(&LOCK, &keys, ("probe", 0, "", <&str>::from(IfMissing::Fail), false, 0))
 }
 
 impl QueueEntry {
-    pub(super) fn new(redis: &Redis, key: Key, mode: Mode) -> Self {
+    pub(super) fn new(redis: &Redis, key: LockKey, mode: Mode) -> Self {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         Self {
             link: Arc::clone(&redis.link),
             keys: key_names(&redis.link, key),
-            slot: slot_of(key),
+            slot: slot_of(key.hash),
             id: format!("{}:{}", redis.replica_id, COUNT.fetch_add(1, Relaxed)),
             mode,
-            holding: Mutex::default(),
+            // A shared lock is taken just before its write or just after it, with no `confirm`.
+            holding: Holding { may_be_writing: mode == Mode::Shared, ..Holding::default() }.into(),
         }
     }
 
     pub(super) fn lock_script(&self, if_missing: IfMissing) -> ScriptCall {
-        let is_exclusive = self.mode == Mode::Exclusive;
-        let arguments = (&self.id, millis(LEASE), is_exclusive, <&str>::from(if_missing));
+        let mode = <&str>::from(self.mode);
+        let may_be_writing = self.holding.lock().may_be_writing;
+        let if_missing = <&str>::from(if_missing);
+        let arguments =
+            (&self.id, millis(LEASE), mode, if_missing, may_be_writing, millis(WRITE_MEMORY));
         ScriptCall::new(&LOCK, &self.keys, arguments)
     }
 
     pub(super) fn unlock_script(&self) -> ScriptCall {
-        ScriptCall::new(&UNLOCK, &self.keys, &self.id)
+        let mode = <&str>::from(self.mode);
+        let may_have_written = self.holding.lock().may_be_writing;
+        ScriptCall::new(
+            &UNLOCK,
+            &self.keys,
+            (&self.id, mode, may_have_written, millis(WRITE_MEMORY)),
+        )
     }
 
     /// Renews a holder's lease. It fails unless the lock has been held continuously.
@@ -193,10 +211,10 @@ impl QueueEntry {
         }
         let sent = Instant::now();
         let ahead =
-            self.link.run::<i64>(&self.lock_script(IfMissing::Fail), Recovery::Ignore).await;
+            self.link.run::<(i64, u64)>(&self.lock_script(IfMissing::Fail), Recovery::Ignore).await;
         // Another task may have found the lock lost meanwhile, and restored the entry.
         let mut holding = self.holding.lock();
-        holding.is_lost |= !matches!(ahead, Ok((0, _)));
+        holding.is_lost |= !matches!(ahead, Ok(((0, _), _)));
         if holding.is_lost {
             return Err(ahead.err().map_or(StoreError::LockLost, StoreError::from));
         }

@@ -45,6 +45,9 @@ pub const RENEWAL_INTERVAL: Duration = Duration::from_millis(1500);
 /// How long a call's outcome is kept in memory, to be stored again if the primary changes.
 pub const RECENT: Duration = Duration::from_secs(15);
 
+/// How long Redis remembers that a token was written. No attempt at Authlete takes longer.
+pub const WRITE_MEMORY: Duration = Duration::from_secs(60);
+
 /// Whether `steps`, one after another, take less time than `limit`.
 const fn fit(limit: Duration, steps: &[Duration]) -> bool {
     match steps {
@@ -77,8 +80,8 @@ mod tests {
     #[test]
     fn the_times_are_exactly_those_in_the_manual() {
         assert_eq!(
-            [COMMAND_TIMEOUT, RECOVERY, MOVE_DELAY, LEASE, RECENT],
-            [1, 2, 5, 6, 15].map(Duration::from_secs)
+            [COMMAND_TIMEOUT, RECOVERY, MOVE_DELAY, LEASE, RECENT, WRITE_MEMORY],
+            [1, 2, 5, 6, 15, 60].map(Duration::from_secs)
         );
     }
 }

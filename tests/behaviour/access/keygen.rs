@@ -109,11 +109,14 @@ async fn keygen_changes_the_file_that_is_there_and_names_the_old_key() {
     let path = files.path("policy");
     let link = files.path("second name");
     let struck_out = "[[caller]]\nname = 'bare'\nkey_sha256 = ['', '#old']\n\
-                      [[caller]]\nname = 'blank'\nkey_sha256 = ''\n";
+                      [[caller]]\nname = 'blank'\nkey_sha256 = ''\n\
+                      [[caller]]\nname = 'commented'\nkey_sha256 = '#old'\n";
     fs::write(&path, caller("shop", "") + struck_out).unwrap();
     fs::hard_link(&path, &link).unwrap();
     let old = format!("the old key, caller_key={:.12}", sha256_hex("shop"));
-    for (name, has_old_key) in [("shop", true), ("bare", false), ("blank", false)] {
+    for (name, has_old_key) in
+        [("shop", true), ("bare", false), ("blank", false), ("commented", false)]
+    {
         let finished = Setup::default().args([name, "--append", &path]).run("keygen").await;
         let hash = sha256_hex(finished.stdout.trim());
         assert_has(&fs::read_to_string(&link).unwrap(), &hash);

@@ -1,6 +1,7 @@
 //! Who may call, and what each caller may do.
 
 mod ending;
+mod hidden_properties;
 mod identity;
 mod keygen;
 mod policy;

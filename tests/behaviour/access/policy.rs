@@ -50,8 +50,8 @@ fn assert_denied(result: Result<Value, Status>, rule: &str) {
 /// Each request field, with a sample value and the kind of change that the policy must allow.
 fn fields() -> Vec<(&'static str, &'static str, Value, &'static str)> {
     let mut fields = vec![
-        ("Update", "scopes", json!({}), "scopes"),
-        ("Update", "properties", json!({}), "properties"),
+        ("Update", "scopes", json!({"allowEmpty": true}), "scopes"),
+        ("Update", "properties", json!({"allowEmpty": true}), "properties"),
         ("Update", "addScopes", json!(["a"]), "edit_scopes"),
         ("Update", "removeScopes", json!(["a"]), "edit_scopes"),
         ("Update", "setProperties", json!([{"key": "k"}]), "edit_properties"),
@@ -85,7 +85,7 @@ fn fields() -> Vec<(&'static str, &'static str, Value, &'static str)> {
             (method, "accessTokenPersistent", json!(true), "persistent"),
             (method, "certificateThumbprint", json!(THUMBPRINT), "binding"),
             (method, "dpopKeyThumbprint", json!(THUMBPRINT), "binding"),
-            (method, "authorizationDetails", json!({}), "authorization_details"),
+            (method, "authorizationDetails", json!({"allowEmpty": true}), "authorization_details"),
             (method, "forExternalAttachment", json!(true), "external_attachment"),
         ]);
     }
@@ -149,7 +149,7 @@ async fn scopes_match_whole_or_by_a_trailing_star() {
     let policy = caller("billing", &format!("{rules}\nscopes = ['read', 'billing:*']"))
         + &caller("none", rules);
     let (upstream, server, _files) = guarded(policy).await;
-    let update = |scopes: &[&str]| json!({"accessToken": "t", "scopes": {"values": scopes}});
+    let update = |scopes: &[&str]| json!({"accessToken": "t", "scopes": {"values": scopes, "allowEmpty": true}});
     let billing = server.key("billing");
     billing.update(update(&["read", "billing:", "billing:a:b"])).await.unwrap();
     for scope in ["read_all", "Read", "billing", "x:billing:a", "*"] {
@@ -285,8 +285,8 @@ async fn a_caller_can_own_some_scopes_and_properties_and_nothing_else() {
             json!({"removeProperties": ["billing"]}),
             "`properties` rule does not cover the property key `billing`",
         ),
-        (json!({"scopes": {}}), "does not list `scopes`"),
-        (json!({"properties": {}}), "does not list `properties`"),
+        (json!({"scopes": {"allowEmpty": true}}), "does not list `scopes`"),
+        (json!({"properties": {"allowEmpty": true}}), "does not list `properties`"),
     ] {
         assert_denied(edit(fields).await, rule);
     }

@@ -134,3 +134,44 @@ async fn a_new_caller_from_keygen_may_change_nothing() {
         assert_error(result, Code::PermissionDenied, "POLICY_DENIED");
     }
 }
+
+#[tokio::test]
+async fn an_escaped_asterisk_allows_only_the_scope_that_has_one() {
+    let rules =
+        |scope| format!("methods = ['Update']\nchanges = ['edit_scopes']\nscopes = ['{scope}']");
+    let files = Files::new();
+    let server = guarded(&files, &caller("clinic", &rules(r"patient/\*.read"))).await;
+    server.key("clinic").update(add("patient/*.read")).await.unwrap();
+    for scope in ["patient/*.write", "patient/Observation.read"] {
+        assert_error(
+            server.key("clinic").update(add(scope)).await,
+            Code::PermissionDenied,
+            "POLICY_DENIED",
+        );
+    }
+    let bare = files.write("bare", caller("clinic", &rules("patient/*.read")));
+    assert_has(&Setup::sandbox().args(["--policy", &bare]).refusal().await, r"write `\*`");
+}
+
+#[tokio::test]
+async fn a_capital_m_is_neither_minutes_nor_months() {
+    let files = Files::new();
+    let policy = |lifetime| {
+        caller(
+            "shop",
+            &format!("methods = ['Update']\nchanges = ['expiry']\nmax_lifetime = '{lifetime}'"),
+        )
+    };
+    for flag in
+        [["--policy", &files.write("ambiguous", policy("15M"))], ["--idempotency-window", "10M"]]
+    {
+        let refusal = Setup::sandbox().args(flag).refusal().await;
+        assert!(refusal.contains("15m") && refusal.contains("15months"), "{refusal}");
+    }
+    for (lifetime, allows_an_hour) in [("15m", false), ("15months", true)] {
+        let server = guarded(&files, &policy(lifetime)).await;
+        let result =
+            server.key("shop").update(by_id(json!({"accessTokenExpiresIn": "3600s"}))).await;
+        assert_eq!(result.is_ok(), allows_an_hour);
+    }
+}

@@ -39,7 +39,7 @@ async fn a_refused_dpop_proof_is_blamed_on_the_clock_only_if_that_is_wrong() {
     for (seconds, key, is_blamed) in
         [(600, dpop_key(), true), (0, dpop_key(), false), (600, String::new(), false)]
     {
-        let upstream = ahead_by(seconds, Step::status(401)).await;
+        let upstream = ahead_by(seconds, Step::json(401, json!({"resultCode": "A001202"}))).await;
         let setup = Setup::v3(&upstream.url).env("AUTHLETE_DPOP_KEY", &key);
         let advice = setup.run("check").await.stderr;
         assert_has(

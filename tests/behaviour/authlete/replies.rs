@@ -259,7 +259,7 @@ async fn naming_the_wrong_client_or_another_services_token_is_the_callers_mistak
     let calls = [
         ("Create", creation()),
         ("List", json!({"clientIdentifier": "7"})),
-        ("Revoke", json!({"owner": {"clientIdentifier": "7"}})),
+        ("Revoke", json!({"owner": {"clientIdentifier": "7", "allSubjects": true}})),
         ("Delete", json!({"accessTokenIdentifier": "t"})),
         ("Update", update()),
     ];
@@ -279,5 +279,26 @@ async fn naming_the_wrong_client_or_another_services_token_is_the_callers_mistak
         }
         let refusal = server.id("200 A001212").call(method, request).await;
         assert_error(refusal, Code::InvalidArgument, "AUTHLETE_BAD_REQUEST");
+    }
+}
+
+#[tokio::test]
+async fn only_a_denial_from_authlete_itself_blames_the_credential() {
+    for (step, is_authletes) in [
+        (Step::status(403), false),
+        (Step::status(401), false),
+        (Step::json(403, json!({"message": "Forbidden"})), false),
+        (Step::json(403, json!({"resultCode": "A457101"})), true),
+    ] {
+        let upstream = Upstream::script([step]).await;
+        let setup = Setup::v3(&upstream.url);
+        let result = setup.start().await.update(update()).await;
+        let status = assert_error(result, Code::FailedPrecondition, "AUTHLETE_ACCESS_DENIED");
+        let said = [
+            "this server's credentials",
+            "not Authlete's JSON, and may come from a firewall or proxy",
+        ];
+        assert_eq!(said.map(|part| status.message().contains(part)), [is_authletes, !is_authletes]);
+        assert_eq!(setup.run("check").await.stderr.contains("Wrong credentials"), is_authletes);
     }
 }

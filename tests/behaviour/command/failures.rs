@@ -11,7 +11,7 @@ async fn with_json_logs_a_failed_start_is_one_json_line() {
     let busy = format!("--listen={}", busy.local_addr().unwrap());
     let as_text = Setup::sandbox().env("AUTHLETE_GRPC_LOG_FORMAT", "text");
     for (mistake, code, cause) in [
-        ("--max-attempts=many", 2, "--max-attempts cannot be \"many\""),
+        ("--max-attempts=many", 2, "--max-attempts is not valid"),
         ("--no-such-flag", 2, "--no-such-flag"),
         (&busy, 1, "cannot listen on"),
     ] {

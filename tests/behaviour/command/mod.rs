@@ -5,5 +5,6 @@ mod check_live;
 mod check_live_steps;
 mod dead_files;
 mod failures;
+mod pasted_secrets;
 mod settings;
 mod signals;

@@ -51,11 +51,11 @@ async fn all_mistakes_are_reported_at_once() {
         "AUTHLETE_API_VERSION is neither V2 nor V3",
         "AUTHLETE_SERVICE_APIKEY may hold only",
         "AUTHLETE_DPOP_KEY: it is not a JWK",
-        "AUTHLETE_GRPC_MAX_IN_FLIGHT (--max-in-flight) cannot be \"lots\"; use a whole number",
+        "AUTHLETE_GRPC_MAX_IN_FLIGHT (--max-in-flight) is not valid; use a whole number",
         "use true or false",
         "OTEL_EXPORTER_OTLP_ENDPOINT is not a URL",
-        "--timeout cannot be \"10\"; use a positive duration with a unit",
-        "--max-attempts cannot be \"-1\"",
+        "--timeout is not valid; use a positive duration with a unit",
+        "--max-attempts is not valid",
         "use an IP address and a port",
         "list some of Update",
         "--policy \"/missing.toml\": cannot read",
@@ -152,8 +152,8 @@ async fn the_thread_count_is_read_like_any_other_variable() {
     }
     for count in ["0", "500m", "1000000"] {
         let refusal = with_count(count).args(["--timeout", "soon"]).refusal().await;
-        assert_has(&refusal, "TOKIO_WORKER_THREADS cannot be");
-        assert_has(&refusal, "--timeout cannot be");
+        assert_has(&refusal, "TOKIO_WORKER_THREADS is not valid");
+        assert_has(&refusal, "--timeout is not valid");
     }
 }
 

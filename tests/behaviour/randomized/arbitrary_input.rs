@@ -50,13 +50,8 @@ fn authlete_request() -> impl Strategy<Value = Value> {
     let name = || value("(?s).{1,12}");
     let flag = || value(any::<bool>());
     let list = || value(vec("(?s).{0,5}", 1..3));
-    let expiry = || {
-        value(prop_oneof![
-            Just(0),
-            i64::MIN..1_000_000_000,
-            100_000_000_000..=253_402_300_799_999_i64
-        ])
-    };
+    let expiry =
+        || value(prop_oneof![Just(0), i64::MIN..0, 100_000_000_000..=253_402_300_799_999_i64]);
     let property =
         object(vec![("key", value("k.{0,8}"))], vec![("value", text()), ("hidden", flag())]);
     let element = object(
@@ -100,6 +95,11 @@ async fn any_valid_request_arrives_with_exactly_the_fields_that_were_set() {
         for list in ["scopes", "properties"] {
             if let Some(values) = request.get_mut(list) {
                 *values = json!({"values": values});
+            }
+        }
+        for list in ["scopes", "properties", "authorizationDetails"] {
+            if let Some(list) = request.get_mut(list) {
+                list["allowEmpty"] = true.into();
             }
         }
         server.update(request).await.unwrap();

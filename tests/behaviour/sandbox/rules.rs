@@ -7,7 +7,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use crate::support::{process::Sandbox, *};
 
 fn scopes(values: &[&str]) -> Value {
-    json!({"accessToken": "sandbox-token", "scopes": {"values": values}, "accessTokenExpiresAtUpdatedOnScopeUpdate": true})
+    json!({"accessToken": "sandbox-token", "scopes": {"values": values, "allowEmpty": true}, "accessTokenExpiresAtUpdatedOnScopeUpdate": true})
 }
 
 #[tokio::test]
@@ -210,7 +210,10 @@ async fn your_own_data_replaces_the_starting_data() {
 
     server.call("Create", with(creation(), json!({"clientId": 78}))).await.unwrap();
     assert_eq!(
-        server.call("Revoke", json!({"owner": {"clientIdentifier": "78"}})).await.unwrap()["count"],
+        server
+            .call("Revoke", json!({"owner": {"clientIdentifier": "78", "allSubjects": true}}))
+            .await
+            .unwrap()["count"],
         1
     );
     assert_eq!(server.call("List", json!({})).await.unwrap()["tokens"][0]["clientId"], 77);
@@ -316,6 +319,7 @@ async fn an_unknown_client_has_no_tokens_to_list_or_revoke() {
         let owner = json!({"clientIdentifier": client});
         let page = server.call("List", owner.clone()).await.unwrap();
         assert_eq!(page["totalCount"].as_u64().unwrap_or_default(), 0);
+        let owner = with(owner, json!({"allSubjects": true}));
         server.call("Revoke", json!({"owner": owner})).await.unwrap();
     }
     assert_eq!(server.call("List", json!({})).await.unwrap()["totalCount"], 1);

@@ -5,3 +5,4 @@ mod connections;
 mod expiry;
 mod reflection;
 mod tls;
+mod vouching;

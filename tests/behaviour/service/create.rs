@@ -138,3 +138,18 @@ async fn only_two_grants_need_no_subject_and_a_subject_may_have_100_characters()
         assert_eq!(upstream.last().json()["grantType"], grant);
     }
 }
+
+#[tokio::test]
+async fn auth_time_is_refused_in_milliseconds_and_sent_in_seconds() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let signed_in = |time: i64| with(creation(), json!({"authTime": time}));
+    for time in [now_millis(), 100_000_000_000] {
+        let message = assert_invalid(server.call("Create", signed_in(time)).await, &["auth_time"]);
+        assert_has(&message, "send seconds");
+    }
+    assert_eq!(upstream.count(), 0);
+    for time in [now_millis() / 1000, 99_999_999_999] {
+        server.call("Create", signed_in(time)).await.unwrap();
+        assert_eq!(upstream.last().json()["authTime"], time);
+    }
+}

@@ -93,3 +93,25 @@ async fn an_identifier_may_have_4096_bytes_or_6144_once_encoded_and_no_segment_o
     }
     assert_eq!(upstream.count(), 4);
 }
+
+#[tokio::test]
+async fn an_empty_body_confirms_a_deletion_only_with_200_or_204() {
+    for (status, body, is_confirmed) in [
+        (204, "", true),
+        (200, "", true),
+        (200, "{}", true),
+        (202, r#"{"resultCode":"A161001"}"#, true),
+        (202, "", false),
+        (202, "{}", false),
+        (201, "\n", false),
+    ] {
+        let (_upstream, server) = scripted([Step::bytes(status, body)]).await;
+        let result = server.call("Delete", json!({"accessTokenIdentifier": "t"})).await;
+        let failure = result.err().map(|status| reason(&status));
+        assert_eq!(
+            failure.as_deref(),
+            (!is_confirmed).then_some("AUTHLETE_BAD_RESPONSE"),
+            "{status}"
+        );
+    }
+}

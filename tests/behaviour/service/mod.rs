@@ -6,5 +6,6 @@ mod get;
 mod hints;
 mod idempotency;
 mod list;
+mod owners;
 mod revoke;
 mod update;

@@ -20,12 +20,15 @@ async fn with_the_store_down_edits_fail_and_the_rest_goes_on() {
     let server = setup.start().await;
     assert_error(server.update(add("email")).await, Code::Unavailable, "STORE_UNAVAILABLE");
     assert_eq!(relay.upstream.count(), 0);
-    server.update(by_id(json!({"scopes": {}, "accessTokenValueUpdated": true}))).await.unwrap();
+    server
+        .update(by_id(json!({"scopes": {"allowEmpty": true}, "accessTokenValueUpdated": true})))
+        .await
+        .unwrap();
 
     assert_eq!(server.logged(r#""the store is down""#).await["level"], "WARN");
     assert_eq!(
         (server.metric("store_down").await, server.metric("store_errors_total").await),
-        (Some(1.0), Some(2.0))
+        (Some(1.0), Some(3.0))
     );
     let check = setup.run("check").await;
     assert_eq!(check.code, Some(1));
@@ -42,19 +45,22 @@ async fn on_redis_keys_are_hashes_that_name_the_service_and_expire() {
     let call = replicas.nth(0).id("held").spawn("Update", add("email"));
     relay.has_heard("held").await;
     let keys = redis.keys().await;
-    assert_eq!(keys.len(), 3);
+    assert_eq!(keys.len(), 4);
+    // Replicas of other releases must derive the same Redis key.
+    let hash = sha256_hex("token_id\0sandbox-token-id");
+    let writes = format!("authlete-grpc:v1:1000:turn:{{{hash}}}:writes");
     for key in keys {
-        // Replicas of other releases must derive the same Redis key.
-        let hash = sha256_hex("token_id\0sandbox-token-id");
+        let life = if key == writes { 66_000 } else { 6000 };
         assert!(key.starts_with(&format!("authlete-grpc:v1:1000:turn:{{{hash}}}:")), "{key}");
-        assert!((1..=6000).contains(&redis.query::<i64>("PTTL", key).await));
+        assert!((1..=life).contains(&redis.query::<i64>("PTTL", key).await));
     }
     relay.gate.cancel();
     call.await.unwrap().unwrap();
     for server in replicas.0 {
         server.stop().await;
     }
-    assert_eq!(redis.keys().await, [""; 0]);
+    assert!((1..=60_000).contains(&redis.query::<i64>("PTTL", &writes).await));
+    assert_eq!(redis.keys().await, [writes]);
 }
 
 #[tokio::test]
@@ -100,7 +106,7 @@ async fn on_redis_a_store_that_hangs_counts_as_down_until_it_answers() {
     server.update(add("email")).await.unwrap();
     redis.signal(Signal::STOP);
     assert_error(server.update(add("read_profile")).await, Code::Unavailable, "STORE_UNAVAILABLE");
-    server.update(by_id(json!({"scopes": {}}))).await.unwrap();
+    server.update(by_id(json!({"scopes": {"allowEmpty": true}}))).await.unwrap();
     server.logged(r#""the store is down""#).await;
 
     redis.signal(Signal::CONT);

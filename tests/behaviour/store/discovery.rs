@@ -1,5 +1,7 @@
 //! Finding the primaries, when one source is wrong or silent or an ACL is narrow.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
@@ -97,21 +99,32 @@ async fn on_redis_every_server_notices_in_time_that_a_silent_primary_was_replace
 async fn on_redis_a_node_with_a_wrong_view_of_the_cluster_is_outvoted() {
     let cluster = Cluster::start(Timings::Short).await;
     let wrong = &cluster.replicas[0];
-    let owner = &cluster.primaries[1];
     let other = &cluster.primaries[2];
     let (_upstream, server) = connected_to(&wrong.url()).await;
-    // It forgets the second shard's primary for a minute, and so believes that nobody has its slots.
-    wrong.query::<()>("CLUSTER", ("FORGET", owner.id().await)).await;
-    other.is_asked(16).await;
-    // Valkey tells the other nodes to forget it too, so no node's view differs there.
-    if !other.query::<String>("CLUSTER", "NODES").await.contains(&owner.id().await) {
-        return assert_has(&other.query::<String>("INFO", "server").await, "valkey");
+    // It is made to believe that nobody has the second shard's slots. Unlike CLUSTER FORGET, that
+    // does not spread to the other nodes. Their gossip corrects it, so it is done again and again.
+    let slots = Vec::from_iter(Cluster::BOUNDS[1]..Cluster::BOUNDS[2]);
+    wrong.query::<()>("CLUSTER", ("DELSLOTS", &slots)).await;
+    let staying_wrong = async {
+        loop {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            let _ = wrong.try_query::<()>("CLUSTER", ("DELSLOTS", &slots)).await;
+        }
+    };
+    let using_it = async {
+        other.is_asked(16).await;
+        wrong.says("CLUSTER", &["INFO"], "cluster_slots_assigned:12288").await;
+        assert_has(&other.query::<String>("CLUSTER", "INFO").await, "cluster_slots_assigned:16384");
+        for number in 0..20 {
+            server.update(idempotent_edit(number)).await.unwrap();
+        }
+        assert!(!server.stop().await.contains("WARN"));
+        assert_verdict(check(&wrong.url()).await, 0, "the store works");
+    };
+    tokio::select! {
+        () = staying_wrong => {}
+        () = using_it => {}
     }
-    for number in 0..20 {
-        server.update(idempotent_edit(number)).await.unwrap();
-    }
-    assert!(!server.stop().await.contains("WARN"));
-    assert_verdict(check(&wrong.url()).await, 0, "the store works");
 }
 
 #[tokio::test]

@@ -76,7 +76,7 @@ async fn waiters_are_served_in_the_order_they_came(store: Store) {
 }
 
 async fn a_whole_set_is_not_undone_by_an_edit(store: Store) {
-    let clear = by_id(json!({"scopes": {}}));
+    let clear = by_id(json!({"scopes": {"allowEmpty": true}}));
     for (first, second, result) in
         [(add("email"), clear.clone(), json!(null)), (clear, add("email"), json!(["email"]))]
     {
@@ -107,7 +107,8 @@ async fn nothing_else_waits(store: Store) {
     let replicas = store.replicas(relay.setup()).await;
     let client = replicas.nth(1);
     let other = client.call("Create", creation()).await.unwrap()["tokenId"].take();
-    let whole_set = json!({"accessToken": "sandbox-token", "scopes": {"values": ["openid"]}});
+    let replaced = client.call("Create", creation()).await.unwrap()["accessToken"].take();
+    let whole_set = json!({"accessToken": replaced, "scopes": {"values": ["openid"]}});
     let held = [("held-edit", add("email")), ("held-set", whole_set.clone())]
         .map(|(id, request)| (id, replicas.nth(0).id(id).spawn("Update", request)));
     for (id, _) in &held {
@@ -187,7 +188,8 @@ async fn holding_writes(gate: &CancellationToken) -> Upstream {
 }
 
 async fn the_change_and_the_name_decide_who_waits_for_a_write(store: Store) {
-    let [scopes, properties] = [json!({"scopes": {}}), json!({"properties": {}})];
+    let [scopes, properties] =
+        [json!({"scopes": {"allowEmpty": true}}), json!({"properties": {"allowEmpty": true}})];
     let [add_scope, set_property] =
         [json!({"addScopes": ["b"]}), json!({"setProperties": [{"key": "b"}]})];
     let rotate = json!({"accessTokenValueUpdated": true});
@@ -204,7 +206,8 @@ async fn the_change_and_the_name_decide_who_waits_for_a_write(store: Store) {
         ("v2", (value, &add_scope), (value, &add_scope), true),
         ("v2", (value, &add_scope), (refresh, &add_scope), false),
         ("v3", (value, &properties), (value, &properties), false),
-        ("v3", (value, &set_property), (hash, &properties), false),
+        ("v3", (value, &set_property), (hash, &properties), true),
+        ("v2", (value, &set_property), (hash, &properties), false),
         ("v3", (value, &add_scope), (value, &rotate), false),
     ];
     let gate = CancellationToken::new();

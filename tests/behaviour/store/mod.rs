@@ -14,3 +14,4 @@ mod proxies;
 mod recovery;
 mod reservations;
 mod upgrades;
+mod whole_sets;

@@ -312,7 +312,7 @@ async fn on_redis_a_silent_store_is_down_even_for_a_short_deadline() {
     redis.signal(Signal::STOP);
     let hasty = server.deadline(800);
     let (whole_set, edit, with_key) = tokio::join!(
-        hasty.update(by_id(json!({"scopes": {}}))),
+        hasty.update(by_id(json!({"scopes": {"allowEmpty": true}}))),
         hasty.update(add("email")),
         hasty.update(idempotent_rotation()),
     );

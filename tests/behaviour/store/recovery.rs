@@ -27,7 +27,7 @@ async fn assert_pauses(upstream: &Upstream, server: &Client, before: Instant) {
     let calls = [
         ("idempotency-key", rotation_number(0)),
         ("edit", json!({"tokenId": "edited", "addScopes": ["email"]})),
-        ("whole-set", json!({"tokenId": "replaced", "scopes": {}})),
+        ("whole-set", json!({"tokenId": "replaced", "scopes": {"allowEmpty": true}})),
     ];
     let sent = Instant::now();
     for call in calls.map(|(id, request)| server.id(id).spawn("Update", request)) {
@@ -116,7 +116,7 @@ async fn on_redis_a_whole_set_update_pauses_for_a_quarter_of_its_deadline() {
     redis.query::<()>("CLIENT", ("KILL", "TYPE", "normal")).await;
     server.nth_logged(CONNECTED, 1).await;
     let sent = Instant::now();
-    server.deadline(4000).update(by_id(json!({"scopes": {}}))).await.unwrap();
+    server.deadline(4000).update(by_id(json!({"scopes": {"allowEmpty": true}}))).await.unwrap();
     let waited = upstream.last().at - sent;
     assert!((800..1800).contains(&waited.as_millis()), "{waited:?}");
 }
@@ -168,7 +168,7 @@ async fn on_redis_a_running_whole_set_update_gets_its_idempotency_key_and_its_pl
     let relay = Relay::start().await;
     let mut redis = Redis::start(&[]).await;
     let replicas = redis.replicas(relay.setup()).await;
-    let request = with_idempotency_key(by_id(json!({"scopes": {}})));
+    let request = with_idempotency_key(by_id(json!({"scopes": {"allowEmpty": true}})));
     let _held = replicas.nth(0).id("held").spawn("Update", request.clone());
     relay.has_heard("held").await;
 

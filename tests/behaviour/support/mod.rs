@@ -7,6 +7,7 @@ pub mod faulty;
 pub mod http2;
 pub mod many_edits;
 pub mod network;
+pub mod paused;
 pub mod pki;
 pub mod process;
 pub mod redis;

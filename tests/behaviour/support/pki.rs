@@ -124,7 +124,7 @@ fn authority_params() -> CertificateParams {
     params
 }
 
-fn expiring(mut params: CertificateParams, expiry: i64) -> CertificateParams {
+pub fn expiring(mut params: CertificateParams, expiry: i64) -> CertificateParams {
     params.not_after = date_time_ymd(1970, 1, 1) + Duration::from_secs(expiry.unsigned_abs());
     params
 }

@@ -42,13 +42,8 @@ impl Relay {
         Setup::v3(&self.upstream.url).args(["--metrics-listen", "127.0.0.1:0", "--timeout", "1m"])
     }
 
-    /// The bodies of the requests that had this request id.
     pub fn requests_of(&self, id: &str) -> Vec<Value> {
-        let seen = self.upstream.seen();
-        seen.iter()
-            .filter(|seen| seen.headers["request-id"] == id)
-            .map(|seen| seen.json())
-            .collect()
+        self.upstream.requests_of(id)
     }
 
     pub async fn has_heard(&self, id: &str) {

@@ -177,6 +177,12 @@ impl Upstream {
         self.seen.lock().unwrap().clone()
     }
 
+    /// The bodies of the requests that had this request id.
+    pub fn requests_of(&self, id: &str) -> Vec<Value> {
+        let seen = self.seen.lock().unwrap();
+        seen.iter().filter(|seen| seen.headers["request-id"] == id).map(Seen::json).collect()
+    }
+
     pub fn count(&self) -> usize {
         self.seen.lock().unwrap().len()
     }

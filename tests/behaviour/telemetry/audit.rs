@@ -40,7 +40,7 @@ async fn every_call_gets_one_line_whatever_the_log_level() {
 
     let denial = client
         .key("shop")
-        .update(json!({"accessToken": "the-token", "properties": {}, "validateOnly": true}))
+        .update(json!({"accessToken": "the-token", "properties": {"allowEmpty": true}, "validateOnly": true}))
         .await;
     let expected = json!({
         "changes": "properties", "properties": "", "validate_only": true, "code": "PERMISSION_DENIED", "reason": "POLICY_DENIED",
@@ -106,7 +106,7 @@ async fn a_stalled_reader_stalls_no_call_and_each_line_is_written_or_counted() {
     let server = Setup::v3(&upstream.url).args(["--metrics-listen", "127.0.0.1:0"]).start().await;
     let stall = server.log_gate.write().await;
     // JSON escapes a control character as six bytes, so these lines fill the log's buffer quickly.
-    let long = "\u{1}".repeat(1023) + "x";
+    let long = format!("x{}x", "\u{1}".repeat(1022));
     for _ in 0..500 {
         server.call("List", json!({"subject": long, "clientIdentifier": long})).await.unwrap();
     }

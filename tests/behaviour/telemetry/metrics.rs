@@ -216,3 +216,26 @@ async fn they_are_served_as_open_metrics_at_one_path() {
         "application/openmetrics-text",
     );
 }
+
+#[tokio::test]
+async fn a_scraper_that_accepts_only_plain_text_gets_prometheus_text() {
+    let server = Setup::sandbox().args(["--metrics-listen", "127.0.0.1:0"]).start().await;
+    let url = format!("http://{}/metrics", server.port("metrics").await);
+    for (accept, is_plain) in [
+        ("text/plain", true),
+        ("application/vnd.google.protobuf;q=0.7, Text/Plain; version=0.0.4;q=0.3", true),
+        ("application/openmetrics-text;version=1.0.0,text/plain;version=0.0.4;q=0.5", false),
+        ("*/*", false),
+    ] {
+        let response = http_client().get(&url).header("accept", accept).send().await.unwrap();
+        let content_type = response.headers()["content-type"].to_str().unwrap().to_owned();
+        let page = response.text().await.unwrap();
+        let (media_type, counter) = match is_plain {
+            true => ("text/plain; version=0.0.4", "calls_total"),
+            false => ("application/openmetrics-text", "calls"),
+        };
+        assert!(content_type.starts_with(media_type), "{accept}");
+        assert_has(&page, &format!("# TYPE authlete_grpc_{counter} counter\n"));
+        assert_eq!(page.ends_with("# EOF\n"), !is_plain);
+    }
+}

@@ -44,6 +44,20 @@ pub fn failed_removal(edit: &TokenUpdateRequest, reply: &Object) -> Option<&'sta
     }
 }
 
+/// Returns `edit` with each member that `set_properties` leaves unset taken from the `stored`
+/// property of the same key. To Authlete, a member that is left out means empty or visible.
+pub fn completed(edit: &TokenUpdateRequest, stored: &[Property]) -> TokenUpdateRequest {
+    let mut edit = edit.clone();
+    let mut by_key: HashMap<_, _> =
+        edit.set_properties.iter_mut().map(|new| (new.key().to_owned(), new)).collect();
+    for old in stored {
+        let Some(new) = by_key.get_mut(old.key()) else { continue };
+        new.value = new.value.take().or_else(|| old.value.clone());
+        new.hidden = new.hidden.or(old.hidden.filter(|hidden| *hidden));
+    }
+    edit
+}
+
 /// The properties that a token should have after `edit`, in no particular order.
 pub fn edited(before: &[Property], edit: &TokenUpdateRequest) -> Vec<Property> {
     let named = named_keys(edit);

@@ -4,7 +4,6 @@
 mod known_ids;
 mod lists;
 mod not_present;
-mod revealed;
 mod trust;
 
 use authlete_grpc::v1::{
@@ -18,7 +17,7 @@ use super::{
     changes::edits_properties,
     compare::EditFacts,
     expiry::ShownExpiries,
-    locks::{self, TokenLocks},
+    locks::TokenLocks,
     translate::{read, translate},
 };
 use crate::{
@@ -46,48 +45,41 @@ pub async fn apply(
     service: &Service,
     call: &mut Call,
 ) -> Result<Updated, CallError> {
-    // Other edits may name the token in another way, so an edit locks the token's id
-    // as well as its own name for it. All take the two in this order, to avoid deadlock.
-    let name = locks::by_name(edit);
-    let mut held = TokenLocks::new(service);
-    held.acquire(name, Mode::Exclusive, call).await?;
-    let guess = service.known_ids.get(name);
-    if let Some(id) = guess {
-        held.acquire(id, Mode::Exclusive, call).await?;
+    let mut held = TokenLocks::new(edit, Mode::Exclusive, service);
+    held.acquire(&call.context.waiter).await?;
+    let mut reads = Report::default();
+    let (mut before, mut lists) = read_token(edit, changes, &mut reads, service, call).await?;
+    // A stale read matters even if there seems to be nothing to write.
+    let is_stale = held.lock_id(&reads, &before.token_id, &call.context.waiter).await?;
+    if is_stale {
+        (before, lists) = read_token(edit, changes, &mut reads, service, call).await?;
     }
-    let mut plan = read_and_plan(edit, changes, Report::default(), service, call).await?;
 
-    // If the read shows another id than the one that is locked, it may already be stale. That
-    // matters even if there seems to be nothing to write, because another write may be on its way.
-    if let Some(id) =
-        locks::by_id(&plan.before.token_id).filter(|id| *id != name && Some(*id) != guess)
-    {
-        service.known_ids.remember(name, id);
-        held.keep_only_first();
-        held.acquire(id, Mode::Exclusive, call).await?;
-        plan = read_and_plan(edit, changes, plan.reads, service, call).await?;
-    }
-    if plan.scopes.is_some() || plan.properties.is_some() || changes.has_more_than_edits() {
-        return write(edit, plan, held, service, call).await;
+    let edit = &lists::completed(edit, &before.properties);
+    let scopes = lists.scopes_after(edit);
+    let properties = lists.properties_after(edit);
+    if scopes.is_some() || properties.is_some() || changes.has_more_than_edits() {
+        return write(edit, Plan { before, reads, scopes, properties }, held, service, call).await;
     }
 
     drop(held);
-    service.follow_up(&plan.reads, call).await?;
-    let warnings = not_present::warnings(edit, &plan.before, &service.read_trust);
+    service.follow_up(&reads, call).await?;
+    let warnings = not_present::warnings(edit, &before, &service.read_trust, call);
     Ok(Updated {
-        token: TokenUpdateResponse { warnings, ..plan.before },
+        token: TokenUpdateResponse { warnings, ..before },
         failure: None,
         expiries: ShownExpiries::default(),
     })
 }
 
-async fn read_and_plan<'a>(
-    edit: &'a TokenUpdateRequest,
+/// Reads the token and the lists that `edit` changes, and adds the request to `reads`.
+async fn read_token(
+    edit: &TokenUpdateRequest,
     changes: &RequestedChanges<'_>,
-    mut reads: Report,
+    reads: &mut Report,
     service: &Service,
     call: &mut Call,
-) -> Result<Plan<'a>, CallError> {
+) -> Result<(TokenUpdateResponse, Lists), CallError> {
     let request = AuthleteRequest::read(&translate(edit, call.now))?;
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
     let Sent { result, report } = service.send(&request, call, read_both).await;
@@ -104,9 +96,7 @@ async fn read_and_plan<'a>(
     let lists = lists?;
     service.read_trust.note_read(&before);
     service.read_trust.permit(edit, &before)?;
-    let scopes = lists.scopes_after(edit);
-    let properties = lists.properties_after(edit);
-    Ok(Plan { before, reads, scopes, properties })
+    Ok((before, lists))
 }
 
 async fn write(
@@ -119,13 +109,18 @@ async fn write(
     let trial = service.read_trust.begin_trial(edit, call).await;
     // Another edit's trial may have ended meanwhile.
     service.read_trust.permit(edit, &before)?;
-    let locks_are_valid = held.confirm(call).await?;
+    let locks_are_valid = held.confirm(&call.context.waiter).await?;
 
     // The reply is compared with the whole lists that are sent, as well as with the edit.
     let sent = TokenUpdateRequest {
-        scopes: scopes.map(|values| ScopeList { values }).or_else(|| edit.scopes.clone()),
+        scopes: scopes
+            .map(|values| ScopeList { values, allow_empty: true })
+            .or_else(|| edit.scopes.clone()),
         properties: match properties {
-            Some(_) => Some(PropertyList { values: lists::edited(&before.properties, edit) }),
+            Some(_) => Some(PropertyList {
+                values: lists::edited(&before.properties, edit),
+                allow_empty: true,
+            }),
             None => edit.properties.clone(),
         },
         ..edit.clone()
@@ -143,8 +138,7 @@ async fn write(
     };
     let mut updated = Updated::of_write(held.write(&request, call, read).await)?;
 
-    let mut warnings = not_present::warnings(edit, &before, &service.read_trust);
-    warnings.extend(revealed::warning(edit, &before, &updated.token));
+    let mut warnings = not_present::warnings(edit, &before, &service.read_trust, call);
     if !held.held_throughout(call).await {
         let message = "the edit was applied, but its lock cannot be shown to have held until then, \
                        so it may have undone another caller's change; look at the token";

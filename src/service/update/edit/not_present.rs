@@ -11,7 +11,7 @@ use super::{
     secrets,
     trust::{List, ReadTrust},
 };
-use crate::{redact::quote, service::warning};
+use crate::{call::Call, redact::quote, service::warning};
 
 /// This keeps a message under the size of an error's.
 const MAX_NAMED: usize = 3;
@@ -21,10 +21,14 @@ pub fn warnings(
     edit: &TokenUpdateRequest,
     before: &TokenUpdateResponse,
     trust: &ReadTrust,
+    call: &Call,
 ) -> Vec<Warning> {
     let secrets = secrets(edit, before);
     let scopes: Vec<_> = before.scopes.iter().map(String::as_str).collect();
-    let keys: Vec<_> = before.properties.iter().map(Property::key).collect();
+    // A similar name must not give away a hidden property. The caller may read any that it removes.
+    let may_read =
+        |property: &&Property| call.caller.as_ref().is_some_and(|caller| caller.may_read(property));
+    let keys: Vec<_> = before.properties.iter().filter(may_read).map(Property::key).collect();
     let lists = [
         (List::Scopes, "remove_scopes", &edit.remove_scopes, scopes),
         (List::Properties, "remove_properties", &edit.remove_properties, keys),

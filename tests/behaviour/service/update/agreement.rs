@@ -14,7 +14,7 @@ fn token(members: Value) -> Step {
 }
 
 fn details(elements: Value) -> Value {
-    json!({"authorizationDetails": {"elements": elements}})
+    json!({"authorizationDetails": {"elements": elements, "allowEmpty": true}})
 }
 
 #[tokio::test]
@@ -61,7 +61,7 @@ async fn a_contradiction_is_a_warning_that_names_its_field_and_keeps_a_rotated_v
             json!({"properties": []}),
             "properties",
         ),
-        (json!({"scopes": {}}), json!({"scopes": "admin"}), "scopes"),
+        (json!({"scopes": {"allowEmpty": true}}), json!({"scopes": "admin"}), "scopes"),
         (details(json!([])), paying("{}"), "authorization_details"),
         (paying("{}"), json!({"authorizationDetails": {}}), "authorization_details"),
         (
@@ -189,11 +189,11 @@ fn random_changes(random: &mut Rng) -> Vec<Change> {
         ),
         (
             "scopes",
-            json!([{"scopes": {"values": ["new", "kept"]}}, {"scopes": {}}, {"addScopes": ["new"]}, {"removeScopes": ["old"]}]),
+            json!([{"scopes": {"values": ["new", "kept"]}}, {"scopes": {"allowEmpty": true}}, {"addScopes": ["new"]}, {"removeScopes": ["old"]}]),
         ),
         (
             "properties",
-            json!([{"properties": {"values": new}}, {"properties": {}}, {"setProperties": new}, {"removeProperties": ["old"]}]),
+            json!([{"properties": {"values": new}}, {"properties": {"allowEmpty": true}}, {"setProperties": new}, {"removeProperties": ["old"]}]),
         ),
         ("authorizationDetails", json!([details(elements), details(json!([]))])),
         ("tokenType", json!([{"dpopKeyThumbprint": THUMBPRINT}])),
@@ -362,7 +362,7 @@ async fn what_a_whole_set_left_out_and_the_token_still_has_is_pointed_out() {
     let token = json!({"action": "OK", "scopes": ["admin", "email"], "properties": [{"key": "k"}]});
     let (_upstream, server) = scripted([Step::json(200, token)]).await;
     let cases: [(_, &[_]); 4] = [
-        (json!({"scopes": {}}), &["NOT_APPLIED"]),
+        (json!({"scopes": {"allowEmpty": true}}), &["NOT_APPLIED"]),
         (json!({"properties": {"values": [{"key": "other"}]}}), &["NOT_APPLIED"]),
         (json!({"scopes": {"values": ["email", "dropped", "admin"]}}), &["SCOPES_IGNORED"]),
         (json!({"accessTokenExpiresIn": "60s"}), &[]),
@@ -405,29 +405,6 @@ async fn a_member_of_a_detail_that_is_gone_is_always_flagged() {
         let response = server.update(by_id(sent.clone())).await.unwrap();
         let expected: &[_] = if is_gone { &["NOT_APPLIED"] } else { &[] };
         assert_eq!(warnings(&response), expected, "{sent} {shown}");
-    }
-}
-
-#[tokio::test]
-async fn a_member_that_authlete_overwrites_is_named_with_the_field_to_use() {
-    let members = [
-        ("type", json!("b"), "type"),
-        ("identifier", json!("i"), "identifier"),
-        ("locations", json!(["https://a.test"]), "locations"),
-        ("actions", json!(["read"]), "actions"),
-        ("datatypes", json!(["d"]), "data_types"),
-        ("privileges", json!(["p"]), "privileges"),
-    ];
-    let (_upstream, dropping) = scripted([token(details(json!([{"type": "a"}])))]).await;
-    // The sandbox keeps the member, so nothing unexpected has happened there.
-    let keeping = Setup::sandbox().start().await;
-    for (member, value, field) in members {
-        let element = json!({"type": "a", "otherFields": json!({member: value}).to_string()});
-        for (server, reason) in [(&dropping, "NOT_APPLIED"), (&keeping, "NO_EFFECT")] {
-            let response = server.update(by_id(details(json!([element])))).await.unwrap();
-            assert_eq!(warnings(&response), [reason]);
-            assert_has(first_warning(&response), &format!("elements[0].{field}`"));
-        }
     }
 }
 

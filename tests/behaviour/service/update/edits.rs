@@ -43,7 +43,10 @@ async fn a_token_with_an_id_is_read_again_in_its_lock_unless_named_by_it() {
     let (upstream, server) = scripted([token(hidden("old")), token(hidden("new"))]).await;
     let set = json!({"setProperties": [{"key": "plan", "value": "gold"}]});
     server.update(edit(set.clone())).await.unwrap();
-    server.update(with(set, json!({"tokenId": "id", "scopes": {}}))).await.unwrap();
+    server
+        .update(with(set, json!({"tokenId": "id", "scopes": {"allowEmpty": true}})))
+        .await
+        .unwrap();
     let list =
         r#""properties":[{"hidden":true,"key":"k","value":"new"},{"key":"plan","value":"gold"}]"#;
     assert_eq!(
@@ -147,10 +150,13 @@ async fn a_removal_that_did_not_happen_fails_but_never_costs_a_rotated_value() {
 async fn an_edit_that_contradicts_itself_is_refused() {
     let (upstream, server) = scripted([Step::ok()]).await;
     let cases = [
-        (json!({"scopes": {}, "addScopes": ["a"]}), "scopes"),
-        (json!({"scopes": {}, "removeScopes": ["a"]}), "scopes"),
-        (json!({"properties": {}, "setProperties": [{"key": "k"}]}), "properties"),
-        (json!({"properties": {}, "removeProperties": ["k"]}), "properties"),
+        (json!({"scopes": {"allowEmpty": true}, "addScopes": ["a"]}), "scopes"),
+        (json!({"scopes": {"allowEmpty": true}, "removeScopes": ["a"]}), "scopes"),
+        (
+            json!({"properties": {"allowEmpty": true}, "setProperties": [{"key": "k"}]}),
+            "properties",
+        ),
+        (json!({"properties": {"allowEmpty": true}, "removeProperties": ["k"]}), "properties"),
         (json!({"addScopes": ["a"], "removeScopes": ["b", "a"]}), "remove_scopes[1]"),
         (json!({"addScopes": ["a b"]}), "add_scopes[0]"),
         (json!({"removeScopes": ["a b"]}), "remove_scopes[0]"),
@@ -217,7 +223,7 @@ async fn a_property_is_written_if_its_value_or_only_its_hidden_flag_changes() {
         (property("v", None), property("v", Some(true)), true),
         (property("v", Some(false)), property("v", Some(true)), true),
         (property("v", Some(true)), property("v", Some(false)), true),
-        (property("v", Some(true)), property("v", None), true),
+        (property("v", Some(true)), property("v", None), false),
         (property("v", Some(true)), property("w", Some(true)), true),
         (property("v", Some(true)), property("v", Some(true)), false),
         (property("v", None), property("v", Some(false)), false),
@@ -235,8 +241,8 @@ async fn any_other_field_is_a_change_and_is_written_even_if_the_edit_changes_not
     for fields in [
         json!({"accessTokenExpiresAt": 4_000_000_000_000_i64}),
         json!({"refreshTokenExpiresAt": 4_000_000_000_000_i64}),
-        json!({"properties": {}}),
-        json!({"authorizationDetails": {}}),
+        json!({"properties": {"allowEmpty": true}}),
+        json!({"authorizationDetails": {"allowEmpty": true}}),
         json!({"accessTokenPersistent": false}),
         json!({"accessTokenValueUpdated": true}),
         json!({"certificateThumbprint": THUMBPRINT}),

@@ -31,7 +31,7 @@ async fn a_right_guess_costs_one_request_once() {
     assert_eq!((warnings(&token), upstream.count()), (vec![], 3));
     assert_eq!(upstream.last().json(), json!({"accessToken": token["accessToken"]}));
 
-    server.update(by_id(json!({"properties": {}}))).await.unwrap();
+    server.update(by_id(json!({"properties": {"allowEmpty": true}}))).await.unwrap();
     server.update(set("b")).await.unwrap();
     assert_eq!((upstream.count(), gauges(&server).await), (6, [Some(0.0); 2]));
 }
@@ -67,7 +67,7 @@ async fn a_list_that_reads_leave_out_is_erased_once_and_then_refused() {
         }
         assert_eq!(upstream.count(), before + 2);
         assert_eq!(warnings(&server.update(other).await.unwrap()), [""; 0]);
-        server.update(by_id(json!({list: {}}))).await.unwrap();
+        server.update(by_id(json!({list: {"allowEmpty": true}}))).await.unwrap();
     }
 }
 

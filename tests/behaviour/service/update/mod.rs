@@ -3,6 +3,7 @@
 mod agreement;
 mod edits;
 mod edits_unsafe;
+mod erasure;
 mod predicted;
 mod translation;
 mod validation;

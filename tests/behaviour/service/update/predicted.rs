@@ -50,28 +50,30 @@ async fn a_field_that_cannot_act_on_the_token_has_no_effect() {
 }
 
 #[tokio::test]
-async fn an_edit_that_reveals_a_hidden_property_says_so_unless_it_asked_to() {
+async fn a_token_id_that_the_reply_contradicts_has_no_effect() {
     let server = Setup::sandbox().start().await;
-    // The columns are the property's old `hidden`, its new one, and whether the edit is warned.
-    for (old, new, is_warned) in [
-        (Some(true), None, true),
-        (Some(true), Some(false), false),
-        (Some(true), Some(true), false),
-        (Some(false), None, false),
-        (None, None, false),
-    ] {
-        let properties = json!([{"key": "risk", "value": "MARKER", "hidden": old}, {"key": "other", "hidden": true}]);
-        let name = new_token(&server, json!({"properties": properties})).await;
-        let edit =
-            json!({"setProperties": [{"key": "risk", "value": "MARKER too", "hidden": new}]});
-        let token = server.update(with(name, edit)).await.unwrap();
-        assert_eq!(token["properties"][0]["hidden"], json!(new));
-        assert_eq!(warnings(&token), Vec::from_iter(is_warned.then_some("PROPERTY_REVEALED")));
-        if is_warned {
-            assert_has(first_warning(&token), "see `risk`, which");
-            assert!(!first_warning(&token).contains("MARKER"));
+    let other = server.call("Create", creation()).await.unwrap()["tokenId"].take();
+    let changes = [
+        json!({"scopes": {"values": ["email"]}}),
+        json!({"accessTokenExpiresIn": "60s"}),
+        json!({"addScopes": ["openid"]}),
+        json!({"addScopes": ["email"]}),
+    ];
+    for change in changes {
+        for (id, expected) in [(&other, &["NO_EFFECT"][..]), (&json!("sandbox-token-id"), &[])] {
+            let names = json!({"accessToken": "sandbox-token", "tokenId": id});
+            let token = server.update(with(names, change.clone())).await.unwrap();
+            assert_eq!(
+                (warnings(&token), &token["tokenId"]),
+                (expected.into(), &json!("sandbox-token-id"))
+            );
+            assert!(expected.is_empty() || first_warning(&token).starts_with("`token_id`"));
         }
     }
+    // A reply with no id contradicts nothing.
+    let (_upstream, server) = scripted([Step::ok()]).await;
+    let token = server.update(with(rotation(), json!({"tokenId": "id"}))).await.unwrap();
+    assert_eq!(warnings(&token), [""; 0]);
 }
 
 /// One random form of each of a few members of a request.
@@ -86,7 +88,8 @@ fn some_of(groups: &Value, random: &mut Rng) -> Value {
 async fn no_valid_update_of_any_token_raises_an_alert_on_the_sandbox() {
     let hidden = json!([{"key": "a", "value": "1", "hidden": true}, {"key": "b"}]);
     let twice = json!([{"key": "a", "value": "1"}, {"key": "a", "value": "", "hidden": false}]);
-    let details = |elements| json!({"authorizationDetails": {"elements": elements}});
+    let details =
+        |elements| json!({"authorizationDetails": {"elements": elements, "allowEmpty": true}});
     let kinds = json!([
         [{"grantType": "GRANT_TYPE_PASSWORD", "subject": "bob"}, {"grantType": "GRANT_TYPE_IMPLICIT", "subject": "bob"}],
         [{"accessTokenPersistent": true}],
@@ -98,25 +101,25 @@ async fn no_valid_update_of_any_token_raises_an_alert_on_the_sandbox() {
     ]);
     let changes = json!([
         [
-            {"accessTokenExpiresAt": 1}, {"accessTokenExpiresAt": -1}, {"accessTokenExpiresIn": "0.001s"},
+            {"accessTokenExpiresAt": 1}, {"accessTokenExpiresAt": -1}, {"accessTokenExpiresIn": "1s"},
             {"accessTokenExpiresAt": 253_402_300_799_999_i64}, {"accessTokenExpiresIn": "60s"},
         ],
-        [{"refreshTokenExpiresAt": 499}, {"refreshTokenExpiresAt": 0}, {"refreshTokenExpiresIn": "60s"}],
+        [{"refreshTokenExpiresAt": 1}, {"refreshTokenExpiresAt": 0}, {"refreshTokenExpiresIn": "60s"}],
         [{"accessTokenPersistent": true}, {"accessTokenPersistent": false}],
         [{"accessTokenExpiresAtUpdatedOnScopeUpdate": true}, {"refreshTokenExpiresAtUpdatedOnScopeUpdate": true}],
         [
-            {"scopes": {}}, {"scopes": {"values": ["stay_signed_in", "unknown", "email", "email"]}},
+            {"scopes": {"allowEmpty": true}}, {"scopes": {"values": ["stay_signed_in", "unknown", "email", "email"]}},
             {"addScopes": ["unknown"]}, {"addScopes": ["write_profile"], "removeScopes": ["email"]},
         ],
         [
-            {"properties": {}}, {"properties": {"values": twice}}, {"setProperties": hidden},
+            {"properties": {"allowEmpty": true}}, {"properties": {"values": twice}}, {"setProperties": hidden},
             {"setProperties": [{"key": "a"}], "removeProperties": ["b"]}, {"removeProperties": ["a"]},
         ],
         [
             details(json!([])),
             details(json!([{"type": "a", "actions": ["r", "r"], "identifier": ""}, {"type": "a"}])),
-            details(json!([{"type": "a", "otherFields": r#"{"type":"a","locations":["l"],"n":1e999}"#}])),
-            details(json!([{"type": "a", "otherFields": r#"{"type":"a","locations":["l"]}"#}])),
+            details(json!([{"type": "a", "otherFields": r#"{"type":"a","n":1e999}"#}])),
+            details(json!([{"type": "a", "locations": ["l"], "otherFields": r#"{"type":"a","locations":["l"]}"#}])),
         ],
         [{"forExternalAttachment": true}, {"forExternalAttachment": false}],
         [{"dpopKeyThumbprint": THUMBPRINT}, {"certificateThumbprint": THUMBPRINT}],
@@ -142,5 +145,5 @@ async fn no_valid_update_of_any_token_raises_an_alert_on_the_sandbox() {
             }
         }
     }
-    assert_eq!(seen.len(), 7, "every other warning but that of doubt should occur: {seen:?}");
+    assert_eq!(seen.len(), 6, "every other warning but that of doubt should occur: {seen:?}");
 }

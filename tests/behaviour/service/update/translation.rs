@@ -43,8 +43,8 @@ async fn unset_is_not_sent_and_empty_is_sent_as_empty() {
     assert_eq!(upstream.last().body, r#"{"tokenId":"id"}"#);
 
     let request = json!({
-        "accessToken": "t", "accessTokenExpiresAt": 0, "refreshTokenExpiresAt": -1, "scopes": {}, "properties": {},
-        "authorizationDetails": {}, "accessTokenPersistent": false,
+        "accessToken": "t", "accessTokenExpiresAt": 0, "refreshTokenExpiresAt": -1, "scopes": {"allowEmpty": true}, "properties": {"allowEmpty": true},
+        "authorizationDetails": {"allowEmpty": true}, "accessTokenPersistent": false,
     });
     server.update(request).await.unwrap();
     let expected = concat!(

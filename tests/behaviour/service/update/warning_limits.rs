@@ -33,8 +33,12 @@ async fn an_expiry_may_differ_by_under_a_second_and_never_be_0() {
 async fn each_warning_comes_only_in_its_own_case() {
     let cases = [
         (json!({"scopes": {"values": ["a"]}}), json!({}), vec!["SCOPES_IGNORED"]),
-        (json!({"scopes": {}}), json!({}), vec![]),
-        (json!({"properties": {}}), json!({"properties": "k"}), vec!["NOT_APPLIED"]),
+        (json!({"scopes": {"allowEmpty": true}}), json!({}), vec![]),
+        (
+            json!({"properties": {"allowEmpty": true}}),
+            json!({"properties": "k"}),
+            vec!["NOT_APPLIED"],
+        ),
         (
             json!({"properties": {"values": [{"key": "k", "value": "v", "hidden": true}]}}),
             json!({"properties": [{"key": "k"}]}),

@@ -2,11 +2,8 @@
 
 use std::collections::HashSet;
 
-use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement, Warning};
+use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement};
 use serde_json::Value;
-
-use super::mistakes::no_effect;
-use crate::service::warning::not_applied;
 
 /// The members that have a field of their own, by their JSON name and that field's name. Authlete
 /// overwrites such a member of `other_fields` with the field, even if the field is unset.
@@ -19,26 +16,17 @@ const TYPED: [(&str, &str); 6] = [
     ("privileges", "privileges"),
 ];
 
-/// A warning if the reply has `shown` other details than were `sent`, or if Authlete will lose a member.
-pub fn warning(sent: &AuthzDetails, shown: Option<&AuthzDetails>) -> Option<Warning> {
-    let sent: Vec<_> = sent.elements.iter().map(Meaning::of).collect();
-    let advice = sent.iter().enumerate().find_map(|(index, element)| {
-        let (member, field) =
-            TYPED.iter().find(|(member, _)| element.others.get(member).is_some())?;
-        Some(format!(
-            "Authlete overwrites `{member}` in `other_fields`; put it in \
-             `authorization_details.elements[{index}].{field}`"
-        ))
-    });
-    let differs = shown.is_some_and(|shown| {
-        HashSet::from_iter(sent) != shown.elements.iter().map(Meaning::of).collect::<HashSet<_>>()
-    });
-    if !differs {
-        return advice.map(|advice| no_effect("other_fields", &advice));
-    }
-    let mut warning = not_applied("authorization_details");
-    warning.message.extend(advice.map(|advice| format!(". {advice}")));
-    Some(warning)
+/// The members of `other_fields` that Authlete would lose, each with the field where it belongs.
+pub fn overwritten_members(element: &AuthzDetailsElement) -> Vec<(&'static str, &'static str)> {
+    let meaning = Meaning::of(element);
+    TYPED.into_iter().filter(|(member, _)| meaning.others.get(member).is_some()).collect()
+}
+
+/// Whether a reply has `shown` other details than were `sent`.
+pub fn differ(sent: &AuthzDetails, shown: &AuthzDetails) -> bool {
+    let [sent, shown] = [sent, shown]
+        .map(|details| details.elements.iter().map(Meaning::of).collect::<HashSet<_>>());
+    sent != shown
 }
 
 /// One element, in a form that is equal for elements that mean the same.
