@@ -41,11 +41,15 @@ impl Certificate {
         let caller_names = caller_names(&der).unwrap_or_default();
         let constraints = parsed.basic_constraints().ok().flatten().map(|found| found.value);
         let usage = parsed.key_usage().ok().flatten().map(|found| found.value);
-        // An old root has no basic constraints, but then it has no names of a caller either.
-        let is_ca = constraints.map_or(caller_names.is_empty(), |constraints| constraints.ca);
+        let signs = usage.map(|usage| usage.key_cert_sign());
+        let may_sign = match constraints {
+            Some(constraints) => constraints.ca && signs != Some(false),
+            // An old root says nothing of what it may do, but it has no names of a caller either.
+            None => signs.unwrap_or(caller_names.is_empty()),
+        };
         let certificate = Self {
             der,
-            may_sign: is_ca && usage.is_none_or(|usage| usage.key_cert_sign()),
+            may_sign,
             max_intermediates: constraints.and_then(|constraints| constraints.path_len_constraint),
             caller_names,
             public_key: parsed.public_key().raw.into(),

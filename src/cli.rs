@@ -75,7 +75,9 @@ pub fn command() -> Command {
 /// key starts with dashes, for example, and so is taken for an unknown flag.
 pub fn without_values(mut error: clap::Error) -> clap::Error {
     let is_flag_name = |word: &str| {
-        word.starts_with('-') && word.bytes().all(|byte| byte == b'-' || byte.is_ascii_lowercase())
+        word.starts_with('-')
+            && word.len() < 32
+            && word.bytes().all(|byte| matches!(byte, b'-' | b'_' | b'a'..=b'z' | b'0'..=b'9'))
     };
     let quoted = match error.kind() {
         ErrorKind::UnknownArgument => ContextKind::InvalidArg,

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 /// The usual extensions of the files that settings name.
-const EXTENSIONS: [&str; 7] = ["toml", "pem", "crt", "cer", "key", "txt", "json"];
+const EXTENSIONS: [&str; 13] =
+    ["toml", "pem", "crt", "cer", "key", "txt", "json", "yaml", "yml", "conf", "der", "p12", "pfx"];
 
 /// The name of a setting, followed by its `path` if that is safe to show.
 pub fn labelled_path(setting: &str, path: &Path) -> String {
@@ -18,14 +19,17 @@ fn starts_at_something_real(path: &Path) -> bool {
     path.ancestors().any(|part| part.parent().is_some() && part.exists())
 }
 
-/// A path that leads nowhere can only be told by its form. Base64 may start with a slash, but it has
-/// capital letters.
+/// A path that leads nowhere can only be told by its form. A URL has a colon. Base64 may start with a
+/// slash, but it has capital letters.
 fn is_plainly_a_path(path: &Path) -> bool {
     let text = path.to_string_lossy();
     let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "/._-~".contains(c);
     let has_extension =
         path.extension().is_some_and(|own| EXTENSIONS.iter().any(|usual| own == *usual));
-    text.chars().all(is_plain) && (text.is_empty() || text.starts_with(['/', '~']) || has_extension)
+    match has_extension {
+        true => !text.contains(|c: char| c == ':' || c.is_control()),
+        false => text.is_empty() || (text.starts_with(['/', '~']) && text.chars().all(is_plain)),
+    }
 }
 
 #[cfg(test)]
@@ -43,6 +47,7 @@ mod tests {
             ("no-such-folder/server.key", true),
             ("/no-such-mount/tls", true),
             ("~/policy", true),
+            ("$HOME/My Policy.yaml", true),
             ("hunter2", false),
             ("correct.horse", false),
             ("9f86d081884c7d659a2feaa0c55ad015", false),

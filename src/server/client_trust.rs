@@ -39,10 +39,9 @@ impl ClientTrust {
         let listed = certificate::authorities(pem, "CA file")?;
         let mut roots = RootCertStore::empty();
         for (certificate, number) in listed.iter().zip(1..) {
-            let is_a_callers = !certificate.is_authority && !certificate.caller_names.is_empty();
-            if !certificate.may_sign && !is_a_callers {
+            if certificate.is_authority && !certificate.may_sign {
                 tracing::warn!(
-                    "certificate {number} in the CA file may not sign certificates; if it is meant as a CA, issue it again with CA:TRUE and the keyUsage keyCertSign"
+                    "certificate {number} in the CA file may not sign certificates, so it vouches for nobody; issue it again with the keyUsage keyCertSign"
                 );
             }
             roots.add(certificate.der.clone()).map_err(|error| error.to_string())?;

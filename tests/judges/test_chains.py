@@ -139,13 +139,7 @@ LISTED_AUTHORITIES = [
         " matches no caller in a policy, so the server takes it for a CA.",
     ),
     vouching("an old root without keyCertSign", root("keyUsage=digitalSignature"), None),
-    vouching(
-        "names and keyCertSign with no constraints",
-        root(f"{READER} {SIGNS}"),
-        None,
-        "openssl takes keyCertSign alone as the mark of a root. A certificate with names may be a"
-        " caller's, so the server wants CA:TRUE from it.",
-    ),
+    vouching("names and keyCertSign with no constraints", root(f"{READER} {SIGNS}"), "admin"),
     vouching("an expired root", OLD_ROOT, None),
     Row("an expired root and then its renewal", [OLD_ROOT, ROOT], admin_under(OLD_ROOT), "admin"),
     Row("a renewal and then the expired root", [ROOT, OLD_ROOT], admin_under(OLD_ROOT), "admin"),

@@ -107,7 +107,10 @@ async fn a_listed_ca_vouches_within_its_own_limits() {
         })
     };
     let old_root = Holder::new("old root", &[], IsCa::NoCa);
+    let mut named_root = Holder::new("named root", &["ca.test"], IsCa::NoCa);
+    named_root.params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     for (case, listed, signer, expected) in [
+        ("a root known by its key usage", named_root.pem(), &named_root, true),
         ("an old root", old_root.pem(), &old_root, true),
         ("expired", expired.clone(), &root, false),
         ("expired, before its renewal", expired.clone() + &root.pem(), &root, true),
@@ -158,13 +161,13 @@ async fn an_open_connection_loses_its_rights_when_its_ca_expires() {
 }
 
 #[tokio::test]
-async fn check_warns_of_a_listed_certificate_that_can_vouch_for_nobody() {
+async fn check_warns_of_a_listed_ca_that_can_vouch_for_nobody() {
     let (authority, files) = (Authority::new(), Files::new());
     let mut unable = Holder::ca("root", BasicConstraints::Unconstrained);
     unable.params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     for (listed, is_warned) in [
         (unable, true),
-        (Holder::new("nameless", &[], IsCa::ExplicitNoCa), true),
+        (Holder::new("nameless", &[], IsCa::ExplicitNoCa), false),
         (Holder::new("old root", &[], IsCa::NoCa), false),
         (Holder::caller("shop.test"), false),
     ] {
