@@ -45,4 +45,9 @@ impl<T> PerMethod<T> {
     pub fn get(&self, method: Method) -> &T {
         &self.0[method as usize]
     }
+
+    #[expect(clippy::indexing_slicing, reason = "the array has one value for each method")]
+    pub fn get_mut(&mut self, method: Method) -> &mut T {
+        &mut self.0[method as usize]
+    }
 }

@@ -12,7 +12,7 @@ use std::{
 };
 
 use tokio::{
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, sleep_until, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -34,15 +34,28 @@ pub struct NoRoom;
 /// Limits how many calls may wait for a lock, a retry or a rate limit, so that
 /// they cannot take every slot from the calls that are ready to run.
 pub struct WaitingRoom {
-    permits: Semaphore,
+    permits: Arc<Semaphore>,
+    /// The queue for Authlete's rate limit may take only this many of `permits`, so that it leaves
+    /// some for locks.
+    queue_share: Arc<Semaphore>,
+    /// Further places for that queue alone, so that calls which wait for locks cannot shut it.
+    queue_reserve: Arc<Semaphore>,
     /// Cancelled when the process is about to exit, and every call must answer now.
     cutoff: CancellationToken,
 }
 
 impl WaitingRoom {
     pub fn new(capacity: usize, cutoff: CancellationToken) -> Arc<Self> {
-        Arc::new(Self { permits: Semaphore::new(capacity), cutoff })
+        let [permits, queue_share, queue_reserve] =
+            [capacity, (capacity * 3).div_ceil(4), capacity / 14]
+                .map(|count| Semaphore::new(count).into());
+        Arc::new(Self { permits, queue_share, queue_reserve, cutoff })
     }
+}
+
+/// A place in the queue for Authlete's rate limit, which is free again once this is dropped.
+pub struct Place {
+    _permits: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
 }
 
 /// Whether a call's caller has gone.
@@ -147,6 +160,14 @@ impl Waiter {
         self.until(self.deadline, queued).await
     }
 
+    pub fn place_in_queue(&self) -> Option<Place> {
+        let WaitingRoom { permits, queue_share, queue_reserve, .. } = &*self.room;
+        let take = |semaphore: &Arc<Semaphore>| Arc::clone(semaphore).try_acquire_owned().ok();
+        let reserved = take(queue_reserve).map(|permit| (permit, None));
+        let _permits = reserved.or_else(|| Some((take(queue_share)?, Some(take(permits)?))))?;
+        Some(Place { _permits })
+    }
+
     /// Sleeps in the waiting room. If the sleep is interrupted, `check` says so next.
     pub async fn pause(&self, duration: Duration) -> Result<(), NoRoom> {
         let _permit = self.room.permits.try_acquire().map_err(|_| NoRoom)?;
@@ -184,6 +205,18 @@ mod tests {
             assert_eq!(waiter.started.elapsed().as_secs(), seconds);
             assert!(waiter.check(Instant::now()) == Err(cause));
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_queue_and_other_waits_cannot_shut_each_other_out() {
+        let waiter = waiter(896);
+        let places = || Vec::from_iter(std::iter::from_fn(|| waiter.place_in_queue()));
+        let permits = || waiter.room.permits.available_permits();
+        let queued = places();
+        assert_eq!((queued.len(), permits()), (736, 224));
+        drop(queued);
+        let _others = waiter.room.permits.try_acquire_many(896).unwrap();
+        assert_eq!(places().len(), 64);
     }
 
     #[tokio::test(start_paused = true)]

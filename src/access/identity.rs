@@ -24,6 +24,9 @@ pub struct Peer {
     is_distrusted: AtomicBool,
     /// The caller's name in audit lines, when there is no policy to give it one.
     pub(super) name: Arc<str>,
+    /// What tells this peer from other callers when there is no policy: the name in its certificate,
+    /// or else the connection.
+    pub identity: Arc<str>,
 }
 
 impl Peer {
@@ -37,8 +40,11 @@ impl Peer {
             Some(names) => names.first().map_or("unnamed certificate", String::as_str),
             None => "anonymous",
         });
+        let address = address.to_string();
+        let first_name = certificate_names.iter().flatten().next();
         Self {
-            address: address.to_string(),
+            identity: first_name.unwrap_or(&address).as_str().into(),
+            address,
             name,
             certificate_names,
             certificate_expiry,

@@ -15,7 +15,7 @@ use http::HeaderMap;
 pub use self::{
     changes::{Change, Lifetime, RequestedChanges},
     identity::{Peer, Unidentified},
-    limits::{CallerLimiter, CallerPermit, Limited},
+    limits::{CallerLimiter, CallerPermit, Limited, parse_rate},
     policy::{Policy, is_struck_out},
     rules::Denial,
 };

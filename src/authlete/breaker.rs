@@ -137,11 +137,13 @@ impl Client {
                 ..Default::default()
             })?,
         };
-        if let Some(wait) = self.guards(method).cooldown.remaining() {
-            return Err(AuthleteError::cooling_down(wait));
+        let hold = self.pacer.hold(method);
+        if !hold.is_zero() {
+            return Err(AuthleteError::rate_limited(hold));
         }
+        self.pacer.count_probe(method);
         let context = &CallContext::without_caller("authlete-grpc-probe", timeout);
-        // A probe passes the breaker, is never retried, and counts in no metric.
+        // A probe passes the breaker and the queue, is never retried, and counts in no metric.
         let send_by = context.waiter.deadline;
         let mut used = Used::default();
         let Attempt { result, client, .. } = loop {

@@ -1,12 +1,12 @@
 //! What a call gives to its requests, and what their attempts report back.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use http::HeaderValue;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::{doubt::Doubt, error::AuthleteError};
+use super::{doubt::Doubt, error::AuthleteError, pace::Turn};
 use crate::{
     telemetry::Span,
     wait::{Waiter, WaitingRoom},
@@ -21,6 +21,24 @@ pub struct CallContext {
     /// Whether the reply to a write is awaited even after the deadline, or after the caller has gone.
     /// That is worth it only if the response can be stored for a repeat of the call.
     pub write_outlives_deadline: bool,
+    /// Whose line the call joins if it must wait for a turn.
+    pub caller: Arc<str>,
+    /// The memory that the call takes while it waits, beyond an ordinary call's.
+    pub bytes: usize,
+    pub stage: Stage,
+    /// The turn for the call's next request, if it took that in advance.
+    pub turn: Option<Turn>,
+}
+
+/// Where a call's next request stands in its work.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    /// It is of use by itself.
+    Single,
+    /// It is an edit's first read, which is wasted unless there is time for the write.
+    ReadBeforeWrite,
+    /// It completes what an earlier request began.
+    Begun,
 }
 
 /// How a request ended.
@@ -37,6 +55,8 @@ pub struct Report {
     pub time_in_attempts: Duration,
     /// When the latest of them began.
     pub last_attempt_at: Option<Instant>,
+    /// How long the request waited for its turns.
+    pub time_queued: Duration,
     /// Whether a request was sent again.
     pub has_retried: bool,
     /// What may have become of the attempts that failed. A later success does not clear it.
@@ -52,6 +72,7 @@ impl Report {
         self.attempts += later.attempts;
         self.time_in_attempts += later.time_in_attempts;
         self.last_attempt_at = later.last_attempt_at.or(self.last_attempt_at);
+        self.time_queued += later.time_queued;
         self.has_retried |= later.has_retried;
         self.doubt = self.doubt.max(later.doubt);
         self.result_code.clone_from(&later.result_code);
@@ -60,14 +81,23 @@ impl Report {
 }
 
 impl CallContext {
+    pub fn new(waiter: Waiter, request_id: HeaderValue, span: Span, caller: Arc<str>) -> Self {
+        Self {
+            waiter,
+            request_id,
+            span,
+            write_outlives_deadline: false,
+            caller,
+            bytes: 0,
+            stage: Stage::Single,
+            turn: None,
+        }
+    }
+
     /// For a request of the server's own, which has no caller.
     pub fn without_caller(request_id: &'static str, timeout: Duration) -> Self {
         let room = WaitingRoom::new(1, CancellationToken::new());
-        Self {
-            waiter: Waiter::new(timeout, room),
-            request_id: HeaderValue::from_static(request_id),
-            span: Span::default(),
-            write_outlives_deadline: false,
-        }
+        let request_id = HeaderValue::from_static(request_id);
+        Self::new(Waiter::new(timeout, room), request_id, Span::default(), Arc::default())
     }
 }

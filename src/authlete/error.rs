@@ -23,6 +23,8 @@ pub enum Kind {
     Misconfigured,
     #[error("Authlete's rate limit was reached")]
     RateLimited,
+    #[error("this server's own limit on requests to Authlete, --upstream-rate, was reached")]
+    OverCeiling,
     #[error("cannot connect to Authlete")]
     Unreachable,
     /// RFC 9113, section 8.7: the request was certainly not processed.
@@ -70,18 +72,14 @@ impl Kind {
         )
     }
 
-    /// Whether the same request may well succeed a little later.
-    pub(super) fn is_transient(self) -> bool {
-        self == Self::RateLimited || self.is_server_or_network_fault()
-    }
-
     /// Whether an outage would fail a request like this.
     pub(super) fn suggests_outage(self) -> bool {
         matches!(self, Self::Deadline | Self::TooLate | Self::CallerGone)
             || self.is_server_or_network_fault()
     }
 
-    fn is_server_or_network_fault(self) -> bool {
+    /// After such a fault, the same request may well succeed a little later.
+    pub(super) fn is_server_or_network_fault(self) -> bool {
         use Kind::*;
         matches!(self, Unreachable | NotProcessed | ConnectionClosed | Tls | ServerOrNetwork)
     }
@@ -130,7 +128,7 @@ impl fmt::Display for AuthleteError {
 }
 
 impl AuthleteError {
-    pub(super) fn cooling_down(wait: Duration) -> Self {
+    pub(super) fn rate_limited(wait: Duration) -> Self {
         Self { wait: Some(wait), ..Kind::RateLimited.into() }
     }
 

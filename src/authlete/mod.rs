@@ -4,7 +4,6 @@ mod attempt;
 mod breaker;
 mod code;
 mod context;
-mod cooldown;
 mod credential;
 mod doubt;
 mod dpop;
@@ -12,6 +11,7 @@ mod error;
 mod head;
 mod json;
 mod last_moment;
+mod pace;
 mod reply;
 mod request;
 mod retry;
@@ -25,10 +25,10 @@ use std::sync::Arc;
 use reqwest::Url;
 use tower::retry::budget::TpsBudget;
 
-use self::{breaker::Breaker, cooldown::Cooldown};
+use self::{breaker::Breaker, last_moment::RoundTrip, pace::Pacer};
 pub use self::{
     code::is_no_such_token,
-    context::{CallContext, Report, Sent},
+    context::{CallContext, Report, Sent, Stage},
     credential::{Credential, Scheme},
     doubt::Doubt,
     dpop::DpopKey,
@@ -72,27 +72,34 @@ impl Upstream {
 }
 
 pub struct Client {
-    upstream: Upstream,
+    pub upstream: Upstream,
     max_attempts: u32,
     guards: PerMethod<Guards>,
+    pub pacer: Arc<Pacer>,
     metrics: Arc<Metrics>,
 }
 
 /// What holds back the requests to one of Authlete's endpoints when it is in trouble.
 struct Guards {
     retry_budget: TpsBudget,
-    cooldown: Cooldown,
+    round_trip: RoundTrip,
     breaker: Breaker,
 }
 
 impl Client {
-    pub fn new(upstream: Upstream, max_attempts: u32, metrics: Arc<Metrics>) -> Self {
+    /// `ceiling` is the most requests that it may send in a second.
+    pub fn new(
+        upstream: Upstream,
+        max_attempts: u32,
+        ceiling: Option<f64>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let guards = PerMethod::new(|_| Guards {
             retry_budget: retry::budget(),
-            cooldown: Cooldown::default(),
+            round_trip: RoundTrip::default(),
             breaker: Breaker::default(),
         });
-        Self { upstream, max_attempts, guards, metrics }
+        Self { upstream, max_attempts, guards, pacer: Pacer::start(ceiling), metrics }
     }
 
     fn guards(&self, method: Method) -> &Guards {
@@ -142,7 +149,7 @@ pub mod tests {
             credential: Watched::fixed(Credential::new(&Scheme::Bearer, "secret").unwrap()),
             dpop_key: None,
         };
-        Client::new(upstream, 1, Arc::new(Metrics::new(&Sink::default())))
+        Client::new(upstream, 1, None, Arc::new(Metrics::new(&Sink::default())))
     }
 
     /// A client of an Authlete that gives every request `reply`, and the count of those requests.

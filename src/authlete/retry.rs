@@ -37,6 +37,9 @@ pub enum Next {
     Reconnect,
     /// The server did not process the request, which goes again after this pause. That costs no attempt.
     Resend(Duration),
+    /// Authlete's rate limit refused the request, which waits for another turn after this pause. That
+    /// costs no attempt and no retry budget.
+    Requeue(Duration),
     /// Another attempt after this pause, if the deadline and the retry budget allow it.
     Retry(Duration),
     /// Another attempt, if the credential's file has changed.
@@ -49,6 +52,7 @@ pub struct Used {
     pub connections: u32,
     refusals: u32,
     retries: u32,
+    requeues: u32,
     has_reloaded: bool,
 }
 
@@ -65,6 +69,12 @@ pub fn decide(
     let has_free_connection = used.connections < FREE_CONNECTIONS;
     // An error has a `recovery` only if a retry could apply a rotation or a Create twice.
     let may_retry = used.retries + 1 < max_attempts && error.recovery.is_none();
+    let asked = error.wait.unwrap_or_default();
+    let back_off = |count: &mut u32| {
+        let pause = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(*count));
+        *count += 1;
+        pause.min(LONGEST_PAUSE).mul_f32(1.0 + jitter)
+    };
     let next = match error.kind {
         Kind::SlowLookUp => Next::Reconnect,
         // Every attempt may open at least one new connection.
@@ -78,12 +88,11 @@ pub fn decide(
             used.has_reloaded = true;
             Next::ReloadSecrets
         }
-        kind if kind.is_transient() && may_retry => {
-            let backoff = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(used.retries));
-            used.retries += 1;
-            // A 429 is waited out in the cooldown, which adds jitter to the calls that it releases.
-            let asked = error.wait.filter(|_| kind != Kind::RateLimited).unwrap_or_default();
-            Next::Retry(backoff.min(LONGEST_PAUSE).mul_f32(1.0 + jitter).max(asked))
+        // The queue obeys a wait that a 429 asks for.
+        Kind::RateLimited if !asked.is_zero() => Next::Requeue(Duration::ZERO),
+        Kind::RateLimited => Next::Requeue(back_off(&mut used.requeues)),
+        kind if kind.is_server_or_network_fault() && may_retry => {
+            Next::Retry(back_off(&mut used.retries).max(asked))
         }
         _ => Next::Stop,
     };
@@ -106,6 +115,7 @@ mod tests {
             match next {
                 Next::Resend(pause) => format!("Resend {}", millis(pause)),
                 Next::Retry(pause) => format!("Retry {}", millis(pause)),
+                Next::Requeue(pause) => format!("Requeue {}", millis(pause)),
                 next => format!("{next:?}"),
             }
         };
@@ -118,7 +128,17 @@ mod tests {
         // Each failure is its kind and the connections that its attempt used. Three attempts are allowed.
         let cases: [(&[(Kind, u32)], &str); 12] = [
             (&[(ServerOrNetwork, 0), (Unreachable, 1), (Tls, 1)], "Retry 50, Retry 100, Stop"),
-            (&[(Tls, 1), (RateLimited, 0), (RateLimited, 0)], "Retry 50, Retry 100, Stop"),
+            (
+                &[
+                    (Tls, 1),
+                    (RateLimited, 0),
+                    (RateLimited, 0),
+                    (RateLimited, 0),
+                    (Tls, 1),
+                    (Tls, 1),
+                ],
+                "Retry 50, Requeue 50, Requeue 100, Requeue 200, Retry 100, Stop",
+            ),
             (
                 &[(BadRequest, 0), (NotFound, 0), (Forbidden, 0), (AccessDenied, 0)],
                 "Stop, Stop, Stop, Stop",
@@ -165,12 +185,12 @@ mod tests {
     #[test]
     fn the_error_can_lengthen_the_pause_or_forbid_a_retry() {
         let waiting =
-            |kind: Kind| AuthleteError::cooling_down(Duration::from_secs(1)).into_kind(kind);
+            |kind: Kind| AuthleteError::rate_limited(Duration::from_secs(1)).into_kind(kind);
         let mut in_doubt = AuthleteError::from(Kind::ServerOrNetwork);
         in_doubt.recovery = Some("advice");
         for (error, expected) in [
             (waiting(Kind::ServerOrNetwork), "Retry 1000"),
-            (waiting(Kind::RateLimited), "Retry 50"),
+            (waiting(Kind::RateLimited), "Requeue 0"),
             (in_doubt, "Stop"),
         ] {
             assert_eq!(steps(&[(error, 0)], 3, 0.0), expected);

@@ -10,15 +10,34 @@ use super::{
     attempt::Attempt,
     context::{CallContext, Report, Sent},
     error::{AuthleteError, Kind},
+    head::Secrets,
     json::Object,
-    last_moment::send_deadline,
+    last_moment::{send_deadline, turn_deadline},
+    pace::Turn,
     request::AuthleteRequest,
     retry::{Next, Used},
 };
 use crate::{method::Method, telemetry::Span};
 
-/// Spreads out the calls that are released when a rate-limit cooldown ends.
-const COOLDOWN_JITTER: Duration = Duration::from_millis(100);
+/// One request, between its attempts.
+struct Sending<'a> {
+    client: &'a Client,
+    request: &'a AuthleteRequest,
+    context: &'a CallContext,
+    report: Report,
+    used: Used,
+    /// The request's latest turn.
+    turn: Option<Turn>,
+    /// The previous attempt's span and start, if the next attempt only reconnects.
+    reconnecting: Option<(Span, Instant)>,
+}
+
+/// An attempt that failed, and what is to follow it.
+struct Failure {
+    error: AuthleteError,
+    next: Next,
+    secrets: Secrets,
+}
 
 impl Client {
     /// Sends `request`, again where that is safe and may help, and reads the reply with `read`.
@@ -28,138 +47,178 @@ impl Client {
         context: &CallContext,
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
-        let method = request.rules.method;
-        let Guards { retry_budget, cooldown, .. } = self.guards(method);
-        let mut report = Report::default();
-        let mut used = Used::default();
-        // What followed the previous attempt, and its span and start if this one only reconnects.
-        let mut previous = None;
-        let mut reconnecting = None;
-        let mut send_by = send_deadline(request, context, &report);
+        let mut sending = Sending::new(self, request, context);
+        let mut previous: Option<(AuthleteError, Next)> = None;
         let result = loop {
-            if let Err(error) = self.wait_until_clear(request, context, send_by).await {
-                break Err(error);
-            }
-            match previous {
-                None => retry_budget.deposit(),
-                Some(Next::Retry(_) | Next::ReloadSecrets) => {
-                    report.has_retried = true;
-                    self.metrics.retries.get(method).inc();
-                }
-                Some(_) => {}
-            }
-
-            let begin = || (context.span.attempt(method), Instant::now());
-            let (span, started) = reconnecting.take().unwrap_or_else(begin);
-            let may_hedge = used.connections == 0;
-            let attempt = self.attempt(request, context, &span, send_by, may_hedge, &read).await;
-            let next = attempt.next(&mut used, self.max_attempts);
-            let Attempt { result, report: mut found, secrets, .. } = attempt;
-            match next {
-                Next::Reconnect => reconnecting = Some((span, started)),
-                Next::Resend(_) => drop(span),
-                _ => {
-                    found.attempts = 1;
-                    found.last_attempt_at = Some(started);
-                    found.time_in_attempts = started.elapsed();
-                    self.observe(method, result.as_ref().err(), span, found.time_in_attempts);
-                }
-            }
-            report.add(&found);
-            let Err(error) = result else { break result };
-
-            send_by = send_deadline(request, context, &report);
-            let goes_on = match next {
-                Next::Stop => false,
-                Next::Reconnect => true,
-                Next::Resend(pause) => {
-                    // If the waiting room is full, the request skips the pause rather than fail.
-                    let _ = context.waiter.pause(pause).await;
-                    true
-                }
-                Next::Retry(pause) => {
-                    pause.max(cooldown.remaining().unwrap_or_default()) < send_by - Instant::now()
-                        && retry_budget.withdraw()
-                        && context.waiter.pause(pause).await.is_ok()
-                }
-                // Boxed, so that other calls do not carry this state.
-                Next::ReloadSecrets => {
-                    Box::pin(self.upstream.reload_secrets(&secrets, context.waiter.deadline)).await
-                }
+            let turn = match sending.wait_until_clear().await {
+                Ok(turn) => turn,
+                Err(error) => break Err(explain_refusal(error, previous)),
             };
-            if !goes_on {
+            sending.count_attempt(previous.map(|(_, next)| next));
+            let Failure { error, next, secrets } = match sending.attempt(turn, &read).await {
+                Ok(value) => break Ok(value),
+                Err(failure) => failure,
+            };
+            // Boxed, so that a request which succeeds does not carry this state.
+            if !Box::pin(sending.prepare(next, &secrets)).await {
                 break Err(error);
             }
-            previous = Some(next);
+            previous = Some((error, next));
         };
-        Sent { result, report }
+        Sent { result, report: sending.report }
     }
 
-    /// Waits out the rate-limit cooldown, or returns the reason why no attempt may start.
-    async fn wait_until_clear(
+    /// Waits for the turn that `request` will need, for a call that has something to do before it sends.
+    pub async fn wait_for_turn(
         &self,
         request: &AuthleteRequest,
         context: &CallContext,
-        send_by: Instant,
-    ) -> Result<(), AuthleteError> {
-        let Guards { breaker, cooldown, .. } = self.guards(request.rules.method);
-        loop {
-            let now = Instant::now();
-            context.waiter.check(now).map_err(Kind::from)?;
-            if !request.meets_precondition() {
-                return Err(Kind::PreconditionFailed.into());
-            } else if breaker.is_open() {
-                return Err(Kind::BreakerOpen.into());
-            }
-            let time_left = send_by - now;
-            let Some(wait) = cooldown.remaining() else {
-                return if time_left.is_zero() { Err(Kind::TooLate.into()) } else { Ok(()) };
-            };
-            let slack =
-                time_left.checked_sub(wait).ok_or_else(|| AuthleteError::cooling_down(wait))?;
-            let pause = wait + COOLDOWN_JITTER.min(slack / 2).mul_f32(fastrand::f32());
-            context.waiter.pause(pause).await.map_err(|_| AuthleteError::cooling_down(wait))?;
-        }
+    ) -> Sent<Turn> {
+        let mut sending = Sending::new(self, request, context);
+        let result = sending.wait_until_clear().await;
+        Sent { result, report: sending.report }
     }
 
-    /// Tells the metrics, the breaker, the span and the cooldown how an attempt ended.
-    fn observe(&self, method: Method, error: Option<&AuthleteError>, span: Span, time: Duration) {
+    /// Tells the metrics, the breaker, the span and the pacer how an attempt ended.
+    fn observe(
+        &self,
+        method: Method,
+        turn: Turn,
+        error: Option<&AuthleteError>,
+        span: Span,
+        time: Duration,
+    ) {
         self.metrics.attempt_duration.get(method).observe(time.as_secs_f64());
-        let Guards { breaker, cooldown, .. } = self.guards(method);
+        let Guards { breaker, round_trip, .. } = self.guards(method);
         breaker.record(error.is_some_and(|error| error.kind.suggests_outage()));
-        let Some(error) = error else { return };
+        let Some(error) = error else { return round_trip.add(time) };
         span.fail(error.kind);
         // Only a 429 holds back other calls too: one gateway's 503 must not stop them all.
-        if let (Some(429), Some(wait)) = (error.status, error.wait) {
-            cooldown.extend(wait);
+        if error.status == Some(429) {
+            self.pacer.note_refusal(method, turn, error.wait);
         }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use futures_util::future::join_all;
-    use tokio::net::TcpListener;
+impl<'a> Sending<'a> {
+    fn new(client: &'a Client, request: &'a AuthleteRequest, context: &'a CallContext) -> Self {
+        let (report, used) = Default::default();
+        Self { client, request, context, report, used, turn: context.turn, reconnecting: None }
+    }
 
-    use super::*;
-    use crate::authlete::{Protocol, tests::client_of, wire};
+    fn method(&self) -> Method {
+        self.request.rules.method
+    }
 
-    #[tokio::test(start_paused = true)]
-    async fn a_cooldown_releases_calls_over_100_ms_and_refuses_at_once_those_that_cannot_wait() {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let client = client_of(&listener, "http", Protocol::Http1);
-        let request = AuthleteRequest::update(wire::Update::of("token")).unwrap();
-        client.guards(Method::Update).cooldown.extend(Duration::from_secs(1));
-        let wait = async |millis| {
-            let context = CallContext::without_caller("id", Duration::from_millis(millis));
-            let result = client.wait_until_clear(&request, &context, context.waiter.deadline).await;
-            (result.map_err(|error| error.kind), context.waiter.started.elapsed().as_millis())
+    fn send_by(&self) -> Instant {
+        send_deadline(self.request, self.context, &self.report)
+    }
+
+    /// Waits for a turn, or returns the reason why no attempt may start.
+    async fn wait_until_clear(&mut self) -> Result<Turn, AuthleteError> {
+        let Guards { breaker, round_trip, .. } = self.client.guards(self.method());
+        let pacer = &self.client.pacer;
+        loop {
+            let now = Instant::now();
+            self.context.waiter.check(now).map_err(Kind::from)?;
+            if !self.request.meets_precondition() {
+                return Err(Kind::PreconditionFailed.into());
+            } else if breaker.is_open() {
+                return Err(Kind::BreakerOpen.into());
+            } else if self.send_by() <= now {
+                return Err(Kind::TooLate.into());
+            } else if let Some(turn) = pacer.try_turn(self.method(), self.turn, now) {
+                return Ok(turn);
+            }
+            let last_moment = turn_deadline(self.context, self.send_by(), round_trip);
+            // Boxed, so that a request which does not wait does not carry this state.
+            let turn =
+                Box::pin(pacer.queue(self.method(), self.turn, last_moment, self.context)).await;
+            self.report.time_queued += now.elapsed();
+            self.turn = Some(turn?);
+        }
+    }
+
+    /// `cause` is what followed the previous attempt, if there was one.
+    fn count_attempt(&mut self, cause: Option<Next>) {
+        match cause {
+            None => self.client.guards(self.method()).retry_budget.deposit(),
+            Some(Next::Retry(_) | Next::Requeue(_) | Next::ReloadSecrets) => {
+                self.report.has_retried = true;
+                self.client.metrics.retries.get(self.method()).inc();
+            }
+            Some(Next::Stop | Next::Reconnect | Next::Resend(_)) => {}
+        }
+    }
+
+    async fn attempt<T>(&mut self, turn: Turn, read: impl Fn(&Object) -> T) -> Result<T, Failure> {
+        let Self { client, request, context, .. } = *self;
+        let begin = || (context.span.attempt(request.rules.method), Instant::now());
+        let (span, started) = self.reconnecting.take().unwrap_or_else(begin);
+        let may_hedge = self.used.connections == 0;
+        let attempt =
+            client.attempt(request, context, &span, self.send_by(), may_hedge, read).await;
+        let next = attempt.next(&mut self.used, client.max_attempts);
+        let Attempt { result, mut report, secrets, .. } = attempt;
+        match next {
+            Next::Reconnect => self.reconnecting = Some((span, started)),
+            Next::Resend(_) => drop(span),
+            _ => {
+                report.attempts = 1;
+                report.last_attempt_at = Some(started);
+                report.time_in_attempts = started.elapsed();
+                client.observe(
+                    self.method(),
+                    turn,
+                    result.as_ref().err(),
+                    span,
+                    report.time_in_attempts,
+                );
+            }
+        }
+        self.turn = Some(turn.after_attempt(report.attempts > 0));
+        self.report.add(&report);
+        result.map_err(|error| Failure { error, next, secrets })
+    }
+
+    /// Does what must come before the `next` attempt, and returns whether there is to be one.
+    async fn prepare(&mut self, next: Next, secrets: &Secrets) -> bool {
+        let waiter = &self.context.waiter;
+        let has_time_for = |pause: Duration| {
+            Instant::now() + pause.max(self.client.pacer.hold(self.method())) < self.send_by()
         };
-        assert_eq!(wait(999).await, (Err(Kind::RateLimited), 0));
+        match next {
+            Next::Stop => false,
+            Next::Reconnect => true,
+            Next::Requeue(pause) if !has_time_for(pause) => false,
+            Next::Resend(pause) | Next::Requeue(pause) => {
+                // If the waiting room is full, the request skips the pause rather than fail.
+                let _ = waiter.pause(pause).await;
+                true
+            }
+            Next::Retry(pause) => {
+                has_time_for(pause)
+                    && self.client.guards(self.method()).retry_budget.withdraw()
+                    && waiter.pause(pause).await.is_ok()
+            }
+            Next::ReloadSecrets => {
+                self.client.upstream.reload_secrets(secrets, waiter.deadline).await
+            }
+        }
+    }
+}
 
-        let released = join_all([5000; 200].map(&wait)).await;
-        assert!(released.iter().all(|(result, at)| result.is_ok() && (1000..=1101).contains(at)));
-        let early = released.iter().filter(|(_, at)| *at < 1050).count();
-        assert!((40..160).contains(&early), "{early}");
+/// If a request gets no further turn after Authlete's own 429, that 429 says more than the queue's
+/// `refusal` does, except for when to come back.
+fn explain_refusal(
+    refusal: AuthleteError,
+    previous: Option<(AuthleteError, Next)>,
+) -> AuthleteError {
+    match previous {
+        Some((mut error, Next::Requeue(_))) if refusal.kind == Kind::RateLimited => {
+            error.wait = error.wait.max(refusal.wait);
+            error
+        }
+        _ => refusal,
     }
 }

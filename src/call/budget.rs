@@ -41,7 +41,8 @@ pub struct MemoryBudget {
 /// One call's part of the budget, which is given back when this is dropped.
 pub struct Charge<'a> {
     budget: &'a MemoryBudget,
-    bytes: usize,
+    /// What the call takes beyond its allowance.
+    pub bytes: usize,
 }
 
 impl MemoryBudget {

@@ -69,6 +69,7 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
             Err(error) => return call.refuse(error),
         };
 
+        call.context.bytes = charge.bytes;
         let call = Arc::new(call);
         let handling = {
             let mut request = Request::new(Full::new(message));

@@ -40,7 +40,7 @@ fn of_authlete(kind: Kind) -> Reason {
         Kind::Internal => Reason::AuthleteError,
         Kind::Unauthorized | Kind::AccessDenied => Reason::AuthleteAccessDenied,
         Kind::Misconfigured => Reason::AuthleteMisconfigured,
-        Kind::RateLimited => Reason::RateLimited,
+        Kind::RateLimited | Kind::OverCeiling => Reason::RateLimited,
         Kind::Unreachable
         | Kind::NotProcessed
         | Kind::ConnectionClosed

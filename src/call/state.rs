@@ -59,16 +59,13 @@ impl Call {
         let time_allowed = deadline::time_allowed(headers).unwrap_or(admission.timeout);
         let span = Span::call(admission.tracer.as_ref(), method, headers);
         let waiter = admission.waiter(method, time_allowed);
+        let context =
+            CallContext::new(waiter, request_id(headers), span, Arc::clone(&peer.identity));
         let mut call = Self {
             method,
             peer,
             now: now_millis(),
-            context: CallContext {
-                waiter,
-                request_id: request_id(headers),
-                span,
-                write_outlives_deadline: false,
-            },
+            context,
             redacted_request_id: None,
             report: Report::default(),
             audit: Audit::default(),
@@ -108,6 +105,9 @@ impl Call {
     /// Finds out who is calling.
     pub fn identify(&mut self, headers: &HeaderMap) -> Result<&Caller, CallError> {
         let caller = self.admission.access.identify(headers, &self.peer)?;
+        if caller.is_in_policy() {
+            self.context.caller = Arc::clone(&caller.name);
+        }
         self.audit.caller = Some(Arc::clone(&caller.name));
         self.audit.caller_key = caller.key_hash.as_ref().and_then(Fingerprint::of_hash);
         Ok(self.caller.insert(caller))
@@ -118,8 +118,9 @@ impl Call {
     }
 
     /// Records a request that has no bearing on the call's outcome.
-    pub fn record_extra_attempts(&mut self, attempts: u32) {
-        self.report.attempts += attempts;
+    pub fn record_extra(&mut self, request: &Report) {
+        self.report.attempts += request.attempts;
+        self.report.time_queued += request.time_queued;
     }
 
     /// Records that a write has succeeded, in a call that fails all the same.
@@ -218,6 +219,7 @@ impl Call {
             value_lost,
             abandoned,
             attempts: self.report.attempts,
+            time_queued: self.report.time_queued,
             duration,
         };
         self.audit.write(&ending, &self.admission.log);

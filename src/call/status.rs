@@ -69,9 +69,11 @@ impl CallFailure {
         let retry_after = match &error {
             CallError::Limited(limited) => Some(limited.wait),
             CallError::Overloaded | CallError::OverBudget => Some(OVERLOAD_WAIT),
-            CallError::Authlete(AuthleteError { kind: Kind::RateLimited, wait, .. }) => {
-                Some(wait.unwrap_or(RATE_LIMIT_WAIT))
-            }
+            CallError::Authlete(AuthleteError {
+                kind: Kind::RateLimited | Kind::OverCeiling,
+                wait,
+                ..
+            }) => Some(wait.unwrap_or(RATE_LIMIT_WAIT)),
             CallError::Authlete(error) if code == Code::Unavailable => error.wait,
             _ => None,
         };

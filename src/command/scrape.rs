@@ -1,10 +1,10 @@
-//! Renders the metrics for each scrape, after updating those that depend on reloadable files.
+//! Renders the metrics for each scrape, after updating those that depend on files or on the time.
 
 use std::{fmt, sync::Arc};
 
 use crate::{
     access::Access,
-    authlete::Upstream,
+    authlete::{Client, Upstream},
     call,
     reload::Watched,
     server::Tls,
@@ -15,7 +15,7 @@ use crate::{
 pub fn renderer(
     metrics: Arc<Metrics>,
     access: Arc<Access>,
-    upstream: &Upstream,
+    authlete: Arc<Client>,
     tls: Option<Arc<Watched<Tls>>>,
     store: Option<RedisSettings>,
 ) -> impl Fn(MetricsFormat) -> Result<String, fmt::Error> + use<> {
@@ -23,10 +23,13 @@ pub fn renderer(
         call::failures().for_each(|(code, reason)| metrics.expect_failure(*method, code, reason));
         call::warnings().for_each(|reason| drop(metrics.warnings(*method, reason)));
     }
-    let credential = Arc::clone(&upstream.credential);
-    let dpop_key = upstream.dpop_key.clone();
     let sentinel_password = store.as_ref().and_then(|store| store.sentinel_password.clone());
     move |format| {
+        for method in &access.methods {
+            metrics.set_upstream_rate_limit(*method, authlete.pacer.rate(*method));
+        }
+        metrics.calls_queued.set(authlete.pacer.calls_queued().try_into().unwrap_or(i64::MAX));
+        let Upstream { credential, dpop_key, .. } = &authlete.upstream;
         let files = [
             ("credential", credential.has_failed()),
             ("dpop_key", dpop_key.as_deref().and_then(Watched::has_failed)),

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::{Outcome, scrape, signal};
 use crate::{
@@ -26,6 +26,10 @@ use crate::{
 /// lines: this much, or a quarter of a short limit.
 const EXIT_RESERVE: Duration = Duration::from_secs(1);
 
+/// How long calls may go on waiting for their first turn after shutdown begins. A backlog is better
+/// served by another server, and would leave no time for the calls that have begun.
+const QUEUE_GRACE: Duration = Duration::from_secs(1);
+
 pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
     let stop_requested = signal::stop_requested()?;
     signal::survive_the_rest()?;
@@ -43,20 +47,29 @@ pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
     let access = Arc::new(settings.access);
     let upstream = settings.target.open().await?;
     upstream.transport.start_upkeep(settings.warm_up);
+    let Settings { max_attempts, upstream_rate, .. } = settings;
+    let authlete =
+        Arc::new(Client::new(upstream, max_attempts, upstream_rate, Arc::clone(&metrics)));
     let tls = settings.server.tls.clone();
     let store = settings.store.clone();
-    let render = scrape::renderer(Arc::clone(&metrics), Arc::clone(&access), &upstream, tls, store);
+    let render = scrape::renderer(
+        Arc::clone(&metrics),
+        Arc::clone(&access),
+        Arc::clone(&authlete),
+        tls,
+        store,
+    );
     let store = settings.store.map_or_else(
         || Store::in_memory(&metrics),
-        |store| Store::Redis(Redis::open(store, &upstream.service, Arc::clone(&metrics))),
+        |store| Store::Redis(Redis::open(store, &authlete.upstream.service, Arc::clone(&metrics))),
     );
-    let authlete = Arc::new(Client::new(upstream, settings.max_attempts, Arc::clone(&metrics)));
     let read_trust = ReadTrust::new(Arc::clone(&metrics));
     let tracer = settings.exporter.as_ref().map(Exporter::tracer);
     let Settings { timeout, max_in_flight, idempotency_window, .. } = settings;
     let admission =
         Arc::new(Admission::new(access, metrics, Arc::clone(log), tracer, timeout, max_in_flight));
     authlete.start_breakers(&admission.access.methods, timeout, &admission.stopping);
+    let pacer = Arc::clone(&authlete.pacer);
     let known_ids = KnownIds::default();
     let service = Service { authlete, admission, store, known_ids, read_trust, idempotency_window };
     let server = Server::start(settings.server, Arc::new(service), Arc::new(render)).await?;
@@ -71,6 +84,10 @@ pub async fn run(settings: Settings, log: &Arc<Sink>) -> Outcome {
     tracing::info!("shutting down");
     let reserve = EXIT_RESERVE.min(settings.shutdown_timeout / 4);
     let cutoff = Instant::now() + settings.shutdown_timeout - reserve;
+    task::spawn("closing the queue", async move {
+        sleep(QUEUE_GRACE.min((cutoff - Instant::now()) / 2)).await;
+        pacer.close();
+    });
     server.drain(cutoff, cutoff + reserve / 4).await;
     if let Some(exporter) = settings.exporter {
         let time_left = (cutoff + reserve / 2).duration_since(Instant::now());

@@ -49,6 +49,8 @@ flags! {
         "PEM certificates to trust for Authlete, besides the system's";
     UPSTREAM_PROTOCOL: "upstream-protocol" <"PROTOCOL"> = "auto",
         "HTTP to Authlete: auto (HTTP/2 where TLS negotiates it) or http1";
+    UPSTREAM_RATE: "upstream-rate" <"RATE">,
+        "Most requests that this server sends to Authlete, such as 50/s or 600/m [default: as many as Authlete accepts]";
     NO_WARM_UP: "no-warm-up",
         "Send Authlete no request that only keeps a connection open";
     ALLOW_INSECURE_UPSTREAM: "allow-insecure-upstream",

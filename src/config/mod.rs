@@ -18,7 +18,7 @@ pub use self::{
     source::{ADDRESS_FIX, Mistakes, Source, parse_address},
 };
 use crate::{
-    access::Access,
+    access::{Access, parse_rate},
     authlete::Upstream,
     sandbox,
     server::ServerOptions,
@@ -37,6 +37,8 @@ pub struct Settings {
     pub shutdown_timeout: Duration,
     pub idempotency_window: Duration,
     pub max_attempts: u32,
+    /// The most requests to send Authlete in a second.
+    pub upstream_rate: Option<f64>,
     pub max_in_flight: u32,
     pub warm_up: bool,
 }
@@ -77,6 +79,12 @@ pub fn worker_threads(source: &mut Source) -> Option<usize> {
             format!("{NAME} is not valid; use a whole number from 1 to {MAX_THREADS}")
         }),
     )
+}
+
+fn upstream_rate(source: &mut Source) -> Option<f64> {
+    let fix = "use 1 to 1000000 requests a second or a minute, such as 50/s or 600/m";
+    let quota = source.parse(&flags::UPSTREAM_RATE, fix, parse_rate)?;
+    Some(1.0 / quota.replenish_interval().as_secs_f64())
 }
 
 fn store_settings(source: &mut Source) -> Option<RedisSettings> {
@@ -141,6 +149,7 @@ impl Settings {
         Some(Self {
             access,
             max_attempts: source.count(&flags::MAX_ATTEMPTS),
+            upstream_rate: upstream_rate(source),
             max_in_flight: source.count(&flags::MAX_IN_FLIGHT),
             timeout: source.duration(&flags::TIMEOUT),
             shutdown_timeout: source.duration(&flags::SHUTDOWN_TIMEOUT),

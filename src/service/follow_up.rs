@@ -28,7 +28,7 @@ impl Service {
                 call.record(&report);
                 return Err(error);
             }
-            _ => call.record_extra_attempts(report.attempts),
+            _ => call.record_extra(&report),
         }
         Ok(())
     }

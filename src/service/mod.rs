@@ -37,7 +37,7 @@ use self::{
 };
 use crate::{
     access::Unidentified,
-    authlete::{self, AuthleteRequest, Kind, Object, Sent},
+    authlete::{self, AuthleteError, AuthleteRequest, Kind, Object, Report, Sent},
     call::{Admission, Call, CallError, NewValue, Violations, catch_panic},
     redact,
     store::{Store, StoreError},
@@ -143,6 +143,18 @@ impl Service {
         Ok(response)
     }
 
+    /// Takes the turn for `request` in advance, so that the call holds no lock while it waits for one.
+    async fn take_turn(
+        &self,
+        request: &AuthleteRequest,
+        call: &mut Call,
+    ) -> Result<(), AuthleteError> {
+        let Sent { result, report } = self.authlete.wait_for_turn(request, &call.context).await;
+        call.record(&report);
+        call.context.turn = Some(result?);
+        Ok(())
+    }
+
     /// Sends a request. One that is not safe to repeat is logged first, in case the process dies.
     async fn send<T>(
         &self,
@@ -151,11 +163,16 @@ impl Service {
         read: impl Fn(&Object) -> T,
     ) -> Sent<T> {
         if !request.is_repeatable() {
+            // After a crash, a request that was still waiting for its turn must not look lost.
+            if let Err(error) = self.take_turn(request, call).await {
+                return Sent { result: Err(error), report: Report::default() };
+            }
             call.log_sending();
             // This stays so if sending panics.
             call.new_value = NewValue::InDoubt;
         }
         let sent = self.authlete.send(request, &call.context, read).await;
+        call.context.turn = None;
         call.record(&sent.report);
         if !request.is_repeatable() {
             call.new_value = match sent.result {

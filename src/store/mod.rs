@@ -23,7 +23,7 @@ pub type Key = [u8; 32];
 pub struct LockKey {
     pub hash: Key,
     /// Whether the store remembers when this lock's holders last wrote, for
-    /// `Lock::may_be_written_since`. A shared holder always counts as writing, and an exclusive one
+    /// `Lock::written_since`. A shared holder always counts as writing, and an exclusive one
     /// once it has called `Lock::confirm`.
     pub records_writes: bool,
 }
@@ -34,6 +34,15 @@ pub enum Mode {
     /// Can be held at the same time as other shared locks.
     Shared,
     Exclusive,
+}
+
+/// The answer of `Lock::written_since`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Written {
+    No,
+    /// The store may have missed a write, as after a change of primary.
+    CannotTell,
+    Yes,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -214,14 +223,28 @@ impl Lock {
         Ok(())
     }
 
-    /// Whether an earlier holder that conflicts with this one may have written after `time`. The
-    /// answer is yes wherever the store cannot tell. The lock must be granted, and record writes.
-    pub fn may_be_written_since(&self, time: Instant) -> bool {
-        let last_write = match self {
-            Self::Memory(lock) => lock.last_conflicting_write(),
-            Self::Redis(lock) => lock.last_conflicting_write,
+    /// Whether an earlier call that conflicts with this one still holds the lock, or waits for it.
+    pub fn is_behind_another(&self) -> bool {
+        match self {
+            Self::Memory(lock) => lock.is_behind_another(),
+            Self::Redis(lock) => lock.ahead > 0,
+        }
+    }
+
+    /// Whether an earlier holder that conflicts with this one may have written after `time`. The lock
+    /// must be granted, and record writes.
+    pub fn written_since(&self, time: Instant) -> Written {
+        let (last_write, blind_until) = match self {
+            Self::Memory(lock) => (lock.last_conflicting_write(), None),
+            Self::Redis(lock) => (lock.last_conflicting_write, lock.blind_until),
         };
-        last_write.is_some_and(|last_write| last_write >= time)
+        if last_write >= Some(time) {
+            Written::Yes
+        } else if blind_until >= Some(time) {
+            Written::CannotTell
+        } else {
+            Written::No
+        }
     }
 
     /// Checks with the store that the lock has been held continuously since it was granted. A holder

@@ -154,6 +154,7 @@ pub struct Ending<'a> {
     pub value_lost: bool,
     pub abandoned: bool,
     pub attempts: u32,
+    pub time_queued: Duration,
     pub duration: Duration,
 }
 
@@ -247,7 +248,12 @@ impl Audit {
         line.value("value_lost", ending.value_lost.then_some(true));
         line.value("abandoned", ending.abandoned.then_some(true));
         line.value("attempts", Some(ending.attempts));
-        line.value("duration_ms", Some(ending.duration.as_micros() as f64 / 1000.0));
+        let millis = |time: Duration| time.as_micros() as f64 / 1000.0;
+        line.value(
+            "queued_ms",
+            Some(ending.time_queued).filter(|time| !time.is_zero()).map(millis),
+        );
+        line.value("duration_ms", Some(millis(ending.duration)));
         log.add(line);
     }
 }
@@ -299,6 +305,7 @@ mod tests {
                 value_lost: false,
                 abandoned: false,
                 attempts,
+                time_queued: Duration::ZERO,
                 duration: Duration::ZERO,
             };
             let sink = Sink::default();

@@ -1,6 +1,10 @@
 //! Prometheus metrics. Every label comes from a fixed list, or from the policy.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use prometheus_client::{
     encoding::{EncodeLabelSet, prometheus_text, text},
@@ -49,6 +53,8 @@ pub struct Metrics {
     pub certificate_expiry: Family<Labels<1>, Gauge>,
     store_info: Family<[(&'static str, String); 1], Gauge>,
     pub calls_in_flight: Gauge,
+    pub calls_queued: Gauge,
+    upstream_rate_limit: Family<Labels<1>, Gauge<f64, AtomicU64>>,
     pub connections: Gauge,
     pub store_down: Gauge,
     pub store_errors: Counter,
@@ -103,6 +109,12 @@ impl Metrics {
                 "When the certificate expires",
             ),
             calls_in_flight: add(all, "calls_in_flight", "Admitted calls that have not ended"),
+            calls_queued: add(all, "calls_queued", "Calls that wait for their turn to send"),
+            upstream_rate_limit: add(
+                all,
+                "upstream_rate_limit",
+                "Requests a second that may be sent to Authlete now",
+            ),
             connections: add(all, "connections", "Open gRPC connections"),
             store_down: add(all, "store_down", "1 while Redis, or any shard of it, is down"),
             store_info: add(all, "store_info", "Always 1; its id tells stores apart"),
@@ -148,6 +160,15 @@ impl Metrics {
         if method == Method::Update {
             self.method_breaker_open.get(Method::Get).set(open.into());
             self.breaker_open.set(open.into());
+        }
+    }
+
+    /// Shows no series while nothing limits `method`.
+    pub fn set_upstream_rate_limit(&self, method: Method, rate: Option<f64>) {
+        let labels = [("method", method.into())];
+        match rate {
+            Some(rate) => drop(self.upstream_rate_limit.get_or_create(&labels).set(rate)),
+            None => drop(self.upstream_rate_limit.remove(&labels)),
         }
     }
 

@@ -33,7 +33,11 @@ pub fn requested(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Op
             [header("ratelimit-reset"), header("x-ratelimit-reset"), parameter(["t", "reset"])];
         resets.into_iter().flatten().find_map(read).filter(|_| applies)
     };
-    let seconds = header("retry-after").and_then(read).or_else(reset)?;
+    let seconds = match header("retry-after").and_then(read) {
+        // Whole seconds can round a wait down to 0, and the limit has not reset by then.
+        Some(..=0.0) if status == StatusCode::TOO_MANY_REQUESTS => reset().unwrap_or_default(),
+        asked => asked.or_else(reset)?,
+    };
     Some(Duration::from_secs_f64(seconds.clamp(0.0, MAX_WAIT_SECONDS)))
 }
 
@@ -91,6 +95,12 @@ mod tests {
         for (headers, seconds) in cases {
             assert_eq!([wait(429, headers), wait(503, headers)], [Some(seconds); 2], "{headers}");
         }
+    }
+
+    #[test]
+    fn on_a_429_no_wait_gives_way_to_a_reset_time() {
+        let headers = "retry-after: 0\nratelimit-reset: 2";
+        assert_eq!([wait(429, headers), wait(503, headers)], [Some(2.0), Some(0.0)]);
     }
 
     #[test]

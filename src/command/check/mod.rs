@@ -24,7 +24,7 @@ pub async fn run(settings: Settings, log: &Sink, live: Option<live::LiveOptions>
     let metrics = Arc::new(Metrics::new(log));
     let store =
         settings.store.map(|store| Redis::open(store, &upstream.service, Arc::clone(&metrics)));
-    let client = Client::new(upstream, settings.max_attempts, metrics);
+    let client = Client::new(upstream, settings.max_attempts, settings.upstream_rate, metrics);
 
     let enabled = &settings.access.methods;
     let url = client.endpoint(enabled.first().copied().unwrap_or(Method::Update));

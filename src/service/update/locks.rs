@@ -12,7 +12,7 @@ use crate::{
     call::{Call, CallError},
     crypto::sha256,
     service::{SHORTEST_STORE_SILENCE, Service},
-    store::{Lock, LockKey, Mode},
+    store::{Lock, LockKey, Mode, Written},
     wait::Waiter,
 };
 
@@ -61,12 +61,21 @@ pub struct TokenLocks<'a> {
     mode: Mode,
     held: Vec<(LockKey, Lock)>,
     doubt: Doubt,
+    /// Whether the call has stopped waiting for a lock that a conflicting call had.
+    pub is_behind_another: bool,
 }
 
 impl<'a> TokenLocks<'a> {
     pub fn new(request: &TokenUpdateRequest, mode: Mode, service: &'a Service) -> Self {
         let held = Vec::with_capacity(2);
-        Self { service, name: by_name(request), mode, held, doubt: Doubt::None }
+        Self {
+            service,
+            name: by_name(request),
+            mode,
+            held,
+            doubt: Doubt::None,
+            is_behind_another: false,
+        }
     }
 
     /// Waits for the lock of the token's name, and for that of its id if this server remembers one.
@@ -78,28 +87,29 @@ impl<'a> TokenLocks<'a> {
         }
     }
 
-    /// Locks the id that the reply to a `request` has shown. Returns whether that request must be
-    /// repeated, because a conflicting call may have written the token since it was sent.
+    /// Locks the id that the reply to a `request` has shown. Returns whether a call that conflicts
+    /// with this one has written the token since that request was sent.
     pub async fn lock_id(
         &mut self,
         request: &Report,
         shown_id: &str,
         waiter: &Waiter,
-    ) -> Result<bool, CallError> {
-        let Some(id) = by_id(shown_id) else { return Ok(false) };
+    ) -> Result<Written, CallError> {
+        let Some(id) = by_id(shown_id) else { return Ok(Written::No) };
         let is_new = self.lock_of(id).is_none();
         if is_new {
-            // The name has passed to another token, if another id is locked.
+            // This releases a remembered id that has proved wrong, if there is one.
             self.held.retain(|(key, _)| *key == self.name);
             self.take(id, waiter).await?;
         }
         let sent_at = request.last_attempt_at.unwrap_or(waiter.started);
-        let is_overtaken = self.lock_of(id).is_none_or(|lock| lock.may_be_written_since(sent_at));
+        let written =
+            self.lock_of(id).map_or(Written::CannotTell, |lock| lock.written_since(sent_at));
         // Most whole-set updates never meet an edit, and would only crowd the edits' ids out.
-        if id != self.name && is_new && (is_overtaken || self.mode == Mode::Exclusive) {
+        if is_new && id != self.name && (written == Written::Yes || self.mode == Mode::Exclusive) {
             self.service.known_ids.remember(self.name.hash, id.hash);
         }
-        Ok(is_overtaken || (is_new && self.mode == Mode::Exclusive))
+        Ok(written)
     }
 
     fn lock_of(&self, wanted: LockKey) -> Option<&Lock> {
@@ -114,10 +124,24 @@ impl<'a> TokenLocks<'a> {
         let lock = match self.service.store.try_lock(key, self.mode) {
             Some(lock) => lock,
             // Boxed, so that a call which does not wait does not carry this state.
-            None => Box::pin(wait_in_queue(key, self.mode, self.service, waiter)).await?,
+            None => Box::pin(self.wait_in_queue(key, waiter)).await?,
         };
         self.held.push((key, lock));
         Ok(())
+    }
+
+    async fn wait_in_queue(&mut self, key: LockKey, waiter: &Waiter) -> Result<Lock, CallError> {
+        let Self { service, mode, .. } = *self;
+        // A whole-set update goes ahead if the store is down, so it gives the store only half its time.
+        let max_wait = match mode {
+            Mode::Shared => (waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
+            Mode::Exclusive => Duration::MAX,
+        };
+        let mut lock = service.ask_store(service.store.lock(key, mode, max_wait), waiter).await?;
+        self.is_behind_another = lock.is_behind_another();
+        service.wait_for(lock.granted(), waiter).await??;
+        self.is_behind_another = false;
+        Ok(lock)
     }
 
     /// Proves that the locks have held since they were granted. Returns a check that
@@ -168,20 +192,4 @@ pub fn waiter_after_write(call: &Call) -> Waiter {
         waiter.deadline = Instant::now() + LATE_CONFIRMATION;
     }
     waiter
-}
-
-async fn wait_in_queue(
-    key: LockKey,
-    mode: Mode,
-    service: &Service,
-    waiter: &Waiter,
-) -> Result<Lock, CallError> {
-    // A whole-set update goes ahead if the store is down, so it saves half its time for the write.
-    let max_wait = match mode {
-        Mode::Shared => (waiter.time_left() / 2).max(SHORTEST_STORE_SILENCE),
-        Mode::Exclusive => Duration::MAX,
-    };
-    let mut lock = service.ask_store(service.store.lock(key, mode, max_wait), waiter).await?;
-    service.wait_for(lock.granted(), waiter).await??;
-    Ok(lock)
 }

@@ -13,10 +13,10 @@ use super::{
     translate::translate,
 };
 use crate::{
-    authlete::{AuthleteRequest, Doubt, Object, Sent},
+    authlete::{AuthleteRequest, Doubt, Object, Sent, Stage},
     call::{Call, CallError},
     service::{Service, warning},
-    store::Mode,
+    store::{Mode, Written},
     wait::Waiter,
 };
 
@@ -25,6 +25,8 @@ pub async fn apply(
     service: &Service,
     call: &mut Call,
 ) -> Result<Updated, CallError> {
+    let update = AuthleteRequest::update(translate(request, call.now))?;
+    service.take_turn(&update, call).await?;
     let mut held = TokenLocks::new(request, Mode::Shared, service);
     let was_store_up = match held.acquire(&call.context.waiter).await {
         Ok(()) => true,
@@ -32,7 +34,7 @@ pub async fn apply(
         Err(CallError::Store(_)) => false,
         Err(error) => return Err(error),
     };
-    let Sent { result, report } = write(request, &mut held, call).await?;
+    let Sent { result, report } = write(request, &update, &mut held, call).await;
     let mut updated = result?;
     let mut doubt = report.doubt;
 
@@ -42,13 +44,16 @@ pub async fn apply(
         // The reply has the only copy of the new value, which must reach the caller in good time.
         waiter.deadline -= waiter.time_left() / 2;
     }
+    let has_time_to_repeat =
+        |waiter: &Waiter| waiter.time_left() * report.attempts > report.time_in_attempts * 3 / 2;
     let must_repeat = match held.lock_id(&report, &updated.token.token_id, &waiter).await {
-        // The store cannot tell. If it went down during this call, an edit may have run just before
-        // that. If it was down or silent from the start, no edit could begin.
-        Err(CallError::Store(_)) => Ok(was_store_up),
-        Err(CallError::Interrupted(_)) if !was_store_up => Ok(false),
-        Err(CallError::TokenBusy) => Err(CallError::MayBeUndone),
-        answer => answer,
+        Ok(Written::No) => Ok(false),
+        Ok(Written::Yes) => Ok(true),
+        Err(_) if held.is_behind_another => Err(CallError::MayBeUndone),
+        // The store has been down throughout, so a second write would be no safer than the first.
+        Err(_) if !was_store_up => Ok(false),
+        // No edit is known. Trouble with the store alone must not fail a call that has no time left.
+        Ok(Written::CannotTell) | Err(_) => Ok(has_time_to_repeat(&waiter)),
     };
     let repeated = match must_repeat {
         Ok(false) => Ok(()),
@@ -76,17 +81,20 @@ pub async fn apply(
 
 async fn write(
     request: &TokenUpdateRequest,
+    update: &AuthleteRequest,
     held: &mut TokenLocks<'_>,
     call: &mut Call,
-) -> Result<Sent<Updated>, CallError> {
+) -> Sent<Updated> {
     let now = call.now;
-    let update = AuthleteRequest::update(translate(request, now))?;
     let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
-    Ok(held.write(&update, call, parse).await)
+    held.write(update, call, parse).await
 }
 
-/// Sends `request` again without its rotation, and puts the result in place of the `first` one.
-/// Returns what may have become of the attempts that failed.
+/// Sends the lists of `request` again, and adds the result to the `first` one. Returns what may have
+/// become of the attempts that failed.
+///
+/// No edit can have undone the other fields. Repeating them could rotate the token twice, or revive
+/// one that another call has just ended.
 async fn repeat(
     request: &TokenUpdateRequest,
     first: &mut Updated,
@@ -95,30 +103,40 @@ async fn repeat(
     call: &mut Call,
 ) -> Result<Doubt, CallError> {
     let is_rotation = request.access_token_value_updated();
+    let lists = TokenUpdateRequest {
+        scopes: request.scopes.clone(),
+        properties: request.properties.clone(),
+        ..Default::default()
+    };
     let again = match is_rotation {
         // The rotation has ended the old value and its hash.
-        true => TokenUpdateRequest {
-            access_token: Some(first.token.access_token.clone()),
-            access_token_hash: None,
-            access_token_value_updated: None,
-            ..request.clone()
+        true => {
+            TokenUpdateRequest { access_token: Some(first.token.access_token.clone()), ..lists }
+        }
+        false => TokenUpdateRequest {
+            access_token: request.access_token.clone(),
+            access_token_hash: request.access_token_hash.clone(),
+            refresh_token: request.refresh_token.clone(),
+            refresh_token_hash: request.refresh_token_hash.clone(),
+            token_id: request.token_id.clone(),
+            ..lists
         },
-        false => request.clone(),
     };
     let mut copy = call.clone();
     copy.context.waiter = waiter;
     copy.context.write_outlives_deadline = false;
-    let Sent { result, report } = write(&again, held, &mut copy).await?;
+    copy.context.stage = Stage::Begun;
+    let update = AuthleteRequest::update(translate(&again, call.now))?;
+    let Sent { result, report } = write(&again, &update, held, &mut copy).await;
     match result {
         // The call succeeds all the same, so its audit line keeps the rotation's result.
-        Err(_) if is_rotation => call.record_extra_attempts(report.attempts),
+        Err(_) if is_rotation => call.record_extra(&report),
         _ => call.record(&report),
     }
-    let mut second = result?;
-    if is_rotation {
-        second.token.access_token = std::mem::take(&mut first.token.access_token);
-        second.failure = first.failure;
-    }
-    *first = second;
+    let earlier = std::mem::replace(&mut first.token, result?.token);
+    let token = &mut first.token;
+    token.access_token = earlier.access_token;
+    token.warnings.retain(|warning| !earlier.warnings.contains(warning));
+    token.warnings.splice(..0, earlier.warnings);
     Ok(report.doubt)
 }

@@ -67,6 +67,11 @@ impl MemoryLock {
         });
     }
 
+    /// Only a lock that `try_grant` has refused goes on to wait.
+    pub fn is_behind_another(&self) -> bool {
+        self.guard.is_none()
+    }
+
     pub fn note_write(&self) {
         self.may_be_writing.store(true, Relaxed);
     }

@@ -40,7 +40,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 pub struct RedisLock {
     entry: Arc<QueueEntry>,
     /// The number of conflicting entries ahead of this one at the last poll.
-    ahead: u32,
+    pub ahead: u32,
     /// How much longer the lock had to wait for a recovery period, at the last poll.
     recovery_left: Duration,
     /// From this time on, a recovery period no longer delays the lock. `None` means never.
@@ -48,6 +48,8 @@ pub struct RedisLock {
     /// The latest time at which an earlier, conflicting holder may have written. It is known once the
     /// lock is granted.
     pub last_conflicting_write: Option<Instant>,
+    /// Until this time, the primary may have missed writes.
+    pub blind_until: Option<Instant>,
     _unlock: DropGuard,
 }
 
@@ -101,6 +103,7 @@ impl Redis {
             recovery_left: Duration::ZERO,
             ignore_recovery_after: Instant::now().checked_add(max_recovery_wait),
             last_conflicting_write: None,
+            blind_until: None,
             _unlock: dropped.drop_guard(),
         };
         lock.poll().await?;
@@ -134,8 +137,8 @@ impl RedisLock {
         self.recovery_left = self.ignore_recovery_after.map_or(end, |time| time.min(end)) - sent;
         if ahead == 0 && self.recovery_left.is_zero() {
             self.entry.holding.lock().held_until = Some(sent + LEASE);
-            // A primary may have missed any write before the end of its recovery period.
-            self.last_conflicting_write = Instant::now().checked_sub(since_write).max(Some(end));
+            self.last_conflicting_write = Instant::now().checked_sub(since_write);
+            self.blind_until = Some(end);
         }
         Ok(())
     }

@@ -155,7 +155,8 @@ async fn a_probe_follows_the_20th_failure_in_a_row_and_any_answer_ends_a_run() {
     script.push(Step::status(503));
     let upstream = Upstream::script(script).await;
     let server = Setup::v3(&upstream.url).args(["--max-attempts", "1"]).start().await;
-    for _ in 0..120 {
+    // The call that gets the 429 also makes the attempt after it.
+    for _ in 0..119 {
         let _ = server.update(update()).await;
     }
     server.logged("the circuit breaker opened").await;

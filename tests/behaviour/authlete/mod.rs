@@ -4,6 +4,8 @@ mod breaker;
 mod clock;
 mod credentials;
 mod http2;
+mod pacing;
+mod queue;
 mod rate_limits;
 mod replies;
 mod retries;

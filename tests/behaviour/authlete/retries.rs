@@ -122,7 +122,7 @@ async fn pushback_names_the_wait_or_stops_a_retry_on_top_of_ours() {
     ];
     for (reply, expected) in cases {
         let (_upstream, server) = scripted([reply]).await;
-        let status = server.update(update()).await.unwrap_err();
+        let status = server.deadline(3000).update(update()).await.unwrap_err();
         assert_eq!(
             status.metadata().get("grpc-retry-pushback-ms").map(|millis| millis.to_str().unwrap()),
             expected
@@ -204,11 +204,25 @@ async fn each_kind_of_call_is_retried_after_the_failures_that_the_manual_lists()
     let internal = Step::json(200, json!({"action": "INTERNAL_SERVER_ERROR"}));
     // The last three columns are whether it leaves doubt, and a repeatable call's attempts and reason.
     let failures = [
-        (Step::status(429), false, 3, "RATE_LIMITED"),
         (Step::status(503), true, 3, "AUTHLETE_UNAVAILABLE"),
         (internal, true, 1, "AUTHLETE_ERROR"),
         (Step::status(200), true, 1, "AUTHLETE_BAD_RESPONSE"),
     ];
+    for (method, request, ..) in calls.clone() {
+        let endless = Step::status(429).header("retry-after", "200");
+        let (upstream, server) =
+            scripted(vec![Step::status(429); 3].into_iter().chain([endless])).await;
+        let status = assert_error(
+            server.call(method, request).await,
+            Code::ResourceExhausted,
+            "RATE_LIMITED",
+        );
+        assert_eq!(
+            (upstream.count(), error_metadata(&status, "may_be_applied")),
+            (4, None),
+            "{method}"
+        );
+    }
     for (failure, leaves_doubt, attempts, usual_reason) in failures {
         let (upstream, server) = scripted([failure]).await;
         for (method, request, is_repeatable, writes) in calls.clone() {

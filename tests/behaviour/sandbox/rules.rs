@@ -248,7 +248,12 @@ async fn a_request_id_asks_for_a_fault() {
     stream::iter(cases)
         .for_each_concurrent(None, async |(id, rotating, updating, is_applied)| {
             let server = Setup::sandbox().start().await;
-            let client = server.id(id).deadline(if id == "sandbox-slow" { 1500 } else { 30_000 });
+            let deadline = match id {
+                "sandbox-slow" => 1500,
+                "sandbox-rate-limited" => 3000,
+                _ => 30_000,
+            };
+            let client = server.id(id).deadline(deadline);
             let rotation = json!({"accessToken": "sandbox-token", "accessTokenValueUpdated": true});
             for (request, expected) in [(scopes(&["email"]), updating), (rotation, rotating)] {
                 let status = client.update(request).await.unwrap_err();

@@ -75,7 +75,7 @@ async fn a_repeat_runs_only_if_that_is_safe(store: Store) {
     let echo = Step::json(200, json!({"action": "OK", "accessToken": "the-token"}));
     let cases = [
         ("Update", rotation(), Step::status(400), true),
-        ("Update", rotation(), Step::status(429), true),
+        ("Update", rotation(), Step::status(429).header("retry-after", "2"), true),
         ("Update", update(), Step::cut(), true),
         ("Update", rotation(), Step::cut(), false),
         ("Update", rotation(), echo, false),
@@ -87,7 +87,7 @@ async fn a_repeat_runs_only_if_that_is_safe(store: Store) {
         let replicas = store.replicas(Setup::v3(&upstream.url).args(["--max-attempts", "1"])).await;
         let request =
             with(request, json!({"idempotencyKey": format!("{IDEMPOTENCY_KEY}-{index}")}));
-        replicas.nth(0).call(method, request.clone()).await.unwrap_err();
+        replicas.nth(0).deadline(2000).call(method, request.clone()).await.unwrap_err();
         let repeat = replicas.nth(1).call(method, request).await;
         if runs {
             assert_eq!(repeat.unwrap()["replayed"], Value::Null);

@@ -4,6 +4,7 @@ mod addresses;
 mod basics;
 mod deployments;
 mod discovery;
+mod first_edits;
 mod health;
 mod late_writes;
 mod locks;

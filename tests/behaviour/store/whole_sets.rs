@@ -1,7 +1,9 @@
 //! A whole-set update and an edit that name one token in different ways.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
-use tokio::task::JoinHandle;
+use tokio::{task::JoinHandle, time::sleep};
 use tonic::Status;
 
 use crate::support::{
@@ -16,7 +18,7 @@ on_both_stores!(
     an_edit_that_is_running_does_not_undo_it,
     an_edit_that_ends_before_its_reply_does_not_undo_it,
     it_costs_one_request_unless_an_edit_has_written_the_token,
-    a_rotation_is_not_repeated_with_it,
+    only_its_lists_are_repeated_and_never_a_rotation,
     it_does_not_say_ok_if_it_cannot_write_again,
     a_rotation_keeps_its_value_if_it_cannot_write_again,
 );
@@ -152,13 +154,15 @@ async fn it_costs_one_request_unless_an_edit_has_written_the_token(store: Store)
     assert_eq!(authlete.requests_of("set").len(), 1);
 }
 
-async fn a_rotation_is_not_repeated_with_it(store: Store) {
+async fn only_its_lists_are_repeated_and_never_a_rotation(store: Store) {
     let authlete = Pausable::start().await;
     let replicas = store.replicas(authlete.setup()).await;
     let token = authlete.new_token().await;
     let (write, edit) = stale_edit(&authlete, replicas.nth(0), &token).await;
     let reply = authlete.pause("set", 0, BeforeAnswering);
+    let expiry = json!({"accessTokenExpiresAt": 4_000_000_000_000_i64});
     let request = named(&token, "accessToken", json!({"scopes": {"values": ["openid"]}}));
+    let request = with(request, expiry.clone());
     let set = replicas.nth(1).id("set").spawn("Update", rotating(request));
     reply.is_reached().await;
     write.end();
@@ -169,7 +173,7 @@ async fn a_rotation_is_not_repeated_with_it(store: Store) {
     assert_eq!(warnings(&rotated), [""; 0]);
     let first = json!({"accessToken": token["accessToken"], "scopes": ["openid"]});
     let second = json!({"accessToken": rotated["accessToken"], "scopes": ["openid"]});
-    assert_eq!(authlete.requests_of("set"), [rotating(first), second]);
+    assert_eq!(authlete.requests_of("set"), [rotating(with(first, expiry)), second]);
     let live = replicas.nth(0).call("Get", named(&rotated, "accessToken", json!({}))).await;
     assert_eq!(live.unwrap()["scopes"], json!(["openid"]));
 }
@@ -273,4 +277,40 @@ async fn on_redis_an_edit_whose_server_has_died_does_not_undo_it() {
     reply.end();
     set.await.unwrap().unwrap();
     assert_eq!(authlete.stored(&token).await["scopes"], json!(["openid"]));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_store_that_cannot_tell_fails_no_call_that_has_no_time_to_repeat() {
+    let authlete = Pausable::start().await;
+    let mut redis = Redis::start(&[]).await;
+    let server = authlete.setup().store(&redis.url()).start().await;
+    let reply = authlete.pause("set", 0, BeforeAnswering);
+    let set =
+        server.id("set").deadline(6000).spawn("Update", whole_set(&authlete.new_token().await));
+    reply.is_reached().await;
+    // The reply takes over half of the deadline.
+    tokio::join!(redis.restart(), sleep(Duration::from_millis(3500)));
+    reply.end();
+    assert_eq!(warnings(&set.await.unwrap().unwrap()), [""; 0]);
+    assert_eq!(authlete.requests_of("set").len(), 1);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_it_does_not_say_ok_if_the_store_fails_while_it_waits_for_an_edit() {
+    let authlete = Pausable::start().await;
+    let mut redis = Redis::start(&[]).await;
+    let replicas = redis.replicas(authlete.setup()).await;
+    let token = authlete.new_token().await;
+    let _running = stale_edit(&authlete, replicas.nth(0), &token).await;
+    let set = replicas.nth(1).spawn("Update", whole_set(&token));
+    let queue = redis.keys().await.into_iter().find(|key| key.contains(":writes")).unwrap();
+    let queue = queue.replace(":writes", ":queue");
+    eventually("a waiter", async || (redis.query::<u8>("ZCARD", &queue).await == 2).then_some(()))
+        .await;
+    redis.is_asked(20).await;
+    redis.child.kill().await.unwrap();
+    let busy = assert_error(set.await.unwrap(), Code::Aborted, "TOKEN_BUSY");
+    assert_eq!(error_metadata(&busy, "may_be_applied").as_deref(), Some("true"));
 }

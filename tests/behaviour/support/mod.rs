@@ -5,6 +5,7 @@ pub mod client;
 pub mod collector;
 pub mod faulty;
 pub mod http2;
+pub mod limited;
 pub mod many_edits;
 pub mod network;
 pub mod paused;

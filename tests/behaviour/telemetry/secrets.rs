@@ -99,11 +99,9 @@ async fn no_secret_reaches_a_log_a_status_a_metric_or_a_span() {
             .start()
             .await;
         for fault in faults.split(' ') {
-            let client = server.header("x-request-id", fault).deadline(if fault == "hang" {
-                100
-            } else {
-                60_000
-            });
+            let client = server
+                .header("x-request-id", fault)
+                .deadline(if ["hang", "429"].contains(&fault) { 100 } else { 60_000 });
             for ((method, request), key) in
                 requests().into_iter().flat_map(|call| [(call.clone(), "ZZkey"), (call, "ZZwrong")])
             {

@@ -1,5 +1,5 @@
 //! Remembers which id a token's name had, so that an edit can take the id's lock
-//! before it reads the token. Both are kept only as the hashes that name their locks.
+//! before it reads the token, and then never has to read twice. Both are kept only as the hashes that name their locks.
 
 use lru::LruCache;
 use parking_lot::Mutex;

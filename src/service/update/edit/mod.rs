@@ -22,11 +22,11 @@ use super::{
 };
 use crate::{
     access::RequestedChanges,
-    authlete::{AuthleteRequest, EarlierReads, Object, Report, Sent, wire},
+    authlete::{AuthleteRequest, EarlierReads, Object, Report, Sent, Stage, wire},
     call::{Call, CallError},
     redact::PropertyValues,
     service::{Service, audit, operation::Operation, warning},
-    store::Mode,
+    store::{Mode, Written},
 };
 
 /// The token as it was read, and what the edit makes of it.
@@ -45,14 +45,19 @@ pub async fn apply(
     service: &Service,
     call: &mut Call,
 ) -> Result<Updated, CallError> {
+    let read = AuthleteRequest::read(&translate(edit, call.now))?;
+    call.context.stage = Stage::ReadBeforeWrite;
+    service.take_turn(&read, call).await?;
     let mut held = TokenLocks::new(edit, Mode::Exclusive, service);
     held.acquire(&call.context.waiter).await?;
     let mut reads = Report::default();
-    let (mut before, mut lists) = read_token(edit, changes, &mut reads, service, call).await?;
+    let (mut before, mut lists) =
+        read_token(&read, edit, changes, &mut reads, service, call).await?;
+    call.context.stage = Stage::Begun;
     // A stale read matters even if there seems to be nothing to write.
-    let is_stale = held.lock_id(&reads, &before.token_id, &call.context.waiter).await?;
-    if is_stale {
-        (before, lists) = read_token(edit, changes, &mut reads, service, call).await?;
+    let written = held.lock_id(&reads, &before.token_id, &call.context.waiter).await?;
+    if written != Written::No {
+        (before, lists) = read_token(&read, edit, changes, &mut reads, service, call).await?;
     }
 
     let edit = &lists::completed(edit, &before.properties);
@@ -74,15 +79,15 @@ pub async fn apply(
 
 /// Reads the token and the lists that `edit` changes, and adds the request to `reads`.
 async fn read_token(
+    request: &AuthleteRequest,
     edit: &TokenUpdateRequest,
     changes: &RequestedChanges<'_>,
     reads: &mut Report,
     service: &Service,
     call: &mut Call,
 ) -> Result<(TokenUpdateResponse, Lists), CallError> {
-    let request = AuthleteRequest::read(&translate(edit, call.now))?;
     let read_both = |reply: &Object| (read(reply), Lists::read(reply, edit));
-    let Sent { result, report } = service.send(&request, call, read_both).await;
+    let Sent { result, report } = service.send(request, call, read_both).await;
     reads.add(&report);
     if result.is_err() {
         service.follow_up(&report, call).await?;

@@ -243,6 +243,6 @@ async fn read_again(
     let mut context = call.context.clone();
     context.waiter.deadline -= context.waiter.time_left() / 2;
     let sent = service.authlete.send(&AuthleteRequest::read(&names).ok()?, &context, read).await;
-    call.record_extra_attempts(sent.report.attempts);
+    call.record_extra(&sent.report);
     sent.result.ok()
 }

@@ -38,9 +38,9 @@ async fn it_reads_and_then_writes_the_edited_list_with_the_other_fields() {
 }
 
 #[tokio::test]
-async fn a_token_with_an_id_is_read_again_in_its_lock_unless_named_by_it() {
+async fn a_token_with_an_id_is_read_once_however_it_is_named() {
     let hidden = |value| json!({"tokenId": "id", "properties": [{"hidden": true, "key": "k", "value": value}]});
-    let (upstream, server) = scripted([token(hidden("old")), token(hidden("new"))]).await;
+    let (upstream, server) = scripted([token(hidden("new"))]).await;
     let set = json!({"setProperties": [{"key": "plan", "value": "gold"}]});
     server.update(edit(set.clone())).await.unwrap();
     server
@@ -53,7 +53,6 @@ async fn a_token_with_an_id_is_read_again_in_its_lock_unless_named_by_it() {
         bodies(&upstream),
         [
             READ,
-            READ,
             &format!(r#"{{"accessToken":"t",{list}}}"#),
             r#"{"tokenId":"id"}"#,
             &format!(r#"{{"tokenId":"id","scopes":[],{list}}}"#)
@@ -62,16 +61,16 @@ async fn a_token_with_an_id_is_read_again_in_its_lock_unless_named_by_it() {
 }
 
 #[tokio::test]
-async fn only_the_first_edit_by_a_name_reads_twice_unless_the_id_has_changed() {
+async fn an_edit_takes_two_requests_even_if_the_id_is_new_or_has_changed() {
     let with_id = |id| token(json!({"tokenId": id, "scopes": ["a"], "accessToken": "rotated"}));
     let (upstream, server) =
-        scripted(vec![with_id("first"); 5].into_iter().chain([with_id("second")])).await;
+        scripted(vec![with_id("first"); 4].into_iter().chain([with_id("second")])).await;
     let addition = edit(json!({"addScopes": ["b"]}));
     let by_new_value = json!({"accessToken": "rotated", "addScopes": ["b"]});
     let calls = [
-        (&addition, 3),
         (&addition, 2),
-        (&addition, 3),
+        (&addition, 2),
+        (&addition, 2),
         (&addition, 2),
         (&rotation(), 1),
         (&by_new_value, 2),
