@@ -9,6 +9,7 @@ from pathlib import Path
 from distant import distant
 from edits import edits
 from large import large
+from limit import limit
 from load import Load
 from local import Local, Row
 from stage import LOAD_CPU, Stage
@@ -26,6 +27,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "large": lambda local: large(local.load),
     "edits": lambda local: edits(local.load),
     "stateful": lambda local: stateful(local.load, min(local.rounds, 3)),
+    "limit": lambda local: limit(local.load),
 }
 
 

@@ -7,7 +7,7 @@ import socket
 import subprocess
 import time
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -164,10 +164,11 @@ class Stage:
         cpu: int | None = CONTENDER_CPU,
         binary: Path | None = None,
         store: Process | None = None,
+        flags: Sequence[str] = (),
     ) -> Iterator[Process]:
         """Default settings; before TLS, also TLS, a policy and metrics. The log goes to a file."""
         port = free_port()
-        command = [str(binary or self.binary), "serve", "--listen", f"127.0.0.1:{port}"]
+        command = [str(binary or self.binary), "serve", "--listen", f"127.0.0.1:{port}", *flags]
         if upstream.tls:
             policy = self.folder / "policy.toml"
             policy.write_text(f"""
