@@ -7,10 +7,10 @@ import { Metadata, type ServiceError, credentials, loadPackageDefinition, status
 import { type MessageTypeDefinition, loadSync } from "@grpc/proto-loader";
 import { getProtoPath } from "google-proto-files";
 
-import type { TokenGetResponse__Output as StoredToken } from "./generated/authlete/token/v1/TokenGetResponse";
-import type { TokenUpdateRequest } from "./generated/authlete/token/v1/TokenUpdateRequest";
-import type { TokenUpdateResponse__Output as Token } from "./generated/authlete/token/v1/TokenUpdateResponse";
-import type { ProtoGrpcType } from "./generated/token_service";
+import type { TokenGetResponse__Output as StoredToken } from "./generated/authlete/token/v1/TokenGetResponse.ts";
+import type { TokenUpdateRequest } from "./generated/authlete/token/v1/TokenUpdateRequest.ts";
+import type { TokenUpdateResponse__Output as Token } from "./generated/authlete/token/v1/TokenUpdateResponse.ts";
+import type { ProtoGrpcType } from "./generated/token_service.ts";
 
 const protos = loadSync(
   ["authlete/token/v1/token_service.proto", "google/rpc/status.proto", "google/rpc/error_details.proto"],
