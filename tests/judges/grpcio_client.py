@@ -22,12 +22,12 @@ def connect(target, options=(), compression=None, credentials=None):
     else:
         channel = grpc.insecure_channel(target, options, compression)
 
-    def call(method, fields, timeout=30):
+    def call(method, fields, timeout=30, metadata=None):
         request, response = (
             MESSAGES[f"authlete.token.v1.Token{method}{half}"] for half in ("Request", "Response")
         )
         stub = channel.unary_unary(f"/{SERVICE}/{method}")
-        return response.FromString(stub(request(**fields).SerializeToString(), timeout=timeout))
+        return response.FromString(stub(request(**fields).SerializeToString(), timeout, metadata))
 
     return call
 

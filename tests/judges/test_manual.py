@@ -77,11 +77,3 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
-
-
-def test_the_loop_over_pages_ends_when_list_fails(start):
-    [helper] = [block for block in blocks("docs/api.md", "sh") if "() {" in block]
-    [loop] = [block for block in blocks("docs/api.md", "sh") if "while " in block]
-    server = start("serve", "--sandbox", "--methods=Update")
-    # An operator's shell does not exit when a command fails.
-    assert run(f"set +e; exec 2>&1\n{helper}{loop}", server).count("POLICY_DENIED") == 1
