@@ -1,36 +1,45 @@
 //! Helpers for external text: reading files, removing quotes and truncating.
 
 use std::{
-    borrow::Cow,
+    borrow::{Borrow, Cow},
     fs::File,
     io::{self, Read},
     path::Path,
 };
 
+use encoding_rs::UTF_8;
+
 const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 
-pub fn read_file(path: &Path) -> Result<String, String> {
+/// A file's contents.
+#[derive(Clone, PartialEq)]
+pub struct FileText {
+    pub bytes: Vec<u8>,
+    pub text: String,
+}
+
+impl Borrow<str> for FileText {
+    fn borrow(&self) -> &str {
+        &self.text
+    }
+}
+
+pub fn read_file(path: &Path) -> Result<FileText, String> {
     read(&mut File::open(path).map_err(explain)?)
 }
 
-/// Reads a file as editors save it: UTF-8 with or without a byte-order mark,
-/// or UTF-16 with one.
-pub fn read(file: &mut File) -> Result<String, String> {
+/// Reads a file as editors save it: UTF-8 with or without a byte-order mark, or UTF-16 with one.
+pub fn read(file: &mut File) -> Result<FileText, String> {
     let mut bytes = Vec::new();
     file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(explain)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err("the file is over 4 MiB; check that it is the right one".into());
     }
-    let text = match bytes.as_slice() {
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(String::from),
-    };
-    let fix = match bytes.as_slice() {
-        [0x30, 0x81..=0x83, ..] => "the file is DER or PKCS #12; convert it to PEM",
-        _ => "the file is not UTF-8 text; save it as UTF-8",
-    };
-    text.filter(|text| !text.contains('\0')).ok_or_else(|| fix.into())
+    let (text, _, is_malformed) = UTF_8.decode(&bytes);
+    if is_malformed || text.contains('\0') {
+        return Err("the file is not UTF-8 text; save it as UTF-8, or if it is DER or PKCS #12, convert it to PEM".into());
+    }
+    Ok(FileText { text: text.into_owned(), bytes })
 }
 
 fn explain(error: io::Error) -> String {
@@ -43,27 +52,6 @@ fn explain(error: io::Error) -> String {
             _ => "check its path and permissions",
         }
     )
-}
-
-type Encode = fn(&str) -> Vec<u8>;
-
-/// The byte-order mark that a file's `bytes` start with, and how to encode more text for that file.
-pub fn encoding_of(bytes: &[u8]) -> (&'static [u8], Encode) {
-    match bytes {
-        [0xFF, 0xFE, ..] => {
-            (&[0xFF, 0xFE], |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect())
-        }
-        [0xFE, 0xFF, ..] => {
-            (&[0xFE, 0xFF], |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect())
-        }
-        [0xEF, 0xBB, 0xBF, ..] => (&[0xEF, 0xBB, 0xBF], |text| text.into()),
-        _ => (&[], |text| text.into()),
-    }
-}
-
-pub fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }
 
 pub fn is_printable_ascii(bytes: &[u8]) -> bool {
@@ -99,7 +87,7 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         for unreadable in [&b"o\0l\0d\0"[..], &b"old \xe9"[..]] {
             fs::write(&file, unreadable).unwrap();
-            assert!(read_file(file.path()).unwrap_err().contains("save it as UTF-8"));
+            assert!(read_file(file.path()).err().unwrap().contains("save it as UTF-8"));
         }
     }
 

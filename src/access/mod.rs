@@ -58,12 +58,8 @@ impl Access {
         caller.rules.as_ref().map(admit).transpose()
     }
 
-    pub fn permit_method(&self, caller: &Caller, method: Method) -> Result<(), Denial> {
-        if !self.methods.contains(&method) {
-            return Err(Denial::MethodOff(method));
-        }
-        let is_listed = caller.rules.as_ref().is_none_or(|rules| rules.methods.contains(&method));
-        is_listed.then_some(()).ok_or(Denial::Method(method))
+    pub fn require_enabled(&self, method: Method) -> Result<(), Denial> {
+        self.methods.contains(&method).then_some(()).ok_or(Denial::MethodOff(method))
     }
 }
 
@@ -72,11 +68,20 @@ impl Caller {
         self.rules.is_some()
     }
 
+    pub fn may_call(&self, method: Method) -> bool {
+        self.rules.as_ref().is_none_or(|rules| rules.methods.contains(&method))
+    }
+
     pub fn may_read(&self, property: &Property) -> bool {
         self.rules.as_ref().is_none_or(|rules| rules.may_read(property))
     }
 
-    pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {
-        self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(requested, secrets))
+    pub fn permit(
+        &self,
+        method: Method,
+        requested: &RequestedChanges,
+        secrets: &[&str],
+    ) -> Result<(), Denial> {
+        self.rules.as_ref().map_or(Ok(()), |rules| rules.permit(method, requested, secrets))
     }
 }

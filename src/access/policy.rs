@@ -23,6 +23,8 @@ use crate::{
 
 #[derive(Default)]
 pub struct Policy {
+    /// The start of the SHA-256 of its file, as `sha256sum` prints it.
+    pub file_hash: String,
     callers: Vec<Arc<CallerRules>>,
     /// Whether the file has only comments, as it does once its last entry is commented out.
     has_only_comments: bool,

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use authlete_grpc::v1::Property;
-use humantime::{FormattedDuration, format_duration};
+use humantime::format_duration;
 
 use super::{
     changes::{Change, Lifetime, RequestedChanges},
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     method::Method,
-    redact::{REDACTED, quote},
+    redact::{list, quote_all},
 };
 
 pub struct CallerRules {
@@ -31,25 +31,19 @@ pub struct CallerRules {
 pub enum Denial {
     #[error("{0} is off on this server; its --methods setting turns it on")]
     MethodOff(Method),
-    #[error("the caller's `methods` rule does not list {0}")]
-    Method(Method),
-    #[error("the caller's `changes` rule does not list `{0}`")]
-    Change(Change),
-    #[error("the caller's `scopes` rule does not cover the scope {0}")]
-    Scope(String),
-    #[error("the caller's `properties` rule does not cover the property key {0}")]
-    Property(String),
-    #[error("{0} goes past the caller's `max_lifetime` of {1}")]
-    TooLong(&'static str, FormattedDuration),
-    #[error("{0} could go past the caller's `max_lifetime` of {1}; set an expiry instead")]
-    Unbounded(&'static str, FormattedDuration),
-    #[error("set {0}: Authlete's default could go past the caller's `max_lifetime` of {1}")]
-    Default(&'static str, FormattedDuration),
+    /// Every right that is missing, so that the operator can grant them all at once.
+    #[error("{}", .0.join("; "))]
+    Missing(Vec<String>),
 }
 
 impl CallerRules {
     /// A denial never quotes any of the call's `secrets`.
-    pub fn permit(&self, requested: &RequestedChanges, secrets: &[&str]) -> Result<(), Denial> {
+    pub fn permit(
+        &self,
+        method: Method,
+        requested: &RequestedChanges,
+        secrets: &[&str],
+    ) -> Result<(), Denial> {
         // Every field is named, so that a new one cannot go unchecked.
         let RequestedChanges {
             kinds,
@@ -62,34 +56,52 @@ impl CallerRules {
             remove_properties,
             lifetimes,
         } = requested;
-        if let Some(change) = kinds.iter().find(|change| !self.changes.contains(change)) {
-            return Err(Denial::Change(*change));
+        let mut missing = Vec::new();
+        if !self.methods.contains(&method) {
+            missing.push(format!("the caller's `methods` rule does not list {method}"));
         }
-        let mut scopes =
-            [scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
-        if let Some(scope) = scopes.find(|scope| !covers(&self.scopes, scope)) {
-            return Err(Denial::Scope(quote(scope, secrets)));
+        let kinds = Vec::from_iter(kinds.iter().filter(|kind| !self.changes.contains(kind)));
+        if !kinds.is_empty() {
+            let kinds = Vec::from_iter(kinds.iter().map(|kind| format!("`{kind}`"))).join(", ");
+            missing.push(format!("the caller's `changes` rule does not list {kinds}"));
         }
-        let mut keys = set_properties
+        missing.extend(lifetimes.iter().filter_map(|lifetime| self.objection_to(*lifetime)));
+
+        let scopes = [scopes.unwrap_or_default(), add_scopes, remove_scopes].into_iter().flatten();
+        let scopes = Vec::from_iter(scopes.filter(|scope| !covers(&self.scopes, scope)));
+        if !scopes.is_empty() {
+            let scopes = quote_all(&scopes, secrets);
+            missing.push(format!("the caller's `scopes` rule does not cover the scope {scopes}"));
+        }
+        let keys = set_properties
             .iter()
             .map(Property::key)
             .chain(remove_properties.iter().map(String::as_str));
-        if let Some(key) = keys.find(|key| !covers(&self.properties, key)) {
-            let has_value = requested.property_values().may_be_in_key(key);
-            return Err(Denial::Property(if has_value {
-                REDACTED.into()
-            } else {
-                quote(key, secrets)
-            }));
+        let keys = Vec::from_iter(keys.filter(|key| !covers(&self.properties, key)));
+        if !keys.is_empty() {
+            let values = requested.property_values();
+            let keys = list(&keys, |key| values.quote(key, secrets));
+            missing.push(format!(
+                "the caller's `properties` rule does not cover the property key {keys}"
+            ));
         }
-        let Some(max) = self.max_lifetime else { return Ok(()) };
-        lifetimes.iter().try_for_each(|lifetime| match *lifetime {
+        if missing.is_empty() { Ok(()) } else { Err(Denial::Missing(missing)) }
+    }
+
+    fn objection_to(&self, lifetime: Lifetime) -> Option<String> {
+        let max = self.max_lifetime?;
+        let limit = format_args!("the caller's `max_lifetime` of {}", format_duration(max));
+        Some(match lifetime {
             Lifetime::Millis(_, millis) if i128::from(millis) <= max.as_millis().cast_signed() => {
-                Ok(())
+                return None;
             }
-            Lifetime::Millis(field, _) => Err(Denial::TooLong(field, format_duration(max))),
-            Lifetime::Unbounded(field) => Err(Denial::Unbounded(field, format_duration(max))),
-            Lifetime::Default(field) => Err(Denial::Default(field, format_duration(max))),
+            Lifetime::Millis(field, _) => format!("{field} goes past {limit}"),
+            Lifetime::Unbounded(field) => {
+                format!("{field} could go past {limit}; set an expiry instead")
+            }
+            Lifetime::Default(field) => {
+                format!("set {field}: Authlete's default could go past {limit}")
+            }
         })
     }
 

@@ -29,7 +29,6 @@ impl<'a> Object<'a> {
 
     /// Parses the object at the start of `text`, and ignores anything that a gateway has appended.
     pub fn parse_start(text: &'a str) -> Option<Self> {
-        let text = text.trim_start_matches('\u{feff}');
         Self::deserialize(&mut serde_json::Deserializer::from_str(text)).ok()
     }
 

@@ -112,7 +112,7 @@ mod tests {
     use prost::Message;
 
     use super::*;
-    use crate::call::message::MAX_MESSAGE_BYTES;
+    use crate::call::message::MAX_REQUEST_BYTES;
 
     #[test]
     fn items_are_counted_at_every_depth_and_behind_unknown_fields() {
@@ -127,7 +127,7 @@ mod tests {
     #[test]
     fn the_costliest_request_fits_alone_and_leaves_room_for_smaller_ones() {
         let budget = MemoryBudget::default();
-        let costliest = [10, 0].repeat(MAX_MESSAGE_BYTES / 2);
+        let costliest = [10, 0].repeat(MAX_REQUEST_BYTES / 2);
         let mut charges: Vec<_> = (0..200).map(|_| budget.open_charge()).collect();
         let granted =
             charges[..3].iter_mut().filter_map(|charge| charge.raise_for(&costliest).ok());

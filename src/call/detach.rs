@@ -49,6 +49,7 @@ impl Drop for Detached {
         {
             self.caller_gone.set();
             // This does not go through `task`, because a call catches and reports its own panic.
+            #[expect(clippy::disallowed_methods, reason = "a call catches its own panics")]
             runtime.spawn(call);
         }
     }

@@ -12,10 +12,10 @@ use tokio::time::timeout;
 use super::{budget::Charge, error::CallError};
 use crate::wait::{Interruption, Waiter};
 
-pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
+pub const MAX_REQUEST_BYTES: usize = 256 * 1024;
 
 /// gzip makes a message that does not shrink a little longer.
-const MAX_BODY_BYTES: usize = PREFIX_BYTES + MAX_MESSAGE_BYTES + 1024;
+const MAX_BODY_BYTES: usize = PREFIX_BYTES + MAX_REQUEST_BYTES + 1024;
 
 /// gRPC puts a flag for compression, and the length, before each message.
 const PREFIX_BYTES: usize = 5;
@@ -68,7 +68,7 @@ pub async fn receive(
         }
     }
     let message = frame.get(PREFIX_BYTES..).unwrap_or_default();
-    if message.len() > MAX_MESSAGE_BYTES {
+    if message.len() > MAX_REQUEST_BYTES {
         return Err(CallError::TooLarge);
     }
     charge.raise_for(message)?;
@@ -101,12 +101,12 @@ async fn read(
 /// Returns the message with a new prefix. It stops one byte past the limit.
 fn inflate(compressed: &[u8]) -> Result<Vec<u8>, CallError> {
     let mut frame = vec![0; PREFIX_BYTES];
-    let mut decoder = GzDecoder::new(compressed).take(MAX_MESSAGE_BYTES as u64 + 1);
+    let mut decoder = GzDecoder::new(compressed).take(MAX_REQUEST_BYTES as u64 + 1);
     let length = decoder
         .read_to_end(&mut frame)
         .map_err(|_| CallError::Malformed("its gzip data is broken".into()))?;
     // A second gzip member could hold more fields, and the call must not run without them.
-    if length <= MAX_MESSAGE_BYTES && !decoder.get_ref().get_ref().is_empty() {
+    if length <= MAX_REQUEST_BYTES && !decoder.get_ref().get_ref().is_empty() {
         return Err(CallError::Malformed("more data follows the end of its gzip stream".into()));
     }
     frame.splice(1..PREFIX_BYTES, (length as u32).to_be_bytes());

@@ -80,9 +80,10 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
             Ok(Ok(response)) => response,
             Err(panic) => return call.refuse(panic),
         };
-        // An error with no request id is tonic's own, for a message that it could not decode.
+        // The handler puts the request id in every error. So an error without it is tonic's own, for a
+        // message that it could not decode, and the call still needs its reason and its audit line.
         // prost names the field at fault, never its value.
-        let request_id = call.context.request_id.clone();
+        let request_id = call.request_id.clone();
         if response.headers_mut().insert(REQUEST_ID, request_id).is_none()
             && let Some(status) = Status::from_header_map(response.headers())
         {

@@ -37,8 +37,9 @@ pub struct Call {
     /// When the call arrived, in milliseconds since the epoch.
     pub now: i64,
     pub context: CallContext,
-    /// What the log shows in place of a request id that gives away a secret.
-    redacted_request_id: Option<String>,
+    /// The request id as the caller knows it. The log and Authlete get the one in `context`, which is
+    /// redacted if it holds a secret.
+    pub(super) request_id: HeaderValue,
     /// The sum over the requests so far. Only the answer and the audit line read it.
     report: Report,
     pub audit: Audit,
@@ -65,8 +66,8 @@ impl Call {
             method,
             peer,
             now: now_millis(),
+            request_id: context.request_id.clone(),
             context,
-            redacted_request_id: None,
             report: Report::default(),
             audit: Audit::default(),
             new_value: NewValue::None,
@@ -78,16 +79,18 @@ impl Call {
             && let Some(Ok(authorization)) = headers.get(AUTHORIZATION).map(HeaderValue::to_str)
         {
             let caller_key = authorization.split_whitespace().last().unwrap_or_default();
-            call.redact_request_id_if(|id| redact::overlaps(id, &[caller_key]));
+            call.redact_request_id_if(|id| redact::holds_secret(id, &[caller_key]));
         }
         call
     }
 
-    /// Has the log show the request id as its fingerprint, if it gives away a secret of the call.
+    /// Gives the log and Authlete the fingerprint of the request id, if it gives away a secret of the call.
     pub fn redact_request_id_if(&mut self, is_secret: impl FnOnce(&str) -> bool) {
-        let id = self.context.request_id.to_str().unwrap_or_default();
-        if is_secret(id) {
-            self.redacted_request_id = Fingerprint::of(id).map(|id| id.in_place_of_name());
+        let id = self.request_id.to_str().unwrap_or_default();
+        if let Some(fingerprint) = is_secret(id).then(|| Fingerprint::of(id)).flatten()
+            && let Ok(redacted) = fingerprint.in_place_of_name().try_into()
+        {
+            self.context.request_id = redacted;
         }
     }
 
@@ -98,8 +101,7 @@ impl Call {
 
     /// The request id in the form that is safe to log.
     pub fn logged_request_id(&self) -> &str {
-        let original = || self.context.request_id.to_str().unwrap_or_default();
-        self.redacted_request_id.as_deref().unwrap_or_else(original)
+        self.context.request_id.to_str().unwrap_or_default()
     }
 
     /// Finds out who is calling.
@@ -160,7 +162,7 @@ impl Call {
         };
         let failure = CallFailure::new(error, &self.report);
         self.finish(Some(&failure), &warnings);
-        failure.status(&self.context.request_id)
+        failure.status(&self.request_id)
     }
 
     /// Ends a call whose handler did not run, or gave no answer.
@@ -176,7 +178,7 @@ impl Call {
         let waiter = &self.context.waiter;
         let failure = CallFailure::new(error, &Report::default());
         if !waiter.caller_gone.is_set()
-            && self.early_answer.set(failure.status(&self.context.request_id)).is_ok()
+            && self.early_answer.set(failure.status(&self.request_id)).is_ok()
         {
             self.count_answer(failure.code, failure.reason, waiter.started.elapsed());
         }

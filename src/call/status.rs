@@ -11,7 +11,7 @@ use super::{
     error::CallError,
     reason,
     request_id::REQUEST_ID,
-    violations::{MAX_MESSAGE_BYTES, Violations},
+    violations::{MAX_STATUS_MESSAGE_BYTES, Violations},
 };
 use crate::{
     authlete::{AuthleteError, Doubt, Kind, Report},
@@ -84,7 +84,7 @@ impl CallFailure {
         Self {
             code,
             reason,
-            message: clip(&message, MAX_MESSAGE_BYTES).into(),
+            message: clip(&message, MAX_STATUS_MESSAGE_BYTES).into(),
             result_code: report.result_code.clone().filter(|_| is_about_reply),
             retry_after,
             has_retried: report.has_retried,

@@ -6,7 +6,7 @@ use tonic_types::FieldViolation;
 
 /// The longest message of any error. A message can take three times its length once
 /// percent-encoded, and is in the details again, in base64.
-pub const MAX_MESSAGE_BYTES: usize = 720;
+pub const MAX_STATUS_MESSAGE_BYTES: usize = 720;
 
 /// A status never has room for more violations than this, so the rest are only counted.
 const MAX_LISTED: usize = 40;
@@ -33,7 +33,7 @@ impl Violations {
 /// Shows as many violations as fit a status's message, and a count of the rest.
 impl Display for Violations {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let mut room = MAX_MESSAGE_BYTES.saturating_sub("; and 999999 more".len());
+        let mut room = MAX_STATUS_MESSAGE_BYTES.saturating_sub("; and 999999 more".len());
         let mut shown = Vec::new();
         for violation in &self.listed {
             let line = format!("{}: {}", violation.field, violation.description);

@@ -45,8 +45,9 @@ pub fn renderer(
         if let Some(tls) = &tls {
             metrics.certificate_expiry.get_or_create(&[("file", "tls")]).set(tls.get().expires_at);
         }
-        if let Some(policy) = &access.policy {
-            for caller in policy.get().names() {
+        if let Some(policy) = access.policy.as_deref().map(Watched::get) {
+            metrics.set_policy(&policy.file_hash);
+            for caller in policy.names() {
                 for code in ["OK", "PERMISSION_DENIED", "RESOURCE_EXHAUSTED"] {
                     metrics.calls_of(caller, code);
                 }

@@ -7,6 +7,7 @@ use strum::VariantArray;
 use super::{flags, source::Source};
 use crate::{
     access::{Access, Policy},
+    crypto::sha256,
     method::Method,
     reload::Watched,
     server::Tls,
@@ -42,7 +43,7 @@ pub fn load(
                 false => "the old certificate stays in use",
             };
             source.check(Watched::open(files, effect_of_failure, |texts| {
-                let text = |index: usize| texts.get(index).map(String::as_str);
+                let text = |index: usize| texts.get(index).map(|file| file.text.as_str());
                 Tls::from_pem(text(0).unwrap_or_default(), text(1).unwrap_or_default(), text(2))
             }))
         }
@@ -60,8 +61,14 @@ pub fn load(
             vec![file],
             "removed keys and rights still work",
             move |texts| {
-                Policy::parse(&texts.concat())
-                    .inspect(|policy| policy.review(&enabled, has_tls, verifies_certificates))
+                let mut policy = Policy::parse(&texts.concat())?;
+                policy.file_hash = texts
+                    .iter()
+                    .map(|file| format!("{:.12}", hex::encode(sha256(&file.bytes))))
+                    .collect();
+                tracing::info!(sha256 = policy.file_hash, "the policy is in force");
+                policy.review(&enabled, has_tls, verifies_certificates);
+                Ok(policy)
             },
         ))
     });

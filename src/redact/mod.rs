@@ -2,11 +2,11 @@
 //! belongs, such as a scope, a property key or a subject.
 
 mod path;
-mod property_values;
+mod property_keys;
 
 use rustc_hash::FxHashSet;
 
-pub use self::{path::labelled_path, property_values::PropertyValues};
+pub use self::{path::labelled_path, property_keys::PropertyValues};
 use crate::text::clip;
 
 pub const REDACTED: &str = "[redacted]";
@@ -14,8 +14,7 @@ pub const REDACTED: &str = "[redacted]";
 /// A secret that is shorter than this is recognised only when it is the whole name.
 const SHORTEST_PARTIAL_MATCH: usize = 8;
 
-/// Validation refuses a shorter one.
-const SHORTEST_IDEMPOTENCY_KEY: usize = 16;
+pub const SHORTEST_IDEMPOTENCY_KEY: usize = 16;
 
 /// Authlete's tokens have 43 base64url characters. The random user ids of common identity providers
 /// have up to 28, and must stay readable.
@@ -41,7 +40,7 @@ pub fn may_be_secret(name: &str, secrets: &[&str]) -> bool {
 }
 
 /// Whether a name gives away one of the call's `secrets`, or a long part of one.
-pub fn overlaps(name: &str, secrets: &[&str]) -> bool {
+fn overlaps(name: &str, secrets: &[&str]) -> bool {
     let holds =
         |whole: &str, part: &str| part.len() >= SHORTEST_PARTIAL_MATCH && whole.contains(part);
     let gives_away = |secret: &str| {
@@ -50,6 +49,17 @@ pub fn overlaps(name: &str, secrets: &[&str]) -> bool {
         name == secret || holds(name, secret) || holds(secret, name) || is_value()
     };
     secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret))
+}
+
+/// Whether a request id holds one of the call's `secrets`. So much of one that it could be an
+/// idempotency key counts too, since a key is often made by adding a word to the id.
+pub fn holds_secret(id: &str, secrets: &[&str]) -> bool {
+    let is_held = |secret: &&str| {
+        id == *secret
+            || (secret.len() >= SHORTEST_PARTIAL_MATCH && id.contains(secret))
+            || (id.len() >= SHORTEST_IDEMPOTENCY_KEY && secret.contains(id))
+    };
+    secrets.iter().any(is_held)
 }
 
 /// Whether `name` shares a long run of bytes with a message that was not decoded, and so may give
@@ -73,7 +83,11 @@ pub fn quote(text: &str, secrets: &[&str]) -> String {
 
 /// Like `quote`, for a list. It names only the first few, and counts the rest.
 pub fn quote_all(names: &[impl AsRef<str>], secrets: &[&str]) -> String {
-    let shown = names.iter().take(MAX_QUOTED_NAMES).map(|name| quote(name.as_ref(), secrets));
+    list(names, |name| quote(name.as_ref(), secrets))
+}
+
+pub fn list<T>(names: &[T], quote: impl Fn(&T) -> String) -> String {
+    let shown = names.iter().take(MAX_QUOTED_NAMES).map(quote);
     let more = names.len().saturating_sub(MAX_QUOTED_NAMES);
     shown.chain((more > 0).then(|| format!("and {more} more"))).collect::<Vec<_>>().join(", ")
 }

@@ -22,7 +22,10 @@ use tokio::{
 };
 
 use self::snapshot::{FileGroup, Snapshot};
-use crate::{task, text};
+use crate::{
+    task,
+    text::{self, FileText},
+};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -55,12 +58,12 @@ pub struct LabelledFile {
 impl LabelledFile {
     /// Reads and parses the file. An error starts with the file's label.
     pub fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, String> {
-        let parsed = text::read_file(&self.path).and_then(|text| parse(&text));
+        let parsed = text::read_file(&self.path).and_then(|file| parse(&file.text));
         parsed.map_err(|cause| format!("{}: {cause}", self.label))
     }
 }
 
-type Parser<T> = Box<dyn Fn(&[String]) -> Result<T, String> + Send + Sync>;
+type Parser<T> = Box<dyn Fn(&[FileText]) -> Result<T, String> + Send + Sync>;
 
 pub struct Watched<T> {
     current: ArcSwap<T>,
@@ -106,7 +109,7 @@ impl<T: Send + Sync + 'static> Watched<T> {
     pub fn open(
         files: Vec<LabelledFile>,
         effect_of_failure: &'static str,
-        parse: impl Fn(&[String]) -> Result<T, String> + Send + Sync + 'static,
+        parse: impl Fn(&[FileText]) -> Result<T, String> + Send + Sync + 'static,
     ) -> Result<Arc<Self>, String> {
         let (files, texts) = FileGroup::open(files)?;
         let value = parse(&texts).map_err(|cause| format!("{}: {cause}", files.labels()))?;
@@ -308,8 +311,8 @@ pub mod tests {
         let _turn = TURN.lock().await;
         let file = tempfile::NamedTempFile::new().unwrap();
         let files = vec![LabelledFile { label: "file".into(), path: file.path().into() }];
-        let parse = |texts: &[String]| {
-            assert_eq!(texts, [""], "this parser panics at any text");
+        let parse = |texts: &[FileText]| {
+            assert_eq!(texts.concat(), "", "this parser panics at any text");
             Ok(())
         };
         let watched = Watched::open(files, "", parse).unwrap();

@@ -1,6 +1,7 @@
 //! Reads the files that one value is parsed from.
 
 use super::{LabelledFile, origin::Origin};
+use crate::text::{self, FileText};
 
 const DEAD_FILE: &str = "the file, or its mounted folder, was replaced, renamed or deleted while a \
                          mount or an open descriptor held on to it, so changes may no longer reach \
@@ -10,7 +11,7 @@ const DEAD_FILE: &str = "the file, or its mounted folder, was replaced, renamed 
 #[derive(PartialEq)]
 pub struct Snapshot {
     /// The text of each file, or why some cannot be read.
-    pub texts: Result<Vec<String>, String>,
+    pub texts: Result<Vec<FileText>, String>,
     /// A message for each file that can be read, but is no longer the one that the operator edits.
     pub dead: Vec<String>,
 }
@@ -20,12 +21,12 @@ pub struct FileGroup(Vec<(LabelledFile, FileKind)>);
 enum FileKind {
     Regular(Origin),
     /// A pipe can be read only once, so its text is kept.
-    Pipe(String),
+    Pipe(FileText),
 }
 
 impl FileGroup {
     /// Reads the files for the first time, and also returns their texts.
-    pub fn open(files: Vec<LabelledFile>) -> Result<(Self, Vec<String>), String> {
+    pub fn open(files: Vec<LabelledFile>) -> Result<(Self, Vec<FileText>), String> {
         let texts = all_or_errors(files.iter().map(text_of))?;
         let members = files.into_iter().zip(&texts).map(|(file, text)| {
             let kind = match file.path.is_file() {
@@ -60,13 +61,13 @@ impl FileGroup {
     }
 }
 
-fn text_of(file: &LabelledFile) -> Result<String, String> {
-    file.parse(|text| Ok(text.to_owned()))
+fn text_of(file: &LabelledFile) -> Result<FileText, String> {
+    text::read_file(&file.path).map_err(|cause| format!("{}: {cause}", file.label))
 }
 
 fn all_or_errors(
-    texts: impl Iterator<Item = Result<String, String>>,
-) -> Result<Vec<String>, String> {
+    texts: impl Iterator<Item = Result<FileText, String>>,
+) -> Result<Vec<FileText>, String> {
     let texts: Vec<_> = texts.collect();
     let errors: Vec<_> = texts.iter().filter_map(|text| text.as_ref().err().cloned()).collect();
     if errors.is_empty() { texts.into_iter().collect() } else { Err(errors.join("\n")) }

@@ -104,7 +104,6 @@ fn status(request: &TokenListRequest) -> Option<&'static str> {
 fn page_token(request: &TokenListRequest, start: i32) -> String {
     let client = request.client_identifier();
     let subject = request.subject();
-    // With no status this is the text that earlier releases hashed, so their tokens still work.
     let status = status(request).unwrap_or_default();
     let checksum = sha256(format!("{status}{start} {} {client}{subject}", client.len()));
     let bytes: Vec<u8> = start.to_be_bytes().into_iter().chain(checksum).take(12).collect();

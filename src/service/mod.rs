@@ -93,7 +93,8 @@ impl TokenService for Handler {
 
 impl Handler {
     async fn answer<R: Operation>(&self, request: &R) -> RpcResult<R::Response> {
-        // tonic only lends the handler, so the call goes on as a copy.
+        // A method must change its call, but tonic only lends the handler. So the call goes on as a
+        // copy, and the original is used again only if this never runs.
         let mut call = Call::clone(&self.call);
         let result = catch_panic(pin!(self.service.process(request, &mut call))).await.flatten();
         let response = result.map_err(|error| call.fail(error))?;
@@ -122,16 +123,19 @@ impl Service {
         let changes = request.requested_changes(call.now);
         let secrets = request.secrets();
         let values = changes.property_values();
-        call.redact_request_id_if(|id| redact::overlaps(id, &secrets) || values.are_in(id));
+        call.redact_request_id_if(|id| redact::holds_secret(id, &secrets));
         audit::request(request, &changes, &secrets, &values, &mut call.audit);
         request.audit_request(call.now, &mut call.audit);
 
         let caller = call.caller.as_ref().ok_or(Unidentified::Nothing)?;
-        self.admission.access.permit_method(caller, R::METHOD)?;
-        let mut violations = Violations::default();
-        request.validate(call.now, &mut violations);
-        violations.into_result().map_err(CallError::Invalid)?;
-        caller.permit(&changes, &secrets)?;
+        self.admission.access.require_enabled(R::METHOD)?;
+        // A caller that may not use the method is told that, and not what is wrong with its request.
+        if caller.may_call(R::METHOD) {
+            let mut violations = Violations::default();
+            request.validate(call.now, &mut violations);
+            violations.into_result().map_err(CallError::Invalid)?;
+        }
+        caller.permit(R::METHOD, &changes, &secrets)?;
 
         let result = match request.idempotency_key() {
             "" => request.run(&changes, self, call).await,

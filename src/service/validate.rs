@@ -6,7 +6,9 @@ use std::fmt::Display;
 use authlete_grpc::v1::{AuthzDetails, Property};
 
 use super::details;
-use crate::{authlete::Object, call::Violations, text::is_printable_ascii};
+use crate::{
+    authlete::Object, call::Violations, redact::SHORTEST_IDEMPOTENCY_KEY, text::is_printable_ascii,
+};
 
 /// The last millisecond of the year 9999.
 pub const LATEST_EXPIRY: i64 = 253_402_300_799_999;
@@ -98,9 +100,12 @@ impl Violations {
     }
 
     pub fn idempotency_key(&mut self, key: &str) {
-        let is_valid = (16..=128).contains(&key.len()) && is_printable_ascii(key.as_bytes());
+        let is_valid = (SHORTEST_IDEMPOTENCY_KEY..=128).contains(&key.len())
+            && is_printable_ascii(key.as_bytes());
         if !key.is_empty() && !is_valid {
-            let fix = "must be 16 to 128 printable ASCII characters; use a random UUID";
+            let fix = format_args!(
+                "must be {SHORTEST_IDEMPOTENCY_KEY} to 128 printable ASCII characters; use a random UUID"
+            );
             self.add("idempotency_key", fix);
         }
     }

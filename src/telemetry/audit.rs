@@ -2,7 +2,10 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use super::{line::Line, sink::Sink};
+use super::{
+    line::Line,
+    sink::{AUDIT_TARGET, Sink},
+};
 use crate::{
     crypto::sha256,
     method::Method,
@@ -10,10 +13,8 @@ use crate::{
     text::clip,
 };
 
-pub const TARGET: &str = "audit";
-
-/// The log target of the line that announces a write before it is sent. It differs from `TARGET`,
-/// so that `TARGET` has exactly one line for each call.
+/// The log target of the line that announces a write before it is sent. It differs from
+/// `AUDIT_TARGET`, so that that has exactly one line for each call.
 const SENDING: &str = "audit::sending";
 
 /// The length at which a caller's text is truncated in an audit field, which keeps lines short. A list
@@ -56,7 +57,7 @@ impl Names {
     /// Joins `names` with spaces, and truncates each. One that may be a token or one of the
     /// call's `secrets` is replaced by its fingerprint. Returns `None` if there are no names.
     pub fn of(names: impl IntoIterator<Item: AsRef<str>>, secrets: &[&str]) -> Option<Self> {
-        Self::redacting(names, |name| redact::may_be_secret(name, secrets))
+        Self::redacting(names, secrets, |name| (name, ""))
     }
 
     /// Like `of`, for property keys, which must not give away property `values` either.
@@ -65,14 +66,14 @@ impl Names {
         secrets: &[&str],
         values: &PropertyValues,
     ) -> Option<Self> {
-        Self::redacting(keys, |key| {
-            redact::may_be_secret(key, secrets) || values.may_be_in_key(key)
-        })
+        Self::redacting(keys, secrets, |key| values.split(key))
     }
 
+    /// `split` returns the start of a name that may be shown, and what to show in place of the rest.
     fn redacting(
         names: impl IntoIterator<Item: AsRef<str>>,
-        is_secret: impl Fn(&str) -> bool,
+        secrets: &[&str],
+        split: impl Fn(&str) -> (&str, &'static str),
     ) -> Option<Self> {
         let mut text = None::<String>;
         let mut seen = HashSet::new();
@@ -85,10 +86,12 @@ impl Names {
                 continue;
             }
             text.extend((!is_first).then_some(' '));
-            match is_secret(name).then(|| Fingerprint::of(name)).flatten() {
+            let (name, rest) = split(name);
+            match redact::may_be_secret(name, secrets).then(|| Fingerprint::of(name)).flatten() {
                 Some(fingerprint) => text.push_str(&fingerprint.in_place_of_name()),
                 None => text.push_str(&clip(name, MAX_FIELD_BYTES)),
             }
+            text.push_str(rest);
         }
         text.map(Self)
     }
@@ -202,7 +205,7 @@ impl Audit {
 
     /// Logs the call's audit line. It bypasses `tracing`, so that no filter can drop it.
     pub fn write(&self, ending: &Ending, log: &Sink) {
-        let mut line = Line::new(log.format, "INFO", TARGET);
+        let mut line = Line::new(log.format, "INFO", AUDIT_TARGET);
         line.message("call");
         line.text("caller", self.caller.as_ref());
         line.text("caller_key", self.caller_key.as_ref());

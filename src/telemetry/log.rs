@@ -10,9 +10,8 @@ use tracing_subscriber::{
 };
 
 use super::{
-    audit,
     line::{Line, LogFormat},
-    sink::Sink,
+    sink::{AUDIT_TARGET, Sink},
 };
 
 /// Writes each `tracing` event as a line.
@@ -43,7 +42,7 @@ pub fn start_logging(
     let sink = Sink::start(format)?;
     let filter = filter_fn(move |event| {
         let ours = event.target().starts_with(env!("CARGO_CRATE_NAME"));
-        event.target() == audit::TARGET
+        event.target() == AUDIT_TARGET
             || (ours && always_warns && *event.level() <= Level::WARN)
             || (ours && levels.would_enable(event.target(), event.level()))
     });

@@ -23,6 +23,9 @@ const BUCKETS: [f64; 15] =
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
+/// A metric whose one series says something in its label.
+type Info = Family<[(&'static str, String); 1], Gauge>;
+
 #[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
 struct CallerLabels {
     caller: Arc<str>,
@@ -51,7 +54,8 @@ pub struct Metrics {
     pub edits_unsafe: Family<Labels<1>, Gauge>,
     pub reload_failed: Family<Labels<1>, Gauge>,
     pub certificate_expiry: Family<Labels<1>, Gauge>,
-    store_info: Family<[(&'static str, String); 1], Gauge>,
+    store_info: Info,
+    policy_info: Info,
     pub calls_in_flight: Gauge,
     pub calls_queued: Gauge,
     upstream_rate_limit: Family<Labels<1>, Gauge<f64, AtomicU64>>,
@@ -118,6 +122,7 @@ impl Metrics {
             connections: add(all, "connections", "Open gRPC connections"),
             store_down: add(all, "store_down", "1 while Redis, or any shard of it, is down"),
             store_info: add(all, "store_info", "Always 1; its id tells stores apart"),
+            policy_info: add(all, "policy_info", "Always 1; the SHA-256 of the policy in force"),
             store_errors: add(all, "store_errors", "Requests to the store that failed"),
             registry,
         }
@@ -174,13 +179,15 @@ impl Metrics {
 
     /// Shows a hash of the store's `identity`, or no series while that is not known.
     pub fn set_store(&self, identity: Option<&str>) {
-        let id = identity.and_then(Fingerprint::of).map(|id| [("id", id.as_ref().to_owned())]);
-        if id.as_ref().is_none_or(|id| self.store_info.get(id).is_none()) {
-            self.store_info.clear();
-            if let Some(id) = id {
-                self.store_info.get_or_create(&id).set(1);
-            }
-        }
+        show_only(
+            &self.store_info,
+            "id",
+            identity.and_then(Fingerprint::of).as_ref().map(AsRef::as_ref),
+        );
+    }
+
+    pub fn set_policy(&self, file_hash: &str) {
+        show_only(&self.policy_info, "sha256", Some(file_hash));
     }
 
     pub fn render(&self, format: MetricsFormat) -> Result<String, fmt::Error> {
@@ -197,6 +204,16 @@ fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &
     let metric = M::default();
     registry.register(name, help, metric.clone());
     metric
+}
+
+fn show_only(info: &Info, label: &'static str, value: Option<&str>) {
+    let labels = value.map(|value| [(label, value.to_owned())]);
+    if labels.as_ref().is_none_or(|labels| info.get(labels).is_none()) {
+        info.clear();
+        if let Some(labels) = labels {
+            info.get_or_create(&labels).set(1);
+        }
+    }
 }
 
 fn per_method<M: Clone>(family: &Family<Labels<1>, M>) -> PerMethod<M> {

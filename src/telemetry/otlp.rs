@@ -129,6 +129,7 @@ impl Collector {
             timeout(limit, exporter.export(batch)).await.ok()?.ok().map(|()| exporter)
         };
         // This does not go through `task`, because it is awaited here, and its failure is logged.
+        #[expect(clippy::disallowed_methods, reason = "its result is awaited")]
         self.runtime.spawn(export).await.ok()?
     }
 }

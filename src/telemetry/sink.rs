@@ -21,6 +21,9 @@ use prometheus_client::metrics::counter::Counter;
 use super::line::{Line, LogFormat};
 use crate::task;
 
+/// The log target of audit lines, and of the warning that some were dropped. No filter applies to it.
+pub const AUDIT_TARGET: &str = "audit";
+
 const CAPACITY: usize = 4 * 1024 * 1024;
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -147,7 +150,7 @@ impl Output {
             let cause = self.error.take().map_or("the reader is too slow".into(), |error| {
                 format!("a write failed: {error}")
             });
-            tracing::warn!(target: super::audit::TARGET, dropped = count, "log lines were dropped: {cause}");
+            tracing::warn!(target: AUDIT_TARGET, dropped = count, "log lines were dropped: {cause}");
         }
     }
 

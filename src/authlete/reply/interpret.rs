@@ -1,7 +1,6 @@
 //! Decides what one reply from Authlete means.
 
-use std::borrow::Cow;
-
+use encoding_rs::UTF_8;
 use serde_json::value::to_raw_value;
 
 use super::{Reply, scrub::Scrubber};
@@ -24,11 +23,8 @@ impl Reply {
         read: impl Fn(&Object) -> T,
     ) -> (Result<T, AuthleteError>, Option<String>) {
         let content = self.content();
-        // Try `from_utf8` first, because it is much faster than the lossy conversion.
-        let text =
-            str::from_utf8(&content).map_or_else(|_| String::from_utf8_lossy(&content), Cow::from);
-        let is_lossy = matches!(text, Cow::Owned(_));
-        let text = text.trim_start_matches('\u{feff}');
+        let (text, _, is_lossy) = UTF_8.decode(&content);
+        let text = &*text;
         let parsed = Object::parse_start(text);
         let readable = parsed.is_some();
         // Any other status with no content, such as 202, may be a firewall's challenge.

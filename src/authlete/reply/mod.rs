@@ -11,6 +11,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use encoding_rs::UTF_8;
 use http::{HeaderName, HeaderValue, StatusCode, header::CONTENT_ENCODING};
 use tokio::time::sleep;
 
@@ -37,15 +38,14 @@ impl Reply {
     pub fn with_head_of(response: &reqwest::Response) -> Self {
         let status = response.status();
         let headers = response.headers();
-        let encodings =
-            headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
+        let encoding = headers.get(CONTENT_ENCODING).and_then(|value| value.to_str().ok());
         Self {
             status,
             wait: (!status.is_success())
                 .then(|| retry_after::requested(status, headers, SystemTime::now()))
                 .flatten(),
             follow_up: headers.get(const { HeaderName::from_static("sandbox-follow-up") }).cloned(),
-            encoding: encodings.collect::<Vec<_>>().join(","),
+            encoding: encoding.unwrap_or_default().to_ascii_lowercase(),
             body: Vec::new(),
         }
     }
@@ -83,7 +83,7 @@ impl Reply {
     pub fn is_usable(&self) -> bool {
         // With any other status, the result code can change the reason, as to "no such token".
         matches!(self.status.as_u16(), 401 | 421 | 429)
-            || Object::parse_start(&String::from_utf8_lossy(&self.content())).is_some()
+            || Object::parse_start(&UTF_8.decode(&self.content()).0).is_some()
     }
 
     /// Adds to `error` this reply's status, and the wait that it asks for.
@@ -98,6 +98,6 @@ impl Reply {
     }
 
     pub fn content(&self) -> Cow<'_, [u8]> {
-        decode::decode(&self.body, &self.encoding)
+        decode::decompress(&self.body, &self.encoding)
     }
 }

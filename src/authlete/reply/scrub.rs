@@ -12,7 +12,7 @@ use crate::{
     redact::{REDACTED, has_token_like_text, is_base64url},
 };
 
-const MAX_MESSAGE_BYTES: usize = 400;
+const MAX_RESULT_MESSAGE_BYTES: usize = 400;
 
 /// A secret shorter than this is matched only as a whole word. Otherwise a property value of `1`
 /// would redact most of a message.
@@ -116,7 +116,7 @@ impl Scrubber {
 
 /// Never cuts through a token, because its start might be too short to be recognised.
 fn truncate(message: &str) -> String {
-    match message.split_at_checked(message.floor_char_boundary(MAX_MESSAGE_BYTES)) {
+    match message.split_at_checked(message.floor_char_boundary(MAX_RESULT_MESSAGE_BYTES)) {
         Some((head, tail)) if !tail.is_empty() => {
             format!("{}...", head.trim_end_matches(is_base64url))
         }

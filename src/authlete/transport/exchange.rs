@@ -135,6 +135,10 @@ impl<F: Pending> Drop for Exchange<'_, F> {
             // Closing the connection is the only safe way to get these streams back.
             status.is_retired |= status.abandoned * 2 > streams;
         });
+        #[expect(
+            clippy::disallowed_methods,
+            reason = "it serves one connection, like `spawn_isolated`"
+        )]
         runtime.spawn(async move {
             client.may_close.run_until_cancelled(drain(stage, &client)).await;
             client.update_and_notify(|status| status.abandoned -= 1);

@@ -31,34 +31,33 @@ impl<'a> EditedFile<'a> {
     }
 
     pub fn text(&mut self) -> Result<String, String> {
-        text::read(&mut self.file)
+        Ok(text::read(&mut self.file)?.text)
     }
 
-    /// Gives the file the text `new`, in the encoding that it has.
+    /// Gives the file the text `new`, in UTF-8.
     pub fn rewrite(&mut self, new: &str) -> Result<(), String> {
-        self.overwrite(new).map_err(|error| format!("cannot write the file: {error}"))?;
+        self.overwrite(new.as_bytes())
+            .map_err(|error| format!("cannot write the file: {error}"))?;
         if !is_same_file(&self.file, self.path) {
             return Err("another program replaced the file meanwhile; try again".into());
         }
         Ok(())
     }
 
-    fn overwrite(&mut self, new: &str) -> io::Result<()> {
+    fn overwrite(&mut self, new: &[u8]) -> io::Result<()> {
         let mut old = Vec::new();
         self.file.rewind()?;
         self.file.read_to_end(&mut old)?;
-        let (mark, encode) = text::encoding_of(&old);
-        let new = [mark, &encode(new)].concat();
 
         // The file first grows by spaces, which change nothing in its meaning. A full disk shows
         // there, before any of its text is touched.
         let mut padded = old.clone();
-        padded.extend(encode(" ").into_iter().cycle().take(new.len().saturating_sub(old.len())));
+        padded.resize(new.len().max(old.len()), b' ');
         if let Err(error) = self.change(&old, &padded) {
             self.file.set_len(old.len() as u64)?;
             return Err(error);
         }
-        self.change(&padded, &new).or_else(|error| self.change(&new, &old).and(Err(error)))
+        self.change(&padded, new).or_else(|error| self.change(new, &old).and(Err(error)))
     }
 
     /// Turns the contents `from` into `to`, and leaves alone the start that they share.
@@ -152,15 +151,15 @@ mod tests {
     }
 
     #[test]
-    fn each_encoding_is_read_and_is_kept() {
+    fn each_encoding_is_read_and_becomes_utf_8() {
         let file = tempfile::NamedTempFile::new().unwrap();
         for text in ["new é", "new and longer é", "é"] {
-            for (old, new) in encodings("old é").into_iter().zip(encodings(text)) {
+            for old in encodings("old é") {
                 fs::write(&file, old).unwrap();
                 let mut edited = EditedFile::open(file.path()).unwrap();
                 assert_eq!(edited.text().unwrap(), "old é");
                 edited.rewrite(text).unwrap();
-                assert_eq!(fs::read(&file).unwrap(), new);
+                assert_eq!(fs::read(&file).unwrap(), text.as_bytes());
             }
         }
     }

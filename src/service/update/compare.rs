@@ -122,7 +122,7 @@ pub fn compare(
         now,
     ));
     match failed_removal {
-        _ if is_rotation && selectors(request).contains(&&*token.access_token) => {
+        _ if is_rotation && selectors::values(request).contains(&&*token.access_token) => {
             Some("the rotation returned the value that was sent")
         }
         // An error would lose the only copy of the new value.

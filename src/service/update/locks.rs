@@ -6,7 +6,7 @@ use authlete_grpc::v1::TokenUpdateRequest;
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
-use super::selectors;
+use super::selectors::{ACCESS_TOKEN, TOKEN_ID, selector};
 use crate::{
     authlete::{AuthleteRequest, Doubt, Object, Precondition, Report, Sent},
     call::{Call, CallError},
@@ -23,16 +23,9 @@ const LINGER: Duration = Duration::from_secs(2);
 /// How long a call that has already been answered waits for the store to confirm its locks.
 const LATE_CONFIRMATION: Duration = Duration::from_secs(2);
 
-/// The names of the selectors, as they go into lock keys. Replicas of every release must agree on these.
-const KINDS: [&str; 5] =
-    [ACCESS_TOKEN, "access_token_hash", "refresh_token", "refresh_token_hash", TOKEN_ID];
-const ACCESS_TOKEN: &str = "access_token";
-const TOKEN_ID: &str = "token_id";
-
 /// The lock key of the token as `request` names it.
 fn by_name(request: &TokenUpdateRequest) -> LockKey {
-    let named = KINDS.into_iter().zip(selectors(request)).find(|(_, value)| !value.is_empty());
-    let (kind, value) = named.unwrap_or_default();
+    let (kind, value) = selector(request).unwrap_or_default();
     key(kind, value)
 }
 

@@ -5,7 +5,7 @@ use authlete_grpc::v1::{TokenUpdateRequest, Warning, WarningReason};
 
 use super::{
     expiry::{ShownExpiries, expiries},
-    selectors,
+    selectors::{TOKEN_ID, selector},
 };
 use crate::{access::RequestedChanges, service::warning};
 
@@ -59,15 +59,16 @@ pub fn shown_by_reply(
 /// Authlete shows the refresh expiry 0 for a token with no refresh token. That cannot be the meaning
 /// if it found the token by its refresh token.
 pub fn lacks_refresh_token(request: &TokenUpdateRequest, shown: ShownExpiries) -> bool {
-    let is_named_by_it = matches!(selectors(request), ["", "", value, hash, _] if !value.is_empty() || !hash.is_empty());
+    let is_named_by_it =
+        selector(request).is_some_and(|(kind, _)| kind.starts_with("refresh_token"));
     shown.refresh == Some(0) && !is_named_by_it
 }
 
 /// Authlete ignores `token_id` if the request also names its token in another way.
 pub fn other_id(request: &TokenUpdateRequest, shown_id: &str) -> Option<Warning> {
-    let [names @ .., id] = selectors(request);
+    let id = request.token_id();
     let differs = !id.is_empty() && !shown_id.is_empty() && id != shown_id;
-    (differs && names.iter().any(|name| !name.is_empty())).then(|| {
+    (differs && selector(request).is_some_and(|(kind, _)| kind != TOKEN_ID)).then(|| {
         let cause = "Authlete went by the request's other name for the token, and the token that \
                      it found has another id; check which token was meant";
         no_effect("token_id", cause)

@@ -7,6 +7,7 @@ mod edit;
 mod expiry;
 mod locks;
 mod mistakes;
+mod selectors;
 mod translate;
 mod validate;
 mod whole_set;
@@ -37,11 +38,11 @@ impl Operation for TokenUpdateRequest {
     type Response = TokenUpdateResponse;
 
     fn identifier(&self) -> Option<&str> {
-        selector(self)
+        selectors::selector(self).map(|(_, value)| value)
     }
 
     fn secrets(&self) -> Vec<&str> {
-        selectors(self).into_iter().chain([&*self.idempotency_key]).collect()
+        selectors::values(self).into_iter().chain([&*self.idempotency_key]).collect()
     }
 
     fn requested_changes(&self, now: i64) -> RequestedChanges<'_> {
@@ -173,19 +174,4 @@ async fn read_only(
         .await;
     service.follow_up(&sent.report, call).await?;
     Ok(sent.result.inspect(|updated| service.read_trust.note_read(&updated.token))?)
-}
-
-/// The identifier that Authlete will go by.
-fn selector(request: &TokenUpdateRequest) -> Option<&str> {
-    selectors(request).into_iter().find(|selector| !selector.is_empty())
-}
-
-fn selectors(request: &TokenUpdateRequest) -> [&str; 5] {
-    [
-        request.access_token(),
-        request.access_token_hash(),
-        request.refresh_token(),
-        request.refresh_token_hash(),
-        request.token_id(),
-    ]
 }

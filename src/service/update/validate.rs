@@ -7,12 +7,11 @@ use authlete_grpc::v1::{AuthzDetails, PropertyList, ScopeList, TokenUpdateReques
 use super::{
     changes::{edits_properties, edits_scopes},
     expiry::expiries,
-    selector,
 };
-use crate::call::Violations;
+use crate::{call::Violations, service::operation::Operation};
 
 pub fn validate(request: &TokenUpdateRequest, now: i64, violations: &mut Violations) {
-    violations.names_a_token(selector(request));
+    violations.names_a_token(request.identifier());
     for expiry in expiries(request) {
         expiry.validate(now, violations);
     }

@@ -51,7 +51,7 @@ impl Redis {
         let shards = shards.borrow();
         match shards.gap() {
             Some(cause) => Err(StoreError::Down(cause.clone())),
-            None => Ok(shards.states.keys().filter_map(|node| shards.key_on(node)).collect()),
+            None => Ok(shards.key_on_each_primary()),
         }
     }
 

@@ -26,5 +26,7 @@ pub async fn publish(link: Arc<Link>) {
 
 async fn read(session: &Session, prefix: &str) -> Option<String> {
     let process = session.info("server", "run_id").await.ok()??;
+    // Some managed services give every store the id 0.
+    let process = Some(process).filter(|id| id.bytes().any(|digit| digit != b'0'))?;
     Some(format!("{process} {} {prefix}", session.address.login.db()))
 }

@@ -148,7 +148,11 @@ impl Shards {
         random_key_where(|slot| self.primary(slot) == Some(node))
     }
 
-    fn primary(&self, slot: Slot) -> Option<&Node> {
+    pub fn key_on_each_primary(&self) -> Vec<Key> {
+        self.states.keys().filter_map(|node| self.key_on(node)).collect()
+    }
+
+    pub fn primary(&self, slot: Slot) -> Option<&Node> {
         match self.topology.as_ref()? {
             Topology::Single(node) => Some(node),
             Topology::Cluster(_) => self.slots.get(&slot).map(|owner| &*owner.node),

@@ -9,22 +9,22 @@ use tokio::time::Instant;
 use super::{
     cause::Cause,
     discovery::{Discovery, context::DiscoveryContext, is_primary::IsPrimary, polls::Polls},
-    same_servers::SameServers,
-    shards::{Health, Shards},
+    proof::IsSameStore,
+    shards::{Health, Shards, Topology},
 };
 
 pub struct Successor {
     pub discovery: Discovery,
     shards: Shards,
     primaries: Polls<()>,
-    same_servers: SameServers,
+    proof: Polls<()>,
     has_warned: bool,
 }
 
 pub enum Verdict {
     Wait,
-    /// It has the primaries that are in use, so only the way to find them is new.
-    IsSameStore,
+    /// It is the store that is in use, and these are its primaries by their new names.
+    IsSameStore(Topology),
     Move,
 }
 
@@ -33,22 +33,27 @@ impl Successor {
         tracing::info!(
             "the store's URL is new; if it leads to other data, it applies once the old store stays down"
         );
-        let primaries = Polls::new(&context.changed);
-        let same_servers = SameServers::new(&context);
+        let [primaries, proof] = [(); 2].map(|()| Polls::new(&context.changed));
         let discovery = Discovery::new(context);
-        Self { discovery, shards: Shards::default(), primaries, same_servers, has_warned: false }
+        Self { discovery, shards: Shards::default(), primaries, proof, has_warned: false }
     }
 
     /// `current` is the old store's state, and `database` the number of its database.
     pub fn judge(&mut self, current: &Shards, database: i64) -> Verdict {
         let failure = self.try_out();
-        let is_known = self.shards.topology.is_some();
-        let is_same_database = self.discovery.context.address.login.db() == database;
-        if is_known && is_same_database && self.has_same_primaries(current) {
-            return Verdict::IsSameStore;
+        let takes_writes =
+            self.shards.topology.is_some() && failure.is_none() && !self.primaries.is_pending();
+        // Primaries at the very same addresses need no proof, which a revoked login could not give.
+        let has_same_addresses = self.shards.topology == current.topology
+            && self.discovery.context.address.login.db() == database
+            && !self.primaries.answers().is_empty();
+        if let Some(topology) = self.shards.topology.clone()
+            && (has_same_addresses || self.is_proven(&topology, takes_writes))
+        {
+            return Verdict::IsSameStore(topology);
         } else if current.health() != Health::StaysDown {
             return Verdict::Wait;
-        } else if is_known && failure.is_none() && !self.primaries.is_pending() {
+        } else if takes_writes {
             return Verdict::Move;
         }
         if let Some(Cause { text: cause, advice }) = failure.filter(|_| !self.has_warned) {
@@ -62,12 +67,13 @@ impl Successor {
         Verdict::Wait
     }
 
-    fn has_same_primaries(&mut self, current: &Shards) -> bool {
-        let primaries = |shards: &Shards| Vec::from_iter(shards.states.keys().cloned());
-        let has_other_names =
-            self.same_servers.compare(&primaries(current), &primaries(&self.shards));
-        // A change of name pauses calls, so it waits until a connection has failed anyway.
-        self.shards.topology == current.topology || (has_other_names && current.is_any_down())
+    /// Tries the proof while the new store `takes_writes`, and returns whether it has succeeded.
+    fn is_proven(&mut self, topology: &Topology, takes_writes: bool) -> bool {
+        let context = &self.discovery.context;
+        // One task makes the whole proof, so it is filed under the URL's first host.
+        let host = context.address.nodes.get(..usize::from(takes_writes)).unwrap_or_default();
+        self.proof.ask(host, |_| IsSameStore::new(context, topology.clone()));
+        !self.proof.answers().is_empty()
     }
 
     /// Follows the new store's primaries, and returns why it takes no writes, if that is known.
@@ -77,7 +83,8 @@ impl Successor {
             Some(Err(cause)) => return Some(cause),
             Some(Ok(topology)) if Some(&topology) != self.shards.topology.as_ref() => {
                 self.shards.adopt(topology, Instant::now());
-                self.primaries = Polls::new(&self.discovery.context.changed);
+                [self.primaries, self.proof] =
+                    [(); 2].map(|()| Polls::new(&self.discovery.context.changed));
             }
             _ => {}
         }

@@ -86,7 +86,7 @@ impl Upkeep {
 
     /// Applies a reloaded URL: at once if it leads to the same store, and otherwise when it is time to move.
     fn follow_url(
-        &self,
+        self: &Arc<Self>,
         discovery: &mut Discovery,
         successor: &mut Option<Successor>,
         tasks: &mut Tasks,
@@ -108,7 +108,12 @@ impl Upkeep {
                     *successor = Some(next);
                     return;
                 }
-                Verdict::IsSameStore => {}
+                Verdict::IsSameStore(topology) => {
+                    tracing::info!("the store's new URL leads to the same data, and is now in use");
+                    self.address.store(Arc::clone(&new));
+                    // No primary has changed, so there is nothing to recover.
+                    self.adopt(topology, Duration::ZERO, tasks);
+                }
                 Verdict::Move => {
                     tracing::info!("moving to the new store");
                     tasks.clear();

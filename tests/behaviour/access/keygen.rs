@@ -70,6 +70,7 @@ async fn keygen_changes_nothing_else_in_a_callers_entry() {
         let key = Setup::default().args(["shop", "--append", &path]).run("keygen").await.stdout;
         let hash = sha256_hex(key.trim_end());
         let expected = case
+            .replace('\u{feff}', "")
             .replace("NEW", &format!(", \"{hash}\""))
             .replace("LINE", &format!("key_sha256 = [\"{hash}\"]\n"));
         assert_eq!(fs::read_to_string(&path).unwrap(), expected);

@@ -175,3 +175,27 @@ async fn a_capital_m_is_neither_minutes_nor_months() {
         assert_eq!(result.is_ok(), allows_an_hour);
     }
 }
+
+#[tokio::test]
+async fn a_denial_names_every_right_that_is_missing_and_none_that_is_there() {
+    let rules = "changes = ['edit_scopes', 'expiry']\nscopes = ['email']\nmax_lifetime = '1h'";
+    let policy =
+        caller("updater", &format!("methods = ['Update']\n{rules}")) + &caller("other", rules);
+    let files = Files::new();
+    let server = guarded(&files, &policy).await;
+    let request = by_id(json!({
+        "accessTokenPersistent": false, "forExternalAttachment": false, "accessTokenExpiresIn": "7200s",
+        "addScopes": ["email", "admin"], "removeScopes": ["root"], "setProperties": [{"key": "plan"}],
+    }));
+    let missing = "the caller's `changes` rule does not list `edit_properties`, `persistent`, `external_attachment`; \
+        access_token_expires_in goes past the caller's `max_lifetime` of 1h; \
+        the caller's `scopes` rule does not cover the scope `admin`, `root`; \
+        the caller's `properties` rule does not cover the property key `plan`";
+    for (name, start) in
+        [("updater", ""), ("other", "the caller's `methods` rule does not list Update; ")]
+    {
+        let result = server.key(name).update(request.clone()).await;
+        let denial = assert_error(result, Code::PermissionDenied, "POLICY_DENIED");
+        assert_eq!(denial.message(), format!("{start}{missing}"));
+    }
+}

@@ -106,6 +106,7 @@ async fn a_whole_reply_is_kept_however_it_is_encoded_or_ended() {
         raw("transfer-encoding: chunked\r\n", &format!("{:x}\r\n{json}\r\n", json.len()));
     let replies = [
         Step::bytes(200, gzip(json.as_bytes(), 6)).header("content-encoding", "gzip"),
+        Step::bytes(200, format!("\u{feff}{json}")),
         Step::bytes(200, format!("{json}\n<!-- gateway -->")),
         // These replies end without a TLS close_notify.
         Step::Raw(raw("", json)),
@@ -140,7 +141,7 @@ async fn a_whole_reply_is_kept_however_it_is_encoded_or_ended() {
 async fn the_limit_on_a_reply_counts_it_inflated() {
     let padded = |spaces| {
         let body = format!(r#"{{"action":"OK"}}{}"#, " ".repeat(spaces));
-        Step::bytes(200, gzip(body.as_bytes(), 1))
+        Step::bytes(200, gzip(body.as_bytes(), 1)).header("content-encoding", "gzip")
     };
     let (_upstream, server) =
         scripted([padded(4 * 1024 * 1024 - 15), padded(4 * 1024 * 1024 - 14)]).await;

@@ -122,7 +122,7 @@ async fn large_requests_beyond_the_budget_are_refused_while_ordinary_calls_go_on
         })
         .await;
         let server = Setup::v3(&upstream.url).args(["--timeout", "5m"]).start().await;
-        let mut body = encode("Update", with(json!({"accessToken": "large"}), fields));
+        let mut body = encode("Update", with(json!({"accessToken": "t"}), fields));
         if is_compressed {
             body = client::compressed(&body, 6);
         }

@@ -108,7 +108,7 @@ async fn the_manual_lists_every_flag_that_the_help_does() {
     let manual = include_str!("../../../docs/configuration.md");
     let options =
         help.lines().filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next());
-    assert_eq!(options.inspect(|flag| assert_has(manual, &format!("`--{flag}"))).count(), 26);
+    assert_eq!(options.inspect(|flag| assert_has(manual, &format!("`--{flag}"))).count(), 27);
 }
 
 #[tokio::test]

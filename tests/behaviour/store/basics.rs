@@ -44,8 +44,10 @@ async fn on_redis_keys_are_hashes_that_name_the_service_and_expire() {
     let replicas = redis.replicas(relay.setup()).await;
     let call = replicas.nth(0).id("held").spawn("Update", add("email"));
     relay.has_heard("held").await;
-    let keys = redis.keys().await;
-    assert_eq!(keys.len(), 4);
+    let mut keys = redis.keys().await;
+    keys.sort();
+    let parts = Vec::from_iter(keys.iter().map(|key| key.rsplit(':').next().unwrap()));
+    assert_eq!(parts, ["exclusives", "leases", "queue", "writes"]);
     // Replicas of other releases must derive the same Redis key.
     let hash = sha256_hex("token_id\0sandbox-token-id");
     let writes = format!("authlete-grpc:v1:1000:turn:{{{hash}}}:writes");

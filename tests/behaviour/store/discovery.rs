@@ -287,3 +287,20 @@ async fn on_redis_a_sentinel_login_that_loses_a_right_gives_way_to_another() {
     let log = server.stop().await;
     assert!(!log.contains("WARN"), "{log}");
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_sentinel_that_answers_wins_a_tie_with_one_that_has_stopped() {
+    let [old, new] = [Redis::start(&[]).await, Redis::start(&[]).await];
+    // Both have the epoch 0, as any sentinel does to a login that may only ask for the address.
+    let mut stopping = Redis::stale_sentinel(&old.host, 0).await;
+    let answering = Redis::stale_sentinel(&new.host, 0).await;
+    let (_upstream, server) = connected_to(&sentinel_url([&stopping, &answering])).await;
+    answering.is_asked(16).await;
+    let before = server.log().matches(&new.address()).count();
+    let stopped = tokio::time::Instant::now();
+    stopping.child.kill().await.unwrap();
+    server.nth_logged(&new.address(), before).await;
+    // The stopped one's answer would count for 10 s.
+    assert!(stopped.elapsed() < Duration::from_secs(9));
+}

@@ -1,12 +1,19 @@
 //! A connection is healthy only while it can run our scripts on a real primary.
 
-use std::time::Duration;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use rustix::process::Signal;
 
 use crate::support::{
     network::Network,
     redis::{Cluster, LOGIN, PORT, Redis, Timings, loopback_host},
+    redis_proxy::{Action, redis_proxy},
     store::until_the_store_is_up,
     store_checks::{assert_verdict, check, connected_to, store_down_becomes, store_id},
     *,
@@ -144,4 +151,24 @@ async fn on_redis_a_full_server_is_not_down_but_its_refusals_are_counted() {
         (server.metric("store_down").await, server.metric("store_errors_total").await),
         (Some(0.0), Some(1.0))
     );
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_store_whose_run_id_is_0_has_no_store_info() {
+    let redis = Redis::start(&[]).await;
+    let asked = Arc::new(AtomicUsize::new(0));
+    let count = Arc::clone(&asked);
+    let url = redis_proxy(&redis, move |command| match command.contains("INFO\r\n$6\r\nserver") {
+        true => {
+            count.fetch_add(1, SeqCst);
+            Action::Answer("$10\r\nrun_id:0\r\n\r\n")
+        }
+        false => Action::Forward,
+    })
+    .await;
+    let (_upstream, server) = connected_to(&url).await;
+    // By the second question, the first answer has been published.
+    eventually("two questions", async || (asked.load(SeqCst) >= 2).then_some(())).await;
+    assert!(!server.metrics().await.contains("store_info{"));
 }

@@ -153,7 +153,7 @@ async fn on_redis_sentinels_need_their_own_acl_line_and_check_names_the_missing_
     assert_verdict(check(&url).await, 1, "+sentinel|get-master-addr-by-name");
 
     let mut lines = include_str!("../../../docs/store.md").lines();
-    let line = lines.rfind(|line| line.starts_with("ACL ")).unwrap();
+    let line = lines.find(|line| line.starts_with("ACL ") && line.contains("sentinel|")).unwrap();
     sentinel.query::<()>("ACL", Vec::from_iter(line.split(' ').skip(1))).await;
     assert_works(&url).await;
 }

@@ -14,5 +14,5 @@ mod outages;
 mod proxies;
 mod recovery;
 mod reservations;
-mod upgrades;
+mod stored_data;
 mod whole_sets;

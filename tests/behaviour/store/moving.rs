@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use crate::support::{
     network::Network,
-    redis::{PORT, Redis, Timings, sentinel_url},
+    redis::{LOGIN, PORT, Redis, Sentinels, Timings, sentinel_url},
     redis_proxy::{Action, redis_proxy},
     relay::Relay,
     store::until_the_store_is_up,
@@ -196,33 +196,89 @@ async fn on_redis_a_server_that_never_connected_follows_a_corrected_url() {
     assert!(!right.keys().await.is_empty());
 }
 
+const FOLLOWED: &str = "leads to the same data";
+
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn on_redis_the_same_server_is_known_under_a_new_name_once_the_old_password_is_gone() {
-    // Without INFO, only a name that resolves to the same address can be recognised.
-    for may_run_info in [true, false] {
-        let relay = Relay::start().await;
-        let files = Files::new();
-        let redis = Redis::start(&[]).await;
-        let info = if may_run_info { "+info" } else { "-info" };
-        redis
-            .query::<()>("ACL", &["SETUSER", "app", "on", ">old", ">new", "~*", "+@all", info])
-            .await;
-        let name = Network::to(redis.address(), Duration::ZERO).await;
-        let old = if may_run_info { redis.address() } else { name.address.clone() };
-        let new = name.address.replace("127.0.0.1", "localhost");
-        let urls = [format!("redis://app:old@{old}"), format!("redis://app:new@{new}")];
-        let server = told_to_move(&relay, &files, &urls[0], &urls[1]).await;
+async fn on_redis_an_alias_is_followed_at_once_with_no_pause_and_even_without_info() {
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let redis = Redis::start(&[]).await;
+    let old = store_checks::as_documented_user([&redis], &redis.url()).await;
+    redis.query::<()>("ACL", &["SETUSER", "authlete-grpc", ">new", "-info"]).await;
+    let alias = Network::to(redis.address(), Duration::ZERO).await;
+    let new = format!("redis://authlete-grpc:new@{}", alias.address);
+    let server = told_to_move(&relay, &files, &old, &new).await;
+    assert_has(&server.nth_logged("the store is connected", 1).await, &alias.address);
+    // A recovery period would outlast this deadline.
+    server.deadline(1900).update(add("email")).await.unwrap();
+    assert!(!redis.keys().await.iter().any(|key| key.contains(":proof:")));
 
-        // Both names are asked a few times, so the server has had its chance to compare them.
-        redis.is_asked(48).await;
-        assert!(!server.log().contains(&new));
+    redis.query::<()>("ACL", &["SETUSER", "authlete-grpc", "<YOUR-PASSWORD"]).await;
+    redis.query::<()>("CLIENT", ("KILL", "USER", "authlete-grpc")).await;
+    assert_has(&server.nth_logged("the store is connected", 2).await, &alias.address);
+    assert_replays(&server).await;
+}
 
-        redis.query::<()>("ACL", &["SETUSER", "app", "<old"]).await;
-        redis.query::<()>("CLIENT", ("KILL", "USER", "app")).await;
-        assert_has(&server.nth_logged("the store is connected", 1).await, &new);
-        assert_replays(&server).await;
-    }
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_an_alias_whose_user_may_not_run_the_scripts_is_not_followed() {
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let redis = Redis::start(&[]).await;
+    redis.query::<()>("ACL", &["SETUSER", "next", "on", ">new", "~other:*", "+@all"]).await;
+    let alias = Network::to(redis.address(), Duration::ZERO).await;
+    let new = format!("redis://next:new@{}", alias.address);
+    let server = told_to_move(&relay, &files, &redis.url(), &new).await;
+    // The new URL is tried a few times, so the server has had its chance to follow it.
+    redis.is_asked(48).await;
+    redis.query::<()>("CLIENT", ("KILL", "USER", "default")).await;
+    assert_has(&server.nth_logged("the store is connected", 1).await, &redis.address());
+    assert_replays(&server).await;
+    assert!(!server.stop().await.contains(&alias.address));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_copy_that_takes_writes_is_not_the_same_store() {
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let old = Redis::start(&[]).await;
+    let options = ["--replicaof", &old.host, &PORT.to_string(), "--replica-read-only", "no"];
+    let copy = Redis::start(&options).await;
+    copy.follows(&old).await;
+    // Like a migration tool's target, it gets every write of the old store and is no replica in name.
+    let disguised =
+        redis_proxy(&copy, |command| match command.contains("HELLO") || command.contains("ROLE") {
+            true => Action::Refuse("ERR unknown command"),
+            false => Action::Forward,
+        })
+        .await;
+    let server = told_to_move(&relay, &files, &old.url(), &disguised).await;
+    // Only a proof reads a value there, and by the third the first two have been judged.
+    eventually("three tries", async || {
+        let stats: ::redis::InfoDict = copy.query("INFO", "commandstats").await;
+        let calls = stats.get::<String>("cmdstat_get")?;
+        calls.split(['=', ',']).nth(1)?.parse::<u32>().ok().filter(|calls| *calls >= 3)
+    })
+    .await;
+    assert!(!server.stop().await.contains(FOLLOWED));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_url_that_changes_from_a_name_to_sentinels_follows_their_first_failover() {
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let group = Sentinels::start(true, Timings::Default).await;
+    let name = Network::to(group.primary.address(), Duration::ZERO).await;
+    let old = format!("redis://{LOGIN}{}", name.address);
+    let server = told_to_move(&relay, &files, &old, &group.url()).await;
+    server.logged(FOLLOWED).await;
+    group.fail_over().await;
+    server.logged(&format!(r#""node":"{}""#, group.replicas[0].address())).await;
+    assert_replays(&server).await;
+    assert!(!server.stop().await.contains("the store is down"));
 }
 
 #[tokio::test]

@@ -221,16 +221,17 @@ async fn on_redis_shutdown_logs_the_response_that_it_abandons() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn on_redis_the_stores_own_log_lines_hide_a_secret_request_id() {
-    let relay = Relay::start().await;
+    let gate = CancellationToken::new();
+    let upstream = Upstream::script([Step::ok().gated(&gate)]).await;
     let mut redis = Redis::start(&[]).await;
-    let server = relay.setup().args(["--shutdown-timeout", "2s"]).store(&redis.url()).start().await;
-    // The relay holds back the reply to an id that starts with "held".
-    let secret = "held-idempotency-key-that-is-secret";
+    let setup = Setup::v3(&upstream.url).args(["--shutdown-timeout", "2s"]);
+    let server = setup.store(&redis.url()).start().await;
+    let secret = "an-idempotency-key-that-is-secret";
     let request = with(idempotent_rotation(), json!({"idempotencyKey": secret}));
     let _call = server.id(secret).spawn("Update", request);
-    relay.has_heard(secret).await;
+    upstream.received(1).await;
     redis.child.kill().await.unwrap();
-    relay.gate.cancel();
+    gate.cancel();
     server.audit(0).await;
     let log = server.stop().await;
     assert_has(&log, "a response could not be stored");

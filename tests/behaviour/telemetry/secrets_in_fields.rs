@@ -12,14 +12,17 @@ fn redacted(name: &str) -> String {
 
 #[tokio::test]
 async fn a_request_id_that_is_a_secret_of_its_call_is_logged_as_a_fingerprint() {
-    let (_upstream, server) = scripted([Step::ok()]).await;
+    let (upstream, server) = scripted([Step::ok()]).await;
     let keyed = json!({"idempotencyKey": SECRET});
-    let with_value = json!({"properties": {"values": [{"key": "ssn", "value": SECRET}]}});
     let cases: [(&str, Value, String); 7] = [
         ("Update", with(rotation(), keyed.clone()), SECRET.into()),
         ("Update", with(rotation(), keyed.clone()), format!("retry-2-of-{SECRET}")),
         ("Update", with(rotation(), json!({"accessToken": SECRET})), SECRET.into()),
-        ("Update", with(update(), with_value), SECRET.into()),
+        (
+            "Update",
+            with(rotation(), json!({"idempotencyKey": format!("{SECRET}-2")})),
+            SECRET.into(),
+        ),
         ("Get", json!({"accessToken": "t", "refreshToken": SECRET}), SECRET.into()),
         ("Create", with(creation(), json!({"refreshToken": SECRET})), SECRET.into()),
         ("Delete", json!({"accessTokenIdentifier": SECRET}), SECRET.into()),
@@ -29,6 +32,9 @@ async fn a_request_id_that_is_a_secret_of_its_call_is_logged_as_a_fingerprint() 
         assert_eq!(answer.metadata["x-request-id"], id.as_str());
         assert_eq!(server.audit(index).await["request_id"], redacted(&id), "{index}");
     }
+    // One of the calls was a replay.
+    let sent = upstream.seen().into_iter().map(|seen| seen.headers["request-id"].clone());
+    assert_eq!(Vec::from_iter(sent), vec![redacted(SECRET); 6]);
     server.key(SECRET).id(SECRET).update(update()).await.unwrap();
     assert_eq!(server.audit(7).await["request_id"], redacted(SECRET));
     assert!(!server.stop().await.contains(SECRET));
@@ -61,6 +67,18 @@ async fn other_request_ids_stay_readable_even_if_they_are_random() {
 }
 
 #[tokio::test]
+async fn a_request_id_that_shares_a_word_with_a_value_or_a_key_stays_readable() {
+    let (upstream, server) = scripted([Step::ok()]).await;
+    let request = json!({
+        "properties": {"values": [{"key": "source", "value": "checkout"}]},
+        "idempotencyKey": format!("checkout-7f3a9c-{IDEMPOTENCY_KEY}"),
+    });
+    server.id("checkout-7f3a9c").update(with(update(), request)).await.unwrap();
+    assert_eq!(server.audit(0).await["request_id"], "checkout-7f3a9c");
+    assert_eq!(upstream.last().headers["request-id"], "checkout-7f3a9c");
+}
+
+#[tokio::test]
 async fn a_call_that_is_refused_before_it_is_decoded_hides_its_secret_too() {
     let upstream = Upstream::script([Step::Hang]).await;
     let server = Setup::v3(&upstream.url).args(["--max-in-flight=1", "--timeout=5m"]).start().await;
@@ -80,7 +98,7 @@ async fn a_call_that_is_refused_before_it_is_decoded_hides_its_secret_too() {
 }
 
 #[tokio::test]
-async fn a_property_key_that_has_a_value_in_it_is_logged_as_a_fingerprint() {
+async fn a_property_key_that_has_a_value_in_it_is_hidden_with_no_fingerprint() {
     let files = Files::new();
     let rules = "methods = ['Update']\nchanges = ['properties', 'edit_properties', 'edit_scopes']\nscopes = ['*']";
     let policy = caller("free", &format!("{rules}\nproperties = ['*']"))
@@ -89,31 +107,48 @@ async fn a_property_key_that_has_a_value_in_it_is_logged_as_a_fingerprint() {
     let [equals, colon] = ['=', ':'].map(|sign| format!("ssn{sign}{SECRET}"));
     let stored = json!({"key": "ssn", "value": SECRET});
     let whole_set = |key: &str| json!({"properties": {"values": [stored, {"key": key}]}});
-    // The columns are the caller, its request, the audit field, and the key that must be redacted there.
+    // The columns are the caller, its request, the audit field, and what that must show.
     let cases = [
-        ("free", whole_set(&colon), "properties", &colon),
-        ("free", whole_set(&equals), "properties", &equals),
-        ("free", json!({"removeProperties": [equals]}), "remove_properties", &equals),
-        ("free", json!({"removeProperties": [colon]}), "remove_properties", &colon),
-        ("free", json!({"setProperties": [{"key": colon}]}), "set_properties", &colon),
-        ("bound", json!({"removeProperties": [equals]}), "remove_properties", &equals),
+        ("free", whole_set(&colon), "properties", "ssn ssn:[redacted]"),
+        ("free", whole_set(&equals), "properties", "ssn ssn=[redacted]"),
+        ("free", json!({"removeProperties": [equals]}), "remove_properties", "ssn=[redacted]"),
+        ("free", json!({"removeProperties": [colon]}), "remove_properties", "ssn:[redacted]"),
+        ("free", json!({"removeProperties": [SECRET]}), "remove_properties", "[redacted]"),
+        (
+            "free",
+            json!({"removeProperties": ["pin=MARKER"]}),
+            "remove_properties",
+            "pin=[redacted]",
+        ),
+        (
+            "free",
+            json!({"setProperties": [{"key": "pin=MARKER"}]}),
+            "set_properties",
+            "pin=[redacted]",
+        ),
+        ("free", json!({"setProperties": [{"key": colon}]}), "set_properties", "ssn:[redacted]"),
+        ("bound", json!({"removeProperties": [equals]}), "remove_properties", "ssn=[redacted]"),
     ];
-    for (index, (caller, request, field, key)) in cases.into_iter().enumerate() {
+    for (index, (caller, request, field, shown)) in cases.into_iter().enumerate() {
         let answer = server.key(caller).update(by_id(request)).await;
         assert_eq!(answer.is_ok(), caller == "free", "{index}");
-        assert_has(server.audit(index).await[field].as_str().unwrap(), &redacted(key));
+        let message = answer
+            .map_or_else(|status| status.message().into(), |token| token["warnings"].to_string());
+        assert!(!message.contains("MARKER") && !message.contains(SECRET), "{message}");
+        assert_eq!(server.audit(index).await[field], shown);
     }
 
     let ordinary = json!({
-        "setProperties": [{"key": "customer_id", "value": "email"}, {"key": "urn:a:b", "value": "customer_id=7"}],
-        "removeProperties": ["cn=admin"],
+        "setProperties": [{"key": "type", "value": "customer"}, {"key": "urn:a:b", "value": "email"}],
+        "removeProperties": ["customer_id"],
         "addScopes": ["email"],
     });
-    server.key("free").update(by_id(ordinary)).await.unwrap();
-    let line = server.audit(6).await;
+    let token = server.key("free").update(by_id(ordinary)).await.unwrap();
+    assert_has(first_warning(&token), "`customer_id`");
+    let line = server.audit(9).await;
     assert_eq!(
         ["set_properties", "remove_properties", "add_scopes"].map(|field| line[field].clone()),
-        ["customer_id urn:a:b", "cn=admin", "email"]
+        ["type urn:a:b", "customer_id", "email"]
     );
     assert!(!server.stop().await.contains(SECRET));
 }

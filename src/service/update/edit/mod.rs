@@ -95,7 +95,7 @@ async fn read_token(
     let (before, lists) = result?;
     call.audit.learn_token_id(&before.token_id);
     if changes.properties.is_some() || edits_properties(edit) {
-        let values = PropertyValues::with_stored(property_values(edit, &before));
+        let values = property_values(edit, &before);
         audit::property_keys(changes, &edit.secrets(), &values, &mut call.audit);
     }
     let lists = lists?;
@@ -155,15 +155,13 @@ async fn write(
     Ok(updated)
 }
 
-/// What no warning about `edit` may repeat: the token's names, and its old and new property values.
-fn secrets<'a>(edit: &'a TokenUpdateRequest, before: &'a TokenUpdateResponse) -> Vec<&'a str> {
-    property_values(edit, before).chain(edit.secrets()).chain([&*before.access_token]).collect()
-}
-
+/// The token's old and new property values.
 fn property_values<'a>(
     edit: &'a TokenUpdateRequest,
     before: &'a TokenUpdateResponse,
-) -> impl Iterator<Item = &'a str> {
+) -> PropertyValues<'a> {
     let whole_set = edit.properties.iter().flat_map(|list| &list.values);
-    whole_set.chain(&edit.set_properties).chain(&before.properties).map(Property::value)
+    PropertyValues::new(
+        whole_set.chain(&edit.set_properties).chain(&before.properties).map(Property::value),
+    )
 }

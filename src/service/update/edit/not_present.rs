@@ -1,17 +1,21 @@
 //! The warning for a removal that removed nothing. Its caller may believe that a
 //! right is gone, when it only misspelt the name.
 
-use std::collections::HashSet;
+use std::{cell::LazyCell, collections::HashSet};
 
 use authlete_grpc::v1::{
     Property, TokenUpdateRequest, TokenUpdateResponse, Warning, WarningReason,
 };
 
 use super::{
-    secrets,
+    property_values,
     trust::{List, ReadTrust},
 };
-use crate::{call::Call, redact::quote, service::warning};
+use crate::{
+    call::Call,
+    redact::quote,
+    service::{operation::Operation, warning},
+};
 
 /// This keeps a message under the size of an error's.
 const MAX_NAMED: usize = 3;
@@ -23,7 +27,8 @@ pub fn warnings(
     trust: &ReadTrust,
     call: &Call,
 ) -> Vec<Warning> {
-    let secrets = secrets(edit, before);
+    let mut secrets = edit.secrets();
+    secrets.push(&before.access_token);
     let scopes: Vec<_> = before.scopes.iter().map(String::as_str).collect();
     // A similar name must not give away a hidden property. The caller may read any that it removes.
     let may_read =
@@ -34,7 +39,12 @@ pub fn warnings(
         (List::Properties, "remove_properties", &edit.remove_properties, keys),
     ];
     let warnings = lists.into_iter().filter_map(|(list, field, removed, present)| {
-        let mut message = describe(field, removed, &present, &secrets)?;
+        let values = LazyCell::new(|| property_values(edit, before));
+        let quote = |name: &str| match list {
+            List::Scopes => quote(name, &secrets),
+            List::Properties => values.quote(name, &secrets),
+        };
+        let mut message = describe(field, removed, &present, quote)?;
         if !trust.is_proven(list) {
             message += &format!(
                 "; but Authlete may have left the {} out of its reply, because no read has shown \
@@ -47,7 +57,12 @@ pub fn warnings(
     warnings.collect()
 }
 
-fn describe(field: &str, removed: &[String], present: &[&str], secrets: &[&str]) -> Option<String> {
+fn describe(
+    field: &str,
+    removed: &[String],
+    present: &[&str],
+    quote: impl Fn(&str) -> String,
+) -> Option<String> {
     let known: HashSet<_> = present.iter().copied().collect();
     let mut missing: Vec<_> =
         removed.iter().enumerate().filter(|(_, name)| !known.contains(name.as_str())).collect();
@@ -59,8 +74,8 @@ fn describe(field: &str, removed: &[String], present: &[&str], secrets: &[&str])
     for (index, name) in missing.iter().take(MAX_NAMED) {
         let spellings: HashSet<_> = spellings(name).collect();
         let near = present.iter().filter(|name| spellings.contains(&name.to_lowercase()));
-        let near: Vec<_> = near.take(2).map(|name| quote(name, secrets)).collect();
-        let mut part = format!("{field}[{index}]: the token did not have {}", quote(name, secrets));
+        let near: Vec<_> = near.take(2).map(|name| quote(name)).collect();
+        let mut part = format!("{field}[{index}]: the token did not have {}", quote(name));
         if !near.is_empty() {
             part += &format!(", but had {}", near.join(" and "));
         }

@@ -33,8 +33,11 @@ impl Sentinels {
     }
 
     pub fn topology(&mut self, context: &DiscoveryContext) -> Option<Result<Topology, Cause>> {
-        let answers =
-            context.address.nodes.iter().filter_map(|node| self.polls.heard(node)?.answer);
+        let mut heard =
+            Vec::from_iter(context.address.nodes.iter().filter_map(|node| self.polls.heard(node)));
+        // In a tie, a sentinel that still answers knows more than one that has stopped.
+        heard.sort_by_key(|heard| heard.failure.is_some());
+        let answers = heard.into_iter().filter_map(|heard| heard.answer);
         let recent = answers.filter(|answer| answer.at.elapsed() < CATCH_UP_TIME);
         let named: Vec<_> = recent.map(|answer| answer.value.named).collect();
 
@@ -73,7 +76,7 @@ impl Sentinels {
     }
 }
 
-/// `all` is in the order of the URL, and `works` says whether a server has proved to be a primary.
+/// The first of `all` wins a tie, and `works` says whether a server has proved to be a primary.
 fn choose(all: &[Named], works: impl Fn(&Node) -> bool) -> Option<&Node> {
     let rank = |named: &&Named| {
         let votes = all.iter().filter(|other| other.primary == named.primary).count();

@@ -197,7 +197,7 @@ async fn a_removal_that_removed_nothing_is_named_with_its_near_miss_and_no_secre
             "remove_scopes[500]: the token did not have `ADMIN`, but had `admin`; ",
         ),
         (json!({"removeProperties": ["plan\n"]}), "`plan\\n`, but had `Plan`"),
-        (json!({"removeProperties": ["Plan=MARKER"]}), "have [redacted]"),
+        (json!({"removeProperties": ["Plan=MARKER"]}), "have `Plan=[redacted]`"),
         (json!({"removeScopes": ["the-MARKER-token"]}), "have [redacted]"),
         (json!({"removeScopes": [THUMBPRINT]}), "have [redacted]"),
     ];

@@ -22,6 +22,20 @@ pub fn believed_owners(views: &[Arc<ClusterView>]) -> Option<&Owners> {
     views.iter().map(|view| &view.owners).max_by_key(votes)
 }
 
+/// Whether the node `id` belongs to the cluster whose primaries are the `believed` owners.
+///
+/// A node that the cluster has forgotten runs on, and still lists itself. So the primaries' own views
+/// decide, and those of the other agreeing nodes only while no primary answers.
+pub fn is_member(
+    id: &NodeId,
+    believed: &Owners,
+    views: &[Arc<ClusterView>],
+    of_primaries: &[Arc<ClusterView>],
+) -> bool {
+    let witnesses = if of_primaries.is_empty() { views } else { of_primaries };
+    witnesses.iter().any(|view| view.owners == *believed && view.addresses.contains_key(id))
+}
+
 pub fn known_addresses(views: &[Arc<ClusterView>]) -> KnownAddresses {
     let mut votes: BTreeMap<&NodeId, BTreeMap<&Node, usize>> = BTreeMap::new();
     for (id, address) in views.iter().flat_map(|view| &view.addresses) {

@@ -2,10 +2,10 @@
 //! node alone could be dead, or be cut off from the rest and keep naming an old primary.
 
 mod choice;
+mod leads_to;
 mod primaries;
 #[cfg(test)]
 mod tests;
-mod trial;
 mod view;
 
 use std::{
@@ -17,9 +17,9 @@ use std::{
 use tokio::{sync::Notify, time::Instant};
 
 use self::{
-    choice::{believed_owners, known_addresses},
+    choice::{believed_owners, is_member, known_addresses},
+    leads_to::LeadsTo,
     primaries::Primaries,
-    trial::LeadsTo,
     view::{ClusterView, NodeId, Owners, Slots},
 };
 use super::{
@@ -82,17 +82,17 @@ impl Cluster {
         health: Health,
     ) -> Option<Result<Topology, Cause>> {
         let question = |node: &Node| Slots::new(context, node);
-        let trial = |id: &NodeId, node: &Node| LeadsTo::new(context, id, node);
-        self.follow(&context.address, health, question, trial)
+        let check = |id: &NodeId, node: &Node| LeadsTo::new(context, id, node);
+        self.follow(&context.address, health, question, check)
     }
 
-    /// `question` asks a node for its view, and `trial` tries out whether an address leads to a primary.
+    /// `question` asks a node for its view, and `check` tries out whether an address leads to a primary.
     fn follow<Q: Question<Arc<ClusterView>>, T: Question<()>>(
         &mut self,
         address: &Address,
         health: Health,
         question: impl Fn(&Node) -> Q,
-        trial: impl Fn(&NodeId, &Node) -> T,
+        check: impl Fn(&NodeId, &Node) -> T,
     ) -> Option<Result<Topology, Cause>> {
         let views = self.views(address, health);
         let believed = believed_owners(&views);
@@ -106,7 +106,7 @@ impl Cluster {
             return None;
         }
         let Some(believed) = believed else { return self.polls.failure().map(Err) };
-        self.primaries.topology(believed, &views, health, &self.changed, trial).map(Ok)
+        self.primaries.topology(believed, &views, health, &self.changed, check).map(Ok)
     }
 
     /// The views that count, with the latest change of mind last.
@@ -133,20 +133,26 @@ impl Cluster {
     /// The members that are being asked and agree stay first, at the addresses that they are asked
     /// at. Otherwise their views could change who is asked, which changes the views, round and round.
     fn read_members(&mut self, views: &[Arc<ClusterView>], believed: &Owners) {
-        let is_listed = |id: &NodeId| {
-            views.iter().any(|view| view.owners == *believed && view.addresses.contains_key(id))
+        let agreeing_view = |address: &Node| {
+            self.polls
+                .answer(address)
+                .map(|answer| answer.value)
+                .filter(|view| view.owners == *believed)
         };
-        let agrees = |address: &Node| {
-            self.polls.answer(address).is_some_and(|answer| answer.value.owners == *believed)
-        };
+        let is_primary = |member: &Member| believed.iter().any(|(_, id)| *id == member.id);
+        let primaries = self.members.iter().filter(|member| is_primary(member));
+        let of_primaries = Vec::from_iter(
+            primaries.flat_map(|member| &member.addresses).filter_map(agreeing_view),
+        );
         let mut listed = known_addresses(views);
-        listed.retain(|id, _| is_listed(id));
+        listed.retain(|id, _| is_member(id, believed, views, &of_primaries));
 
         let mut members = Vec::new();
         for Member { id, mut addresses } in std::mem::take(&mut self.members) {
-            addresses.retain(agrees);
-            if !addresses.is_empty() {
-                let mut others = listed.remove(&id).unwrap_or_default();
+            addresses.retain(|address| agreeing_view(address).is_some());
+            if !addresses.is_empty()
+                && let Some(mut others) = listed.remove(&id)
+            {
                 others.retain(|address| !addresses.contains(address));
                 addresses.append(&mut others);
                 members.push(Member { id, addresses });
@@ -156,6 +162,11 @@ impl Cluster {
             Vec::from_iter(listed.into_iter().map(|(id, addresses)| Member { id, addresses }));
         spares.sort_by_cached_key(|member| self.order.hash_one(&member.id));
         members.append(&mut spares);
+        // One primary is always asked, because it knows who is a member.
+        if let Some(index) = members.iter().position(is_primary) {
+            let primary = members.remove(index);
+            members.insert(0, primary);
+        }
         self.members = members;
         self.members_read_at = Some(Instant::now());
     }

@@ -1,6 +1,6 @@
 //! Settles on one address for each primary of a cluster.
 //!
-//! Where the nodes give several addresses for one primary, each is tried out. The trials stop once
+//! Where the nodes give several addresses for one primary, each is tried out. The checks stop once
 //! the address in use has proved itself, and start again if a shard goes down or the nodes give other
 //! addresses.
 
@@ -23,18 +23,18 @@ use crate::store::redis::{
 pub struct Primaries {
     candidates: KnownAddresses,
     chosen: ChosenAddresses,
-    /// The chosen addresses that have passed their trial.
+    /// The chosen addresses that have passed their check.
     proven: ChosenAddresses,
-    trials: BTreeMap<NodeId, Polls<()>>,
+    checks: BTreeMap<NodeId, Polls<()>>,
 }
 
 impl Primaries {
-    /// Ends the trials, whose connections have an old login.
+    /// Ends the checks, whose connections have an old login.
     pub fn disconnect(&mut self) {
-        self.trials.clear();
+        self.checks.clear();
     }
 
-    /// Returns `None` while the first choice has to wait for a trial. `trial` tries out whether an
+    /// Returns `None` while the first choice has to wait for a check. `check` tries out whether an
     /// address leads to a primary.
     pub fn topology<Q: Question<()>>(
         &mut self,
@@ -42,15 +42,15 @@ impl Primaries {
         views: &[Arc<ClusterView>],
         health: Health,
         changed: &Arc<Notify>,
-        trial: impl Fn(&NodeId, &Node) -> Q,
+        check: impl Fn(&NodeId, &Node) -> Q,
     ) -> Option<Topology> {
         let candidates = candidates(owners, views, &self.chosen);
         self.proven
             .retain(|id, _| health == Health::Up && candidates.get(id) == self.candidates.get(id));
         self.candidates = candidates;
-        self.run_trials(changed, trial);
-        let is_undecided = |trials: &Polls<()>| trials.is_pending() && trials.answers().is_empty();
-        if self.chosen.is_empty() && self.trials.values().any(is_undecided) {
+        self.run_checks(changed, check);
+        let is_undecided = |checks: &Polls<()>| checks.is_pending() && checks.answers().is_empty();
+        if self.chosen.is_empty() && self.checks.values().any(is_undecided) {
             return None;
         }
 
@@ -65,23 +65,23 @@ impl Primaries {
         Some(Topology::Cluster(ranges.collect()))
     }
 
-    fn run_trials<Q: Question<()>>(
+    fn run_checks<Q: Question<()>>(
         &mut self,
         changed: &Arc<Notify>,
-        trial: impl Fn(&NodeId, &Node) -> Q,
+        check: impl Fn(&NodeId, &Node) -> Q,
     ) {
-        let mut earlier = std::mem::take(&mut self.trials);
+        let mut earlier = std::mem::take(&mut self.checks);
         for (id, addresses) in &self.candidates {
             if addresses.len() > 1 && !self.proven.contains_key(id) {
-                let mut trials = earlier.remove(id).unwrap_or_else(|| Polls::new(changed));
-                trials.ask(addresses, |address| trial(id, address));
-                self.trials.insert(id.clone(), trials);
+                let mut checks = earlier.remove(id).unwrap_or_else(|| Polls::new(changed));
+                checks.ask(addresses, |address| check(id, address));
+                self.checks.insert(id.clone(), checks);
             }
         }
     }
 
     fn works(&self, id: &NodeId, address: &Node) -> bool {
-        let Some(passed) = self.trials.get(id).and_then(|trials| trials.answer(address)) else {
+        let Some(passed) = self.checks.get(id).and_then(|checks| checks.answer(address)) else {
             return self.proven.get(id) == Some(address);
         };
         // The address in use gets a little time to pass too, so that a tie causes no change.

@@ -255,7 +255,7 @@ async fn for_any_healthy_cluster_discovery_settles_and_then_opens_no_connection(
             let view = world.routes.get(address).map(|id| Arc::clone(&world.views[id]));
             Says(view.clone().ok_or(Cause::new("it is down")), delay(view.is_some()))
         };
-        let trial = |id: &NodeId, address: &Node| {
+        let check = |id: &NodeId, address: &Node| {
             let passes = world.routes.get(address) == Some(id);
             Says(passes.then_some(()).ok_or(Cause::new("it fails")), delay(passes))
         };
@@ -266,7 +266,7 @@ async fn for_any_healthy_cluster_discovery_settles_and_then_opens_no_connection(
         for _ in 0..120 {
             let is_wrong = in_use.as_ref().is_some_and(|topology| !world.is_right(topology));
             let health = if is_wrong { Health::Impaired } else { Health::Up };
-            let found = cluster.follow(&address(), health, question, trial);
+            let found = cluster.follow(&address(), health, question, check);
             in_use = found.and_then(Result::ok).or(in_use);
             history.push((in_use.clone(), connections.load(SeqCst)));
             sleep(Duration::from_millis(250)).await;
@@ -297,13 +297,41 @@ async fn a_primary_is_followed_to_its_new_address_while_hash_slots_keep_moving()
             let addresses = [("a".into(), node(host)), ("b".into(), node("b"))].into();
             Arc::new(ClusterView { owners: owners.clone(), addresses })
         });
-        let trial = |_: &NodeId, (host, _): &Node| {
+        let check = |_: &NodeId, (host, _): &Node| {
             Says((host == "new").then_some(()).ok_or(Cause::new("it is down")), 1)
         };
-        found = primaries.topology(&owners, &views, Health::Impaired, &changed, trial);
+        found = primaries.topology(&owners, &views, Health::Impaired, &changed, check);
         sleep(Duration::from_millis(30)).await;
     }
     assert!(
         found == Some(Topology::Cluster(vec![(0..=99, node("new")), (100..=16_383, node("b"))]))
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn nodes_that_the_cluster_has_forgotten_have_no_vote() {
+    let mut cluster = Cluster::new(&Arc::default());
+    cluster.members = members("x y z");
+    // The forgotten nodes x, y and z list themselves, and never learn that b takes over from a.
+    let has_failed_over = Arc::new(AtomicUsize::new(0));
+    struct Asked(bool, Arc<AtomicUsize>);
+    impl Question<Arc<ClusterView>> for Asked {
+        async fn ask(&mut self) -> Result<Arc<ClusterView>, Cause> {
+            Ok(match (self.0, self.1.load(SeqCst)) {
+                (true, _) => view_of("a b x y z", "a"),
+                (false, 0) => view_of("a b", "a"),
+                (false, _) => view_of("a b", "b"),
+            })
+        }
+    }
+    for (phase, primary) in [(0, "a"), (1, "b")] {
+        has_failed_over.store(phase, SeqCst);
+        let mut topology = None;
+        for _ in 0..20 {
+            let ask = |(host, _): &Node| Asked("xyz".contains(host), Arc::clone(&has_failed_over));
+            topology = cluster.follow(&address(), Health::Up, ask, |_, _| Says(Ok(()), 1));
+            sleep(Duration::from_millis(250)).await;
+        }
+        assert!(topology.unwrap().ok() == Some(led_by(primary)), "{primary}");
+    }
 }
