@@ -34,7 +34,7 @@ pub use self::{
     dpop::DpopKey,
     error::{AuthleteError, Kind},
     json::Object,
-    request::{AuthleteRequest, EarlierReads, Precondition, encoded_length, endpoints},
+    request::{AuthleteRequest, Precondition, encoded_length, endpoints},
     transport::{ClientSettings, Protocol, Transport, is_loopback},
 };
 use crate::{

@@ -1,6 +1,6 @@
 //! A request to Authlete, encoded once and sent unchanged on every attempt.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -8,6 +8,7 @@ use reqwest::Url;
 use serde::Serialize;
 
 use super::{
+    context::Report,
     error::{AuthleteError, Kind},
     rules::{self, Rules},
     wire,
@@ -57,14 +58,8 @@ pub struct AuthleteRequest {
     pub(super) payload: Payload,
     /// No attempt is sent once this has failed.
     pub precondition: Option<Precondition>,
-    pub earlier_reads: EarlierReads,
-}
-
-/// The attempts at the reads that an edit's write follows.
-#[derive(Default)]
-pub struct EarlierReads {
-    pub attempts: u32,
-    pub time_in_attempts: Duration,
+    /// The sum over the reads that an edit's write follows.
+    pub earlier_reads: Report,
 }
 
 pub(super) enum Payload {

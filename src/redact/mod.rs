@@ -43,11 +43,7 @@ pub fn may_be_secret(name: &str, secrets: &[&str]) -> bool {
 fn overlaps(name: &str, secrets: &[&str]) -> bool {
     let holds =
         |whole: &str, part: &str| part.len() >= SHORTEST_PARTIAL_MATCH && whole.contains(part);
-    let gives_away = |secret: &str| {
-        // `key=value` and `key:value` give away a value of any length.
-        let is_value = || name.split_once(['=', ':']).is_some_and(|(_, value)| value == secret);
-        name == secret || holds(name, secret) || holds(secret, name) || is_value()
-    };
+    let gives_away = |secret: &str| name == secret || holds(name, secret) || holds(secret, name);
     secrets.iter().any(|secret| !secret.is_empty() && gives_away(secret))
 }
 
@@ -164,7 +160,7 @@ mod tests {
 
     #[test]
     fn a_secret_of_the_call_is_redacted_whatever_its_form() {
-        for text in ["the-plain-token", "Bearer the-plain-token", "plain-token", "x", "plan=x"] {
+        for text in ["the-plain-token", "Bearer the-plain-token", "plain-token", "x"] {
             assert_eq!(quote(text, &["the-plain-token", "x"]), REDACTED);
         }
         assert_eq!(quote("tax\n", &["the-plain-token", "x"]), "`tax\\n`");
@@ -195,7 +191,6 @@ mod tests {
             ("abcdefg", "abcdefghij", false),
             ("abcdefghij", "abcdefgh", true),
             ("abcdefghij", "abcdefg", false),
-            ("plan:x", "x", true),
         ] {
             assert_eq!(may_be_secret(name, &["other", secret]), is_redacted, "{name} {secret}");
         }

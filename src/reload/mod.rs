@@ -58,8 +58,11 @@ pub struct LabelledFile {
 impl LabelledFile {
     /// Reads and parses the file. An error starts with the file's label.
     pub fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, String> {
-        let parsed = text::read_file(&self.path).and_then(|file| parse(&file.text));
-        parsed.map_err(|cause| format!("{}: {cause}", self.label))
+        parse(&self.read()?.text).map_err(|cause| format!("{}: {cause}", self.label))
+    }
+
+    fn read(&self) -> Result<FileText, String> {
+        text::read_file(&self.path).map_err(|cause| format!("{}: {cause}", self.label))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Reads the files that one value is parsed from.
 
 use super::{LabelledFile, origin::Origin};
-use crate::text::{self, FileText};
+use crate::text::FileText;
 
 const DEAD_FILE: &str = "the file, or its mounted folder, was replaced, renamed or deleted while a \
                          mount or an open descriptor held on to it, so changes may no longer reach \
@@ -27,7 +27,7 @@ enum FileKind {
 impl FileGroup {
     /// Reads the files for the first time, and also returns their texts.
     pub fn open(files: Vec<LabelledFile>) -> Result<(Self, Vec<FileText>), String> {
-        let texts = all_or_errors(files.iter().map(text_of))?;
+        let texts = all_or_errors(files.iter().map(LabelledFile::read))?;
         let members = files.into_iter().zip(&texts).map(|(file, text)| {
             let kind = match file.path.is_file() {
                 true => FileKind::Regular(Origin::of(&file.path)),
@@ -53,16 +53,12 @@ impl FileGroup {
                 if origin.is_dead(&file.path) {
                     dead.push(format!("{}: {DEAD_FILE}", file.label));
                 }
-                text_of(file)
+                file.read()
             }
             FileKind::Pipe(text) => Ok(text.clone()),
         }));
         Snapshot { texts, dead }
     }
-}
-
-fn text_of(file: &LabelledFile) -> Result<FileText, String> {
-    text::read_file(&file.path).map_err(|cause| format!("{}: {cause}", file.label))
 }
 
 fn all_or_errors(

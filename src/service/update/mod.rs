@@ -63,15 +63,13 @@ impl Operation for TokenUpdateRequest {
         if self.validate_only {
             return Ok(TokenUpdateResponse { warnings, ..Default::default() });
         }
-        // The first two are boxed, so that a plain update does not carry their state.
+        // An edit is boxed, so that a plain update does not carry its state.
         let Updated { mut token, failure, expiries } = if changes.is_edit() {
             Box::pin(edit::apply(self, changes, service, call)).await?
-        } else if changes.is_empty() {
-            Box::pin(read_only(self, service, call)).await?
         } else if self.scopes.is_some() || self.properties.is_some() {
             whole_set::apply(self, service, call).await?
         } else {
-            write(self, service, call).await?
+            send_unlocked(self, changes.is_empty(), service, call).await?
         };
         audit::reply(self, &token, expiries, &mut call.audit);
         token.warnings.splice(..0, warnings);
@@ -148,30 +146,22 @@ impl Updated {
     }
 }
 
-/// Sends an update that changes something, but neither the scopes nor the properties. No edit can
-/// undo it, so it takes no lock.
-async fn write(
+/// Sends an update that changes neither the scopes nor the properties. No edit can undo it, so it takes
+/// no lock. One that asks for no change at all `only_reads`.
+async fn send_unlocked(
     request: &TokenUpdateRequest,
+    only_reads: bool,
     service: &Service,
     call: &mut Call,
 ) -> Result<Updated, CallError> {
     let now = call.now;
-    let update = AuthleteRequest::update(translate(request, now))?;
+    let build =
+        if only_reads { AuthleteRequest::update_that_only_reads } else { AuthleteRequest::update };
     let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
-    Updated::of_write(service.send(&update, call, parse).await)
-}
-
-/// Sends an update that asks for no change.
-async fn read_only(
-    request: &TokenUpdateRequest,
-    service: &Service,
-    call: &mut Call,
-) -> Result<Updated, CallError> {
-    let now = call.now;
-    let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
-    let sent = service
-        .send(&AuthleteRequest::update_that_only_reads(translate(request, now))?, call, parse)
-        .await;
+    let sent = service.send(&build(translate(request, now))?, call, parse).await;
     service.follow_up(&sent.report, call).await?;
-    Ok(sent.result.inspect(|updated| service.read_trust.note_read(&updated.token))?)
+    if let (true, Ok(read)) = (only_reads, &sent.result) {
+        service.read_trust.note_read(&read.token);
+    }
+    Updated::of_write(sent)
 }

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     access::RequestedChanges,
-    authlete::{AuthleteRequest, EarlierReads, Object, Report, Sent, Stage, wire},
+    authlete::{AuthleteRequest, Object, Report, Sent, Stage, wire},
     call::{Call, CallError},
     redact::PropertyValues,
     service::{Service, audit, operation::Operation, warning},
@@ -135,8 +135,7 @@ async fn write(
     update.properties = properties.or(update.properties);
     let mut request = AuthleteRequest::update(update)?;
     request.precondition = Some(locks_are_valid);
-    request.earlier_reads =
-        EarlierReads { attempts: reads.attempts, time_in_attempts: reads.time_in_attempts };
+    request.earlier_reads = reads;
     let read = |reply: &Object| {
         let failed_removal = lists::failed_removal(edit, reply);
         Updated::read(reply, &sent, EditFacts { old_scopes: &before.scopes, failed_removal }, now)
