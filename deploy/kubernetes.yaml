@@ -113,6 +113,8 @@ apiVersion: v1
 kind: Service
 metadata:
   name: authlete-grpc
+  labels:
+    app.kubernetes.io/name: authlete-grpc
 spec:
   # The service is headless, so that clients see every replica and balance each call.
   clusterIP: None
@@ -120,7 +122,9 @@ spec:
   selector:
     app.kubernetes.io/name: authlete-grpc
   ports:
-    - { name: grpc, port: 50051 }
+    # Without appProtocol, Istio takes a port named `grpc` for plaintext, and breaks the server's TLS.
+    - { name: grpc, port: 50051, appProtocol: tls }
+    - { name: metrics, port: 9090, appProtocol: http }
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
