@@ -390,3 +390,50 @@ tests:
     promql_expr_test:
       - { expr: *firing, eval_time: 10m }
       - { expr: *firing, eval_time: 16m }
+  - name: a changed policy that reaches one server eleven minutes late
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_policy_info{sha256="aaaaaaaaaaaa",namespace="a",instance="1",pod="1"}'
+        values: 1x9 stale
+      - series: 'authlete_grpc_policy_info{sha256="bbbbbbbbbbbb",namespace="a",instance="1",pod="1"}'
+        values: _x10 1x20
+      - series: 'authlete_grpc_policy_info{sha256="aaaaaaaaaaaa",namespace="a",instance="2",pod="2"}'
+        values: 1x20 stale
+      - series: 'authlete_grpc_policy_info{sha256="bbbbbbbbbbbb",namespace="a",instance="2",pod="2"}'
+        values: _x21 1x9
+    promql_expr_test:
+      - { expr: *firing, eval_time: 19m }
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="AuthleteGrpcPolicySplit",severity="critical"}', value: 1 }
+      - { expr: *firing, eval_time: 21m }
+  - name: a changed policy that reaches one server nine minutes late
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_policy_info{sha256="aaaaaaaaaaaa",namespace="a",instance="1",pod="1"}'
+        values: 1x9 stale
+      - series: 'authlete_grpc_policy_info{sha256="bbbbbbbbbbbb",namespace="a",instance="1",pod="1"}'
+        values: _x10 1x20
+      - series: 'authlete_grpc_policy_info{sha256="aaaaaaaaaaaa",namespace="a",instance="2",pod="2"}'
+        values: 1x18 stale
+      - series: 'authlete_grpc_policy_info{sha256="bbbbbbbbbbbb",namespace="a",instance="2",pod="2"}'
+        values: _x19 1x11
+    promql_expr_test:
+      - { expr: *firing, eval_time: 18m }
+      - { expr: *firing, eval_time: 20m }
+      - { expr: *firing, eval_time: 30m }
+  - name: two deployments, each with its own policy
+    interval: 1m
+    input_series:
+      - *alive
+      - series: 'authlete_grpc_policy_info{sha256="aaaaaaaaaaaa",namespace="a",instance="1",pod="1"}'
+        values: 1x30
+      - series: 'authlete_grpc_policy_info{sha256="aaaaaaaaaaaa",namespace="a",instance="2",pod="2"}'
+        values: 1x30
+      - series: 'authlete_grpc_policy_info{sha256="bbbbbbbbbbbb",namespace="b",instance="3",pod="3"}'
+        values: 1x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 30m }

@@ -50,6 +50,15 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: The servers use different stores, so they can undo each other's edits.
+      # This rule needs your servers' own labels too. Kubernetes can take two minutes to bring a
+      # changed policy to every pod, so a short split is normal.
+      - alert: AuthleteGrpcPolicySplit
+        expr: >-
+          count without (sha256) (count without (instance, pod, node) (authlete_grpc_policy_info)) > 1
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: The servers have different policies, so a removed caller key or right may still work.
       - alert: AuthleteGrpcTokenMayBeHarmed
         expr: >-
           sum by (job, cluster, namespace, reason) (increase(authlete_grpc_warnings_total{reason=~"LOCK_LOST|EDITS_UNSAFE|NOT_APPLIED"}[10m])) > 0

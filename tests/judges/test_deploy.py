@@ -1,4 +1,4 @@
-"""Tests the files under deploy/, as far as that is possible without a Kubernetes cluster."""
+"""Tests the files under deploy/, apart from what test_kubernetes.py asks a cluster."""
 
 import re
 import threading
@@ -154,8 +154,8 @@ def test_every_series_and_label_in_the_alerts_is_there_from_the_start(start, iss
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     page = opener.open(f"http://{address}/metrics").read().decode()
     tested = re.findall("series: '(authlete.*?)'", (ROOT / "deploy/alerts.test.yaml").read_text())
-    # Prometheus adds a server's own labels, and the store's id is random.
-    tested = {re.sub(r'(?<=\{id=").*', "", series) for series in tested}
+    # Prometheus adds a server's own labels, and the store's id and the policy's hash are made up.
+    tested = {re.sub(r'(\{(id|sha256)=").*', r"\1", series) for series in tested}
     assert [series for series in tested if f"\n{series}" not in page] == []
 
     rules = (ROOT / "deploy/alerts.yaml").read_text()
