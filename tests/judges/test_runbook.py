@@ -43,7 +43,7 @@ scopes = ["openid"]
 @pytest.fixture
 def live(start, spawn, redis, issue, tmp_path):
     """Follows the checklist, with the sandbox as Authlete. Returns the server and the callers."""
-    sandbox, address = start("sandbox"), free_address()
+    sandbox, address, metrics = start("sandbox"), free_address(), free_address()
     for path, name in zip(issue("localhost"), ("server.crt", "server.key"), strict=True):
         path.rename(tmp_path / name)
     (tmp_path / "token.txt").write_text("sandbox\n")
@@ -55,7 +55,7 @@ def live(start, spawn, redis, issue, tmp_path):
         "YOUR-CLIENT-ID": "2000",
         "rediss://.*": f"redis://{redis()}",
         r"\[::\]:50051": address,
-        r"\[::\]:9090": free_address(),
+        r"\[::\]:9090": metrics,
         "&& authlete-grpc serve": "&& exec authlete-grpc serve",
     }.items():
         script, count = re.subn(placeholder, value, script)
@@ -75,6 +75,7 @@ def live(start, spawn, redis, issue, tmp_path):
     wait_until(lambda: "the store is connected" in server.log.read_text())
     server.address = address.replace("127.0.0.1", "localhost")
     assert "OK: " in server.log.read_text() and "WARN" not in server.log.read_text()
+    server.metrics, server.policy = metrics, str(path)
     return SimpleNamespace(server=server, sandbox=sandbox, keys=keys, ca=str(tmp_path / "ca.pem"))
 
 
@@ -95,6 +96,7 @@ def renew_token(sandbox):
 def test_the_runbook_and_then_the_examples_work_on_the_checklists_server(live):
     env = {"SERVER": live.server.address, "SERVER_CA": live.ca}
     env |= {"CALLER_KEY": live.keys["on-call"], "ROTATING_KEY": live.keys["portal"]}
+    env |= {"POLICY": live.server.policy, "METRICS": live.server.metrics}
     # The sections that read the audit log need a leak first, which test_leaks.py provides.
     for text in (text for text in PROCEDURES if "$LOG" not in text):
         renew_token(live.sandbox)
@@ -127,6 +129,21 @@ def test_every_alert_has_its_row():
     [group] = yaml.safe_load((ROOT / "deploy/alerts.yaml").read_text())["groups"]
     rows = re.findall(r"^\| `(\w+)` \|", ALERTS, re.M)
     assert sorted(rows) == sorted(rule["alert"] for rule in group["rules"])
+
+
+def test_a_policy_change_is_confirmed_only_once_it_reaches_the_server(start, tmp_path):
+    edited, served, metrics = tmp_path / "edited.toml", tmp_path / "served.toml", free_address()
+    served.write_text("caller = []\n")
+    edited.write_text("# Changed.\ncaller = []\n")
+    server = start("serve", "--sandbox", f"--policy={served}", f"--metrics-listen={metrics}")
+    text, env = procedure("Confirm a policy change"), {"POLICY": str(edited), "METRICS": metrics}
+    assert "policy_info" in follow(text, server, env | {"POLICY": str(served)})[-1]
+    assert follow(text.replace("sleep 1", "break"), server, env)[-1] == "Not in force yet.\n"
+
+    served.write_bytes(edited.read_bytes())
+    digits = hashlib.sha256(edited.read_bytes()).hexdigest()[:12]
+    assert f'policy_info{{sha256="{digits}"}} 1' in follow(text, server, env)[-1]
+    wait_until(lambda: f'the policy is in force sha256="{digits}"' in server.log.read_text())
 
 
 def test_a_scope_can_be_taken_away_while_redis_is_down(start):
