@@ -6,9 +6,13 @@ use toml::Spanned;
 
 use crate::redact::{REDACTED, has_token_like_text};
 
+/// Further mistakes are only counted. Finding a mistake's line takes a pass over the file.
+const MAX_LISTED: usize = 10;
+
 pub struct FileMistakes<'a> {
     text: &'a str,
-    found: Vec<String>,
+    listed: Vec<String>,
+    count: usize,
 }
 
 /// Parses `text`, and also returns an empty list for the mistakes that validation then finds.
@@ -16,19 +20,23 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<(T, FileMistakes<'_>), S
     let contents = toml::from_str(text).map_err(|error| {
         at(text, error.span().unwrap_or_default().start, &without_values(error.message()))
     })?;
-    Ok((contents, FileMistakes { text, found: Vec::new() }))
+    Ok((contents, FileMistakes { text, listed: Vec::new(), count: 0 }))
 }
 
 impl FileMistakes<'_> {
     pub fn require<T>(&mut self, holds: bool, value: &Spanned<T>, mistake: &str) {
-        if !holds {
-            self.found.push(at(self.text, value.span().start, mistake));
+        self.count += usize::from(!holds);
+        if !holds && self.count <= MAX_LISTED {
+            self.listed.push(at(self.text, value.span().start, mistake));
         }
     }
 
     /// Returns `result`, or the mistakes if any were recorded.
-    pub fn finish<T>(self, result: T) -> Result<T, String> {
-        if self.found.is_empty() { Ok(result) } else { Err(self.found.join("; ")) }
+    pub fn finish<T>(mut self, result: T) -> Result<T, String> {
+        if self.count > MAX_LISTED {
+            self.listed.push(format!("and {} more", self.count - MAX_LISTED));
+        }
+        if self.count == 0 { Ok(result) } else { Err(self.listed.join("; ")) }
     }
 }
 

@@ -1,6 +1,10 @@
 //! The policy file.
 
-use std::{collections::HashMap, num::NonZeroUsize, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    num::NonZeroUsize,
+    sync::Arc,
+};
 
 use rustc_hash::FxHashMap;
 use serde::{
@@ -100,11 +104,20 @@ impl Policy {
             );
         }
         let mut policy = Self { has_only_comments: file.caller.is_none(), ..Self::default() };
-        file.caller.into_iter().flatten().for_each(|entry| policy.add(entry, &mut mistakes));
+        let mut names = HashSet::new();
+        for entry in file.caller.into_iter().flatten() {
+            policy.add(entry, &mut names, &mut mistakes);
+        }
         mistakes.finish(policy)
     }
 
-    fn add(&mut self, entry: Spanned<CallerEntry>, mistakes: &mut FileMistakes) {
+    /// `names` has the names of the earlier entries.
+    fn add(
+        &mut self,
+        entry: Spanned<CallerEntry>,
+        names: &mut HashSet<String>,
+        mistakes: &mut FileMistakes,
+    ) {
         let start = entry.span();
         let entry = entry.into_inner();
         let is_identified = !entry.key_sha256.is_empty() || !entry.certificate.is_empty();
@@ -117,7 +130,7 @@ impl Policy {
             let mistake = "the name is empty or missing; give the caller a `name`";
             require(!is_identified, &written_name, mistake);
         } else {
-            let unique = self.callers.iter().all(|caller| *caller.name != **name);
+            let unique = names.insert(name.clone());
             require(unique, &written_name, "another caller has this name; rename or merge them");
         }
         let mut patterns = |written: &[Spanned<String>], parse: fn(&str) -> _, mistake| {
@@ -274,6 +287,17 @@ mod tests {
         for (policy, mistake) in cases {
             let refusal = Policy::parse(&policy).err().unwrap();
             assert!(refusal.contains(mistake) && !refusal.contains("MARKER"), "{refusal}");
+        }
+    }
+
+    #[test]
+    fn ten_mistakes_are_listed_and_the_rest_are_counted() {
+        for (mistakes, end) in
+            [(10, "merge them"), (11, "; and 1 more"), (20_000, "; and 19990 more")]
+        {
+            let refusal =
+                Policy::parse(&"[[caller]]\nname = 'a'\n".repeat(mistakes + 1)).err().unwrap();
+            assert!(refusal.ends_with(end) && refusal.matches("line ").count() == 10, "{refusal}");
         }
     }
 

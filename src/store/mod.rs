@@ -100,6 +100,12 @@ pub enum FinalAction {
     Forget,
 }
 
+impl FinalAction {
+    fn record_size(&self) -> usize {
+        if let Self::Replace(record) = self { record.len() } else { 0 }
+    }
+}
+
 /// Tells whether the store fails to keep a reservation's record. The store in memory never does.
 #[derive(Clone)]
 pub struct StorageLoss(Option<watch::Receiver<bool>>);

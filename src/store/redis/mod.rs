@@ -22,7 +22,11 @@ use std::sync::{Arc, atomic::AtomicUsize};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{address::Address, cause::Cause};
-use self::{link::Link, reservations::RecentActions, upkeep::Upkeep};
+use self::{
+    link::Link,
+    reservations::{RecentActions, restore_what_may_be_lost},
+    upkeep::Upkeep,
+};
 use crate::{crypto::random_secret, reload::Watched, task, telemetry::Metrics};
 
 #[derive(Clone)]
@@ -54,7 +58,7 @@ impl Redis {
         let link = Arc::new(Link::new(namespace, metrics));
         Upkeep::start(Arc::clone(&link), settings);
         task::spawn("identifying the store", identity::publish(Arc::clone(&link)));
-        Self {
+        let redis = Self {
             link,
             replica_id: random_secret().unwrap_or_else(|_| fastrand::u128(..).to_string()).into(),
             tasks: TaskTracker::new(),
@@ -62,7 +66,13 @@ impl Redis {
             recent: Arc::default(),
             flushing: CancellationToken::new(),
             exiting: CancellationToken::new(),
-        }
+        };
+        task::spawn_in(
+            &redis.tasks,
+            "restoring responses",
+            restore_what_may_be_lost(redis.clone()),
+        );
+        redis
     }
 
     pub(super) async fn flush(&self) {

@@ -354,11 +354,11 @@ async fn on_redis_the_newest_responses_are_restored_when_not_all_fit() {
     let server = Setup::v3(&upstream.url).store(&redis.url()).start().await;
     let call =
         |number| with(rotation(), json!({"idempotencyKey": format!("idempotency key {number}")}));
-    for number in 0..20 {
+    for number in 0..40 {
         server.update(call(number)).await.unwrap();
     }
     redis.restart().await;
     server.nth_logged("the store is connected", 1).await;
-    assert_eq!(server.update(call(19)).await.unwrap()["replayed"], true);
+    assert_eq!(server.update(call(39)).await.unwrap()["replayed"], true);
     assert_eq!(server.update(call(0)).await.unwrap()["replayed"], Value::Null);
 }

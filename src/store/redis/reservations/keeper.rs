@@ -1,5 +1,5 @@
 //! The background task of one reservation. It reserves the idempotency key, renews the lease while
-//! the call runs, stores the call's final action, and stores it again if Redis may have lost it.
+//! the call runs, stores the call's final action, and leaves that with `recent.rs` in case Redis loses it.
 
 use std::{
     convert::Infallible,
@@ -10,10 +10,10 @@ use std::{
 use redis::FromRedisValue;
 use tokio::{
     sync::{oneshot, watch},
-    time::{Instant, sleep_until, timeout_at},
+    time::{Instant, timeout_at},
 };
 
-use super::keys::RecordKeys;
+use super::{keys::RecordKeys, recent::Kept};
 use crate::store::{
     FinalAction, Reserved, StoreError,
     redis::{
@@ -21,7 +21,7 @@ use crate::store::{
         connection::Session,
         link::{Recovery, ScriptError},
         script::ScriptCall,
-        timing::{RECENT, RENEWAL_INTERVAL},
+        timing::RENEWAL_INTERVAL,
     },
 };
 
@@ -77,9 +77,12 @@ impl Keeper {
         };
         let Some(CallEnded { action, first_try }) = ended else { return };
         let expiry = Instant::now() + self.keys.window;
-        if let Some(sent) = self.store(&action, expiry, first_try).await {
-            self.restore_if_lost(&action, sent, expiry).await;
-        }
+        self.store_and_keep(action, expiry, first_try).await;
+    }
+
+    /// The session that serves this reservation's hash slot now.
+    pub fn current_session_id(&self) -> Option<u64> {
+        self.redis.link.current(self.keys.slot).map(|session| session.id)
     }
 
     /// Reserves the idempotency key, and renews its lease until the call ends. Returns `None` if
@@ -148,10 +151,10 @@ impl Keeper {
             let time_left = expiry.saturating_duration_since(Instant::now());
             self.keys.end_script(action, time_left, self.unconfirmed_scripts.load(SeqCst) > 0)
         };
-        unstored_bytes.fetch_add(size(action), SeqCst);
+        unstored_bytes.fetch_add(OVERHEAD_BYTES + action.record_size(), SeqCst);
         let storing = timeout_at(expiry, link.run_until_done(script, self.keys.slot, first_try));
         let stored = exiting.run_until_cancelled(storing).await;
-        unstored_bytes.fetch_sub(size(action), SeqCst);
+        unstored_bytes.fetch_sub(OVERHEAD_BYTES + action.record_size(), SeqCst);
         let cause = match stored {
             Some(Ok((found_another, session))) => {
                 // Any call may take an idempotency key that has been freed.
@@ -170,34 +173,36 @@ impl Keeper {
         None
     }
 
-    /// Stores `action` again if it was blocked, and whenever the session changes, until one session
-    /// has lasted for `RECENT`.
-    async fn restore_if_lost(&self, action: &FinalAction, mut sent: Delivery, expiry: Instant) {
-        let Redis { link, recent, flushing, .. } = &self.redis;
-        let place = recent.add(size(action));
-        let mut retries_left = BLOCKED_RETRIES;
-        loop {
-            let limit = if sent.is_blocked { BLOCKED_PAUSE } else { RECENT };
-            let new_session = link.wait_for_new_session(self.keys.slot, Some(&sent.session), limit);
-            let has_new_session = tokio::select! {
-                biased;
-                has_new_session = new_session => has_new_session,
-                () = sleep_until(expiry) => break,
-                () = place.evicted.cancelled() => break,
-                () = flushing.cancelled() => break,
-            };
-            if sent.is_blocked && retries_left > 0 {
-                retries_left -= 1;
-            } else if !has_new_session {
-                break;
+    /// Stores `action`, again for as long as it is blocked, and then adds it to the recent ones.
+    pub async fn store_and_keep(
+        self,
+        action: FinalAction,
+        expiry: Instant,
+        mut first_try: Option<oneshot::Sender<()>>,
+    ) {
+        let Redis { link, recent, flushing, .. } = self.redis.clone();
+        for _ in 0..=BLOCKED_RETRIES {
+            let Some(sent) = self.store(&action, expiry, first_try.take()).await else { return };
+            if !sent.is_blocked {
+                let session_id = sent.session.id;
+                return recent.add(Kept {
+                    keeper: self,
+                    action,
+                    expiry,
+                    session_id,
+                    stored_at: Instant::now(),
+                });
             }
-            let Some(sent_again) = self.store(action, expiry, None).await else { return };
-            sent = sent_again;
+            let pause =
+                link.wait_for_new_session(self.keys.slot, Some(&sent.session), BLOCKED_PAUSE);
+            let Ok(Some(_)) = timeout_at(expiry, flushing.run_until_cancelled(pause)).await else {
+                break;
+            };
         }
-        if sent.is_blocked {
-            let cause = "another call has its idempotency key";
-            self.report_loss("a call's outcome could not be stored", cause);
-        }
+        self.report_loss(
+            "a call's outcome could not be stored",
+            "another call has its idempotency key",
+        );
     }
 
     fn report_loss(&self, what: &str, cause: &str) {
@@ -207,12 +212,5 @@ impl Keeper {
             cause,
             "{what}, so a repeat of the call may get OUTCOME_UNKNOWN"
         );
-    }
-}
-
-fn size(action: &FinalAction) -> usize {
-    match action {
-        FinalAction::Replace(record) => OVERHEAD_BYTES + record.len(),
-        FinalAction::Keep | FinalAction::Forget => OVERHEAD_BYTES,
     }
 }

@@ -13,7 +13,10 @@ use tokio::{
 };
 
 use self::keeper::{CallEnded, Keeper};
-pub(super) use self::{keys::RecordKeys, recent::RecentActions};
+pub(super) use self::{
+    keys::RecordKeys,
+    recent::{RecentActions, restore_what_may_be_lost},
+};
 use super::{Redis, cause::Cause, link::Recovery, shards::slot_of};
 use crate::{
     store::{FinalAction, Key, Reserved, StoreError},

@@ -1,82 +1,182 @@
-//! Limits the memory of the final actions that are kept in case Redis loses them. When it is full,
-//! the oldest make way, because a failover is most likely to lose the newest.
+//! The final actions of the last moments, which are kept in case Redis loses them.
+//!
+//! They wait in one list, and not each in its task, because a task takes many times their size. When the
+//! list is full the oldest make way, because a failover is most likely to lose the newest.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::VecDeque, time::Duration};
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
-use tokio_util::sync::CancellationToken;
+use tokio::{
+    sync::{Notify, oneshot},
+    time::{Instant, sleep},
+};
 
-const CAPACITY: usize = 16 * 1024 * 1024;
+use super::keeper::Keeper;
+use crate::{
+    store::{
+        FinalAction,
+        redis::{Redis, timing::RECENT},
+    },
+    task,
+};
+
+const CAPACITY: usize = 32 * 1024 * 1024;
+
+/// The memory that a kept action takes besides its response: its Redis keys' names, for the most part.
+const OVERHEAD_BYTES: usize = 1280;
+
+/// How many actions are stored again at once. Each needs a task for that.
+const RESTORED_AT_ONCE: usize = 1024;
+
+/// How often the memory of actions that are no longer recent is freed.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A final action that Redis has confirmed.
+pub struct Kept {
+    pub keeper: Keeper,
+    pub action: FinalAction,
+    /// When its Redis keys expire.
+    pub expiry: Instant,
+    /// The session that stored it, and when.
+    pub session_id: u64,
+    pub stored_at: Instant,
+}
+
+impl Kept {
+    fn size(&self) -> usize {
+        OVERHEAD_BYTES + self.action.record_size()
+    }
+
+    /// Whether the session that stored it has ended, so that Redis may have lost it.
+    fn may_be_lost(&self) -> bool {
+        self.keeper.current_session_id() != Some(self.session_id)
+    }
+}
 
 #[derive(Default)]
-pub struct RecentActions(Mutex<KeptActions>);
+pub struct RecentActions {
+    list: Mutex<List>,
+    /// Notified when an action is added whose session has already ended.
+    added_late: Notify,
+}
 
 #[derive(Default)]
-struct KeptActions {
-    /// The size and the eviction signal of each action, in order of arrival.
-    entries: BTreeMap<u64, (usize, CancellationToken)>,
-    arrivals: u64,
+struct List {
+    /// The oldest is first.
+    actions: VecDeque<Kept>,
     bytes: usize,
 }
 
-/// The right to keep one final action in memory. Dropping it frees its room.
-pub struct Place {
-    all: Arc<RecentActions>,
-    number: u64,
-    /// Cancelled when newer actions need the room.
-    pub evicted: CancellationToken,
+impl List {
+    fn remove_oldest_while(&mut self, must_go: impl Fn(&Kept, usize) -> bool) {
+        while let Some(oldest) = self.actions.pop_front_if(|oldest| must_go(oldest, self.bytes)) {
+            self.bytes -= oldest.size();
+        }
+    }
+
+    fn take_those_that_may_be_lost(&mut self) -> VecDeque<Kept> {
+        let (lost, safe): (VecDeque<_>, _) = self.actions.drain(..).partition(Kept::may_be_lost);
+        self.actions = safe;
+        self.bytes -= lost.iter().map(Kept::size).sum::<usize>();
+        lost
+    }
 }
 
 impl RecentActions {
-    pub fn add(self: &Arc<Self>, bytes: usize) -> Place {
-        let mut kept = self.0.lock();
-        let evicted = CancellationToken::new();
-        kept.arrivals += 1;
-        let number = kept.arrivals;
-        kept.entries.insert(number, (bytes, evicted.clone()));
-        kept.bytes += bytes;
-        while kept.bytes > CAPACITY
-            && let Some((_, (bytes, oldest))) = kept.entries.pop_first()
-        {
-            kept.bytes -= bytes;
-            oldest.cancel();
+    pub fn add(&self, kept: Kept) {
+        let mut list = self.list.lock();
+        if kept.may_be_lost() {
+            self.added_late.notify_one();
         }
-        Place { all: Arc::clone(self), number, evicted }
+        list.bytes += kept.size();
+        list.actions.push_back(kept);
+        list.remove_oldest_while(|_, bytes| bytes > CAPACITY);
     }
 }
 
-impl Drop for Place {
-    fn drop(&mut self) {
-        let mut kept = self.all.0.lock();
-        if let Some((bytes, _)) = kept.entries.remove(&self.number) {
-            kept.bytes -= bytes;
+/// Stores each recent action again when its session is replaced, until the server shuts down.
+pub async fn restore_what_may_be_lost(redis: Redis) {
+    let Redis { link, recent, flushing, .. } = &redis;
+    let mut shards = link.shards.subscribe();
+    // These wait for their shard, for as long as their idempotency window lasts.
+    let mut waiting = Vec::new();
+    loop {
+        let has_changed = tokio::select! {
+            _ = shards.changed() => true,
+            () = recent.added_late.notified() => true,
+            () = flushing.cancelled() => true,
+            () = sleep(SWEEP_INTERVAL) => false,
+        };
+        let is_last_round = flushing.is_cancelled();
+        let now = Instant::now();
+        {
+            let mut list = recent.list.lock();
+            list.remove_oldest_while(|kept, _| kept.expiry.min(kept.stored_at + RECENT) <= now);
+            if has_changed {
+                waiting.extend(list.take_those_that_may_be_lost());
+            }
+        }
+        // One that can wait no longer is started too, so that its keeper reports the loss.
+        let is_due = |kept: &mut Kept| {
+            is_last_round || kept.expiry <= now || kept.keeper.current_session_id().is_some()
+        };
+        let mut due = Vec::from_iter(waiting.extract_if(.., is_due));
+        while !due.is_empty() {
+            let newest = due.drain(due.len().saturating_sub(RESTORED_AT_ONCE)..);
+            join_all(newest.map(|kept| start_storing(kept, &redis))).await;
+        }
+        if is_last_round {
+            return;
         }
     }
+}
+
+/// The result completes once the first try has ended.
+fn start_storing(
+    Kept { keeper, action, expiry, .. }: Kept,
+    redis: &Redis,
+) -> oneshot::Receiver<()> {
+    let (first_try, has_tried) = oneshot::channel();
+    let storing = keeper.store_and_keep(action, expiry, Some(first_try));
+    task::spawn_in(&redis.tasks, "restoring a call's outcome", storing);
+    has_tried
 }
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use super::*;
+    use crate::{
+        reload::Watched,
+        store::redis::{Address, RedisSettings, reservations::RecordKeys},
+        telemetry::{Metrics, Sink},
+    };
 
-    #[test]
-    fn the_oldest_make_way_and_a_dropped_place_frees_its_room() {
-        let all = Arc::new(RecentActions::default());
-        let mut places: Vec<_> = (0..5).map(|_| all.add(CAPACITY / 4)).collect();
-        places.remove(2);
-        places.push(all.add(CAPACITY / 4));
-        let evicted: Vec<_> = places.iter().map(|place| place.evicted.is_cancelled()).collect();
-        assert_eq!(evicted, [true, false, false, false, false]);
-        drop(places);
-        assert_eq!(all.0.lock().bytes, 0);
-    }
-
-    #[test]
-    fn exactly_16_mib_are_kept() {
-        let all = Arc::new(RecentActions::default());
-        let oldest = all.add(1);
-        let newer = all.add(16 * 1024 * 1024 - 1);
-        assert!(!oldest.evicted.is_cancelled());
-        let _newest = all.add(1);
-        assert!(oldest.evicted.is_cancelled() && !newer.evicted.is_cancelled());
+    #[tokio::test]
+    async fn exactly_32_mib_are_kept_and_the_oldest_make_way() {
+        let closed = tokio::net::TcpSocket::new_v4().unwrap();
+        closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let address = Address::parse(&format!("redis://{}", closed.local_addr().unwrap()), &[]);
+        let settings =
+            RedisSettings { address: Watched::fixed(address.unwrap()), sentinel_password: None };
+        let redis = Redis::open(settings, "1000", Arc::new(Metrics::new(&Sink::default())));
+        let recent = RecentActions::default();
+        let add = |session_id, bytes: usize| {
+            let keys = RecordKeys::new(&redis.link, [0; 32], Vec::new(), RECENT);
+            let keeper = Keeper::new(redis.clone(), keys, String::new());
+            let action = FinalAction::Replace(vec![0; bytes - OVERHEAD_BYTES]);
+            let now = Instant::now();
+            recent.add(Kept { keeper, action, expiry: now, session_id, stored_at: now });
+        };
+        let oldest = || recent.list.lock().actions.front().unwrap().session_id;
+        // These are 15 s of small responses, at 1,000 a second.
+        let small = OVERHEAD_BYTES + 300;
+        (0..15_000).for_each(|number| add(number, small));
+        add(15_000, 32 * 1024 * 1024 - 15_000 * small);
+        assert_eq!(oldest(), 0);
+        add(15_001, OVERHEAD_BYTES);
+        assert_eq!(oldest(), 1);
     }
 }
