@@ -81,21 +81,35 @@ def test_the_service_config_balances_and_retries_only_what_is_safe(start):
     assert failure(call, "List", {})[0] == "UNAVAILABLE"
     assert failure(call, "Update", ROTATION)[0] == "UNAVAILABLE"
     assert failure(call, "Create", {"grant_type": 4, "client_id": 1})[0] == "UNAVAILABLE"
-    expected = len(invalid_calls) + 3 + 1 + 1
+    expected = len(invalid_calls) + 5 + 1 + 1
     wait_until(lambda: sum(replica.calls() for replica in replicas) >= expected)
     assert [replica.stop() for replica in replicas] == [0, 0]
     assert sum(replica.calls() for replica in replicas) == expected
 
 
-def test_with_an_idempotency_key_grpcs_own_retries_ride_out_a_run_of_429s(start, upstream):
+def test_a_rotation_rides_out_more_429s_than_it_has_attempts(start, upstream):
     attempts = []
 
     def limited_at_first(request):
         attempts.append(request)
         return (429, b"") if len(attempts) <= 5 else slowly(0)(request)
 
-    config = (ROOT / "examples/service-config-with-idempotency-keys.json").read_text()
-    server = start("serve", env=authlete_env(upstream(limited_at_first)))
-    call = connect(server.address, [("grpc.service_config", config)])
-    assert call("Update", ROTATION | {"idempotency_key": "k" * 16}).access_token == "new"
+    call = connect(start("serve", env=authlete_env(upstream(limited_at_first))).address)
+    assert call("Update", ROTATION).access_token == "new"
     assert len(attempts) == 6
+
+
+def test_grpcs_own_retries_repeat_a_call_that_was_rate_limited(start, upstream):
+    config = (ROOT / "examples/service-config-with-idempotency-keys.json").read_text()
+    # With two slots, the queue holds one call and turns the next one away.
+    flags = ["--upstream-rate=1/s", "--max-in-flight=2"]
+    server = start("serve", *flags, env=authlete_env(upstream(slowly(0))))
+    call = connect(server.address, [("grpc.service_config", config)])
+
+    def rotate(number):
+        return call("Update", ROTATION | {"idempotency_key": str(number) * 16}).access_token
+
+    assert rotate(0) == "new"
+    with ThreadPoolExecutor() as pool:
+        assert list(pool.map(rotate, (1, 2))) == ["new", "new"]
+    wait_until(lambda: "RATE_LIMITED" in server.log.read_text())
