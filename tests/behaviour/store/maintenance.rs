@@ -228,14 +228,18 @@ async fn assert_advice(setup: Setup, advice: &str) {
 async fn on_redis_check_blames_the_url_only_if_redis_was_not_reached() {
     let redis = Redis::start(&[]).await;
     let setup = Setup::sandbox().store(&redis.url());
-    redis.query::<()>("CONFIG", ("SET", "min-replicas-to-write", 1)).await;
-    assert_advice(setup.clone(), "min-replicas-to-write").await;
-    redis.query::<()>("CONFIG", ("SET", "min-replicas-to-write", 0)).await;
+    // In Redis 6.2, min-replicas-to-write does not stop a script.
+    let is_version_6 = redis.is_version_6().await;
+    if !is_version_6 {
+        redis.query::<()>("CONFIG", ("SET", "min-replicas-to-write", 1)).await;
+        assert_advice(setup.clone(), "min-replicas-to-write").await;
+        redis.query::<()>("CONFIG", ("SET", "min-replicas-to-write", 0)).await;
+    }
     redis.query::<()>("CLIENT", ("PAUSE", 600_000, "WRITE")).await;
     assert_advice(setup, "was reached").await;
 
     // Redis 6.2 lacks the option that makes a server answer often while it loads slowly.
-    if redis.is_version_6().await {
+    if is_version_6 {
         return;
     }
     let slow = ["--key-load-delay", "100000", "--loading-process-events-interval-bytes", "1024"];
