@@ -66,7 +66,7 @@ pub fn load(
                     .iter()
                     .map(|file| format!("{:.12}", hex::encode(sha256(&file.bytes))))
                     .collect();
-                tracing::info!(sha256 = policy.file_hash, "the policy is in force");
+                tracing::info!(sha256 = policy.file_hash, "loaded the policy");
                 policy.review(&enabled, has_tls, verifies_certificates);
                 Ok(policy)
             },

@@ -143,7 +143,7 @@ def test_a_policy_change_is_confirmed_only_once_it_reaches_the_server(start, tmp
     served.write_bytes(edited.read_bytes())
     digits = hashlib.sha256(edited.read_bytes()).hexdigest()[:12]
     assert f'policy_info{{sha256="{digits}"}} 1' in follow(text, server, env)[-1]
-    wait_until(lambda: f'the policy is in force sha256="{digits}"' in server.log.read_text())
+    wait_until(lambda: f'loaded the policy sha256="{digits}"' in server.log.read_text())
 
 
 def test_a_scope_can_be_taken_away_while_redis_is_down(start):
