@@ -25,7 +25,9 @@ impl<'a> PropertyValues<'a> {
             (Some((name, value)), _) if value.contains(|c| c != '=') => (name, "=[redacted]"),
             _ => (key, ""),
         };
-        if self.0.contains(key) || self.0.contains(name) { ("", REDACTED) } else { (name, rest) }
+        // A whole property that is passed as a key, as in JSON, has its value between quotes or commas.
+        let mut parts = name.split(['"', '\'', ',']).map(str::trim).chain([key, name]);
+        if parts.any(|part| self.0.contains(part)) { ("", REDACTED) } else { (name, rest) }
     }
 
     /// Like `redact::quote`, for a property key.
@@ -52,6 +54,10 @@ mod tests {
             ("customer=7", REDACTED),
             ("a=b", REDACTED),
             ("the-token=7", REDACTED),
+            (r#"{"key":"type","value":"customer"}"#, REDACTED),
+            ("{'type': 'customer'}", REDACTED),
+            ("type, customer ", REDACTED),
+            ("customer id", "`customer id`"),
             ("customer_id", "`customer_id`"),
             ("urn:type:customer", "`urn:type:customer`"),
             ("Y24==", "`Y24==`"),

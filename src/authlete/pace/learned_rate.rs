@@ -30,7 +30,12 @@ const SPARE_FACTOR: f64 = 4.0;
 /// In requests a second.
 const LOWEST_ESTIMATE: f64 = 2.0;
 
-/// Refusals show a limit if this many fall within `RUN_LENGTH` requests. Fewer may be strays.
+/// A quiet server has sent too little to show the limit, so the first estimate is at least this.
+/// If the limit is lower, further cuts find it.
+const LOWEST_FIRST_ESTIMATE: f64 = 20.0;
+
+/// Refusals show a limit if this many different requests get one within `RUN_LENGTH` turns. Fewer may
+/// be strays.
 const REFUSALS_IN_A_RUN: usize = 4;
 const RUN_LENGTH: u64 = 30;
 
@@ -44,8 +49,8 @@ pub struct LearnedRate {
     accepted: LastSecond,
     /// The number of the latest turn.
     turns: u64,
-    /// The numbers of the turns that were refused lately, since the last cut.
-    refusals: Vec<u64>,
+    /// The turns that were refused lately, since the last cut. Each request has only its latest.
+    refusals: Vec<Turn>,
     /// The request that was refused last, by the number of its first turn.
     last_refused: Option<u64>,
 }
@@ -60,6 +65,8 @@ struct Cut {
     last_turn: u64,
     resumes_at: Instant,
     recovery: f64,
+    /// Whether it began the pacing, and Authlete asked for a wait.
+    is_first_wait: bool,
 }
 
 impl LearnedRate {
@@ -82,7 +89,8 @@ impl LearnedRate {
 
     /// The requests a second that may be sent once any wait is over, or `None` if there is no limit.
     pub fn rate(&self, now: Instant) -> Option<f64> {
-        let cut = self.cut.as_ref()?;
+        // If Authlete accepted nothing, it has shown no rate, and its wait is all there is to obey.
+        let cut = self.cut.as_ref().filter(|cut| !cut.is_first_wait || cut.accepted > 0.0)?;
         let estimate = cut.accepted.max(cut.floor);
         let past_recovery = (now - cut.resumes_at).as_secs_f64() - cut.recovery;
         let cubic = (past_recovery / cut.recovery).min(1.0).powi(3) * (1.0 - KEPT_BY_A_CUT);
@@ -116,8 +124,10 @@ impl LearnedRate {
         if self.last_refused.replace(turn.request) == Some(turn.request) {
             return;
         }
-        self.refusals.retain(|earlier| earlier.abs_diff(turn.number) < RUN_LENGTH);
-        self.refusals.push(turn.number);
+        self.refusals.retain(|earlier| {
+            earlier.request != turn.request && earlier.number.abs_diff(turn.number) < RUN_LENGTH
+        });
+        self.refusals.push(turn);
 
         let rate = self.rate(now);
         // A wait stops the refusals that would complete a run, and costs more than a needless cut.
@@ -125,10 +135,13 @@ impl LearnedRate {
             self.refusals.clear();
             self.cut = Some(Cut {
                 accepted: self.accepted.total(now),
-                floor: LOWEST_ESTIMATE.max(rate.unwrap_or_default() * LEAST_BELIEVED),
+                floor: rate.map_or(LOWEST_FIRST_ESTIMATE, |rate| {
+                    LOWEST_ESTIMATE.max(rate * LEAST_BELIEVED)
+                }),
                 last_turn: self.turns,
                 resumes_at: self.held_until,
                 recovery: rate.map_or(FIRST_RECOVERY, recovery),
+                is_first_wait: rate.is_none() && !wait.is_zero(),
             });
         }
     }

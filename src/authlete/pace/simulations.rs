@@ -85,6 +85,7 @@ fn the_limit_is_put_to_use_with_few_refusals() {
     for (scene, least_used) in [
         (USUAL, 0.9),
         (Scene { limits: [20.0; 2], ..USUAL }, 0.9),
+        (Scene { limits: [8.0; 2], ..USUAL }, 0.9),
         (Scene { limits: [2000.0; 2], ..USUAL }, 0.9),
         (Scene { limits: [20.0, 100.0], ..USUAL }, 0.9),
         (Scene { limits: [100.0, 20.0], ..USUAL }, 0.9),
@@ -138,7 +139,10 @@ fn it_takes_four_refusals_in_thirty_requests_to_start_pacing() {
         (&[0, 10, 20, 30], None),
         (&[0, 0, 0, 0, 0], None),
         (&[0, 10, 20, 29], Some(82.0)),
-        (&Vec::from_iter(20..100), Some(17.0)),
+        (&[0, 1, 0, 1, 0, 1], None),
+        (&Vec::from_iter(40..100), Some(34.0)),
+        (&Vec::from_iter(1..100), Some(17.0)),
+        (&Vec::from_iter(0..100), None),
     ] {
         let rate = after_refusing(refused, now);
         assert_eq!((rate.rate(now).map(f64::round), rate.ready_at()), (expected, now + SECOND));

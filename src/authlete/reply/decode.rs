@@ -23,8 +23,9 @@ pub fn decompress<'a>(body: &'a [u8], encoding: &str) -> Cow<'a, [u8]> {
     let Some(decoder) = decoder else { return body.into() };
     let mut content = Vec::new();
     // An error keeps the output, because a stream that lacks only its trailer has yielded all of it.
-    let _ = decoder.take(MAX_REPLY_BYTES as u64 + 1).read_to_end(&mut content);
-    if (1..=MAX_REPLY_BYTES).contains(&content.len()) { content.into() } else { body.into() }
+    let result = decoder.take(MAX_REPLY_BYTES as u64 + 1).read_to_end(&mut content);
+    let has_failed = result.is_err() && content.is_empty();
+    if has_failed || content.len() > MAX_REPLY_BYTES { body.into() } else { content.into() }
 }
 
 #[cfg(test)]
@@ -56,6 +57,8 @@ mod tests {
         let gzip = hex::decode(SAMPLES[0].1).unwrap();
         assert_eq!(decompress(&gzip, ""), gzip);
         assert_eq!(decompress(&gzip[..gzip.len() - 8], "gzip"), JSON);
+        let nothing = hex::decode("1f8b080000000000000303000000000000000000").unwrap();
+        assert!(decompress(&nothing, "gzip").is_empty());
     }
 
     #[test]

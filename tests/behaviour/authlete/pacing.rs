@@ -55,6 +55,20 @@ async fn a_lone_refusal_slows_no_later_burst() {
 }
 
 #[tokio::test]
+async fn a_moment_of_refusals_on_a_quiet_server_slows_no_later_burst() {
+    let refusal = throttled().header("retry-after", "1").after(500);
+    let upstream = Upstream::script([vec![refusal; 6], vec![Step::ok()]].concat()).await;
+    let server = patient(&upstream).start().await;
+    for calls in [6, 100] {
+        join_all((0..calls).map(async |number| server.update(expiry_of(number)).await.unwrap()))
+            .await;
+    }
+    for line in 6..106 {
+        assert_eq!(server.audit(line).await.get("queued_ms"), None);
+    }
+}
+
+#[tokio::test]
 async fn the_ceiling_counts_every_attempt_of_every_method_and_an_edits_read() {
     let upstream = Upstream::new(|seen| match &*seen.headers["request-id"] {
         "failing" => Step::status(503),
