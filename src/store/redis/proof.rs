@@ -4,15 +4,19 @@
 //! It must be found there, and must then be gone here. A copy that follows the old store passes only the
 //! first half. The old store is asked only on open connections, because its login may have been removed,
 //! and the new URL's password must not go to a host that it is not meant for.
+//!
+//! Once the old store refuses the login, nothing can be written there. Then only the same IP addresses
+//! and ports show that it is the same store.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
+    net::SocketAddr,
     sync::{Arc, LazyLock},
     time::Duration,
 };
 
 use futures_util::future::try_join_all;
-use tokio::time::Instant;
+use tokio::{net::lookup_host, time::Instant};
 
 use super::{
     address::{Address, Node},
@@ -40,26 +44,47 @@ const VALUE_LIFE: Duration = Duration::from_secs(5);
 /// Every known shard gets a Redis key. These further ones cover the shards that a proxy hides.
 const FURTHER_KEYS: usize = 64;
 
+pub const NO_PROOF: &str =
+    "the old store refuses this server, so the new URL cannot be proved to lead to the same data";
+
 pub struct IsSameStore {
+    /// It leads to the old store.
     link: Arc<Link>,
     url: Arc<Address>,
-    /// The primaries that the new URL leads to.
-    shards: Shards,
+    new_shards: Shards,
+    is_same_database: bool,
 }
 
 impl IsSameStore {
-    pub fn new(context: &DiscoveryContext, topology: Topology) -> Self {
-        let mut shards = Shards::default();
-        shards.adopt(topology, Instant::now());
+    pub fn new(context: &DiscoveryContext, topology: Topology, is_same_database: bool) -> Self {
+        let mut new_shards = Shards::default();
+        new_shards.adopt(topology, Instant::now());
         let DiscoveryContext { link, address, .. } = context.clone();
-        Self { link, url: address, shards }
+        Self { link, url: address, new_shards, is_same_database }
+    }
+
+    async fn has_same_sockets(&self) -> bool {
+        let old_nodes = Vec::from_iter(self.link.shards.borrow().states.keys().cloned());
+        let mut old = HashSet::new();
+        for node in &old_nodes {
+            old.extend(sockets_of(node).await);
+        }
+        for node in self.new_shards.states.keys() {
+            if sockets_of(node).await.is_disjoint(&old) {
+                return false;
+            }
+        }
+        // With TLS, one address can serve many stores, each under its own name.
+        !self.url.uses_tls
+            && self.is_same_database
+            && old_nodes.len() == self.new_shards.states.len()
     }
 
     async fn prove(&self, key: Key, sessions: &HashMap<Node, Session>) -> Result<(), Cause> {
         let slot = slot_of(key);
-        // A proven URL is followed with no recovery period, so none may be under way.
+        // Following the new URL would cut a recovery period short, so the proof waits for its end.
         let old = self.link.current(slot).filter(|old| old.recovery_ends_at <= Instant::now());
-        let new = self.shards.primary(slot).and_then(|node| sessions.get(node));
+        let new = self.new_shards.primary(slot).and_then(|node| sessions.get(node));
         let (old, new) = old.zip(new).ok_or_else(|| Cause::new("a shard cannot be asked"))?;
         let names = self.link.key_names("proof", key, ["value"]);
         let swap = async |session: &Session, value: &str| {
@@ -69,6 +94,7 @@ impl IsSameStore {
         };
         let value = fastrand::u128(..).to_string();
         swap(&old, &value).await?;
+        // The value is removed from the old store even if the new one fails.
         let found = swap(new, "").await;
         let left = swap(&old, "").await?;
         let is_same = found? == Some(value) && left.is_none();
@@ -78,16 +104,23 @@ impl IsSameStore {
 
 impl Question<()> for IsSameStore {
     async fn ask(&mut self) -> Result<(), Cause> {
+        if self.link.shards.borrow().is_locked_out() {
+            return self.has_same_sockets().await.then_some(()).ok_or_else(|| Cause::new(NO_PROOF));
+        }
         // Each try connects anew, because a name may have moved since the last one.
         let mut sessions = HashMap::new();
-        for node in self.shards.states.keys() {
+        for node in self.new_shards.states.keys() {
             sessions.insert(node.clone(), Session::open(Arc::clone(&self.url), node).await?);
         }
-        let mut keys = self.shards.key_on_each_primary();
+        let mut keys = self.new_shards.key_on_each_primary();
         keys.extend(self.link.shards.borrow().key_on_each_primary());
         keys.extend((0..FURTHER_KEYS).filter_map(|_| random_key_where(|_| true)));
         // Another store is asked again and again, and one Redis key is enough to tell.
         self.prove(keys.pop().unwrap_or_default(), &sessions).await?;
         try_join_all(keys.into_iter().map(|key| self.prove(key, &sessions))).await.map(drop)
     }
+}
+
+async fn sockets_of(node: &Node) -> HashSet<SocketAddr> {
+    lookup_host(node.clone()).await.into_iter().flatten().collect()
 }

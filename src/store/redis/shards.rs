@@ -118,6 +118,13 @@ impl Shards {
             || self.states.values().any(|state| matches!(state, ShardState::Down(_)))
     }
 
+    /// Whether a primary refuses this server's new connections, as it does if the login was removed.
+    pub fn is_locked_out(&self) -> bool {
+        self.states
+            .values()
+            .any(|state| matches!(state, ShardState::Down(cause) if cause.spares_others()))
+    }
+
     pub fn health(&self) -> Health {
         match self.down_since {
             Some(since) if since.elapsed() >= MOVE_DELAY => Health::StaysDown,

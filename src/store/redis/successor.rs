@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{
     cause::Cause,
     discovery::{Discovery, context::DiscoveryContext, is_primary::IsPrimary, polls::Polls},
-    proof::IsSameStore,
+    proof::{IsSameStore, NO_PROOF},
     shards::{Health, Shards, Topology},
 };
 
@@ -19,6 +19,7 @@ pub struct Successor {
     primaries: Polls<()>,
     proof: Polls<()>,
     has_warned: bool,
+    has_warned_of_login: bool,
 }
 
 pub enum Verdict {
@@ -35,7 +36,14 @@ impl Successor {
         );
         let [primaries, proof] = [(); 2].map(|()| Polls::new(&context.changed));
         let discovery = Discovery::new(context);
-        Self { discovery, shards: Shards::default(), primaries, proof, has_warned: false }
+        Self {
+            discovery,
+            shards: Shards::default(),
+            primaries,
+            proof,
+            has_warned: false,
+            has_warned_of_login: false,
+        }
     }
 
     /// `current` is the old store's state, and `database` the number of its database.
@@ -43,15 +51,23 @@ impl Successor {
         let failure = self.try_out();
         let takes_writes =
             self.shards.topology.is_some() && failure.is_none() && !self.primaries.is_pending();
-        // Primaries at the very same addresses need no proof, which a revoked login could not give.
-        let has_same_addresses = self.shards.topology == current.topology
-            && self.discovery.context.address.login.db() == database
-            && !self.primaries.answers().is_empty();
-        if let Some(topology) = self.shards.topology.clone()
-            && (has_same_addresses || self.is_proven(&topology, takes_writes))
-        {
-            return Verdict::IsSameStore(topology);
-        } else if current.health() != Health::StaysDown {
+        let is_same_database = self.discovery.context.address.login.db() == database;
+        // Primaries with the very same host names and ports need no proof.
+        let has_same_names = self.shards.topology == current.topology && is_same_database;
+        let accepts_login = !self.primaries.answers().is_empty();
+        if let Some(topology) = self.shards.topology.clone() {
+            self.run_proof(&topology, takes_writes, is_same_database);
+            if (has_same_names && accepts_login) || !self.proof.answers().is_empty() {
+                return Verdict::IsSameStore(topology);
+            }
+        }
+        if current.health() != Health::StaysDown {
+            if self.proof.failure().is_some_and(|cause| cause.text == NO_PROOF)
+                && !std::mem::replace(&mut self.has_warned_of_login, true)
+            {
+                let advice = "If every server has the new URL, restart this one.";
+                tracing::warn!(advice, "{NO_PROOF}");
+            }
             return Verdict::Wait;
         } else if takes_writes {
             return Verdict::Move;
@@ -67,13 +83,14 @@ impl Successor {
         Verdict::Wait
     }
 
-    /// Tries the proof while the new store `takes_writes`, and returns whether it has succeeded.
-    fn is_proven(&mut self, topology: &Topology, takes_writes: bool) -> bool {
+    /// Keeps the proof's task running while the new store `takes_writes`, and stops it otherwise.
+    fn run_proof(&mut self, topology: &Topology, takes_writes: bool, is_same_database: bool) {
         let context = &self.discovery.context;
         // One task makes the whole proof, so it is filed under the URL's first host.
-        let host = context.address.nodes.get(..usize::from(takes_writes)).unwrap_or_default();
-        self.proof.ask(host, |_| IsSameStore::new(context, topology.clone()));
-        !self.proof.answers().is_empty()
+        let host = context.address.nodes.first().filter(|_| takes_writes).cloned();
+        self.proof.ask(host.as_slice(), |_| {
+            IsSameStore::new(context, topology.clone(), is_same_database)
+        });
     }
 
     /// Follows the new store's primaries, and returns why it takes no writes, if that is known.

@@ -111,8 +111,9 @@ impl Upkeep {
                 Verdict::IsSameStore(topology) => {
                     tracing::info!("the store's new URL leads to the same data, and is now in use");
                     self.address.store(Arc::clone(&new));
-                    // No primary has changed, so there is nothing to recover.
-                    self.adopt(topology, Duration::ZERO, tasks);
+                    // No primary has changed, so only an outage leaves something to recover.
+                    let was_down = self.link.shards.borrow().is_any_down();
+                    self.adopt(topology, if was_down { RECOVERY } else { Duration::ZERO }, tasks);
                 }
                 Verdict::Move => {
                     tracing::info!("moving to the new store");

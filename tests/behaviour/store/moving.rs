@@ -177,6 +177,7 @@ async fn on_redis_a_server_whose_login_is_refused_does_not_move_alone() {
     store_down_becomes(&server, 1).await;
     // The new store gets at most 24 commands a second, so this outlasts the 5 s before a move.
     new.is_asked(160).await;
+    assert_has(server.logged("cannot be proved").await["advice"].as_str().unwrap(), "restart");
     assert!(!server.stop().await.contains(&new.address()));
 }
 
@@ -217,6 +218,26 @@ async fn on_redis_an_alias_is_followed_at_once_with_no_pause_and_even_without_in
     redis.query::<()>("ACL", &["SETUSER", "authlete-grpc", "<YOUR-PASSWORD"]).await;
     redis.query::<()>("CLIENT", ("KILL", "USER", "authlete-grpc")).await;
     assert_has(&server.nth_logged("the store is connected", 2).await, &alias.address);
+    assert_replays(&server).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_another_name_for_the_same_address_is_followed_after_the_old_login_is_gone() {
+    let relay = Relay::start().await;
+    let files = Files::new();
+    let redis = Redis::start(&[]).await;
+    let old = store_checks::as_documented_user([&redis], &redis.url()).await;
+    let file = files.write("url", old);
+    let server = relay.setup().env("AUTHLETE_GRPC_STORE_URL_FILE", &file).start().await;
+    server.update(idempotent_rotation()).await.unwrap();
+    redis.query::<()>("ACL", &["DELUSER", "authlete-grpc"]).await;
+    store_down_becomes(&server, 1).await;
+    // An IP address that is written as one number is a name that needs no name server.
+    let number = redis.host.parse::<std::net::Ipv4Addr>().unwrap().to_bits().to_string();
+    files.write("url", redis.url().replace(&redis.host, &number));
+    server.logged(FOLLOWED).await;
+    assert_has(&server.nth_logged("the store is connected", 1).await, &number);
     assert_replays(&server).await;
 }
 
