@@ -7,6 +7,7 @@
 
 mod access;
 mod authlete;
+mod budget;
 mod call;
 mod certificate;
 mod cli;

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{
     Client,
-    context::{CallContext, Report},
+    context::{CallContext, Report, Stage},
     error::{AuthleteError, Kind},
     head::Secrets,
     json::Object,
@@ -135,8 +135,11 @@ async fn await_reply(
     send_by: Instant,
 ) -> Result<(), AuthleteError> {
     let waiter = &context.waiter;
+    // Only the reply to a call's first read can be dropped with nothing lost.
+    let must_be_read = request.rules.effect != Effect::Reads || context.stage == Stage::Begun;
+    let has_room = |length| context.reply_charge.raise_for_reply(length, must_be_read).is_ok();
     let timeout_at = Instant::now() + ATTEMPT_TIMEOUT;
-    let received = waiter.until(timeout_at.min(send_by), pin!(exchange.receive())).await;
+    let received = waiter.until(timeout_at.min(send_by), pin!(exchange.receive(&has_room))).await;
     let interruption = match received {
         Ok(ended) => return ended,
         Err(cause) if exchange.try_withdraw() && Instant::now() < timeout_at => {
@@ -154,7 +157,7 @@ async fn await_reply(
         Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, interruption),
         _ => (waiter.deadline, Interruption::Deadline),
     };
-    let receiving = Box::pin(exchange.receive());
+    let receiving = Box::pin(exchange.receive(&has_room));
     match waiter.regardless_of_caller(wait_until.min(timeout_at), receiving).await {
         Ok(ended) => ended,
         Err(Interruption::Shutdown) => Err(Kind::Stopping.into()),

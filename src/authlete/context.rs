@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{doubt::Doubt, error::AuthleteError, pace::Turn};
 use crate::{
+    budget::{Charge, MemoryBudget},
     telemetry::Span,
     wait::{Waiter, WaitingRoom},
 };
@@ -25,6 +26,8 @@ pub struct CallContext {
     pub caller: Arc<str>,
     /// The memory that the call takes while it waits, beyond an ordinary call's.
     pub bytes: usize,
+    /// The memory for the call's largest reply.
+    pub reply_charge: Arc<Charge>,
     pub stage: Stage,
     /// The turn for the call's next request, if it took that in advance.
     pub turn: Option<Turn>,
@@ -81,7 +84,13 @@ impl Report {
 }
 
 impl CallContext {
-    pub fn new(waiter: Waiter, request_id: HeaderValue, span: Span, caller: Arc<str>) -> Self {
+    pub fn new(
+        waiter: Waiter,
+        request_id: HeaderValue,
+        span: Span,
+        caller: Arc<str>,
+        budget: &MemoryBudget,
+    ) -> Self {
         Self {
             waiter,
             request_id,
@@ -89,6 +98,7 @@ impl CallContext {
             write_outlives_deadline: false,
             caller,
             bytes: 0,
+            reply_charge: budget.open_charge().into(),
             stage: Stage::Single,
             turn: None,
         }
@@ -98,6 +108,12 @@ impl CallContext {
     pub fn without_caller(request_id: &'static str, timeout: Duration) -> Self {
         let room = WaitingRoom::new(1, CancellationToken::new());
         let request_id = HeaderValue::from_static(request_id);
-        Self::new(Waiter::new(timeout, room), request_id, Span::default(), Arc::default())
+        Self::new(
+            Waiter::new(timeout, room),
+            request_id,
+            Span::default(),
+            Arc::default(),
+            &MemoryBudget::default(),
+        )
     }
 }

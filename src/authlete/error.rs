@@ -45,6 +45,8 @@ pub enum Kind {
     ServerOrNetwork,
     #[error("Authlete's reply cannot be understood")]
     BadResponse,
+    #[error("too many large replies are in flight, so this one was not read; try again shortly")]
+    OverBudget,
     #[error("the deadline passed before Authlete answered")]
     Deadline,
     #[error("too little time was left for Authlete's reply, so the request was not sent")]

@@ -8,9 +8,10 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use super::{budget::MemoryBudget, error::CallError, message};
+use super::{error::CallError, message};
 use crate::{
     access::{Access, Caller, CallerPermit},
+    budget::MemoryBudget,
     method::Method,
     telemetry::{Metrics, Sink},
     wait::{Interruption, Waiter, WaitingRoom},

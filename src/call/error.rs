@@ -8,6 +8,7 @@ use super::{violations::Violations, warning::warning_names};
 use crate::{
     access::{Denial, Limited, Unidentified},
     authlete::{AuthleteError, Doubt, Kind, Report},
+    budget::OverBudget,
     store::StoreError,
     wait::Interruption,
 };
@@ -77,6 +78,12 @@ pub enum CallError {
     /// `sign` is what the reply shows, and `warnings` are those that the response would have had.
     #[error(fmt = describe_not_applied)]
     NotApplied { sign: &'static str, warnings: Vec<WarningReason> },
+}
+
+impl From<OverBudget> for CallError {
+    fn from(_: OverBudget) -> Self {
+        Self::OverBudget
+    }
 }
 
 impl CallError {

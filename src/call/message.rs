@@ -9,8 +9,11 @@ use http_body::Body;
 use http_body_util::{BodyExt, Limited};
 use tokio::time::timeout;
 
-use super::{budget::Charge, error::CallError};
-use crate::wait::{Interruption, Waiter};
+use super::error::CallError;
+use crate::{
+    budget::Charge,
+    wait::{Interruption, Waiter},
+};
 
 pub const MAX_REQUEST_BYTES: usize = 256 * 1024;
 
@@ -39,7 +42,7 @@ pub fn announces_gzip(headers: &HeaderMap) -> Result<bool, CallError> {
 pub async fn receive(
     body: &mut (impl Body<Data = Bytes> + Unpin),
     allows_gzip: bool,
-    charge: &mut Charge<'_>,
+    charge: &Charge,
     waiter: &Waiter,
 ) -> Result<Bytes, CallError> {
     let limit = waiter.deadline.min(waiter.started + READ_TIMEOUT);
@@ -77,7 +80,7 @@ pub async fn receive(
 
 async fn read(
     body: &mut (impl Body<Data = Bytes> + Unpin),
-    charge: &mut Charge<'_>,
+    charge: &Charge,
 ) -> Result<Vec<u8>, CallError> {
     if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
         return Err(CallError::TooLarge);
@@ -134,16 +137,16 @@ mod tests {
     use http_body_util::Full;
 
     use super::*;
-    use crate::call::budget::MemoryBudget;
+    use crate::budget::MemoryBudget;
 
     #[tokio::test]
     async fn a_body_is_charged_while_it_arrives() {
         let budget = MemoryBudget::default();
-        let mut others: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
-        assert!(others.iter_mut().any(|charge| charge.raise_to(576 * 1024).is_err()));
+        let others: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
+        assert!(others.iter().any(|charge| charge.raise_to(576 * 1024).is_err()));
         for (bytes, is_refused) in [(2000, false), (200_000, true)] {
             let mut body = Full::new(Bytes::from(vec![0_u8; bytes]));
-            let result = read(&mut body, &mut budget.open_charge()).await;
+            let result = read(&mut body, &budget.open_charge()).await;
             assert_eq!(matches!(result, Err(CallError::OverBudget)), is_refused);
         }
     }

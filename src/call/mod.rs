@@ -2,7 +2,6 @@
 //! receiving the message, and writing the audit line.
 
 mod admission;
-mod budget;
 mod codec;
 mod deadline;
 mod detach;
@@ -21,16 +20,18 @@ use std::{convert::Infallible, panic::AssertUnwindSafe, pin::pin, sync::Arc};
 use bytes::Bytes;
 use futures_util::{FutureExt, TryFutureExt};
 use http::{Request, Response, request::Parts};
-use http_body_util::Full;
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use tonic::{Status, body::Body};
 
+#[cfg(test)]
+pub use self::message::MAX_REQUEST_BYTES;
 pub use self::{
     admission::Admission, codec::Codec, error::CallError, message::discard, new_value::NewValue,
     reason::failures, state::Call, violations::Violations, warning::warnings,
 };
 use self::{detach::Detached, message::receive, request_id::REQUEST_ID};
-use crate::{access::Peer, method::Method};
+use crate::{access::Peer, budget::Charge, method::Method};
 
 /// Takes a call from its headers to its answer. Once the call is admitted and its message has
 /// arrived, `handle` decodes that message and ends the call.
@@ -56,10 +57,10 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
             Err(error) => return refuse_unread(body, error, &mut call).await,
         };
 
-        let mut charge = admission.memory.open_charge();
+        let charge = admission.memory.open_charge();
         let waiter = &call.context.waiter;
         let received =
-            catch_panic(pin!(receive(&mut body, slot.allows_gzip, &mut charge, waiter))).await;
+            catch_panic(pin!(receive(&mut body, slot.allows_gzip, &charge, waiter))).await;
         let message = match received.flatten() {
             Ok(message) => message,
             Err(error @ CallError::OverBudget) => {
@@ -69,7 +70,7 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
             Err(error) => return call.refuse(error),
         };
 
-        call.context.bytes = charge.bytes;
+        call.context.bytes = charge.bytes();
         let call = Arc::new(call);
         let handling = {
             let mut request = Request::new(Full::new(message));
@@ -89,9 +90,28 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
         {
             return call.refuse(CallError::Malformed(status.message().into()));
         }
-        response
+        response.map(|body| charged_until_written(body, &call.context.reply_charge))
     });
     Detached { call: Some(serving), early_answer, caller_gone }
+}
+
+/// Keeps `charge` for as long as a piece of `body` is in memory, as when the caller is slow to read it.
+fn charged_until_written(body: Body, charge: &Arc<Charge>) -> Body {
+    struct Piece {
+        data: Bytes,
+        _charge: Arc<Charge>,
+    }
+    impl AsRef<[u8]> for Piece {
+        fn as_ref(&self) -> &[u8] {
+            &self.data
+        }
+    }
+    if charge.bytes() == 0 {
+        return body;
+    }
+    let charge = Arc::clone(charge);
+    let attach = move |data| Bytes::from_owner(Piece { data, _charge: Arc::clone(&charge) });
+    Body::new(body.map_frame(move |frame| frame.map_data(&attach)))
 }
 
 async fn refuse_unread(body: Incoming, error: CallError, call: &mut Call) -> Response<Body> {

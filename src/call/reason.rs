@@ -52,6 +52,7 @@ fn of_authlete(kind: Kind) -> Reason {
         Kind::Deadline | Kind::TooLate => Reason::DeadlineExceeded,
         Kind::CallerGone => Reason::Unspecified,
         Kind::PreconditionFailed => Reason::StoreUnavailable,
+        Kind::OverBudget => Reason::Overloaded,
         Kind::Stopping => Reason::ShuttingDown,
     }
 }

@@ -60,8 +60,13 @@ impl Call {
         let time_allowed = deadline::time_allowed(headers).unwrap_or(admission.timeout);
         let span = Span::call(admission.tracer.as_ref(), method, headers);
         let waiter = admission.waiter(method, time_allowed);
-        let context =
-            CallContext::new(waiter, request_id(headers), span, Arc::clone(&peer.identity));
+        let context = CallContext::new(
+            waiter,
+            request_id(headers),
+            span,
+            Arc::clone(&peer.identity),
+            &admission.memory,
+        );
         let mut call = Self {
             method,
             peer,

@@ -68,7 +68,11 @@ impl CallFailure {
         };
         let retry_after = match &error {
             CallError::Limited(limited) => Some(limited.wait),
-            CallError::Overloaded | CallError::OverBudget => Some(OVERLOAD_WAIT),
+            CallError::Overloaded
+            | CallError::OverBudget
+            | CallError::Authlete(AuthleteError { kind: Kind::OverBudget, .. }) => {
+                Some(OVERLOAD_WAIT)
+            }
             CallError::Authlete(AuthleteError {
                 kind: Kind::RateLimited | Kind::OverCeiling,
                 wait,

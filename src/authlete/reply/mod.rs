@@ -54,6 +54,7 @@ impl Reply {
     pub async fn read_body(
         &mut self,
         response: &mut reqwest::Response,
+        has_room: &impl Fn(usize) -> bool,
     ) -> Result<bool, AuthleteError> {
         loop {
             let stalled = async {
@@ -68,15 +69,27 @@ impl Reply {
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
             let chunk = chunk
                 .map_err(|error| AuthleteError::from(error).into_kind(Kind::ServerOrNetwork))?;
-            let Some(chunk) = chunk else { return Ok(true) };
-            if chunk.len() > MAX_REPLY_BYTES - self.body.len() {
-                self.body.clear();
-                // A failure of that size is a proxy's page, whose status says all that it can.
-                let too_large = AuthleteError::new(Kind::BadResponse, "it is over 4 MiB");
-                return if self.status.is_success() { Err(too_large) } else { Ok(false) };
+            let Some(chunk) = chunk else {
+                let fits = self.encoding.is_empty() || has_room(self.content().len());
+                return if fits { Ok(true) } else { self.give_up(Kind::OverBudget.into()) };
+            };
+            let length = self.body.len() + chunk.len();
+            // Charging the announced rest too lets some of many large replies finish, and stops the others early.
+            let rest = response.content_length().unwrap_or_default().min(MAX_REPLY_BYTES as u64);
+            if length > MAX_REPLY_BYTES {
+                return self.give_up(AuthleteError::new(Kind::BadResponse, "it is over 4 MiB"));
+            } else if !has_room(MAX_REPLY_BYTES.min(length + rest as usize)) {
+                return self.give_up(Kind::OverBudget.into());
             }
             self.body.extend_from_slice(&chunk);
         }
+    }
+
+    /// Drops a body that is too large to keep.
+    fn give_up(&mut self, error: AuthleteError) -> Result<bool, AuthleteError> {
+        self.body = Vec::new();
+        // A failure of that size is a proxy's page, whose status says all that it can.
+        if self.status.is_success() { Err(error) } else { Ok(false) }
     }
 
     /// Whether the reply can be interpreted even if no more of its body arrives.

@@ -65,7 +65,11 @@ impl Transport {
 
 impl<F: Pending> Exchange<'_, F> {
     /// Receives the reply. If this is cancelled, calling it again continues where it stopped.
-    pub async fn receive(&mut self) -> Result<(), AuthleteError> {
+    /// `has_room` says whether a body of that many bytes may be kept.
+    pub async fn receive(
+        &mut self,
+        has_room: &impl Fn(usize) -> bool,
+    ) -> Result<(), AuthleteError> {
         if let Stage::AwaitingHead(pending) = &mut self.stage {
             let response = pending.await;
             self.stage = Stage::Ended;
@@ -79,7 +83,7 @@ impl<F: Pending> Exchange<'_, F> {
             self.stage = Stage::ReadingBody(response);
         }
         if let (Stage::ReadingBody(response), Some(reply)) = (&mut self.stage, &mut self.reply)
-            && reply.read_body(response).await?
+            && reply.read_body(response, has_room).await?
         {
             self.stage = Stage::Ended;
         }

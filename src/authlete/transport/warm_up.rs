@@ -147,7 +147,7 @@ impl Transport {
         let id = HeaderValue::from_static("authlete-grpc-warm-up");
         request.headers_mut().insert("request-id", id);
         let mut exchange = self.start(Permit::new(client), request, None, None);
-        let ended = timeout(TIMEOUT, exchange.receive()).await;
+        let ended = timeout(TIMEOUT, exchange.receive(&|_| true)).await;
         let ended = ended
             .unwrap_or_else(|_| Err(AuthleteError::new(Kind::ServerOrNetwork, "no reply in 4 s")));
         let failure = match exchange.into_reply(ended) {

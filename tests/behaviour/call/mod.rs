@@ -3,6 +3,7 @@
 mod deadlines;
 mod endings;
 mod fairness;
+mod large_replies;
 mod limits;
 mod lost_values;
 mod protocol;

@@ -1,18 +1,21 @@
-//! Bounds the memory that the requests in flight can take together.
+//! Bounds the memory that the calls in flight can take together.
 //!
-//! A message of many tiny items takes far more than its own size once it is decoded
-//! and translated, so each request is charged an estimate before it is decoded.
+//! A message of many tiny items takes far more than its own size once it is decoded and translated,
+//! so each request is charged an estimate before it is decoded. Authlete's replies are charged as they
+//! arrive, and that charge lasts until the response has been written.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use prost::encoding::{WireType, decode_key, decode_varint};
-
-use super::error::CallError;
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
-/// The memory that a call may use outside the budget. `--max-in-flight` bounds the sum,
+/// The memory that a call may use outside the budget, for its request and again for its replies.
+/// `--max-in-flight` bounds the sum,
 /// and an ordinary call or a Revoke is never refused because other calls are large.
 const ALLOWANCE: usize = 64 * KIB;
 
@@ -33,40 +36,60 @@ const COST_PER_ITEM: usize = 512;
 /// No request nests its messages deeper than this.
 const MAX_DEPTH: usize = 3;
 
-#[derive(Default)]
+/// A byte of a reply is held as JSON, as a message and as a response. An edit also sends it back.
+const COST_PER_REPLY_BYTE: usize = 6;
+
+#[derive(Clone, Default)]
 pub struct MemoryBudget {
-    used: AtomicUsize,
+    used: Arc<AtomicUsize>,
 }
 
-/// One call's part of the budget, which is given back when this is dropped.
-pub struct Charge<'a> {
-    budget: &'a MemoryBudget,
-    /// What the call takes beyond its allowance.
-    pub bytes: usize,
+/// The part of the budget for one call's request, or for its replies. It is given back when this is dropped.
+pub struct Charge {
+    budget: MemoryBudget,
+    bytes: AtomicUsize,
 }
+
+/// The budget has no room.
+#[derive(Debug)]
+pub struct OverBudget;
 
 impl MemoryBudget {
-    pub fn open_charge(&self) -> Charge<'_> {
-        Charge { budget: self, bytes: 0 }
+    pub fn open_charge(&self) -> Charge {
+        Charge { budget: self.clone(), bytes: 0.into() }
     }
 }
 
-impl Charge<'_> {
-    /// Raises the call's total to `bytes`, or fails if the budget has no room.
-    pub fn raise_to(&mut self, bytes: usize) -> Result<(), CallError> {
-        let extra = bytes.saturating_sub(ALLOWANCE + self.bytes);
-        if extra == 0 {
-            return Ok(());
+impl Charge {
+    /// What is charged beyond the allowance.
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// Raises the total to `bytes`, or fails if the budget has no room.
+    pub fn raise_to(&self, bytes: usize) -> Result<(), OverBudget> {
+        self.raise_within(bytes, limit_for(bytes))
+    }
+
+    /// Raises the total to what a reply of `length` bytes will need. A reply that `must_be_read` is
+    /// charged even beyond the budget, so that other calls give way to it.
+    pub fn raise_for_reply(&self, length: usize, must_be_read: bool) -> Result<(), OverBudget> {
+        let bytes = length * COST_PER_REPLY_BYTE;
+        self.raise_within(bytes, if must_be_read { usize::MAX } else { limit_for(bytes) })
+    }
+
+    fn raise_within(&self, bytes: usize, limit: usize) -> Result<(), OverBudget> {
+        let extra = bytes.saturating_sub(ALLOWANCE + self.bytes());
+        if extra > 0 {
+            let add = |used: usize| Some(used + extra).filter(|used| *used <= limit);
+            self.budget.used.try_update(Relaxed, Relaxed, add).map_err(|_| OverBudget)?;
+            self.bytes.fetch_add(extra, Relaxed);
         }
-        let limit = if bytes > LARGE { BUDGET - KEPT_FOR_SMALLER } else { BUDGET };
-        let add = |used: usize| Some(used + extra).filter(|used| *used <= limit);
-        self.budget.used.try_update(Relaxed, Relaxed, add).map_err(|_| CallError::OverBudget)?;
-        self.bytes += extra;
         Ok(())
     }
 
-    /// Raises the call's total to what decoding and translating `message` will need.
-    pub fn raise_for(&mut self, message: &[u8]) -> Result<(), CallError> {
+    /// Raises the total to what decoding and translating `message` will need.
+    pub fn raise_for(&self, message: &[u8]) -> Result<(), OverBudget> {
         // An item takes at least two bytes, so a short message needs no count.
         if message.len() * (COST_PER_BYTE + COST_PER_ITEM / 2) <= ALLOWANCE {
             return Ok(());
@@ -77,12 +100,16 @@ impl Charge<'_> {
     }
 }
 
-impl Drop for Charge<'_> {
+impl Drop for Charge {
     fn drop(&mut self) {
-        if self.bytes > 0 {
-            self.budget.used.fetch_sub(self.bytes, Relaxed);
+        if self.bytes() > 0 {
+            self.budget.used.fetch_sub(self.bytes(), Relaxed);
         }
     }
+}
+
+fn limit_for(bytes: usize) -> usize {
+    if bytes > LARGE { BUDGET - KEPT_FOR_SMALLER } else { BUDGET }
 }
 
 /// Counts the strings and messages in `message`. With no schema it also looks inside
@@ -112,7 +139,7 @@ mod tests {
     use prost::Message;
 
     use super::*;
-    use crate::call::message::MAX_REQUEST_BYTES;
+    use crate::call::MAX_REQUEST_BYTES;
 
     #[test]
     fn items_are_counted_at_every_depth_and_behind_unknown_fields() {
@@ -128,11 +155,10 @@ mod tests {
     fn the_costliest_request_fits_alone_and_leaves_room_for_smaller_ones() {
         let budget = MemoryBudget::default();
         let costliest = [10, 0].repeat(MAX_REQUEST_BYTES / 2);
-        let mut charges: Vec<_> = (0..200).map(|_| budget.open_charge()).collect();
-        let granted =
-            charges[..3].iter_mut().filter_map(|charge| charge.raise_for(&costliest).ok());
+        let charges: Vec<_> = (0..200).map(|_| budget.open_charge()).collect();
+        let granted = charges[..3].iter().filter_map(|charge| charge.raise_for(&costliest).ok());
         assert_eq!(granted.count(), 1);
-        assert!(charges.iter_mut().any(|charge| charge.raise_to(LARGE + 1).is_err()));
+        assert!(charges.iter().any(|charge| charge.raise_to(LARGE + 1).is_err()));
         assert!(budget.open_charge().raise_to(LARGE).is_ok());
         drop(charges);
         assert_eq!(budget.used.load(Relaxed), 0);
@@ -142,8 +168,8 @@ mod tests {
     fn requests_over_about_2_kb_share_160_mib() {
         let budget = MemoryBudget::default();
         // The first 64 KiB of each charge are not counted, so each of these takes half a MiB.
-        let mut charges: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
-        let granted = charges.iter_mut().filter_map(|charge| charge.raise_to(576 * 1024).ok());
+        let charges: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
+        let granted = charges.iter().filter_map(|charge| charge.raise_to(576 * 1024).ok());
         assert_eq!(granted.count(), 320);
 
         let fits = |bytes: usize| {
