@@ -9,6 +9,7 @@ from pathlib import Path
 from distant import distant
 from edits import edits
 from large import large
+from large_replies import large_replies
 from limit import limit
 from load import Load
 from local import Local, Row
@@ -25,6 +26,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "growth": Local.growth,
     "cores": Local.cores,
     "large": lambda local: large(local.load),
+    "replies": lambda local: large_replies(local.load),
     "edits": lambda local: edits(local.load),
     "stateful": lambda local: stateful(local.load, min(local.rounds, 3)),
     "limit": lambda local: limit(local.load),

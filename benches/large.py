@@ -2,6 +2,7 @@
 
 import http.server
 import json
+import sys
 import threading
 import time
 from collections import Counter
@@ -48,10 +49,15 @@ class SlowEcho(http.server.BaseHTTPRequestHandler):
 class Server(http.server.ThreadingHTTPServer):
     request_queue_size = 4096
 
+    def handle_error(self, request: object, client_address: object) -> None:
+        # The service hangs up on a reply that it has no room for.
+        if not isinstance(sys.exception(), ConnectionError):
+            raise
+
 
 @contextmanager
-def slow_echo() -> Iterator[Upstream]:
-    with Server(("127.0.0.1", 0), SlowEcho) as server:
+def serving(handler: type[http.server.BaseHTTPRequestHandler]) -> Iterator[Upstream]:
+    with Server(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield Upstream(server.server_port, tls=False)
         server.shutdown()
@@ -62,7 +68,7 @@ def large(load: Load) -> Iterator[Row]:
     for shape, fields in SHAPES.items():
         body = request(access_token=TOKEN, **fields).SerializeToString()
         with (
-            slow_echo() as upstream,
+            serving(SlowEcho) as upstream,
             load.stage.ours(upstream, cpu=None) as server,
             load.channel(server) as channel,
         ):
