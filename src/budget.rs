@@ -2,7 +2,7 @@
 //!
 //! A message of many tiny items takes far more than its own size once it is decoded and translated,
 //! so each request is charged an estimate before it is decoded. Authlete's replies are charged as they
-//! arrive, and that charge lasts until the response has been written.
+//! arrive, and that charge lasts until the caller has read the response.
 
 use std::sync::{
     Arc,
@@ -15,8 +15,8 @@ const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
 /// The memory that a call may use outside the budget, for its request and again for its replies.
-/// `--max-in-flight` bounds the sum,
-/// and an ordinary call or a Revoke is never refused because other calls are large.
+/// `--max-in-flight` bounds the sum, and an ordinary call or a Revoke is never refused because other
+/// calls are large.
 const ALLOWANCE: usize = 64 * KIB;
 
 /// The most that all calls together may take beyond their allowances.
@@ -37,7 +37,10 @@ const COST_PER_ITEM: usize = 512;
 const MAX_DEPTH: usize = 3;
 
 /// A byte of a reply is held as JSON, as a message and as a response. An edit also sends it back.
-const COST_PER_REPLY_BYTE: usize = 6;
+const COST_PER_REPLY_BYTE: usize = 4;
+
+/// Replies leave this much more of the budget free, so that a flood of reads refuses no write.
+const KEPT_FOR_REQUESTS: usize = 32 * MIB;
 
 #[derive(Clone, Default)]
 pub struct MemoryBudget {
@@ -75,7 +78,10 @@ impl Charge {
     /// charged even beyond the budget, so that other calls give way to it.
     pub fn raise_for_reply(&self, length: usize, must_be_read: bool) -> Result<(), OverBudget> {
         let bytes = length * COST_PER_REPLY_BYTE;
-        self.raise_within(bytes, if must_be_read { usize::MAX } else { limit_for(bytes) })
+        self.raise_within(
+            bytes,
+            if must_be_read { usize::MAX } else { limit_for(bytes) - KEPT_FOR_REQUESTS },
+        )
     }
 
     fn raise_within(&self, bytes: usize, limit: usize) -> Result<(), OverBudget> {

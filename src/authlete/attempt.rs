@@ -135,7 +135,7 @@ async fn await_reply(
     send_by: Instant,
 ) -> Result<(), AuthleteError> {
     let waiter = &context.waiter;
-    // Only the reply to a call's first read can be dropped with nothing lost.
+    // A write's reply says what was applied, and a read in begun work may follow a write.
     let must_be_read = request.rules.effect != Effect::Reads || context.stage == Stage::Begun;
     let has_room = |length| context.reply_charge.raise_for_reply(length, must_be_read).is_ok();
     let timeout_at = Instant::now() + ATTEMPT_TIMEOUT;

@@ -12,6 +12,7 @@ mod reason;
 mod request_id;
 mod state;
 mod status;
+mod unread;
 mod violations;
 mod warning;
 
@@ -20,7 +21,7 @@ use std::{convert::Infallible, panic::AssertUnwindSafe, pin::pin, sync::Arc};
 use bytes::Bytes;
 use futures_util::{FutureExt, TryFutureExt};
 use http::{Request, Response, request::Parts};
-use http_body_util::{BodyExt, Full};
+use http_body_util::Full;
 use hyper::body::Incoming;
 use tonic::{Status, body::Body};
 
@@ -31,7 +32,7 @@ pub use self::{
     reason::failures, state::Call, violations::Violations, warning::warnings,
 };
 use self::{detach::Detached, message::receive, request_id::REQUEST_ID};
-use crate::{access::Peer, budget::Charge, method::Method};
+use crate::{access::Peer, method::Method};
 
 /// Takes a call from its headers to its answer. Once the call is admitted and its message has
 /// arrived, `handle` decodes that message and ends the call.
@@ -90,28 +91,9 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
         {
             return call.refuse(CallError::Malformed(status.message().into()));
         }
-        response.map(|body| charged_until_written(body, &call.context.reply_charge))
+        response.map(|body| unread::keep_charged(body, &call.context))
     });
     Detached { call: Some(serving), early_answer, caller_gone }
-}
-
-/// Keeps `charge` for as long as a piece of `body` is in memory, as when the caller is slow to read it.
-fn charged_until_written(body: Body, charge: &Arc<Charge>) -> Body {
-    struct Piece {
-        data: Bytes,
-        _charge: Arc<Charge>,
-    }
-    impl AsRef<[u8]> for Piece {
-        fn as_ref(&self) -> &[u8] {
-            &self.data
-        }
-    }
-    if charge.bytes() == 0 {
-        return body;
-    }
-    let charge = Arc::clone(charge);
-    let attach = move |data| Bytes::from_owner(Piece { data, _charge: Arc::clone(&charge) });
-    Body::new(body.map_frame(move |frame| frame.map_data(&attach)))
 }
 
 async fn refuse_unread(body: Incoming, error: CallError, call: &mut Call) -> Response<Body> {

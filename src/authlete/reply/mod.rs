@@ -74,7 +74,7 @@ impl Reply {
                 return if fits { Ok(true) } else { self.give_up(Kind::OverBudget.into()) };
             };
             let length = self.body.len() + chunk.len();
-            // Charging the announced rest too lets some of many large replies finish, and stops the others early.
+            // `content_length` is what has yet to arrive. Charging that now stops a reply early if it cannot fit.
             let rest = response.content_length().unwrap_or_default().min(MAX_REPLY_BYTES as u64);
             if length > MAX_REPLY_BYTES {
                 return self.give_up(AuthleteError::new(Kind::BadResponse, "it is over 4 MiB"));
@@ -85,10 +85,10 @@ impl Reply {
         }
     }
 
-    /// Drops a body that is too large to keep.
+    /// Drops a body that is over the limit, or that the memory budget has no room for.
     fn give_up(&mut self, error: AuthleteError) -> Result<bool, AuthleteError> {
         self.body = Vec::new();
-        // A failure of that size is a proxy's page, whose status says all that it can.
+        // Authlete's failures are short, so this one is a proxy's page, whose status says all that it can.
         if self.status.is_success() { Err(error) } else { Ok(false) }
     }
 

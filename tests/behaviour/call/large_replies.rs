@@ -10,8 +10,8 @@ use crate::support::{
     *,
 };
 
-/// Each reply to a large token is charged 12 MB, so the budget has room for this many.
-const ROOM: usize = 11;
+/// Each reply to a large token is charged 8 MB, so the budget has room for this many.
+const ROOM: usize = 12;
 
 fn large_token(scopes: &Value) -> Step {
     let properties = json!([{"key": "k", "value": "v".repeat(2_000_000)}]);
@@ -58,6 +58,7 @@ async fn reads_beyond_the_budget_are_refused_while_writes_and_small_reads_go_on(
         assert_error(server.call(method, request.clone()).await, Code::Unavailable, "OVERLOADED");
     }
     server.id("small").call("Get", named.clone()).await.unwrap();
+    server.id("small").update(json!({"accessToken": "t".repeat(250_000)})).await.unwrap();
     assert_eq!(server.update(rotation()).await.unwrap()["accessToken"], "new");
     server.update(with(named.clone(), json!({"scopes": {"values": ["a"]}}))).await.unwrap();
 
@@ -95,5 +96,21 @@ async fn a_response_counts_until_it_is_read_even_if_its_reply_was_compressed() {
         assert!(unread.len() >= ROOM);
         drop(unread);
         eventually("room for a reply", async || server.call("Get", named.clone()).await.ok()).await;
+    }
+}
+
+#[tokio::test]
+async fn responses_that_a_frozen_client_never_reads_count_only_until_their_deadlines() {
+    let upstream = Upstream::script([large_token(&json!([]))]).await;
+    let server = patient_server(&upstream).await;
+    let mut unread = Vec::new();
+    while unread.len() < 2 * ROOM {
+        let admitted = eventually("room for a reply", async || {
+            let body = Full::new(encode("Get", json!({"accessToken": "t"}))).boxed();
+            let response =
+                server.deadline(3000).open(&format!("{SERVICE}/Get"), body).await.unwrap();
+            Some(response).filter(|response| !response.headers().contains_key("grpc-status"))
+        });
+        unread.push(admitted.await);
     }
 }
