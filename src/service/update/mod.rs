@@ -159,9 +159,11 @@ async fn send_unlocked(
         if only_reads { AuthleteRequest::update_that_only_reads } else { AuthleteRequest::update };
     let parse = |reply: &Object| Updated::read(reply, request, EditFacts::default(), now);
     let sent = service.send(&build(translate(request, now))?, call, parse).await;
-    service.follow_up(&sent.report, call).await?;
-    if let (true, Ok(read)) = (only_reads, &sent.result) {
-        service.read_trust.note_read(&read.token);
+    if only_reads {
+        service.follow_up(&sent.report, call).await?;
+        if let Ok(read) = &sent.result {
+            service.read_trust.note_read(&read.token);
+        }
     }
     Updated::of_write(sent)
 }
