@@ -2,7 +2,7 @@
 //!
 //! A message of many tiny items takes far more than its own size once it is decoded and translated,
 //! so each request is charged an estimate before it is decoded. Authlete's replies are charged as they
-//! arrive, and that charge lasts until the caller has read the response.
+//! arrive, and that charge lasts until the caller has read the response, or its deadline has passed.
 
 use std::sync::{
     Arc,
@@ -15,8 +15,8 @@ const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
 /// The memory that a call may use outside the budget, for its request and again for its replies.
-/// `--max-in-flight` bounds the sum, and an ordinary call or a Revoke is never refused because other
-/// calls are large.
+/// `--max-in-flight` bounds the sum of these. A call that stays within it is never refused because
+/// other calls are large.
 const ALLOWANCE: usize = 64 * KIB;
 
 /// The most that all calls together may take beyond their allowances.

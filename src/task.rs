@@ -31,7 +31,7 @@ pub fn spawn_in(tracker: &TaskTracker, job: &'static str, task: impl Future + Se
     spawn(job, tracker.track_future(task));
 }
 
-/// Starts a task that serves one connection. Its panic is logged, and ends only that connection,
+/// Starts a task that serves one connection or call. Its panic is logged, and ends only that task,
 /// so that no client can stop the server.
 #[allow(clippy::disallowed_methods)]
 pub fn spawn_isolated(task: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {

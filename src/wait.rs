@@ -93,7 +93,7 @@ impl Waiter {
     }
 
     /// A copy whose waits go on when the caller has gone.
-    pub fn for_nobody(&self) -> Self {
+    pub fn outliving_caller(&self) -> Self {
         Self { caller_gone: CallerGone::default(), ..self.clone() }
     }
 

@@ -24,8 +24,8 @@ pub struct CallContext {
     pub write_outlives_deadline: bool,
     /// Whose line the call joins if it must wait for a turn.
     pub caller: Arc<str>,
-    /// The memory that the call takes while it waits, beyond an ordinary call's.
-    pub bytes: usize,
+    /// The memory that the call's request takes, beyond an ordinary request's.
+    pub request_bytes: usize,
     /// The memory for the call's largest reply.
     pub reply_charge: Arc<Charge>,
     pub stage: Stage,
@@ -97,7 +97,7 @@ impl CallContext {
             span,
             write_outlives_deadline: false,
             caller,
-            bytes: 0,
+            request_bytes: 0,
             reply_charge: budget.open_charge().into(),
             stage: Stage::Single,
             turn: None,

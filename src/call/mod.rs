@@ -71,7 +71,7 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
             Err(error) => return call.refuse(error),
         };
 
-        call.context.bytes = charge.bytes();
+        call.context.request_bytes = charge.bytes();
         let call = Arc::new(call);
         let handling = {
             let mut request = Request::new(Full::new(message));

@@ -130,7 +130,7 @@ impl Pacer {
             endpoint: method.endpoint(),
             stage: *stage,
             arrived_at: waiter.started,
-            bytes: context.bytes,
+            bytes: context.request_bytes,
             earlier_turn: earlier,
             place: (*stage != Stage::Begun).then(|| waiter.place_in_queue()).flatten(),
             answer,

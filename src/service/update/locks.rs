@@ -180,7 +180,7 @@ impl Drop for TokenLocks<'_> {
 /// Limits the steps that follow a successful write. They go on if the caller has gone, but a caller
 /// that is still waiting is not kept past its deadline for them.
 pub fn waiter_after_write(call: &Call) -> Waiter {
-    let mut waiter = call.context.waiter.for_nobody();
+    let mut waiter = call.context.waiter.outliving_caller();
     if call.context.write_outlives_deadline && waiter.time_left().is_zero() {
         waiter.deadline = Instant::now() + LATE_CONFIRMATION;
     }

@@ -65,6 +65,13 @@ impl IsSameStore {
 
     async fn has_same_sockets(&self) -> bool {
         let old_nodes = Vec::from_iter(self.link.shards.borrow().states.keys().cloned());
+        // With TLS, one address can serve many stores, each under its own name.
+        if self.url.uses_tls
+            || !self.is_same_database
+            || old_nodes.len() != self.new_shards.states.len()
+        {
+            return false;
+        }
         let mut old = HashSet::new();
         for node in &old_nodes {
             old.extend(sockets_of(node).await);
@@ -74,10 +81,7 @@ impl IsSameStore {
                 return false;
             }
         }
-        // With TLS, one address can serve many stores, each under its own name.
-        !self.url.uses_tls
-            && self.is_same_database
-            && old_nodes.len() == self.new_shards.states.len()
+        true
     }
 
     async fn prove(&self, key: Key, sessions: &HashMap<Node, Session>) -> Result<(), Cause> {
