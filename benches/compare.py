@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from commands import commands
 from distant import distant
 from edits import edits
 from large import large
@@ -13,8 +14,8 @@ from large_replies import large_replies
 from limit import limit
 from load import Load
 from local import Local, Row
+from methods import methods
 from stage import LOAD_CPU, Stage
-from stateful import stateful
 
 PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "distant": lambda local: distant(local.load, min(local.rounds, 3)),
@@ -28,7 +29,8 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "large": lambda local: large(local.load),
     "replies": lambda local: large_replies(local.load),
     "edits": lambda local: edits(local.load),
-    "stateful": lambda local: stateful(local.load, min(local.rounds, 3)),
+    "methods": lambda local: methods(local.load, local.rounds),
+    "commands": lambda local: commands(local.load, local.rounds),
     "limit": lambda local: limit(local.load),
 }
 

@@ -10,24 +10,24 @@ from google.protobuf.message import Message
 from delay import ROUND_TRIP, Relay
 from load import METHOD, Load
 from local import Row
-from stage import REQUEST_ID, TOKEN, Upstream
+from stage import REQUEST_ID, Upstream
+from tokens import TOKEN, added, scopes
 
 CROWD = 64
 
 
 def edits(load: Load) -> Iterator[Row]:
-    """nginx's reply never has the added scope, so every edit has to write."""
     request: Callable[..., Message] = load.messages["authlete.token.v1.TokenUpdateRequest"]
     stage = load.stage
     with (
-        Relay(stage.with_ids.port).running() as relay,
+        Relay(stage.tokens[1].port).running() as relay,
         stage.ours(Upstream(relay.port, tls=False)) as server,
         load.channel(server) as channel,
     ):
         call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(METHOD)
 
         def measure(count: int) -> str:
-            body = request(access_token=TOKEN, add_scopes=["email"]).SerializeToString()
+            body = request(access_token=TOKEN, add_scopes=scopes(added(1))).SerializeToString()
             metadata = ((REQUEST_ID, "one-token"),)
             before, started = stage.nginx_counts()[1], time.perf_counter()
             for future in [call.future(body, 60, metadata) for _ in range(count)]:

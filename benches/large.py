@@ -14,7 +14,8 @@ from google.protobuf.message import Message
 
 from load import METHOD, Load
 from local import Row
-from stage import REPLY, TOKEN, Upstream
+from stage import REPLY, Upstream
+from tokens import TOKEN
 
 CALLS, REPLY_SECONDS, TIMEOUT_SECONDS = 1000, 5, 120
 SHAPES: dict[str, dict[str, object]] = {

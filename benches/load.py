@@ -12,7 +12,8 @@ from google.api import annotations_pb2
 from google.protobuf import descriptor_pb2, json_format, message_factory
 from grpc_tools import protoc
 
-from stage import CALLER_KEY, EXPIRY, LOAD_CPU, TOKEN, UPDATE_PATH, Process, Stage, pinned
+from stage import CALLER_KEY, LOAD_CPU, UPDATE_PATH, Process, Stage, pinned
+from tokens import EXPIRY, TOKEN
 
 METHOD = "/authlete.token.v1.TokenService/Update"
 PROTOS = Path(__file__).parent.parent / "proto"
@@ -36,7 +37,7 @@ class Load:
     def __init__(self, stage: Stage) -> None:
         """Compiles the protos, and leaves Envoy a copy with an HTTP rule on Update."""
         self.stage = stage
-        path = stage.folder / "api.pb"
+        self.descriptors = path = stage.folder / "api.pb"
         includes = [
             PROTOS,
             files("grpc_tools") / "_proto",

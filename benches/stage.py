@@ -15,15 +15,14 @@ from pathlib import Path
 import trustme
 
 import envoy_config
+from tokens import EXPIRY, SIZES, TOKEN, locations
 
 CONTENDER_CPU, LOAD_CPU = sorted(os.sched_getaffinity(0))[:2]
 CALLER_KEY = "benchmark-key"
 UPDATE_PATH = "/api/1000/auth/token/update"
-TOKEN = "Z5a40U6dWvw2gMoCOAFbZcM85q4HC0Z--0YKD9-Nf6Q"
-# This metadata is passed on to nginx, whose `with_ids` server returns it as the token's id.
+# This metadata is passed on to nginx, whose `tokens` servers return it as the token's id.
 REQUEST_ID = "x-request-id"
 # The reply agrees with the request, as a real one would, so that no call gets a warning.
-EXPIRY = int(time.time() + 12 * 3600) * 1000
 REPLY = {
     "resultCode": "A135001",
     "resultMessage": "[A135001] Updated the access token successfully.",
@@ -40,7 +39,9 @@ REPLY = {
 class Process:
     pid: int
     port: int
-    tls: bool = False
+    tls: bool
+    # By `time.perf_counter`.
+    started: float
 
     def thread_seconds(self) -> list[float]:
         """The user and system time of each thread."""
@@ -76,9 +77,10 @@ class Stage:
 
     def __init__(self, folder: Path, binary: Path, forwarder: Path) -> None:
         self.folder, self.binary, self.forwarder_binary = folder, binary, forwarder
-        self.plain, self.http1, self.http2, self.slow_plain, self.slow_http2, self.with_ids = (
+        self.plain, self.http1, self.http2, self.slow_plain, self.slow_http2, self.unknown_token = (
             Upstream(free_port(), tls) for tls in (False, True, True, False, True, False)
         )
+        self.tokens = {size: Upstream(free_port(), tls=False) for size in SIZES}
         self.ca, self.cert, self.key = (folder / f"{name}.pem" for name in ("ca", "cert", "key"))
         authority = trustme.CA()
         authority.cert_pem.write_to_path(self.ca)
@@ -93,16 +95,17 @@ class Stage:
         log = self.folder / f"{port}.log"
         with log.open("w") as output:
             env = {"PATH": os.environ["PATH"], **env}
+            started = time.perf_counter()
             child = subprocess.Popen(command, env=env, stdout=output, stderr=output)
         try:
-            for _ in range(200):
+            for _ in range(10_000):
                 with socket.socket() as probe:
                     if probe.connect_ex(("127.0.0.1", port)) == 0:
                         break
-                time.sleep(0.05)
+                time.sleep(0.001)
             else:
                 raise RuntimeError(f"{command} did not start: {log.read_text()}")
-            yield Process(child.pid, port, tls)
+            yield Process(child.pid, port, tls, started)
         finally:
             child.terminate()
             child.wait(timeout=30)
@@ -111,6 +114,10 @@ class Stage:
     @contextmanager
     def nginx(self) -> Iterator[Process]:
         temp_paths = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        token_servers = "".join(
+            f"server {{ listen 127.0.0.1:{upstream.port}; {locations(size)} }}"
+            for size, upstream in self.tokens.items()
+        )
         config = self.folder / "nginx.conf"
         config.write_text(f"""
             load_module /usr/lib/nginx/modules/ngx_http_echo_module.so;
@@ -135,9 +142,10 @@ class Stage:
                 location = /api/info {{ return 200 '{{}}'; }}
               }}
               server {{
-                listen 127.0.0.1:{self.with_ids.port};
-                location / {{ return 200 '{json.dumps(REPLY | {"tokenId": "$http_request_id"})}'; }}
+                listen 127.0.0.1:{self.unknown_token.port};
+                location / {{ return 200 '{{"action": "NOT_FOUND"}}'; }}
               }}
+              {token_servers}
             }}""")
         command = ["nginx", "-p", str(self.folder), "-c", str(config), "-e", "stderr"]
         with self.run(pinned(LOAD_CPU, command), self.plain.port, {}) as process:
@@ -182,14 +190,17 @@ class Stage:
             """)
             command += [f"--tls-cert={self.cert}", f"--tls-key={self.key}", f"--policy={policy}"]
             command += [f"--upstream-ca={self.ca}", f"--metrics-listen=127.0.0.1:{free_port()}"]
-        env = {
+        env = self.environment(upstream, store)
+        with self.run(pinned(cpu, command), port, env, upstream.tls) as process:
+            yield process
+
+    def environment(self, upstream: Upstream, store: Process | None = None) -> dict[str, str]:
+        return {
             "AUTHLETE_BASE_URL": f"http{'s' * upstream.tls}://127.0.0.1:{upstream.port}",
             "AUTHLETE_GRPC_STORE_URL": f"redis://127.0.0.1:{store.port}" if store else "",
             "AUTHLETE_SERVICE_APIKEY": "1000",
             "AUTHLETE_SERVICE_ACCESSTOKEN": TOKEN,
         }
-        with self.run(pinned(cpu, command), port, env, upstream.tls) as process:
-            yield process
 
     @contextmanager
     def forwarder(self, upstream: Upstream) -> Iterator[Process]:
