@@ -2,14 +2,27 @@
 //!
 //! A message of many tiny items takes far more than its own size once it is decoded and translated,
 //! so each request is charged an estimate before it is decoded. Authlete's replies are charged as they
-//! arrive, and that charge lasts until the caller has read the response, or its deadline has passed.
+//! arrive, and that charge lasts until the caller has read the response.
+//!
+//! Where the budget has no room, a request or a read is refused. The reply to a write must not be
+//! dropped, so it waits for a part of a separate reserve. It takes all that it can need in one step.
+//! Otherwise many replies, each half read, could wait for each other.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
+use parking_lot::Mutex;
 use prost::encoding::{WireType, decode_key, decode_varint};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    time::timeout,
+};
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
@@ -42,15 +55,25 @@ const COST_PER_REPLY_BYTE: usize = 4;
 /// Replies leave this much more of the budget free, so that a flood of reads refuses no write.
 const KEPT_FOR_REQUESTS: usize = 32 * MIB;
 
-#[derive(Clone, Default)]
+/// The memory for replies that must be read, and that the budget has no room for.
+const RESERVE: usize = 64 * MIB;
+
+/// How often a reply that waits for the reserve reports the shortage again.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(1);
+
 pub struct MemoryBudget {
-    used: Arc<AtomicUsize>,
+    used: AtomicUsize,
+    /// One permit for each byte.
+    reserve: Arc<Semaphore>,
+    /// Changes whenever a call finds no room.
+    shortages: watch::Sender<()>,
 }
 
 /// The part of the budget for one call's request, or for its replies. It is given back when this is dropped.
 pub struct Charge {
-    budget: MemoryBudget,
+    budget: Arc<MemoryBudget>,
     bytes: AtomicUsize,
+    reserved: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
 /// The budget has no room.
@@ -58,15 +81,21 @@ pub struct Charge {
 pub struct OverBudget;
 
 impl MemoryBudget {
-    pub fn open_charge(&self) -> Charge {
-        Charge { budget: self.clone(), bytes: 0.into() }
+    pub fn new() -> Arc<Self> {
+        let reserve = Semaphore::new(RESERVE).into();
+        Arc::new(Self { used: 0.into(), reserve, shortages: watch::Sender::new(()) })
+    }
+
+    pub fn open_charge(self: &Arc<Self>) -> Charge {
+        Charge { budget: Arc::clone(self), bytes: 0.into(), reserved: Mutex::default() }
     }
 }
 
 impl Charge {
     /// What is charged beyond the allowance.
     pub fn bytes(&self) -> usize {
-        self.bytes.load(Relaxed)
+        let reserved = self.reserved.lock().as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        self.bytes.load(Relaxed) + reserved
     }
 
     /// Raises the total to `bytes`, or fails if the budget has no room.
@@ -74,23 +103,60 @@ impl Charge {
         self.raise_within(bytes, limit_for(bytes))
     }
 
-    /// Raises the total to what a reply of `length` bytes will need. A reply that `must_be_read` is
-    /// charged even beyond the budget, so that other calls give way to it.
-    pub fn raise_for_reply(&self, length: usize, must_be_read: bool) -> Result<(), OverBudget> {
+    /// Raises the total to what a reply of `length` bytes will need, or fails if the budget has no room.
+    pub fn raise_for_reply(&self, length: usize) -> Result<(), OverBudget> {
         let bytes = length * COST_PER_REPLY_BYTE;
-        self.raise_within(
-            bytes,
-            if must_be_read { usize::MAX } else { limit_for(bytes) - KEPT_FOR_REQUESTS },
-        )
+        self.raise_within(bytes, limit_for(bytes) - KEPT_FOR_REQUESTS)
+    }
+
+    /// Charges a reply even beyond the budget, so that other calls give way to it.
+    pub fn overdraw_for_reply(&self, length: usize) {
+        let _ = self.raise_within(length * COST_PER_REPLY_BYTE, usize::MAX);
+    }
+
+    /// Waits in line until the reserve has room for a reply of `length` bytes.
+    pub async fn reserve_for_reply(&self, length: usize) {
+        // Two calls that kept an earlier part of the reserve could wait for each other.
+        drop(self.reserved.lock().take());
+        let bytes = self.missing_for_reply(length).min(RESERVE) as u32;
+        let mut acquiring = pin!(Arc::clone(&self.budget.reserve).acquire_many_owned(bytes));
+        loop {
+            match timeout(REMINDER_INTERVAL, &mut acquiring).await {
+                Ok(permit) => return *self.reserved.lock() = permit.ok(),
+                Err(_) => self.budget.shortages.send_replace(()),
+            }
+        }
+    }
+
+    /// Gives back the part of the reserve that a reply has proved not to need.
+    pub fn settle_for_reply(&self, length: usize) {
+        if let Some(reserved) = &mut *self.reserved.lock() {
+            let excess = reserved.num_permits().saturating_sub(self.missing_for_reply(length));
+            drop(reserved.split(excess));
+        }
+    }
+
+    /// What a reply of `length` bytes needs beyond the allowance and this charge's part of the budget.
+    fn missing_for_reply(&self, length: usize) -> usize {
+        (length * COST_PER_REPLY_BYTE).saturating_sub(ALLOWANCE + self.bytes.load(Relaxed))
+    }
+
+    /// Changes whenever a call finds no room, from now on.
+    pub fn shortages(&self) -> watch::Receiver<()> {
+        self.budget.shortages.subscribe()
     }
 
     fn raise_within(&self, bytes: usize, limit: usize) -> Result<(), OverBudget> {
-        let extra = bytes.saturating_sub(ALLOWANCE + self.bytes());
-        if extra > 0 {
-            let add = |used: usize| Some(used + extra).filter(|used| *used <= limit);
-            self.budget.used.try_update(Relaxed, Relaxed, add).map_err(|_| OverBudget)?;
-            self.bytes.fetch_add(extra, Relaxed);
+        if bytes <= ALLOWANCE {
+            return Ok(());
         }
+        let extra = bytes.saturating_sub(ALLOWANCE + self.bytes());
+        let add = |used: usize| Some(used + extra).filter(|used| *used <= limit);
+        if extra > 0 && self.budget.used.try_update(Relaxed, Relaxed, add).is_err() {
+            self.budget.shortages.send_replace(());
+            return Err(OverBudget);
+        }
+        self.bytes.fetch_add(extra, Relaxed);
         Ok(())
     }
 
@@ -108,8 +174,8 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        if self.bytes() > 0 {
-            self.budget.used.fetch_sub(self.bytes(), Relaxed);
+        if let bytes @ 1.. = *self.bytes.get_mut() {
+            self.budget.used.fetch_sub(bytes, Relaxed);
         }
     }
 }
@@ -142,6 +208,7 @@ fn count_items(mut message: &[u8], depth: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use authlete_grpc::v1::{AuthzDetails, AuthzDetailsElement, TokenUpdateRequest};
+    use futures_util::FutureExt;
     use prost::Message;
 
     use super::*;
@@ -159,7 +226,7 @@ mod tests {
 
     #[test]
     fn the_costliest_request_fits_alone_and_leaves_room_for_smaller_ones() {
-        let budget = MemoryBudget::default();
+        let budget = MemoryBudget::new();
         let costliest = [10, 0].repeat(MAX_REQUEST_BYTES / 2);
         let charges: Vec<_> = (0..200).map(|_| budget.open_charge()).collect();
         let granted = charges[..3].iter().filter_map(|charge| charge.raise_for(&costliest).ok());
@@ -172,7 +239,7 @@ mod tests {
 
     #[test]
     fn requests_over_about_2_kb_share_160_mib() {
-        let budget = MemoryBudget::default();
+        let budget = MemoryBudget::new();
         // The first 64 KiB of each charge are not counted, so each of these takes half a MiB.
         let charges: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
         let granted = charges.iter().filter_map(|charge| charge.raise_to(576 * 1024).ok());
@@ -186,5 +253,23 @@ mod tests {
         assert_eq!([fits(2000), fits(3000)], [true, false]);
         drop(charges);
         assert!(fits(3000));
+    }
+
+    #[tokio::test]
+    async fn replies_share_a_reserve_of_64_mib_and_give_back_what_they_do_not_need() {
+        let budget = MemoryBudget::new();
+        let charges: Vec<_> = (0..5).map(|_| budget.open_charge()).collect();
+        // Beyond its allowance, each of these takes 16 MiB.
+        let length = 4 * MIB + 16 * KIB;
+        let reserve = |charge: &Charge| charge.reserve_for_reply(length).now_or_never().is_some();
+        assert_eq!(Vec::from_iter(charges.iter().map(reserve)), [true, true, true, true, false]);
+        charges[0].settle_for_reply(16 * KIB + 1);
+        assert!(!reserve(&charges[4]));
+        charges[0].settle_for_reply(16 * KIB);
+        assert!(reserve(&charges[4]));
+        // A second reply of the same call does not wait for the first one's part.
+        assert!(reserve(&charges[4]));
+        drop(charges);
+        assert_eq!(budget.reserve.available_permits(), RESERVE);
     }
 }

@@ -6,10 +6,11 @@ use tokio::time::Instant;
 
 use super::{
     Client,
-    context::{CallContext, Report, Stage},
+    context::{CallContext, Report},
     error::{AuthleteError, Kind},
     head::Secrets,
     json::Object,
+    reply::Room,
     request::AuthleteRequest,
     retry::{self, Next, Used},
     rules::Effect,
@@ -135,11 +136,9 @@ async fn await_reply(
     send_by: Instant,
 ) -> Result<(), AuthleteError> {
     let waiter = &context.waiter;
-    // A write's reply says what was applied, and a read in begun work may follow a write.
-    let must_be_read = request.rules.effect != Effect::Reads || context.stage == Stage::Begun;
-    let has_room = |length| context.reply_charge.raise_for_reply(length, must_be_read).is_ok();
+    let room = Room::for_request(&request.rules.effect, context);
     let timeout_at = Instant::now() + ATTEMPT_TIMEOUT;
-    let received = waiter.until(timeout_at.min(send_by), pin!(exchange.receive(&has_room))).await;
+    let received = waiter.until(timeout_at.min(send_by), pin!(exchange.receive(&room))).await;
     let interruption = match received {
         Ok(ended) => return ended,
         Err(cause) if exchange.try_withdraw() && Instant::now() < timeout_at => {
@@ -157,7 +156,7 @@ async fn await_reply(
         Interruption::CallerGone if grace_end < waiter.deadline => (grace_end, interruption),
         _ => (waiter.deadline, Interruption::Deadline),
     };
-    let receiving = Box::pin(exchange.receive(&has_room));
+    let receiving = Box::pin(exchange.receive(&room));
     match waiter.regardless_of_caller(wait_until.min(timeout_at), receiving).await {
         Ok(ended) => ended,
         Err(Interruption::Shutdown) => Err(Kind::Stopping.into()),

@@ -89,7 +89,7 @@ impl CallContext {
         request_id: HeaderValue,
         span: Span,
         caller: Arc<str>,
-        budget: &MemoryBudget,
+        budget: &Arc<MemoryBudget>,
     ) -> Self {
         Self {
             waiter,
@@ -113,7 +113,7 @@ impl CallContext {
             request_id,
             Span::default(),
             Arc::default(),
-            &MemoryBudget::default(),
+            &MemoryBudget::new(),
         )
     }
 }

@@ -28,7 +28,7 @@ pub struct Admission {
     common: Pool,
     /// `Revoke` stops leaks, so it has a separate pool that other methods cannot starve.
     revoke: Pool,
-    pub(super) memory: MemoryBudget,
+    pub(super) memory: Arc<MemoryBudget>,
     /// Cancelled when shutdown begins.
     pub stopping: CancellationToken,
     /// Cancelled when shutdown can wait no longer. Every call then answers at once,
@@ -66,7 +66,7 @@ impl Admission {
             tracer,
             timeout,
             max_in_flight,
-            memory: MemoryBudget::default(),
+            memory: MemoryBudget::new(),
             stopping: CancellationToken::new(),
             cutoff,
         }

@@ -141,7 +141,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_body_is_charged_while_it_arrives() {
-        let budget = MemoryBudget::default();
+        let budget = MemoryBudget::new();
         let others: Vec<_> = (0..400).map(|_| budget.open_charge()).collect();
         assert!(others.iter().any(|charge| charge.raise_to(576 * 1024).is_err()));
         for (bytes, is_refused) in [(2000, false), (200_000, true)] {

@@ -29,7 +29,7 @@ use tonic::{Status, body::Body};
 pub use self::message::MAX_REQUEST_BYTES;
 pub use self::{
     admission::Admission, codec::Codec, error::CallError, message::discard, new_value::NewValue,
-    reason::failures, state::Call, violations::Violations, warning::warnings,
+    reason::failures, state::Call, unread::HasNewValue, violations::Violations, warning::warnings,
 };
 use self::{detach::Detached, message::receive, request_id::REQUEST_ID};
 use crate::{access::Peer, method::Method};
@@ -91,7 +91,7 @@ pub fn serve<F: Future<Output = Result<Response<Body>, Infallible>> + Send + Unp
         {
             return call.refuse(CallError::Malformed(status.message().into()));
         }
-        response.map(|body| unread::keep_charged(body, &call.context))
+        unread::keep_charged(response, &call.context)
     });
     Detached { call: Some(serving), early_answer, caller_gone }
 }

@@ -1,40 +1,96 @@
 //! Counts a large response against the memory budget while its caller has not read it.
 
-use std::sync::Arc;
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
-use bytes::Bytes;
-use http_body_util::BodyExt;
-use tokio::time::timeout_at;
+use bytes::{Buf, Bytes};
+use http::Response;
+use http_body::{Body as _, Frame};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::{CancellationToken, DropGuard};
-use tonic::body::Body;
+use tonic::{Status, body::Body};
 
 use crate::{authlete::CallContext, task};
 
-/// A piece of a response, which the connection keeps until the caller has room for it.
-struct Piece {
+/// How long a caller may take to read a response, however distant its deadline is.
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The connection is given a response in pieces of this size, because it cannot be made to drop one.
+const PIECE_BYTES: usize = 16 * 1024;
+
+/// Marks a response that has a new token value, and so is never dropped.
+#[derive(Clone)]
+pub struct HasNewValue;
+
+struct Unread {
+    /// `None` once the response has been dropped.
+    rest: Arc<Mutex<Option<Rest>>>,
+    _is_unwritten: DropGuard,
+}
+
+/// What the connection has not been given yet.
+struct Rest {
     data: Bytes,
-    _unwritten: Arc<DropGuard>,
+    body: Body,
 }
 
-impl AsRef<[u8]> for Piece {
-    fn as_ref(&self) -> &[u8] {
-        &self.data
+/// Keeps the charge for the call's replies until `response` has been written. If its caller is late to
+/// read it while memory is short, it is dropped. Otherwise one frozen client could shut out everybody's
+/// large calls.
+pub fn keep_charged(response: Response<Body>, context: &CallContext) -> Response<Body> {
+    if context.reply_charge.bytes() == 0 || response.body().is_end_stream() {
+        return response;
     }
+    let may_drop = response.extensions().get::<HasNewValue>().is_none();
+    let charge = Arc::clone(&context.reply_charge);
+    let mut shortages = charge.shortages();
+    let due = context.waiter.deadline.min(Instant::now() + READ_TIMEOUT);
+    response.map(|body| {
+        let rest = Arc::new(Mutex::new(Some(Rest { data: Bytes::new(), body })));
+        let written = CancellationToken::new();
+        let unread =
+            Unread { rest: Arc::clone(&rest), _is_unwritten: written.clone().drop_guard() };
+        let release = async move {
+            sleep_until(due).await;
+            let _ = shortages.changed().await;
+            rest.lock().take_if(|_| may_drop);
+            drop(charge);
+        };
+        task::spawn_isolated(async move {
+            written.run_until_cancelled(release).await;
+        });
+        Body::new(unread)
+    })
 }
 
-/// Keeps the charge for the call's replies until all of `body` has been written. The charge ends at the
-/// deadline in any case, or one frozen client could shut out everybody's large calls.
-pub fn keep_charged(body: Body, context: &CallContext) -> Body {
-    if context.reply_charge.bytes() == 0 {
-        return body;
+impl http_body::Body for Unread {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let mut rest = self.rest.lock();
+        let Some(Rest { data, body }) = &mut *rest else {
+            // The caller sees only that its stream is reset.
+            return Poll::Ready(Some(Err(Status::internal("the response was not read in time"))));
+        };
+        if data.is_empty() {
+            match ready!(Pin::new(body).poll_frame(context)?).map(Frame::into_data) {
+                Some(Ok(next)) => *data = next,
+                Some(Err(trailers)) => return Poll::Ready(Some(Ok(trailers))),
+                None => return Poll::Ready(None),
+            }
+        }
+        // This is a copy, because a slice would keep the whole response in memory.
+        let piece = Bytes::copy_from_slice(data.chunks(PIECE_BYTES).next().unwrap_or_default());
+        data.advance(piece.len());
+        Poll::Ready(Some(Ok(Frame::data(piece))))
     }
-    let written = CancellationToken::new();
-    let unwritten = Arc::new(written.clone().drop_guard());
-    let (charge, deadline) = (Arc::clone(&context.reply_charge), context.waiter.deadline);
-    task::spawn_isolated(async move {
-        let _ = timeout_at(deadline, written.cancelled()).await;
-        drop(charge);
-    });
-    let attach = move |data| Bytes::from_owner(Piece { data, _unwritten: Arc::clone(&unwritten) });
-    Body::new(body.map_frame(move |frame| frame.map_data(&attach)))
 }

@@ -35,6 +35,9 @@ const PREFACE_BYTES: usize = 24;
 
 const MAX_METADATA_BYTES: u32 = 16 * 1024;
 
+/// How much of a response a connection may hold, outside the memory budget, while its socket is full.
+const SEND_BUFFER_BYTES: usize = 64 * 1024;
+
 /// The number of HTTP/2 streams allowed beyond `--max-in-flight`. They let a call over that limit
 /// be refused instead of queued by its client, and let health checks through on a busy connection.
 const SPARE_STREAMS: u32 = 256;
@@ -60,6 +63,7 @@ impl Port {
             .auto_date_header(false)
             .max_concurrent_streams(streams)
             .max_header_list_size(MAX_METADATA_BYTES)
+            .max_send_buf_size(SEND_BUFFER_BYTES)
             // With the default limit, 20 quick cancellations would close the connection and fail
             // all its other calls.
             .max_pending_accept_reset_streams(streams as usize);

@@ -38,7 +38,7 @@ use self::{
 use crate::{
     access::Unidentified,
     authlete::{self, AuthleteError, AuthleteRequest, Kind, Object, Report, Sent},
-    call::{Admission, Call, CallError, NewValue, Violations, catch_panic},
+    call::{Admission, Call, CallError, HasNewValue, NewValue, Violations, catch_panic},
     redact,
     store::{Store, StoreError},
     wait::{Interruption, NoRoom, Waiter},
@@ -99,7 +99,11 @@ impl Handler {
         let result = catch_panic(pin!(self.service.process(request, &mut call))).await.flatten();
         let response = result.map_err(|error| call.fail(error))?;
         call.succeed(R::warnings(&response));
-        Ok(Response::new(response))
+        let mut response = Response::new(response);
+        if !matches!(call.new_value, NewValue::None) {
+            response.extensions_mut().insert(HasNewValue);
+        }
+        Ok(response)
     }
 }
 

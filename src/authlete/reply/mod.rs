@@ -4,6 +4,7 @@
 mod decode;
 mod interpret;
 mod retry_after;
+mod room;
 mod scrub;
 
 use std::{
@@ -15,7 +16,10 @@ use encoding_rs::UTF_8;
 use http::{HeaderName, HeaderValue, StatusCode, header::CONTENT_ENCODING};
 use tokio::time::sleep;
 
-pub use self::decode::MAX_REPLY_BYTES;
+pub use self::{
+    decode::MAX_REPLY_BYTES,
+    room::{Room, WhenFull},
+};
 use super::{
     error::{AuthleteError, Kind},
     json::Object,
@@ -54,9 +58,16 @@ impl Reply {
     pub async fn read_body(
         &mut self,
         response: &mut reqwest::Response,
-        has_room: &impl Fn(usize) -> bool,
+        room: &Room<'_>,
     ) -> Result<bool, AuthleteError> {
         loop {
+            // `content_length` is what has yet to arrive, so a reply that cannot fit is not even begun.
+            let rest = response.content_length().map(|rest| rest.min(MAX_REPLY_BYTES as u64));
+            let length = MAX_REPLY_BYTES.min(self.body.len() + rest.unwrap_or_default() as usize);
+            let is_exact = rest.is_some() && self.encoding.is_empty();
+            if room.make(length, if is_exact { length } else { MAX_REPLY_BYTES }).await.is_err() {
+                return self.give_up(Kind::OverBudget.into());
+            }
             let stalled = async {
                 sleep(STALL).await;
                 self.is_usable() || self.is_error_page()
@@ -69,20 +80,19 @@ impl Reply {
             // The server has started to reply, so even REFUSED_STREAM cannot prove that it did nothing.
             let chunk = chunk
                 .map_err(|error| AuthleteError::from(error).into_kind(Kind::ServerOrNetwork))?;
-            let Some(chunk) = chunk else {
-                let fits = self.encoding.is_empty() || has_room(self.content().len());
-                return if fits { Ok(true) } else { self.give_up(Kind::OverBudget.into()) };
-            };
-            let length = self.body.len() + chunk.len();
-            // `content_length` is what has yet to arrive. Charging that now stops a reply early if it cannot fit.
-            let rest = response.content_length().unwrap_or_default().min(MAX_REPLY_BYTES as u64);
-            if length > MAX_REPLY_BYTES {
+            let Some(chunk) = chunk else { break };
+            if self.body.len() + chunk.len() > MAX_REPLY_BYTES {
                 return self.give_up(AuthleteError::new(Kind::BadResponse, "it is over 4 MiB"));
-            } else if !has_room(MAX_REPLY_BYTES.min(length + rest as usize)) {
-                return self.give_up(Kind::OverBudget.into());
             }
+            self.body.reserve(length.saturating_sub(self.body.len()));
             self.body.extend_from_slice(&chunk);
         }
+        let length = self.content().len();
+        if room.make(length, length).await.is_err() {
+            return self.give_up(Kind::OverBudget.into());
+        }
+        room.charge.settle_for_reply(length);
+        Ok(true)
     }
 
     /// Drops a body that is over the limit, or that the memory budget has no room for.

@@ -17,7 +17,7 @@ use tokio::{runtime::Handle, time::Instant};
 use super::{Transport, pool::Permit, send_state::SendState, state::ClientState};
 use crate::authlete::{
     error::{AuthleteError, Kind},
-    reply::{MAX_REPLY_BYTES, Reply},
+    reply::{MAX_REPLY_BYTES, Reply, Room},
     request::Precondition,
 };
 
@@ -65,11 +65,7 @@ impl Transport {
 
 impl<F: Pending> Exchange<'_, F> {
     /// Receives the reply. If this is cancelled, calling it again continues where it stopped.
-    /// `has_room` says whether a body of that many bytes may be kept.
-    pub async fn receive(
-        &mut self,
-        has_room: &impl Fn(usize) -> bool,
-    ) -> Result<(), AuthleteError> {
+    pub async fn receive(&mut self, room: &Room<'_>) -> Result<(), AuthleteError> {
         if let Stage::AwaitingHead(pending) = &mut self.stage {
             let response = pending.await;
             self.stage = Stage::Ended;
@@ -83,7 +79,7 @@ impl<F: Pending> Exchange<'_, F> {
             self.stage = Stage::ReadingBody(response);
         }
         if let (Stage::ReadingBody(response), Some(reply)) = (&mut self.stage, &mut self.reply)
-            && reply.read_body(response, has_room).await?
+            && reply.read_body(response, room).await?
         {
             self.stage = Stage::Ended;
         }

@@ -10,7 +10,7 @@ use rustls::{
 use rustls_platform_verifier::Verifier;
 use strum::EnumString;
 
-use super::resolver::Resolver;
+use super::{pool::MAX_STREAMS, resolver::Resolver};
 
 /// Short enough for three attempts to fit the default deadline.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -21,6 +21,12 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 const USER_AGENT: HeaderValue =
     HeaderValue::from_static(concat!("authlete-grpc/", env!("CARGO_PKG_VERSION")));
+
+/// How much of a reply can arrive on HTTP/2 while it waits for room in the memory budget.
+const STREAM_WINDOW: u32 = 256 * 1024;
+
+/// Replies that wait can never fill this, so they hold up no other reply on their connection.
+const CONNECTION_WINDOW: u32 = 2 * MAX_STREAMS as u32 * STREAM_WINDOW;
 
 const TCP_KEEPALIVE: Duration = Duration::from_secs(15);
 
@@ -91,6 +97,8 @@ impl ClientSettings {
             .dns_resolver(Arc::clone(&self.resolver))
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT)
+            .http2_initial_stream_window_size(STREAM_WINDOW)
+            .http2_initial_connection_window_size(CONNECTION_WINDOW)
             .tcp_keepalive(TCP_KEEPALIVE);
         #[cfg(any(target_os = "android", target_os = "linux"))]
         let builder = builder.tcp_user_timeout(TCP_USER_TIMEOUT);

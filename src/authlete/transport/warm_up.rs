@@ -13,9 +13,13 @@ use super::{
     state::Phase,
     upkeep::TICK,
 };
-use crate::authlete::{
-    error::{AuthleteError, Kind},
-    request::info_url,
+use crate::{
+    authlete::{
+        error::{AuthleteError, Kind},
+        reply::{Room, WhenFull},
+        request::info_url,
+    },
+    budget::MemoryBudget,
 };
 
 /// The silence after which an idle HTTP/2 connection gets a request. With the
@@ -147,7 +151,8 @@ impl Transport {
         let id = HeaderValue::from_static("authlete-grpc-warm-up");
         request.headers_mut().insert("request-id", id);
         let mut exchange = self.start(Permit::new(client), request, None, None);
-        let ended = timeout(TIMEOUT, exchange.receive(&|_| true)).await;
+        let room = Room { charge: &MemoryBudget::new().open_charge(), when_full: WhenFull::Refuse };
+        let ended = timeout(TIMEOUT, exchange.receive(&room)).await;
         let ended = ended
             .unwrap_or_else(|_| Err(AuthleteError::new(Kind::ServerOrNetwork, "no reply in 4 s")));
         let failure = match exchange.into_reply(ended) {

@@ -89,6 +89,15 @@ async fn reserve(
             Reserved::Ours(reservation) => return Ok(Lookup::Reserved(reservation)),
             Reserved::Taken(found) => found,
         };
+        let charge = &call.context.reply_charge;
+        if charge.raise_for_reply(found.len()).is_err() {
+            // A refusal could be taken to mean that the earlier call did nothing. So this one waits for
+            // room, and leaves the record in the store meanwhile.
+            let room = pin!(charge.reserve_for_reply(found.len()));
+            drop(found);
+            waiter.until(waiter.deadline, room).await.map_err(CallError::Interrupted)?;
+            continue;
+        }
         match cipher.open(&mut found.clone()) {
             Some(theirs) if theirs.request != ours.request => return Err(CallError::KeyReused),
             Some(Record { response: None, .. }) => {

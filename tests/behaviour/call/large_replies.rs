@@ -1,23 +1,38 @@
 //! Authlete's replies count against the memory budget, and are dropped only where nothing is lost.
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use std::convert::Infallible;
+
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, future::join_all, stream::FuturesUnordered};
+use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
+use hyper::{body::Incoming, server::conn::http2, service::service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{
-    client::{Answer, SERVICE, encode},
+    client::{Answer, Client, SERVICE, encode},
+    pki::Authority,
+    upstream::reserved_port,
     *,
 };
 
 /// Each reply to a large token is charged 8 MB, so the budget has room for this many.
 const ROOM: usize = 12;
 
+/// The reserve has room for this many more.
+const RESERVE: usize = 8;
+
 fn large_token(scopes: &Value) -> Step {
+    Step::json(200, large_reply(scopes))
+}
+
+fn large_reply(scopes: &Value) -> Value {
     let properties = json!([{"key": "k", "value": "v".repeat(2_000_000)}]);
     let token =
         json!({"action": "OK", "accessToken": "new", "scopes": scopes, "properties": properties});
-    Step::json(200, with(token, json!({"totalCount": 0})))
+    with(token, json!({"totalCount": 0}))
 }
 
 async fn patient_server(upstream: &Upstream) -> Server {
@@ -45,10 +60,7 @@ async fn reads_beyond_the_budget_are_refused_while_writes_and_small_reads_go_on(
     let mut edits: FuturesUnordered<_> = (0..ROOM + 5).map(edit).collect();
     upstream.received(2 * ROOM + 5).await;
     for _ in 0..5 {
-        let edit = eventually("a refusal", async || {
-            futures_util::FutureExt::now_or_never(edits.next()).flatten()
-        })
-        .await;
+        let edit = eventually("a refusal", async || edits.next().now_or_never().flatten()).await;
         let status = assert_error(edit.unwrap(), Code::Unavailable, "OVERLOADED");
         assert!(!retry_delay(&status).is_zero());
     }
@@ -112,5 +124,124 @@ async fn responses_that_a_frozen_client_never_reads_count_only_until_their_deadl
             Some(response).filter(|response| !response.headers().contains_key("grpc-status"))
         });
         unread.push(admitted.await);
+    }
+}
+
+/// Makes a call, and reads only the headers of its response.
+async fn begin(client: &Client, method: &str, request: Value) -> Response<Incoming> {
+    let body = Full::new(encode(method, request)).boxed();
+    client.open(&format!("{SERVICE}/{method}"), body).await.unwrap()
+}
+
+/// The length of a response's message, or `None` if the call fails.
+async fn length_of(response: Response<Incoming>) -> Option<usize> {
+    Some(Answer::read(response).await.ok()?.message().ok()?.len())
+}
+
+fn expiry_update() -> Value {
+    json!({"accessToken": "t", "accessTokenPersistent": true})
+}
+
+/// Sends `request` twice as often as there is room for, from a client that is slow to read. Meanwhile a
+/// small call and a large rotation must succeed, and in the end so must every call.
+async fn assert_waits_for_room(server: &Server, request: Value) {
+    let slow = Client::connect(&server.address).await;
+    let room = ROOM + RESERVE;
+    let mut calls: FuturesUnordered<_> =
+        (0..2 * room).map(|_| begin(&slow, "Update", request.clone())).collect();
+    // A reply of unknown length needs more room until it has been read, and so fewer fit.
+    let mut unread: Vec<_> = calls.by_ref().take(RESERVE - 2).collect().await;
+
+    server.id("small").update(expiry_update()).await.unwrap();
+    while unread.len() < 2 * room {
+        // A rotation that takes half of its time has found the reserve full, behind the other calls.
+        let started = tokio::time::Instant::now();
+        assert_eq!(server.deadline(4000).update(rotation()).await.unwrap()["accessToken"], "new");
+        unread.extend(std::iter::from_fn(|| calls.next().now_or_never().flatten()));
+        if started.elapsed().as_millis() >= 1500 {
+            break;
+        }
+    }
+    // The connection's flow-control window takes the first few responses off the server.
+    assert!(unread.len() <= room + 3, "{} responses are held at once", unread.len());
+
+    let later = calls.map(length_of).buffer_unordered(2 * room).collect::<Vec<_>>();
+    let (first, later) = tokio::join!(join_all(unread.into_iter().map(length_of)), later);
+    assert!(first.iter().chain(&later).all(|length| *length > Some(2_000_000)));
+}
+
+#[tokio::test]
+async fn replies_to_writes_wait_for_room_whether_or_not_they_give_their_length() {
+    let unmeasured = format!("HTTP/1.1 200 OK\r\n\r\n{}", large_reply(&json!([])));
+    for reply in [large_token(&json!([])), Step::Raw(unmeasured.into())] {
+        let upstream = Upstream::new(move |seen| match seen.headers["request-id"].as_str() {
+            "small" => Step::ok(),
+            _ => reply.clone(),
+        })
+        .await;
+        assert_waits_for_room(&patient_server(&upstream).await, expiry_update()).await;
+    }
+}
+
+#[tokio::test]
+async fn replies_that_wait_on_http2_hold_up_no_other_reply() {
+    let authority = Authority::new();
+    let acceptor = authority.issue(&["127.0.0.1"]).offering(&["h2"]);
+    let listener = reserved_port().listen(16).unwrap();
+    let url = format!("https://{}", listener.local_addr().unwrap());
+    let large = Bytes::from(large_reply(&json!([])).to_string());
+    let authlete = service_fn(move |request: Request<Incoming>| {
+        let is_small = request.headers().get("request-id").is_none_or(|id| id == "small");
+        let body = if is_small { r#"{"action":"OK"}"#.into() } else { large.clone() };
+        request.collect().map(|_| Ok::<_, Infallible>(Response::new(Full::new(body))))
+    });
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let Ok(stream) = acceptor.accept(socket).await else { continue };
+            let http2 = http2::Builder::new(TokioExecutor::new());
+            tokio::spawn(http2.serve_connection(TokioIo::new(stream), authlete.clone()));
+        }
+    });
+    let files = Files::new();
+    let ca = files.write("ca", authority.pem());
+    let server = Setup::v3(&url).args(["--upstream-ca", &ca, "--timeout", "5m"]).start().await;
+    assert_waits_for_room(&server, expiry_update()).await;
+}
+
+#[tokio::test]
+async fn replays_wait_for_room() {
+    let upstream = Upstream::new(|seen| match seen.headers["request-id"].as_str() {
+        "small" => Step::ok(),
+        _ => large_token(&json!([])),
+    })
+    .await;
+    let server = patient_server(&upstream).await;
+    let keyed = with(rotation(), json!({"idempotencyKey": "a-key-of-sufficient-length"}));
+    server.update(keyed.clone()).await.unwrap();
+    assert_waits_for_room(&server, keyed).await;
+}
+
+#[tokio::test]
+async fn a_late_reader_loses_its_response_only_to_a_shortage_and_never_a_new_value() {
+    for (request, is_memory_short, is_kept) in
+        [(expiry_update(), false, true), (expiry_update(), true, false), (rotation(), true, true)]
+    {
+        let upstream = Upstream::new(|seen| match seen.headers["request-id"].as_str() {
+            "hanging" => Step::Hang,
+            _ => large_token(&json!([])),
+        })
+        .await;
+        let server = patient_server(&upstream).await;
+        let late = Client::connect(&server.address).await;
+        // These fill the connection's flow-control window, so that the next response stays in the server.
+        let mut unread = join_all([(); 3].map(|()| begin(&late, "Update", expiry_update()))).await;
+        let response = begin(&late.deadline(3000), "Update", request).await;
+        while is_memory_short && !unread[unread.len() - 1].headers().contains_key("grpc-status") {
+            unread.push(begin(&late, "Get", json!({"accessToken": "t"})).await);
+        }
+        // This call's deadline ends after that of the response.
+        server.id("hanging").deadline(3200).update(expiry_update()).await.unwrap_err();
+        drop(unread);
+        assert_eq!(length_of(response).await > Some(2_000_000), is_kept);
     }
 }
