@@ -6,7 +6,7 @@
 
 use std::{any::Any, io, panic::AssertUnwindSafe, thread};
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, TryFutureExt};
 use tokio::{sync::SetOnce, task::JoinHandle};
 use tokio_util::task::TaskTracker;
 
@@ -19,11 +19,12 @@ static FAILURE: SetOnce<String> = SetOnce::const_new();
 
 /// Starts a task that the server needs. `job` says what it does, as in "reloading files".
 pub fn spawn(job: &'static str, task: impl Future + Send + 'static) -> JoinHandle<()> {
-    spawn_isolated(async move {
-        if let Err(failure) = catch_failure(job, task).await {
+    // An `async` block or function would hold `task` twice, and every lock and reservation has a task.
+    spawn_isolated(catch_failure(job, task).map(|result| {
+        if let Err(failure) = result {
             let _ = FAILURE.set(failure);
         }
-    })
+    }))
 }
 
 /// Like `spawn`, for a task that shutdown waits for through `tracker`.
@@ -54,8 +55,11 @@ pub fn spawn_thread(
 }
 
 /// Runs `work`, and turns its panic into a message for the operator.
-pub async fn catch_failure<T>(job: &str, work: impl Future<Output = T>) -> Result<T, String> {
-    AssertUnwindSafe(work).catch_unwind().await.map_err(|panic| explain_panic(job, &*panic))
+pub fn catch_failure<T>(
+    job: &str,
+    work: impl Future<Output = T>,
+) -> impl Future<Output = Result<T, String>> {
+    AssertUnwindSafe(work).catch_unwind().map_err(|panic| explain_panic(job, &*panic))
 }
 
 /// Says why `job` failed. The panic's own message is left out, because it can quote a token.

@@ -14,8 +14,18 @@ use serde_json::value::RawValue;
 #[derive(Default)]
 pub struct Object<'a> {
     members: Vec<(Name<'a>, &'a RawValue)>,
+    /// The tokens of a page, which `parse_start` has read along with the rest.
+    entries: Option<Vec<Object<'a>>>,
     /// Whether invalid UTF-8 in the reply was replaced with U+FFFD.
     pub(super) is_lossy: bool,
+}
+
+/// The member that has the tokens of a page.
+pub const ENTRIES: &str = "accessTokens";
+
+/// Reads an object. With `reads_entries`, it fails unless its `ENTRIES` are objects, or absent.
+struct Reader {
+    reads_entries: bool,
 }
 
 #[derive(Deserialize)]
@@ -29,7 +39,16 @@ impl<'a> Object<'a> {
 
     /// Parses the object at the start of `text`, and ignores anything that a gateway has appended.
     pub fn parse_start(text: &'a str) -> Option<Self> {
-        Self::deserialize(&mut serde_json::Deserializer::from_str(text)).ok()
+        let read = |reads_entries| {
+            serde_json::Deserializer::from_str(text).deserialize_map(Reader { reads_entries }).ok()
+        };
+        // A member is scanned again when it is read, which for the tokens would double the cost of a page.
+        read(true).or_else(|| read(false))
+    }
+
+    /// The tokens of a page, or `None` if they are absent, or not a list of objects.
+    pub fn entries(&self) -> Option<&[Self]> {
+        self.entries.as_deref()
     }
 
     /// Reads a string member, or a number member as text.
@@ -60,7 +79,7 @@ impl<'a> Object<'a> {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.members.is_empty()
+        self.members.is_empty() && self.entries.is_none()
     }
 
     /// A number, also when it is quoted or written as `1.0e3`. Any fraction is dropped.
@@ -137,21 +156,26 @@ fn borrowed_text(value: &RawValue) -> Option<Cow<'_, str>> {
 
 impl<'de> Deserialize<'de> for Object<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Object { members: Vec::with_capacity(12), is_lossy: false })
+        deserializer.deserialize_map(Reader { reads_entries: false })
     }
 }
 
-impl<'de> Visitor<'de> for Object<'de> {
-    type Value = Self;
+impl<'de> Visitor<'de> for Reader {
+    type Value = Object<'de>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object")
     }
 
-    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
-        while let Some(member) = members.next_entry()? {
-            self.members.push(member);
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Object<'de>, A::Error> {
+        let mut object = Object { members: Vec::with_capacity(12), ..Object::default() };
+        while let Some(name) = members.next_key::<Name>()? {
+            if self.reads_entries && name.0 == ENTRIES {
+                object.entries = members.next_value()?;
+            } else {
+                object.members.push((name, members.next_value()?));
+            }
         }
-        Ok(self)
+        Ok(object)
     }
 }

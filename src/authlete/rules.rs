@@ -1,7 +1,10 @@
 //! The rules for each kind of request to Authlete. No field has a default, so a new kind of request
 //! does not compile until all of its rules are chosen.
 
-use super::{code, json::Object};
+use super::{
+    code,
+    json::{ENTRIES, Object},
+};
 use crate::method::Method;
 
 pub struct Rules {
@@ -112,9 +115,7 @@ fn has_token(reply: Option<&Object>) -> bool {
 /// Every entry must be an object, because skipping one would hide a token and shift the next page.
 fn is_page(reply: Option<&Object>) -> bool {
     let Some(reply) = reply.filter(|reply| !tells_of_failure(reply)) else { return false };
-    let entries = reply.list("accessTokens");
-    entries.is_some_and(|entries| entries.iter().all(|entry| entry.get().starts_with('{')))
-        && (reply.count("totalCount").is_some() || reply.has("accessTokens"))
+    reply.entries().is_some() || (!reply.has(ENTRIES) && reply.count("totalCount").is_some())
 }
 
 /// A revocation must return a count, and a count of 0 must not come with a sign of failure.

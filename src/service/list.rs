@@ -74,7 +74,7 @@ impl Operation for TokenListRequest {
         let subject = subject.as_deref();
         let request = AuthleteRequest::list(client, subject, status(self), start..end);
         let read = |reply: &Object| {
-            let tokens: Vec<_> = reply.objects("accessTokens").map(read_token).collect();
+            let tokens: Vec<_> = reply.entries().into_iter().flatten().map(read_token).collect();
             (tokens, reply.count("totalCount"))
         };
         let (tokens, total) = service.send(&request, call, read).await.result?;
@@ -120,7 +120,7 @@ fn page_start(request: &TokenListRequest) -> Option<i32> {
     (start > 0 && page_token(request, start) == request.page_token).then_some(start)
 }
 
-fn read_token(token: Object) -> Token {
+fn read_token(token: &Object) -> Token {
     Token {
         access_token_hash: token.text("accessTokenHash").unwrap_or_default(),
         access_token_expires_at: token.integer("accessTokenExpiresAt").unwrap_or_default(),
@@ -130,9 +130,9 @@ fn read_token(token: Object) -> Token {
         last_refreshed_at: token.integer("lastRefreshedAt").unwrap_or_default(),
         client_id: token.integer("clientId").unwrap_or_default(),
         subject: token.text("subject").unwrap_or_default(),
-        grant_type: convert::read_grant_type(&token),
+        grant_type: convert::read_grant_type(token),
         scopes: token.texts("scopes"),
-        properties: convert::read_properties(&token),
+        properties: convert::read_properties(token),
         refresh_token_scopes: token.texts("refreshTokenScopes"),
     }
 }

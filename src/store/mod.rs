@@ -263,6 +263,14 @@ impl Lock {
         Ok(())
     }
 
+    /// Whether the store proves that this exclusive lock has been held continuously since it was granted.
+    pub async fn has_held(&self) -> bool {
+        match self {
+            Self::Memory(_) => true,
+            Self::Redis(lock) => lock.has_held().await,
+        }
+    }
+
     /// Returns a function that checks whether the lock is still held, without contacting the store.
     /// Returns `None` for a lock in memory, which cannot be lost.
     pub fn validity_check(&self) -> Option<impl Fn() -> bool + Send + Sync + use<>> {

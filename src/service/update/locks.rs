@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use authlete_grpc::v1::TokenUpdateRequest;
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use tokio::time::Instant;
 
 use super::selectors::{ACCESS_TOKEN, TOKEN_ID, selector};
@@ -162,8 +162,8 @@ impl<'a> TokenLocks<'a> {
     /// Whether the store proves that the locks held until the reply to the write.
     pub async fn held_throughout(&self, call: &Call) -> bool {
         let waiter = waiter_after_write(call);
-        let proof = try_join_all(self.locks().map(Lock::confirm));
-        matches!(waiter.until(waiter.deadline, proof).await, Ok(Ok(_)))
+        let proofs = join_all(self.locks().map(Lock::has_held));
+        waiter.until(waiter.deadline, proofs).await.is_ok_and(|held| !held.contains(&false))
     }
 }
 

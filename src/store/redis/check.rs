@@ -65,6 +65,7 @@ impl Redis {
             let ((ahead, _), _) = self.link.run::<(i64, u64)>(&script, Recovery::Ignore).await?;
             expect_stored(ahead == 0)?;
         }
+        expect_stored(self.link.run(&entry.held_script(), Recovery::Ignore).await?.0)?;
         let record = RecordKeys::new(&self.link, key, b"check".into(), WINDOW);
         let steps = [
             (entry.unlock_script(), None),

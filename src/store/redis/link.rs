@@ -12,7 +12,7 @@ use tokio::{
 use super::{
     cause::Cause,
     connection::Session,
-    script::{ScriptCall, is_refusal, is_transient_refusal},
+    script::{ScriptCall, ScriptKeys, is_refusal, is_transient_refusal},
     shards::{ShardState, Shards},
     timing::{CALL_PATIENCE, REFUSAL_PAUSE},
 };
@@ -66,21 +66,25 @@ impl Link {
 
     /// Returns one Redis key for each of the `parts` of `key`. The braces form a hash tag, which
     /// puts them all in the same hash slot.
-    pub fn key_names<const N: usize>(&self, kind: &str, key: Key, parts: [&str; N]) -> [String; N] {
+    pub fn keys(&self, kind: &str, key: Key, parts: &[&str]) -> ScriptKeys {
         let hash = hex::encode(key);
-        parts.map(|part| format!("{}:{kind}:{{{hash}}}:{part}", self.prefix))
+        let name = |part: &&str| [&self.prefix, ":", kind, ":{", &hash, "}:", part].concat();
+        ScriptKeys { names: parts.iter().map(name).collect(), slot: Slot::for_key(&hash) }
     }
 
     /// Returns the session that serves `slot`. It waits while the first attempt to connect is
     /// under way, but fails at once if the shard is down.
     pub async fn session(&self, slot: Slot, recovery: Recovery) -> Result<Session, ScriptError> {
-        let mut shards = self.shards.subscribe();
         loop {
-            let _ = shards.wait_for(|all| !matches!(all.state(slot), ShardState::Starting)).await;
-            if let ShardState::Down(cause) = shards.borrow().state(slot) {
-                return Err(self.count(cause.clone(), false));
-            }
-            let Some(session) = self.current(slot) else { continue };
+            let Some(session) = self.current(slot) else {
+                let mut shards = self.shards.subscribe();
+                let _ =
+                    shards.wait_for(|all| !matches!(all.state(slot), ShardState::Starting)).await;
+                if let ShardState::Down(cause) = shards.borrow().state(slot) {
+                    return Err(self.count(cause.clone(), false));
+                }
+                continue;
+            };
             if recovery == Recovery::Ignore || session.recovery_ends_at <= Instant::now() {
                 return Ok(session);
             }

@@ -7,8 +7,10 @@
 --
 -- Only a lock that records writes has the Redis key `writes`. For each mode, it has the time until
 -- which a holder may have written, and it lasts for `memory` milliseconds after that.
+--
+-- Numbers are passed to Redis as strings where they can be, because it is slow to format them.
 local queue, exclusives, leases, writes = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local id, lease, mode, if_missing = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[4]
+local id, lease, mode, if_missing = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local may_be_writing, memory = ARGV[5] == '1', tonumber(ARGV[6])
 local is_exclusive = mode == 'exclusive'
 local entry_keys = {queue, exclusives, leases}
@@ -32,9 +34,9 @@ if not position then
   if if_missing == 'fail' then
     return {-1, 0}
   end
-  local edge, step = -1, 1
+  local edge, step = '-1', 1
   if if_missing == 'front' then
-    edge, step = 0, -1
+    edge, step = '0', -1
   end
   position = (redis.call('ZRANGE', queue, edge, edge, 'WITHSCORES')[2] or 0) + step
   redis.call('ZADD', queue, position, id)
@@ -53,7 +55,7 @@ end
 
 local last_write
 if is_exclusive then
-  last_write = redis.call('ZRANGE', writes, -1, -1, 'WITHSCORES')[2]
+  last_write = redis.call('ZRANGE', writes, '-1', '-1', 'WITHSCORES')[2]
 else
   last_write = redis.call('ZSCORE', writes, 'exclusive')
 end
@@ -62,7 +64,7 @@ if may_be_writing then
   redis.call('ZADD', writes, micros + lease * 1000, mode)
 elseif not last_write then
   -- Like the other Redis keys, this one must exist for the holder to work while its hash slot moves.
-  redis.call('ZADD', writes, 0, mode)
+  redis.call('ZADD', writes, '0', mode)
 end
 redis.call('PEXPIRE', writes, lease + memory)
 return {ahead, math.max(0, math.min(micros - (last_write or 0), memory * 1000))}

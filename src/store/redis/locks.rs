@@ -10,15 +10,16 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use redis::cluster_routing::Slot;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::{
+    future::FutureExt,
+    sync::{CancellationToken, DropGuard},
+};
 
 use super::{
     Redis,
     link::{Link, Recovery},
-    script::{Script, ScriptCall},
-    shards::slot_of,
+    script::{Script, ScriptCall, ScriptKeys},
     timing::{LEASE, RENEWAL_INTERVAL, WRITE_MEMORY},
 };
 use crate::{
@@ -28,6 +29,7 @@ use crate::{
 };
 
 static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lock.lua")));
+static HELD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("held.lua")));
 static UNLOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("unlock.lua")));
 
 /// A waiter sleeps between polls for one step per conflicting entry ahead of it. The step grows
@@ -55,8 +57,7 @@ pub struct RedisLock {
 
 pub(super) struct QueueEntry {
     link: Arc<Link>,
-    keys: Vec<String>,
-    slot: Slot,
+    keys: ScriptKeys,
     id: String,
     mode: Mode,
     holding: Mutex<Holding>,
@@ -89,13 +90,13 @@ impl Redis {
         mode: Mode,
         max_recovery_wait: Duration,
     ) -> Result<RedisLock, StoreError> {
+        let entry = Arc::new(QueueEntry::new(self, key, mode));
         // Fail early if the store is down, so that no task starts to renew or remove an entry
         // that was never added.
-        self.link.session(slot_of(key.hash), Recovery::Ignore).await?;
-        let entry = Arc::new(QueueEntry::new(self, key, mode));
+        self.link.session(entry.keys.slot, Recovery::Ignore).await?;
         let dropped = CancellationToken::new();
         let renewing = Arc::clone(&entry).renew_until(dropped.clone());
-        let renewing = self.exiting.clone().run_until_cancelled_owned(renewing);
+        let renewing = renewing.with_cancellation_token_owned(self.exiting.clone());
         task::spawn_in(&self.tasks, "renewing a lock", renewing);
         let mut lock = RedisLock {
             entry,
@@ -151,6 +152,13 @@ impl RedisLock {
         renewed
     }
 
+    pub async fn has_held(&self) -> bool {
+        let entry = &self.entry;
+        let proof = entry.link.run(&entry.held_script(), Recovery::Ignore).await;
+        // A renewal may have found the lock lost, and restored the entry.
+        matches!(proof, Ok((true, _))) && !entry.holding.lock().is_lost
+    }
+
     pub fn validity_check(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let entry = Arc::clone(&self.entry);
         move || {
@@ -160,17 +168,16 @@ impl RedisLock {
     }
 }
 
-fn key_names(link: &Link, key: LockKey) -> Vec<String> {
+fn keys_of(link: &Link, key: LockKey) -> ScriptKeys {
+    let all @ [without_writes @ .., _] = &["queue", "exclusives", "leases", "writes"];
     // "turn" is the word for a lock in version 1 of the key layout.
-    let [names @ .., writes] =
-        link.key_names("turn", key.hash, ["queue", "exclusives", "leases", "writes"]);
-    names.into_iter().chain(key.records_writes.then_some(writes)).collect()
+    link.keys("turn", key.hash, if key.records_writes { all } else { without_writes })
 }
 
 /// Renews a lock that nobody holds. That stores nothing and works on a full server, but it counts as
 /// a write. So it fails on a server that is read-only, has paused writes or cannot run our scripts.
 pub(super) fn probe_script(link: &Link, key: Key) -> ScriptCall {
-    let keys = key_names(link, LockKey { hash: key, records_writes: false });
+    let keys = keys_of(link, LockKey { hash: key, records_writes: false });
     ScriptCall::new(&LOCK, &keys, ("probe", 0, "", <&str>::from(IfMissing::Fail), false, 0))
 }
 
@@ -179,8 +186,7 @@ impl QueueEntry {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         Self {
             link: Arc::clone(&redis.link),
-            keys: key_names(&redis.link, key),
-            slot: slot_of(key.hash),
+            keys: keys_of(&redis.link, key),
             id: format!("{}:{}", redis.replica_id, COUNT.fetch_add(1, Relaxed)),
             mode,
             // A shared lock is taken just before its write or just after it, with no `confirm`.
@@ -195,6 +201,10 @@ impl QueueEntry {
         let arguments =
             (&self.id, millis(LEASE), mode, if_missing, may_be_writing, millis(WRITE_MEMORY));
         ScriptCall::new(&LOCK, &self.keys, arguments)
+    }
+
+    pub(super) fn held_script(&self) -> ScriptCall {
+        ScriptCall::new(&HELD, &self.keys, &self.id)
     }
 
     pub(super) fn unlock_script(&self) -> ScriptCall {
@@ -228,7 +238,7 @@ impl QueueEntry {
     /// Renews a holder's lease until `dropped` is cancelled, and then removes the entry. A waiter's
     /// lease is renewed by its polls instead.
     async fn renew_until(self: Arc<Self>, dropped: CancellationToken) {
-        let Self { link, slot, .. } = &*self;
+        let Self { link, keys: ScriptKeys { slot, .. }, .. } = &*self;
         let mut seen = link.current(*slot);
         loop {
             let due = link.wait_for_new_session(*slot, seen.as_ref(), RENEWAL_INTERVAL);

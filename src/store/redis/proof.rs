@@ -90,9 +90,9 @@ impl IsSameStore {
         let old = self.link.current(slot).filter(|old| old.recovery_ends_at <= Instant::now());
         let new = self.new_shards.primary(slot).and_then(|node| sessions.get(node));
         let (old, new) = old.zip(new).ok_or_else(|| Cause::new("a shard cannot be asked"))?;
-        let names = self.link.key_names("proof", key, ["value"]);
+        let keys = self.link.keys("proof", key, &["value"]);
         let swap = async |session: &Session, value: &str| {
-            let script = ScriptCall::new(&SWAP, &names, (value, millis(VALUE_LIFE)));
+            let script = ScriptCall::new(&SWAP, &keys, (value, millis(VALUE_LIFE)));
             let reply = session.run::<Option<String>>(&script).await;
             reply.map_err(|error| Cause::of(&error, &session.address.login))
         };

@@ -1,7 +1,7 @@
 //! Runs a Lua script, and says what its failure proves.
 
 use redis::{
-    FromRedisValue, RedisError, RedisResult, ToRedisArgs, aio::MultiplexedConnection,
+    Arg, Cmd, FromRedisValue, RedisError, RedisResult, ToRedisArgs, aio::MultiplexedConnection,
     cluster_routing::Slot,
 };
 
@@ -25,23 +25,31 @@ impl Script {
     }
 }
 
+/// The Redis keys of a script, which are all in one hash slot.
+pub struct ScriptKeys {
+    pub names: Vec<String>,
+    pub slot: Slot,
+}
+
 /// A script with its Redis keys and arguments.
 pub struct ScriptCall {
     pub slot: Slot,
     script: &'static Script,
-    arguments: Vec<Vec<u8>>,
+    evalsha: Cmd,
 }
 
 impl ScriptCall {
-    /// All `keys` must be in the same hash slot.
-    pub fn new(script: &'static Script, keys: &[String], arguments: impl ToRedisArgs) -> Self {
-        let slot = Slot::for_key(keys.first().map_or("", String::as_str));
-        Self { slot, script, arguments: (keys.len(), keys, arguments).to_redis_args() }
+    pub fn new(script: &'static Script, keys: &ScriptKeys, arguments: impl ToRedisArgs) -> Self {
+        // That is room for any script's arguments, except for a record.
+        let mut evalsha = Cmd::with_capacity(16, 1000);
+        evalsha.arg(("EVALSHA", &script.hash, keys.names.len(), &keys.names, arguments));
+        Self { slot: keys.slot, script, evalsha }
     }
 
     pub async fn run<T: FromRedisValue>(&self, to: &MultiplexedConnection) -> RedisResult<T> {
-        match self.send("EVALSHA", &self.script.hash, to).await {
-            Err(error) if error.code() == Some("NOSCRIPT") => self.load_and_run(to).await,
+        match self.evalsha.query_async(&mut to.clone()).await {
+            // Boxed, so that a script which Redis has does not carry this state.
+            Err(error) if error.code() == Some("NOSCRIPT") => Box::pin(self.load_and_run(to)).await,
             reply => reply,
         }
     }
@@ -51,23 +59,20 @@ impl ScriptCall {
         &self,
         to: &MultiplexedConnection,
     ) -> RedisResult<T> {
-        match self.send("EVAL", self.script.code, to).await {
+        let to = &mut to.clone();
+        let mut eval = redis::cmd("EVAL").arg(self.script.code).take();
+        for argument in self.evalsha.args_iter().skip(2) {
+            if let Arg::Simple(bytes) = argument {
+                eval.arg(bytes);
+            }
+        }
+        match eval.query_async(to).await {
             Err(error) if is_denied(&error) => {
-                let load = redis::cmd("SCRIPT").arg("LOAD").arg(self.script.code).take();
-                load.exec_async(&mut to.clone()).await?;
-                self.send("EVALSHA", &self.script.hash, to).await
+                redis::cmd("SCRIPT").arg("LOAD").arg(self.script.code).exec_async(to).await?;
+                self.evalsha.query_async(to).await
             }
             reply => reply,
         }
-    }
-
-    async fn send<T: FromRedisValue>(
-        &self,
-        command: &str,
-        script: &str,
-        to: &MultiplexedConnection,
-    ) -> RedisResult<T> {
-        redis::cmd(command).arg(script).arg(&self.arguments).query_async(&mut to.clone()).await
     }
 }
 

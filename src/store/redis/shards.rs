@@ -173,7 +173,7 @@ pub fn random_key_where(is_wanted: impl Fn(Slot) -> bool) -> Option<Key> {
     std::iter::repeat_with(random_key).take(KEY_SEARCH_LIMIT).find(|key| is_wanted(slot_of(*key)))
 }
 
-/// The hash slot of every Redis key that `Link::key_names` makes from `key`.
+/// The hash slot of every Redis key that `Link::keys` makes from `key`.
 pub fn slot_of(key: Key) -> Slot {
     Slot::for_key(hex::encode(key))
 }

@@ -180,7 +180,7 @@ impl<'a> Throwaway<'a> {
     pub async fn list(&self) -> Result<Option<Listed>, AuthleteError> {
         let Some(subject) = &self.subject else { return Ok(None) };
         let find = |page: &Object| {
-            let mut entries = page.objects("accessTokens");
+            let mut entries = page.entries()?.iter();
             let own = entries.find(|entry| entry.text("subject").as_ref() == Some(subject))?;
             Some(Listed {
                 hash: own.text("accessTokenHash")?,

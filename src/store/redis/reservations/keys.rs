@@ -9,7 +9,10 @@
 //! The status `ended` says that the reservation ended with no response, so that a late script does
 //! not revive it. The status `lapsed` says that a repeat of the call has found the lease expired.
 
-use std::{sync::LazyLock, time::Duration};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use redis::cluster_routing::Slot;
 
@@ -20,7 +23,7 @@ use crate::{
         FinalAction, Key,
         redis::{
             link::Link,
-            script::{Script, ScriptCall},
+            script::{Script, ScriptCall, ScriptKeys},
             shards::slot_of,
             timing::LEASE,
         },
@@ -36,7 +39,9 @@ static POLL: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("poll.
 const GRACE: Duration = Duration::from_secs(3);
 
 pub struct RecordKeys {
-    names: [String; 3],
+    link: Arc<Link>,
+    /// The names of the Redis keys are made from this each time, as they would take more memory than a response.
+    key: Key,
     pub slot: Slot,
     /// The record with which the idempotency key was reserved. It is unique to this reservation.
     pub record: Vec<u8>,
@@ -53,22 +58,24 @@ struct Ttls {
 const GONE: Ttls = Ttls { record: Duration::ZERO, lease: Duration::ZERO, status: Duration::ZERO };
 
 impl RecordKeys {
-    pub fn new(link: &Link, key: Key, record: Vec<u8>, window: Duration) -> Self {
-        let mut id = hex::encode(sha256(&record));
+    pub fn new(link: &Arc<Link>, key: Key, record: Vec<u8>, window: Duration) -> Self {
+        Self { link: Arc::clone(link), key, slot: slot_of(key), record, window }
+    }
+
+    fn names(&self) -> ScriptKeys {
+        let mut id = hex::encode(sha256(&self.record));
         id.truncate(16);
-        let status = format!("status:{id}");
-        let names = link.key_names("call", key, ["record", "lease", &status]);
-        Self { names, slot: slot_of(key), record, window }
+        self.link.keys("call", self.key, &["record", "lease", &format!("status:{id}")])
     }
 
     pub fn reserve_script(&self) -> ScriptCall {
         let arguments = (&self.record, millis(self.window + LEASE), millis(LEASE));
-        ScriptCall::new(&RESERVE, &self.names, arguments)
+        ScriptCall::new(&RESERVE, &self.names(), arguments)
     }
 
     pub fn poll_script(&self) -> ScriptCall {
         let arguments = (&self.record, millis(GRACE), millis(self.window + LEASE));
-        ScriptCall::new(&POLL, &self.names, arguments)
+        ScriptCall::new(&POLL, &self.names(), arguments)
     }
 
     pub fn renew_script(&self) -> ScriptCall {
@@ -99,6 +106,6 @@ impl RecordKeys {
 
     fn amend(&self, record: &[u8], ttls: Ttls) -> ScriptCall {
         let ttls = [ttls.record, ttls.lease, ttls.status].map(millis);
-        ScriptCall::new(&AMEND, &self.names, (&self.record, record, &ttls))
+        ScriptCall::new(&AMEND, &self.names(), (&self.record, record, &ttls))
     }
 }
