@@ -15,6 +15,7 @@ from limit import limit
 from load import Load
 from local import Local, Row
 from methods import methods
+from restoring import restoring
 from stage import LOAD_CPU, Stage
 
 PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
@@ -30,6 +31,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "replies": lambda local: large_replies(local.load),
     "edits": lambda local: edits(local.load),
     "methods": lambda local: methods(local.load, local.rounds),
+    "restoring": lambda local: restoring(local.load),
     "commands": lambda local: commands(local.load, local.rounds),
     "limit": lambda local: limit(local.load),
 }

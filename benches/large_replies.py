@@ -12,6 +12,7 @@ from large import CALLS, TIMEOUT_SECONDS, serving
 from load import METHOD, Load
 from local import Row
 from stage import REPLY
+from tokens import TOKEN
 
 REPLY_SECONDS = 2
 
@@ -20,7 +21,8 @@ FLOODS: dict[str, tuple[str, dict[str, object], int]] = {
     "List": ("List", {}, 760_000),
     "Get": ("Get", {}, 3_000_000),
     "edit": ("Update", {"add_scopes": ["new"]}, 260_000),
-    "expiry update": ("Update", {"access_token_persistent": True}, 260_000),
+    "expiry update": ("Update", {"access_token_persistent": True}, 3_000_000),
+    "rotation": ("Update", {"access_token_value_updated": True}, 3_000_000),
 }
 
 
@@ -30,12 +32,15 @@ def large_token(size: int) -> type[http.server.BaseHTTPRequestHandler]:
     token = json.dumps({"properties": properties}).encode()
 
     class Handler(http.server.BaseHTTPRequestHandler):
+        # This keeps connections open, and each of them has a buffer in the service.
+        protocol_version = "HTTP/1.1"
+
         def do_GET(self) -> None:
             self.answer(b'{"totalCount":1,"accessTokens":[', token, b"]}")
 
         def do_POST(self) -> None:
             sent = json.loads(self.rfile.read(int(self.headers["content-length"])))
-            rest = {**REPLY, "accessTokenExpiresAt": 0, **sent}
+            rest = {**REPLY, "accessTokenExpiresAt": 0, **sent, "accessToken": TOKEN}
             del rest["properties"]
             self.answer(json.dumps(rest).encode()[:-1], b",", token[1:])
 

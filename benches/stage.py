@@ -159,8 +159,8 @@ class Stage:
         return int(connections), int(requests)
 
     @contextmanager
-    def redis(self) -> Iterator[Process]:
-        port = free_port()
+    def redis(self, port: int | None = None) -> Iterator[Process]:
+        port = port or free_port()
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
         with self.run(pinned(LOAD_CPU, command), port, {}) as process:
             yield process

@@ -109,6 +109,10 @@ impl Reply {
             || Object::parse_start(&UTF_8.decode(&self.content()).0).is_some()
     }
 
+    pub fn bytes_received(&self) -> usize {
+        self.body.len()
+    }
+
     /// Adds to `error` this reply's status, and the wait that it asks for.
     pub fn annotate(&self, mut error: AuthleteError) -> AuthleteError {
         error.status = Some(self.status.as_u16());

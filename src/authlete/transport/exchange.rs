@@ -81,6 +81,7 @@ impl<F: Pending> Exchange<'_, F> {
         if let (Stage::ReadingBody(response), Some(reply)) = (&mut self.stage, &mut self.reply)
             && reply.read_body(response, room).await?
         {
+            self.permit.state().note_reply(reply.bytes_received());
             self.stage = Stage::Ended;
         }
         Ok(())

@@ -10,7 +10,7 @@ use rustls::{
 use rustls_platform_verifier::Verifier;
 use strum::EnumString;
 
-use super::{pool::MAX_STREAMS, resolver::Resolver};
+use super::{pool::MAX_STREAMS, resolver::Resolver, state::MAX_KEPT_CONNECTIONS};
 
 /// Short enough for three attempts to fit the default deadline.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -97,6 +97,7 @@ impl ClientSettings {
             .dns_resolver(Arc::clone(&self.resolver))
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT)
+            .pool_max_idle_per_host(MAX_KEPT_CONNECTIONS)
             .http2_initial_stream_window_size(STREAM_WINDOW)
             .http2_initial_connection_window_size(CONNECTION_WINDOW)
             .tcp_keepalive(TCP_KEEPALIVE);

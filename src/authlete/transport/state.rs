@@ -20,6 +20,11 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(9);
 /// that is written to a closing connection has an unknown outcome.
 const LONGEST_UNUSED: Duration = Duration::from_secs(1);
 
+/// After a large reply, hyper keeps a buffer of up to 400 KiB for an HTTP/1.1 connection, and reqwest
+/// has no setting for that. So only this many connections are kept idle, or reused after such a reply.
+pub const MAX_KEPT_CONNECTIONS: usize = 512;
+const LARGE_REPLY_BYTES: usize = 64 * 1024;
+
 #[derive(Clone)]
 pub enum Phase {
     Dialing,
@@ -98,6 +103,13 @@ impl ClientState {
 
     pub fn retire(&self) {
         self.update_and_notify(|status| status.is_retired = true);
+    }
+
+    /// Retires the client if more than `MAX_KEPT_CONNECTIONS` of its connections could get large buffers.
+    pub fn note_reply(&self, bytes: usize) {
+        if bytes > LARGE_REPLY_BYTES && self.status().awaited > MAX_KEPT_CONNECTIONS {
+            self.retire();
+        }
     }
 
     pub fn is_http2(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Authlete's replies count against the memory budget, and are dropped only where nothing is lost.
 
-use std::convert::Infallible;
+use std::{collections::HashSet, convert::Infallible};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, future::join_all, stream::FuturesUnordered};
@@ -243,5 +243,34 @@ async fn a_late_reader_loses_its_response_only_to_a_shortage_and_never_a_new_val
         server.id("hanging").deadline(3200).update(expiry_update()).await.unwrap_err();
         drop(unread);
         assert_eq!(length_of(response).await > Some(2_000_000), is_kept);
+    }
+}
+
+/// Each HTTP/1.1 connection that has carried a large reply keeps a large buffer.
+#[tokio::test]
+async fn at_most_512_connections_are_reused_and_none_after_a_flood_of_large_replies() {
+    rlimit::increase_nofile_limit(4096).unwrap();
+    for (calls, reply_bytes, reused) in [(520, 60_000, 512), (512, 70_000, 512), (520, 70_000, 0)] {
+        let gates = [CancellationToken::new(), CancellationToken::new()];
+        let replies = gates.each_ref().map(|gate| {
+            Step::json(200, json!({"action": "OK", "unknown": "v".repeat(reply_bytes)})).gated(gate)
+        });
+        let upstream = Upstream::new(move |seen| {
+            replies[usize::from(seen.headers["request-id"] == "1")].clone()
+        })
+        .await;
+        let server = patient_server(&upstream).await;
+        for (wave, gate) in gates.iter().enumerate() {
+            let client = server.id(&wave.to_string());
+            let running =
+                Vec::from_iter((0..calls).map(|_| client.spawn("Update", expiry_update())));
+            upstream.received((wave + 1) * calls).await;
+            gate.cancel();
+            assert!(join_all(running).await.into_iter().all(|call| call.unwrap().is_ok()));
+        }
+        let connections: HashSet<_> = upstream.seen().iter().map(|seen| seen.connection).collect();
+        // A connection may be busy for a moment after its call has ended.
+        let count = 2 * calls - connections.len();
+        assert!((reused * 9 / 10..=reused).contains(&count), "{count} connections were reused");
     }
 }
