@@ -28,7 +28,7 @@ const CAPACITY: usize = 4 * 1024 * 1024;
 const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
 /// A batch of this many bytes is written without waiting for `BATCH_INTERVAL` to end.
-const FULL_BATCH: usize = 256 * 1024;
+const FULL_BATCH: usize = 64 * 1024;
 
 /// The pause before another write to a non-blocking pipe that is full.
 const FULL_PIPE_PAUSE: Duration = Duration::from_millis(2);
