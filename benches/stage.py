@@ -22,6 +22,7 @@ CALLER_KEY = "benchmark-key"
 UPDATE_PATH = "/api/1000/auth/token/update"
 # This metadata is passed on to nginx, whose `tokens` servers return it as the token's id.
 REQUEST_ID = "x-request-id"
+LARGE_REPLY_BYTES, LARGE_REPLY_SECONDS = 3_000_000, 2
 # The reply agrees with the request, as a real one would, so that no call gets a warning.
 REPLY = {
     "resultCode": "A135001",
@@ -80,6 +81,7 @@ class Stage:
         self.plain, self.http1, self.http2, self.slow_plain, self.slow_http2, self.unknown_token = (
             Upstream(free_port(), tls) for tls in (False, True, True, False, True, False)
         )
+        self.large_http2 = Upstream(free_port(), tls=True)
         self.tokens = {size: Upstream(free_port(), tls=False) for size in SIZES}
         self.ca, self.cert, self.key = (folder / f"{name}.pem" for name in ("ca", "cert", "key"))
         authority = trustme.CA()
@@ -144,6 +146,15 @@ class Stage:
               server {{
                 listen 127.0.0.1:{self.unknown_token.port};
                 location / {{ return 200 '{{"action": "NOT_FOUND"}}'; }}
+              }}
+              server {{
+                listen 127.0.0.1:{self.large_http2.port} ssl http2;
+                location = {UPDATE_PATH} {{
+                  echo_sleep {LARGE_REPLY_SECONDS};
+                  echo -n '{{"action": "OK", "properties": [{{"key": "k", "value": "';
+                  echo_duplicate {LARGE_REPLY_BYTES // 1000} {"v" * 1000}; echo '"}}]}}';
+                }}
+                location = /api/info {{ return 200 '{{}}'; }}
               }}
               {token_servers}
             }}""")

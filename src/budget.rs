@@ -58,8 +58,8 @@ const KEPT_FOR_REQUESTS: usize = 32 * MIB;
 /// The memory for replies that must be read, and that the budget has no room for.
 const RESERVE: usize = 64 * MIB;
 
-/// How often a reply that waits for the reserve reports the shortage again.
-const REMINDER_INTERVAL: Duration = Duration::from_secs(1);
+/// How often a reply that waits for the reserve tries the budget again, which also reports the shortage.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct MemoryBudget {
     used: AtomicUsize,
@@ -114,22 +114,24 @@ impl Charge {
         let _ = self.raise_within(length * COST_PER_REPLY_BYTE, usize::MAX);
     }
 
-    /// Waits in line until the reserve has room for a reply of `length` bytes.
+    /// Waits in line until the reserve, or else the budget, has room for a reply of `length` bytes.
     pub async fn reserve_for_reply(&self, length: usize) {
         // Two calls that kept an earlier part of the reserve could wait for each other.
         drop(self.reserved.lock().take());
         let bytes = self.missing_for_reply(length).min(RESERVE) as u32;
         let mut acquiring = pin!(Arc::clone(&self.budget.reserve).acquire_many_owned(bytes));
         loop {
-            match timeout(REMINDER_INTERVAL, &mut acquiring).await {
+            match timeout(RETRY_INTERVAL, &mut acquiring).await {
                 Ok(permit) => return *self.reserved.lock() = permit.ok(),
-                Err(_) => self.budget.shortages.send_replace(()),
+                Err(_) if self.raise_for_reply(length).is_ok() => return,
+                Err(_) => {}
             }
         }
     }
 
-    /// Gives back the part of the reserve that a reply has proved not to need.
+    /// Gives back what a reply has proved not to need, now that its `length` is known.
     pub fn settle_for_reply(&self, length: usize) {
+        self.lower_to((length * COST_PER_REPLY_BYTE).saturating_sub(ALLOWANCE));
         if let Some(reserved) = &mut *self.reserved.lock() {
             let excess = reserved.num_permits().saturating_sub(self.missing_for_reply(length));
             drop(reserved.split(excess));
@@ -144,6 +146,14 @@ impl Charge {
     /// Changes whenever a call finds no room, from now on.
     pub fn shortages(&self) -> watch::Receiver<()> {
         self.budget.shortages.subscribe()
+    }
+
+    /// Lowers this charge's part of the budget, if that is over `bytes`.
+    fn lower_to(&self, bytes: usize) {
+        if let excess @ 1.. = self.bytes.load(Relaxed).saturating_sub(bytes) {
+            self.bytes.store(bytes, Relaxed);
+            self.budget.used.fetch_sub(excess, Relaxed);
+        }
     }
 
     fn raise_within(&self, bytes: usize, limit: usize) -> Result<(), OverBudget> {
@@ -174,9 +184,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        if let bytes @ 1.. = *self.bytes.get_mut() {
-            self.budget.used.fetch_sub(bytes, Relaxed);
-        }
+        self.lower_to(0);
     }
 }
 
@@ -271,5 +279,15 @@ mod tests {
         assert!(reserve(&charges[4]));
         drop(charges);
         assert_eq!(budget.reserve.available_permits(), RESERVE);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_that_waits_for_the_reserve_takes_room_in_the_budget_if_that_comes_first() {
+        let budget = MemoryBudget::new();
+        let [frozen, waiting] = [(); 2].map(|()| budget.open_charge());
+        frozen.reserve_for_reply(1 << 30).await;
+        timeout(RETRY_INTERVAL * 2, waiting.reserve_for_reply(4 * MIB)).await.unwrap();
+        waiting.settle_for_reply(MIB);
+        assert_eq!(budget.used.load(Relaxed), 4 * MIB - ALLOWANCE);
     }
 }

@@ -163,6 +163,10 @@ async fn await_reply(
         Err(_) if timeout_at <= Instant::now() => {
             Err(AuthleteError::new(Kind::ServerOrNetwork, "no reply in 60 s"))
         }
+        Err(_) if room.has_waited() => Err(AuthleteError::new(
+            cause.into(),
+            "its reply had begun, but had to wait because too many large replies were in flight",
+        )),
         Err(_) => Err(Kind::from(cause).into()),
     }
 }

@@ -26,7 +26,7 @@ pub struct CallContext {
     pub caller: Arc<str>,
     /// The memory that the call's request takes, beyond an ordinary request's.
     pub request_bytes: usize,
-    /// The memory for the call's largest reply.
+    /// The memory for the call's latest reply.
     pub reply_charge: Arc<Charge>,
     pub stage: Stage,
     /// The turn for the call's next request, if it took that in advance.

@@ -1,5 +1,6 @@
-//! A reply from Authlete. This file receives it, `decode.rs` undoes any compression, and
-//! `interpret.rs` decides what it means. A complete JSON body is used even if its stream then fails.
+//! A reply from Authlete. This file receives it, `room.rs` finds memory for it, `decode.rs` undoes any
+//! compression, and `interpret.rs` decides what it means. A complete JSON body is used even if its
+//! stream then fails.
 
 mod decode;
 mod interpret;

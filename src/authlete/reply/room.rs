@@ -1,7 +1,10 @@
 //! Finds room for a reply in the memory budget. While a reply waits for room, the rest of it stays
 //! with its sender.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::time::{Instant, timeout};
 
@@ -18,7 +21,8 @@ const LONGEST_WAIT_OF_NEW_VALUE: Duration = Duration::from_secs(20);
 
 pub struct Room<'a> {
     pub charge: &'a Charge,
-    pub when_full: WhenFull,
+    when_full: WhenFull,
+    has_waited: AtomicBool,
 }
 
 /// What becomes of a reply that the budget has no room for.
@@ -31,6 +35,10 @@ pub enum WhenFull {
 }
 
 impl<'a> Room<'a> {
+    pub fn new(charge: &'a Charge, when_full: WhenFull) -> Self {
+        Self { charge, when_full, has_waited: false.into() }
+    }
+
     pub fn for_request(effect: &Effect, context: &'a CallContext) -> Self {
         let when_full = match effect {
             Effect::Reads if context.stage != Stage::Begun => WhenFull::Refuse,
@@ -39,7 +47,11 @@ impl<'a> Room<'a> {
             // This reply has the only copy of a new value.
             Effect::Once(_) => WhenFull::ReadBefore(context.waiter.deadline),
         };
-        Self { charge: &context.reply_charge, when_full }
+        Self::new(&context.reply_charge, when_full)
+    }
+
+    pub fn has_waited(&self) -> bool {
+        self.has_waited.load(Relaxed)
     }
 
     /// Makes room for a reply that has at least `length` bytes, and at most `longest`.
@@ -52,6 +64,7 @@ impl<'a> Room<'a> {
     }
 
     async fn wait(&self, length: usize) -> Result<(), OverBudget> {
+        self.has_waited.store(true, Relaxed);
         let reserving = self.charge.reserve_for_reply(length);
         match self.when_full {
             WhenFull::Refuse => return Err(OverBudget),
@@ -81,7 +94,8 @@ mod tests {
         for (time_left, waited) in [(0, 0), (10, 5), (38, 19), (3600, 20)] {
             let started = Instant::now();
             let when_full = WhenFull::ReadBefore(started + Duration::from_secs(time_left));
-            let room = Room { charge: &budget.open_charge(), when_full };
+            let charge = budget.open_charge();
+            let room = Room::new(&charge, when_full);
             room.make(MAX_REPLY_BYTES, MAX_REPLY_BYTES).await.unwrap();
             assert_eq!(started.elapsed().as_secs(), waited);
             assert!(room.charge.bytes() > MAX_REPLY_BYTES);

@@ -23,7 +23,7 @@ const USER_AGENT: HeaderValue =
     HeaderValue::from_static(concat!("authlete-grpc/", env!("CARGO_PKG_VERSION")));
 
 /// How much of a reply can arrive on HTTP/2 while it waits for room in the memory budget.
-const STREAM_WINDOW: u32 = 256 * 1024;
+const STREAM_WINDOW: u32 = 128 * 1024;
 
 /// Replies that wait can never fill this, so they hold up no other reply on their connection.
 const CONNECTION_WINDOW: u32 = 2 * MAX_STREAMS as u32 * STREAM_WINDOW;

@@ -151,7 +151,8 @@ impl Transport {
         let id = HeaderValue::from_static("authlete-grpc-warm-up");
         request.headers_mut().insert("request-id", id);
         let mut exchange = self.start(Permit::new(client), request, None, None);
-        let room = Room { charge: &MemoryBudget::new().open_charge(), when_full: WhenFull::Refuse };
+        let charge = MemoryBudget::new().open_charge();
+        let room = Room::new(&charge, WhenFull::Refuse);
         let ended = timeout(TIMEOUT, exchange.receive(&room)).await;
         let ended = ended
             .unwrap_or_else(|_| Err(AuthleteError::new(Kind::ServerOrNetwork, "no reply in 4 s")));

@@ -10,6 +10,7 @@ use hyper::{body::Incoming, server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
+use tonic::Status;
 
 use crate::support::{
     client::{Answer, Client, SERVICE, encode},
@@ -272,5 +273,24 @@ async fn at_most_512_connections_are_reused_and_none_after_a_flood_of_large_repl
         // A connection may be busy for a moment after its call has ended.
         let count = 2 * calls - connections.len();
         assert!((reused * 9 / 10..=reused).contains(&count), "{count} connections were reused");
+    }
+}
+
+#[tokio::test]
+async fn a_write_whose_reply_finds_no_room_in_time_is_in_doubt_and_says_why() {
+    let upstream = Upstream::script([large_token(&json!([]))]).await;
+    let server = patient_server(&upstream).await;
+    let frozen = Client::connect(&server.address).await.deadline(4000);
+    let answers =
+        join_all((0..2 * (ROOM + RESERVE)).map(|_| begin(&frozen, "Update", expiry_update())));
+    let answers = answers.await;
+    let failures = answers.iter().filter_map(|answer| Status::from_header_map(answer.headers()));
+    let failures: Vec<_> = failures.collect();
+    assert!(!failures.is_empty());
+    for failure in failures {
+        let status =
+            assert_error(Err::<Value, _>(failure), Code::DeadlineExceeded, "DEADLINE_EXCEEDED");
+        assert!(status.message().contains("too many large replies"), "{status}");
+        assert!(error_metadata(&status, "may_be_applied").is_some());
     }
 }
