@@ -28,7 +28,8 @@ def commands(load: Load, rounds: int) -> Iterator[Row]:
         ours, floor, envoy = in_turns(*(partial(first_answer, load, start) for start in starts))
         yield f"From the start to the first answer, {name}", f"{ours}; forwarder {floor}", envoy
 
-    yield "check, with no policy", *in_turns(partial(check, stage, None, is_valid=True)), ""
+    [plain] = in_turns(partial(check, stage, None, is_valid=True))
+    yield "check, with no policy", plain, ""
     for kind, is_valid in (("callers", True), ("mistakes", False)):
         fewer, more = in_turns(*(partial(check, stage, count, is_valid) for count in CALLERS))
         yield f"check, with {CALLERS[0]:,} and {CALLERS[1]:,} {kind}", f"{fewer} and {more}", ""

@@ -158,4 +158,5 @@ def describe(usual: tuple[Cost, ...], large: tuple[Cost, ...]) -> str:
         median(getattr(cost, part) for cost in usual) for part in ("own", "redis", "latency")
     )
     cpu = f"{own:.0f} + {redis:.0f} µs" if redis else f"{own:.0f} µs"
-    return f"{cpu}, and {ratio(large, usual):.1f} times that at ten times the size; {latency:.0f} µs alone"
+    growth = f"{ratio(large, usual):.1f} times that at ten times the size"
+    return f"{cpu}, and {growth}; {latency:.0f} µs alone"

@@ -1,4 +1,4 @@
-"""The memory for the responses that are kept in case Redis loses them, and how many it gets back."""
+"""The memory for responses that are kept in case Redis loses them, and how many it gets back."""
 
 import subprocess
 import time

@@ -5,6 +5,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 
 use crate::support::{
     redis::{Cluster, Redis, Timings, sentinel_url},
@@ -197,6 +198,33 @@ async fn on_redis_an_edit_whose_lock_was_lost_before_its_write_writes_nothing() 
     relay.gate.cancel();
     assert_error(edit.await.unwrap(), Code::Unavailable, "STORE_UNAVAILABLE");
     assert_eq!(relay.upstream.count(), 1);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn on_redis_a_lock_that_lapsed_or_was_overtaken_during_the_write_is_reported() {
+    let redis = Redis::start(&[]).await;
+    // Each row spoils the Redis key of that part. `None` stands for the edit's own entry.
+    let rows = [
+        ("absent", None, &[][..]),
+        ("leases", None, &["LOCK_LOST"]),
+        ("queue", Some("another"), &["LOCK_LOST"]),
+    ];
+    for (part, entry, expected) in rows {
+        let gate = CancellationToken::new();
+        let written = Step::scopes(&["openid", "email"]).gated(&gate);
+        let upstream = Upstream::script([Step::scopes(&["openid"]), written]).await;
+        let server = patient(&upstream).store(&redis.url()).start().await;
+        let edit = server.spawn("Update", json!({"accessToken": part, "addScopes": ["email"]}));
+        upstream.received(2).await;
+        for key in redis.keys().await.iter().filter(|key| key.ends_with(part)) {
+            let entries: Vec<String> = redis.query("ZRANGE", (key, 0, 0)).await;
+            redis.query::<()>("ZADD", (key, 0, entry.unwrap_or(&entries[0]))).await;
+        }
+        gate.cancel();
+        assert_eq!(warnings(&edit.await.unwrap().unwrap()), expected, "{part}");
+        server.stop().await;
+    }
 }
 
 #[tokio::test]

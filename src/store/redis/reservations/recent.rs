@@ -23,7 +23,7 @@ use crate::{
 
 const CAPACITY: usize = 32 * 1024 * 1024;
 
-/// The memory that a kept action takes besides its response: its Redis keys' names, for the most part.
+/// The memory that a kept action may take besides its response.
 const OVERHEAD_BYTES: usize = 1280;
 
 /// How many actions are stored again at once. Each needs a task for that.
@@ -63,8 +63,8 @@ pub struct RecentActions {
 
 #[derive(Default)]
 struct List {
-    /// The oldest is first.
-    actions: VecDeque<Kept>,
+    /// The oldest is first. Each is boxed, because restoring moves them all through further lists.
+    actions: VecDeque<Box<Kept>>,
     bytes: usize,
 }
 
@@ -75,10 +75,11 @@ impl List {
         }
     }
 
-    fn take_those_that_may_be_lost(&mut self) -> VecDeque<Kept> {
-        let (lost, safe): (VecDeque<_>, _) = self.actions.drain(..).partition(Kept::may_be_lost);
+    fn take_those_that_may_be_lost(&mut self) -> VecDeque<Box<Kept>> {
+        let (lost, safe): (VecDeque<_>, _) =
+            self.actions.drain(..).partition(|kept| kept.may_be_lost());
         self.actions = safe;
-        self.bytes -= lost.iter().map(Kept::size).sum::<usize>();
+        self.bytes -= lost.iter().map(|kept| kept.size()).sum::<usize>();
         lost
     }
 }
@@ -90,7 +91,7 @@ impl RecentActions {
             self.added_late.notify_one();
         }
         list.bytes += kept.size();
-        list.actions.push_back(kept);
+        list.actions.push_back(kept.into());
         list.remove_oldest_while(|_, bytes| bytes > CAPACITY);
     }
 }
@@ -118,13 +119,13 @@ pub async fn restore_what_may_be_lost(redis: Redis) {
             }
         }
         // One that can wait no longer is started too, so that its keeper reports the loss.
-        let is_due = |kept: &mut Kept| {
+        let is_due = |kept: &mut Box<Kept>| {
             is_last_round || kept.expiry <= now || kept.keeper.current_session_id().is_some()
         };
         let mut due = Vec::from_iter(waiting.extract_if(.., is_due));
         while !due.is_empty() {
             let newest = due.drain(due.len().saturating_sub(RESTORED_AT_ONCE)..);
-            join_all(newest.map(|kept| start_storing(kept, &redis))).await;
+            join_all(newest.map(|kept| start_storing(*kept, &redis))).await;
         }
         if is_last_round {
             return;
