@@ -14,6 +14,7 @@ from large_replies import large_replies
 from limit import limit
 from load import Load
 from local import Local, Row
+from many_tokens import many_tokens
 from methods import methods
 from restoring import restoring
 from stage import LOAD_CPU, Stage
@@ -33,6 +34,7 @@ PARTS: dict[str, Callable[[Local], Iterator[Row]]] = {
     "methods": lambda local: methods(local.load, local.rounds),
     "restoring": lambda local: restoring(local.load),
     "commands": lambda local: commands(local.load, local.rounds),
+    "many": lambda local: many_tokens(local.stage, min(local.rounds, 3)),
     "limit": lambda local: limit(local.load),
 }
 

@@ -90,11 +90,14 @@ class Stage:
         identity.cert_chain_pems[0].write_to_path(self.cert)
         identity.private_key_pem.write_to_path(self.key)
 
+    def log_of(self, port: int) -> Path:
+        return self.folder / f"{port}.log"
+
     @contextmanager
     def run(
         self, command: list[str], port: int, env: dict[str, str], tls: bool = False
     ) -> Iterator[Process]:
-        log = self.folder / f"{port}.log"
+        log = self.log_of(port)
         with log.open("w") as output:
             env = {"PATH": os.environ["PATH"], **env}
             started = time.perf_counter()
