@@ -51,6 +51,10 @@ pub enum CallError {
         "the call was sent and is still running; repeat it with the same idempotency key to get its result"
     )]
     StillRunning,
+    #[error(
+        "the first call with this idempotency key has a response, but too many large ones are in flight; repeat the call to get it"
+    )]
+    NoRoomForReplay,
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("this server has a bug, which its log locates; please report it")]
@@ -91,7 +95,9 @@ impl CallError {
     /// its requests to Authlete.
     pub(super) fn doubt(&self, report: &Report) -> Doubt {
         let own = match self {
-            Self::NotApplied { .. } | Self::RevocationStopped(_, 1..) => Doubt::MayBeApplied,
+            Self::NotApplied { .. } | Self::RevocationStopped(_, 1..) | Self::NoRoomForReplay => {
+                Doubt::MayBeApplied
+            }
             Self::KeyInDoubt(_) | Self::StillRunning | Self::Panic => Doubt::MayStillLand,
             _ => Doubt::None,
         };

@@ -11,7 +11,7 @@ pub fn of(error: &CallError) -> Reason {
     match error {
         Invalid(_) | Malformed(_) | UnknownCompression => Reason::InvalidRequest,
         TooLarge => Reason::RequestTooLarge,
-        SlowRequest | StillRunning => Reason::DeadlineExceeded,
+        SlowRequest | StillRunning | NoRoomForReplay => Reason::DeadlineExceeded,
         Interrupted(cause) => of_authlete((*cause).into()),
         Overloaded | OverBudget => Reason::Overloaded,
         Limited(_) => Reason::CallerLimited,

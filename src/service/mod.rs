@@ -100,7 +100,8 @@ impl Handler {
         let response = result.map_err(|error| call.fail(error))?;
         call.succeed(R::warnings(&response));
         let mut response = Response::new(response);
-        if !matches!(call.new_value, NewValue::None) {
+        let replays_new_value = call.audit.replayed && request.recovery().is_some();
+        if replays_new_value || !matches!(call.new_value, NewValue::None) {
             response.extensions_mut().insert(HasNewValue);
         }
         Ok(response)

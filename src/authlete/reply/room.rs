@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use crate::{
     authlete::{
@@ -15,9 +15,6 @@ use crate::{
     },
     budget::{Charge, OverBudget},
 };
-
-/// Servers often close a connection that has taken no data for 30 s.
-const LONGEST_WAIT_OF_NEW_VALUE: Duration = Duration::from_secs(20);
 
 pub struct Room<'a> {
     pub charge: &'a Charge,
@@ -30,7 +27,7 @@ pub struct Room<'a> {
 pub enum WhenFull {
     Refuse,
     Wait,
-    /// It waits for half of the time until this deadline, and is then read in any case.
+    /// It may wait, but is read in any case, well before this deadline.
     ReadBefore(Instant),
 }
 
@@ -65,40 +62,30 @@ impl<'a> Room<'a> {
 
     async fn wait(&self, length: usize) -> Result<(), OverBudget> {
         self.has_waited.store(true, Relaxed);
-        let reserving = self.charge.reserve_for_reply(length);
         match self.when_full {
             WhenFull::Refuse => return Err(OverBudget),
-            WhenFull::Wait => reserving.await,
+            WhenFull::Wait => self.charge.wait_for_reply(length).await,
             WhenFull::ReadBefore(deadline) => {
-                let patience = LONGEST_WAIT_OF_NEW_VALUE.min((deadline - Instant::now()) / 2);
-                if timeout(patience, reserving).await.is_err() {
-                    self.charge.overdraw_for_reply(length);
-                }
+                self.charge.wait_for_new_value(length, patience(deadline - Instant::now())).await;
             }
         }
         Ok(())
     }
 }
 
+/// How long a new token value may wait. Servers often close a connection that has taken no data for 30 s.
+fn patience(time_left: Duration) -> Duration {
+    (time_left / 2).min(Duration::from_secs(20))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{authlete::reply::MAX_REPLY_BYTES, budget::MemoryBudget};
 
-    #[tokio::test(start_paused = true)]
-    async fn a_new_value_waits_for_half_of_its_time_and_at_most_20_s() {
-        let budget = MemoryBudget::new();
-        let other = budget.open_charge();
-        other.reserve_for_reply(1 << 30).await;
-        other.overdraw_for_reply(1 << 30);
-        for (time_left, waited) in [(0, 0), (10, 5), (38, 19), (3600, 20)] {
-            let started = Instant::now();
-            let when_full = WhenFull::ReadBefore(started + Duration::from_secs(time_left));
-            let charge = budget.open_charge();
-            let room = Room::new(&charge, when_full);
-            room.make(MAX_REPLY_BYTES, MAX_REPLY_BYTES).await.unwrap();
-            assert_eq!(started.elapsed().as_secs(), waited);
-            assert!(room.charge.bytes() > MAX_REPLY_BYTES);
-        }
+    #[test]
+    fn a_new_value_waits_for_half_of_its_time_and_at_most_20_s() {
+        let waits =
+            [0, 10, 38, 3600].map(|seconds| patience(Duration::from_secs(seconds)).as_secs());
+        assert_eq!(waits, [0, 5, 19, 20]);
     }
 }

@@ -22,7 +22,7 @@ const LONGEST_UNUSED: Duration = Duration::from_secs(1);
 
 /// After a large reply, hyper keeps a buffer of up to 400 KiB for an HTTP/1.1 connection, and reqwest
 /// has no setting for that. So only this many connections are kept idle, or reused after such a reply.
-pub const MAX_KEPT_CONNECTIONS: usize = 512;
+pub const MAX_KEPT_CONNECTIONS: usize = 256;
 const LARGE_REPLY_BYTES: usize = 64 * 1024;
 
 #[derive(Clone)]

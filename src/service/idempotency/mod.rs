@@ -17,6 +17,7 @@ use crate::{
     call::{Call, CallError, NewValue},
     crypto::sha256,
     store::{self, FinalAction, Reservation, Reserved, StoreError},
+    wait::Interruption,
 };
 
 /// The early answer waits this long, so that a call which has sent nothing can fail by itself.
@@ -93,9 +94,12 @@ async fn reserve(
         if charge.raise_for_reply(found.len()).is_err() {
             // A refusal could be taken to mean that the earlier call did nothing. So this one waits for
             // room, and leaves the record in the store meanwhile.
-            let room = pin!(charge.reserve_for_reply(found.len()));
+            let room = pin!(charge.wait_for_reply(found.len()));
             drop(found);
-            waiter.until(waiter.deadline, room).await.map_err(CallError::Interrupted)?;
+            waiter.until(waiter.deadline, room).await.map_err(|cause| match cause {
+                Interruption::Deadline => CallError::NoRoomForReplay,
+                cause => CallError::Interrupted(cause),
+            })?;
             continue;
         }
         match cipher.open(&mut found.clone()) {

@@ -7,3 +7,4 @@ mod large_replies;
 mod limits;
 mod lost_values;
 mod protocol;
+mod waiting_replies;

@@ -74,9 +74,24 @@ impl Client {
         Self::over(socket).await
     }
 
+    /// A client that takes only the first 16 KiB of a response off the server before it is read.
+    pub async fn with_small_window(address: &str) -> Self {
+        let socket = TcpStream::connect(address).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        Self::with_window(socket, Some(16 * 1024)).await
+    }
+
     pub async fn over(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Self {
+        Self::with_window(stream, None).await
+    }
+
+    async fn with_window(
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        window: Option<u32>,
+    ) -> Self {
         let mut builder = http2::Builder::new(TokioExecutor::new());
         let (sender, connection) = builder
+            .initial_stream_window_size(window)
             .max_concurrent_reset_streams(10_000)
             .handshake(TokioIo::new(stream))
             .await

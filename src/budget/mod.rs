@@ -5,10 +5,12 @@
 //! arrive, and that charge lasts until the caller has read the response.
 //!
 //! Where the budget has no room, a request or a read is refused. The reply to a write must not be
-//! dropped, so it waits for a part of a separate reserve. It takes all that it can need in one step.
-//! Otherwise many replies, each half read, could wait for each other.
+//! dropped, so it waits for a part of a separate reserve.
+
+mod reserve;
 
 use std::{
+    mem,
     pin::pin,
     sync::{
         Arc,
@@ -20,9 +22,11 @@ use std::{
 use parking_lot::Mutex;
 use prost::encoding::{WireType, decode_key, decode_varint};
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    sync::{OwnedSemaphorePermit, watch},
     time::timeout,
 };
+
+use self::reserve::Reserve;
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
@@ -55,16 +59,17 @@ const COST_PER_REPLY_BYTE: usize = 4;
 /// Replies leave this much more of the budget free, so that a flood of reads refuses no write.
 const KEPT_FOR_REQUESTS: usize = 32 * MIB;
 
-/// The memory for replies that must be read, and that the budget has no room for.
-const RESERVE: usize = 64 * MIB;
+/// New token values have a reserve of their own, so that they never wait behind other writes.
+const RESERVE_FOR_WRITES: usize = 96 * MIB;
+const RESERVE_FOR_NEW_VALUES: usize = 48 * MIB;
 
-/// How often a reply that waits for the reserve tries the budget again, which also reports the shortage.
+/// How often a reply that waits for a reserve tries the budget again, which also reports the shortage.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct MemoryBudget {
     used: AtomicUsize,
-    /// One permit for each byte.
-    reserve: Arc<Semaphore>,
+    for_writes: Reserve,
+    for_new_values: Reserve,
     /// Changes whenever a call finds no room.
     shortages: watch::Sender<()>,
 }
@@ -73,6 +78,7 @@ pub struct MemoryBudget {
 pub struct Charge {
     budget: Arc<MemoryBudget>,
     bytes: AtomicUsize,
+    /// While the charge has a part of a reserve, that covers the whole reply.
     reserved: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
@@ -82,8 +88,12 @@ pub struct OverBudget;
 
 impl MemoryBudget {
     pub fn new() -> Arc<Self> {
-        let reserve = Semaphore::new(RESERVE).into();
-        Arc::new(Self { used: 0.into(), reserve, shortages: watch::Sender::new(()) })
+        Arc::new(Self {
+            used: 0.into(),
+            for_writes: Reserve::new(RESERVE_FOR_WRITES),
+            for_new_values: Reserve::new(RESERVE_FOR_NEW_VALUES),
+            shortages: watch::Sender::new(()),
+        })
     }
 
     pub fn open_charge(self: &Arc<Self>) -> Charge {
@@ -94,8 +104,7 @@ impl MemoryBudget {
 impl Charge {
     /// What is charged beyond the allowance.
     pub fn bytes(&self) -> usize {
-        let reserved = self.reserved.lock().as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        self.bytes.load(Relaxed) + reserved
+        self.bytes.load(Relaxed) + self.reserved_bytes()
     }
 
     /// Raises the total to `bytes`, or fails if the budget has no room.
@@ -106,25 +115,47 @@ impl Charge {
     /// Raises the total to what a reply of `length` bytes will need, or fails if the budget has no room.
     pub fn raise_for_reply(&self, length: usize) -> Result<(), OverBudget> {
         let bytes = length * COST_PER_REPLY_BYTE;
+        if bytes <= ALLOWANCE || length <= self.reserved_bytes() {
+            return Ok(());
+        }
         self.raise_within(bytes, limit_for(bytes) - KEPT_FOR_REQUESTS)
     }
 
-    /// Charges a reply even beyond the budget, so that other calls give way to it.
-    pub fn overdraw_for_reply(&self, length: usize) {
-        let _ = self.raise_within(length * COST_PER_REPLY_BYTE, usize::MAX);
+    /// Waits until there is room for a write's reply of `length` bytes.
+    pub async fn wait_for_reply(&self, length: usize) {
+        self.wait_in_line(&self.budget.for_writes, length, || true).await;
     }
 
-    /// Waits in line until the reserve, or else the budget, has room for a reply of `length` bytes.
-    pub async fn reserve_for_reply(&self, length: usize) {
-        // Two calls that kept an earlier part of the reserve could wait for each other.
+    /// Waits until there is room for a reply that has a new token value, but only while its line moves,
+    /// and for at most `patience`. Then it is charged beyond the budget, so that other calls give way.
+    pub async fn wait_for_new_value(&self, length: usize, patience: Duration) {
+        let reserve = &self.budget.for_new_values;
+        let mut turns = reserve.turns();
+        let is_moving = || mem::replace(&mut turns, reserve.turns()) < turns;
+        if timeout(patience, self.wait_in_line(reserve, length, is_moving)).await != Ok(true) {
+            let _ = self.raise_within(length * COST_PER_REPLY_BYTE, usize::MAX);
+        }
+    }
+
+    /// Returns whether `reserve`, or else the budget, had room while the reply was to `keep_waiting`.
+    async fn wait_in_line(
+        &self,
+        reserve: &Reserve,
+        length: usize,
+        mut keep_waiting: impl FnMut() -> bool,
+    ) -> bool {
+        // Two calls that kept an earlier part of a reserve could wait for each other.
         drop(self.reserved.lock().take());
-        let bytes = self.missing_for_reply(length).min(RESERVE) as u32;
-        let mut acquiring = pin!(Arc::clone(&self.budget.reserve).acquire_many_owned(bytes));
+        let mut taking = pin!(reserve.take(length));
         loop {
-            match timeout(RETRY_INTERVAL, &mut acquiring).await {
-                Ok(permit) => return *self.reserved.lock() = permit.ok(),
-                Err(_) if self.raise_for_reply(length).is_ok() => return,
-                Err(_) => {}
+            if let Ok(part) = timeout(RETRY_INTERVAL, &mut taking).await {
+                *self.reserved.lock() = part;
+                self.lower_to(0);
+                return true;
+            } else if self.raise_for_reply(length).is_ok() {
+                return true;
+            } else if !keep_waiting() {
+                return false;
             }
         }
     }
@@ -133,14 +164,12 @@ impl Charge {
     pub fn settle_for_reply(&self, length: usize) {
         self.lower_to((length * COST_PER_REPLY_BYTE).saturating_sub(ALLOWANCE));
         if let Some(reserved) = &mut *self.reserved.lock() {
-            let excess = reserved.num_permits().saturating_sub(self.missing_for_reply(length));
-            drop(reserved.split(excess));
+            drop(reserved.split(reserved.num_permits().saturating_sub(length)));
         }
     }
 
-    /// What a reply of `length` bytes needs beyond the allowance and this charge's part of the budget.
-    fn missing_for_reply(&self, length: usize) -> usize {
-        (length * COST_PER_REPLY_BYTE).saturating_sub(ALLOWANCE + self.bytes.load(Relaxed))
+    fn reserved_bytes(&self) -> usize {
+        self.reserved.lock().as_ref().map_or(0, OwnedSemaphorePermit::num_permits)
     }
 
     /// Changes whenever a call finds no room, from now on.
@@ -157,12 +186,11 @@ impl Charge {
     }
 
     fn raise_within(&self, bytes: usize, limit: usize) -> Result<(), OverBudget> {
-        if bytes <= ALLOWANCE {
+        let extra @ 1.. = bytes.saturating_sub(ALLOWANCE + self.bytes.load(Relaxed)) else {
             return Ok(());
-        }
-        let extra = bytes.saturating_sub(ALLOWANCE + self.bytes());
+        };
         let add = |used: usize| Some(used + extra).filter(|used| *used <= limit);
-        if extra > 0 && self.budget.used.try_update(Relaxed, Relaxed, add).is_err() {
+        if self.budget.used.try_update(Relaxed, Relaxed, add).is_err() {
             self.budget.shortages.send_replace(());
             return Err(OverBudget);
         }
@@ -263,31 +291,57 @@ mod tests {
         assert!(fits(3000));
     }
 
-    #[tokio::test]
-    async fn replies_share_a_reserve_of_64_mib_and_give_back_what_they_do_not_need() {
+    /// A budget with no room, and the charge that fills it.
+    fn spent() -> (Arc<MemoryBudget>, Charge) {
         let budget = MemoryBudget::new();
-        let charges: Vec<_> = (0..5).map(|_| budget.open_charge()).collect();
-        // Beyond its allowance, each of these takes 16 MiB.
-        let length = 4 * MIB + 16 * KIB;
-        let reserve = |charge: &Charge| charge.reserve_for_reply(length).now_or_never().is_some();
-        assert_eq!(Vec::from_iter(charges.iter().map(reserve)), [true, true, true, true, false]);
-        charges[0].settle_for_reply(16 * KIB + 1);
-        assert!(!reserve(&charges[4]));
-        charges[0].settle_for_reply(16 * KIB);
-        assert!(reserve(&charges[4]));
+        let charge = budget.open_charge();
+        charge.raise_within(BUDGET, usize::MAX).unwrap();
+        (budget, charge)
+    }
+
+    #[tokio::test]
+    async fn writes_share_a_reserve_of_96_mib_and_give_back_what_they_do_not_need() {
+        let (budget, _filling) = spent();
+        let charges: Vec<_> = (0..25).map(|_| budget.open_charge()).collect();
+        let fits = |charge: &Charge, length| charge.wait_for_reply(length).now_or_never().is_some();
+        assert!(charges[..24].iter().all(|charge| fits(charge, 4 * MIB)));
+        assert!(!fits(&charges[24], 1));
+        charges[0].settle_for_reply(MIB);
+        assert!(!fits(&charges[24], 3 * MIB + 1));
         // A second reply of the same call does not wait for the first one's part.
-        assert!(reserve(&charges[4]));
-        drop(charges);
-        assert_eq!(budget.reserve.available_permits(), RESERVE);
+        assert!(fits(&charges[24], 3 * MIB) && fits(&charges[24], 3 * MIB));
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_reply_that_waits_for_the_reserve_takes_room_in_the_budget_if_that_comes_first() {
+    async fn a_reply_that_waits_for_a_reserve_takes_room_in_the_budget_if_that_comes_first() {
         let budget = MemoryBudget::new();
         let [frozen, waiting] = [(); 2].map(|()| budget.open_charge());
-        frozen.reserve_for_reply(1 << 30).await;
-        timeout(RETRY_INTERVAL * 2, waiting.reserve_for_reply(4 * MIB)).await.unwrap();
+        frozen.wait_for_reply(RESERVE_FOR_WRITES).await;
+        timeout(RETRY_INTERVAL * 2, waiting.wait_for_reply(4 * MIB)).await.unwrap();
         waiting.settle_for_reply(MIB);
         assert_eq!(budget.used.load(Relaxed), 4 * MIB - ALLOWANCE);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn new_values_have_48_mib_of_their_own_and_wait_only_while_their_line_moves() {
+        let (budget, _filling) = spent();
+        let writes = budget.open_charge();
+        writes.wait_for_reply(RESERVE_FOR_WRITES).await;
+        // Each reply takes a whole `length`, and its caller reads the response after `millis`.
+        let waits = async |length, millis| {
+            let started = tokio::time::Instant::now();
+            let call = async || {
+                let charge = budget.open_charge();
+                charge.wait_for_new_value(length, Duration::from_millis(2500)).await;
+                let waited = started.elapsed().as_millis();
+                assert!(charge.raise_for_reply(length).is_ok());
+                tokio::time::sleep(Duration::from_millis(millis)).await;
+                waited
+            };
+            futures_util::future::join_all([(); 5].map(|()| call())).await
+        };
+        assert_eq!(waits(48 * MIB, 700).await, [0, 700, 1400, 2100, 2500]);
+        assert_eq!(waits(24 * MIB, 60_000).await, [0, 0, 1000, 1000, 1000]);
+        assert_eq!(waits(24 * MIB + 1, 60_000).await, [0, 1000, 1000, 1000, 1000]);
     }
 }
