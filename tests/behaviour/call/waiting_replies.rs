@@ -102,7 +102,9 @@ async fn assert_waits_for_room(server: &Server, request: Value, cause: &str) {
 
 #[tokio::test]
 async fn replies_to_writes_wait_for_room_whether_or_not_they_give_their_length() {
-    let unmeasured = [&b"HTTP/1.1 200 OK\r\n\r\n"[..], &LARGE_REPLY].concat();
+    // Here the padding comes first, because a reply is used as soon as its JSON is complete.
+    let (json, padding) = LARGE_REPLY.split_at(LARGE_REPLY.trim_ascii_end().len());
+    let unmeasured = [b"HTTP/1.1 200 OK\r\n\r\n", padding, json].concat();
     for reply in [large_step(), Step::Raw(unmeasured)] {
         let (_upstream, server) = large_tokens(reply).await;
         assert_waits_for_room(&server, expiry_update(), "too many large replies").await;
