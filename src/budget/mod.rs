@@ -59,9 +59,8 @@ const COST_PER_REPLY_BYTE: usize = 4;
 /// Replies leave this much more of the budget free, so that a flood of reads refuses no write.
 const KEPT_FOR_REQUESTS: usize = 32 * MIB;
 
-/// New token values have a reserve of their own, so that they never wait behind other writes.
-const RESERVE_FOR_WRITES: usize = 96 * MIB;
-const RESERVE_FOR_NEW_VALUES: usize = 48 * MIB;
+/// The size of each reserve.
+const RESERVE: usize = 48 * MIB;
 
 /// How often a reply that waits for a reserve tries the budget again, which also reports the shortage.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -69,6 +68,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 pub struct MemoryBudget {
     used: AtomicUsize,
     for_writes: Reserve,
+    /// New token values have their own, so that they never wait behind other writes.
     for_new_values: Reserve,
     /// Changes whenever a call finds no room.
     shortages: watch::Sender<()>,
@@ -90,8 +90,8 @@ impl MemoryBudget {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
             used: 0.into(),
-            for_writes: Reserve::new(RESERVE_FOR_WRITES),
-            for_new_values: Reserve::new(RESERVE_FOR_NEW_VALUES),
+            for_writes: Reserve::new(RESERVE),
+            for_new_values: Reserve::new(RESERVE),
             shortages: watch::Sender::new(()),
         })
     }
@@ -300,23 +300,23 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn writes_share_a_reserve_of_96_mib_and_give_back_what_they_do_not_need() {
+    async fn writes_share_a_reserve_of_48_mib_and_give_back_what_they_do_not_need() {
         let (budget, _filling) = spent();
-        let charges: Vec<_> = (0..25).map(|_| budget.open_charge()).collect();
+        let charges: Vec<_> = (0..13).map(|_| budget.open_charge()).collect();
         let fits = |charge: &Charge, length| charge.wait_for_reply(length).now_or_never().is_some();
-        assert!(charges[..24].iter().all(|charge| fits(charge, 4 * MIB)));
-        assert!(!fits(&charges[24], 1));
+        assert!(charges[..12].iter().all(|charge| fits(charge, 4 * MIB)));
+        assert!(!fits(&charges[12], 1));
         charges[0].settle_for_reply(MIB);
-        assert!(!fits(&charges[24], 3 * MIB + 1));
+        assert!(!fits(&charges[12], 3 * MIB + 1));
         // A second reply of the same call does not wait for the first one's part.
-        assert!(fits(&charges[24], 3 * MIB) && fits(&charges[24], 3 * MIB));
+        assert!(fits(&charges[12], 3 * MIB) && fits(&charges[12], 3 * MIB));
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_reply_that_waits_for_a_reserve_takes_room_in_the_budget_if_that_comes_first() {
         let budget = MemoryBudget::new();
         let [frozen, waiting] = [(); 2].map(|()| budget.open_charge());
-        frozen.wait_for_reply(RESERVE_FOR_WRITES).await;
+        frozen.wait_for_reply(RESERVE).await;
         timeout(RETRY_INTERVAL * 2, waiting.wait_for_reply(4 * MIB)).await.unwrap();
         waiting.settle_for_reply(MIB);
         assert_eq!(budget.used.load(Relaxed), 4 * MIB - ALLOWANCE);
@@ -326,8 +326,8 @@ mod tests {
     async fn new_values_have_48_mib_of_their_own_and_wait_only_while_their_line_moves() {
         let (budget, _filling) = spent();
         let writes = budget.open_charge();
-        writes.wait_for_reply(RESERVE_FOR_WRITES).await;
-        // Each reply takes a whole `length`, and its caller reads the response after `millis`.
+        writes.wait_for_reply(RESERVE).await;
+        // Each reply has `length` bytes, and its caller reads the response after `millis`.
         let waits = async |length, millis| {
             let started = tokio::time::Instant::now();
             let call = async || {

@@ -30,8 +30,8 @@ static LARGE_REPLY: LazyLock<Bytes> = LazyLock::new(|| {
     reply.into()
 });
 
-/// How many such replies the budget holds, and how many the reserve for writes.
-const ROOM: usize = 6 + 24;
+/// How many such replies the budget holds, and how many each reserve.
+const ROOM: usize = 6 + 12;
 
 fn large_step() -> Step {
     Step::bytes(200, LARGE_REPLY.clone())
@@ -74,7 +74,7 @@ async fn assert_waits_for_room(server: &Server, request: Value, cause: &str) {
     let mut calls: FuturesUnordered<_> =
         (0..ROOM + 10).map(|_| begin(&slow, "Update", request.clone())).collect();
     // Replies of unknown length that are half read can take up the budget, and leave only the reserve.
-    let mut unread: Vec<_> = calls.by_ref().take(24).collect().await;
+    let mut unread: Vec<_> = calls.by_ref().take(12).collect().await;
 
     let behind_them = eventually("a call that waits until its deadline", async || {
         server
@@ -150,9 +150,8 @@ async fn replays_wait_for_room() {
 async fn rotations_are_read_even_if_their_caller_reads_no_response() {
     let (_upstream, server) = large_tokens(large_step()).await;
     let frozen = Client::with_small_window(&server.address).await;
-    // The budget and the reserve for new values hold 18.
-    let unread = join_all([(); 24].map(|()| begin(&frozen, "Update", rotation()))).await;
-    assert_eq!(join_all(unread.into_iter().map(is_whole)).await, [true; 24]);
+    let unread = join_all([(); ROOM + 5].map(|()| begin(&frozen, "Update", rotation()))).await;
+    assert_eq!(join_all(unread.into_iter().map(is_whole)).await, [true; ROOM + 5]);
 }
 
 #[tokio::test]
