@@ -42,7 +42,8 @@ impl<'a> Object<'a> {
         let read = |reads_entries| {
             serde_json::Deserializer::from_str(text).deserialize_map(Reader { reads_entries }).ok()
         };
-        // A member is scanned again when it is read, which for the tokens would double the cost of a page.
+        // Reading a page's tokens now saves scanning them again. If they are malformed, the second try
+        // still reads the other members.
         read(true).or_else(|| read(false))
     }
 

@@ -78,7 +78,7 @@ pub struct MemoryBudget {
 pub struct Charge {
     budget: Arc<MemoryBudget>,
     bytes: AtomicUsize,
-    /// While the charge has a part of a reserve, that covers the whole reply.
+    /// A part of a reserve, which covers a whole reply in place of `bytes`.
     reserved: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
@@ -130,14 +130,18 @@ impl Charge {
     /// and for at most `patience`. Then it is charged beyond the budget, so that other calls give way.
     pub async fn wait_for_new_value(&self, length: usize, patience: Duration) {
         let reserve = &self.budget.for_new_values;
-        let mut turns = reserve.turns();
-        let is_moving = || mem::replace(&mut turns, reserve.turns()) < turns;
+        let mut grants = reserve.grants();
+        let is_moving = || {
+            let earlier = mem::replace(&mut grants, reserve.grants());
+            grants > earlier
+        };
         if timeout(patience, self.wait_in_line(reserve, length, is_moving)).await != Ok(true) {
             let _ = self.raise_within(length * COST_PER_REPLY_BYTE, usize::MAX);
         }
     }
 
-    /// Returns whether `reserve`, or else the budget, had room while the reply was to `keep_waiting`.
+    /// Waits for room in `reserve` or in the budget. Returns false if `keep_waiting`, which is asked at
+    /// every retry, ends the wait first.
     async fn wait_in_line(
         &self,
         reserve: &Reserve,

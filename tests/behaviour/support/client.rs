@@ -67,18 +67,20 @@ pub struct Answer {
     pub body: Bytes,
 }
 
+async fn socket_to(address: &str) -> TcpStream {
+    let socket = TcpStream::connect(address).await.unwrap();
+    socket.set_nodelay(true).unwrap();
+    socket
+}
+
 impl Client {
     pub async fn connect(address: &str) -> Self {
-        let socket = TcpStream::connect(address).await.unwrap();
-        socket.set_nodelay(true).unwrap();
-        Self::over(socket).await
+        Self::over(socket_to(address).await).await
     }
 
     /// A client that takes only the first 16 KiB of a response off the server before it is read.
     pub async fn with_small_window(address: &str) -> Self {
-        let socket = TcpStream::connect(address).await.unwrap();
-        socket.set_nodelay(true).unwrap();
-        Self::with_window(socket, Some(16 * 1024)).await
+        Self::with_window(socket_to(address).await, Some(16 * 1024)).await
     }
 
     pub async fn over(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Self {
